@@ -1,0 +1,1 @@
+"""Configuration, queues, the synchronizer, the fusion worker, outputs and supervision."""

@@ -1,0 +1,285 @@
+"""Every setting, with its default. docs/config.md is generated from the descriptions here."""
+
+import datetime
+import math
+from dataclasses import fields, replace
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SecretStr,
+    field_validator,
+)
+
+from drivers.lidar.points import NOMINAL_DEG
+from drivers.lidar.rs16 import Rs16Options
+from drivers.output.nmea import DEFAULT_SENTENCES, SENTENCES, NmeaOptions
+from drivers.transport.address import Address, parse_address
+from fusion import gpstime
+from fusion.arrays import Array
+from fusion.frames import from_rpy
+from fusion.settings import IMU_GRADES, ImuNoise, Mode, Settings
+
+CONFIG_VERSION = 1
+
+
+def _address(*schemes: str) -> PlainValidator:
+    return PlainValidator(lambda text: parse_address(str(text), schemes))
+
+
+def _three(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 3:
+        raise ValueError("needs three values in brackets, with a point as the decimal mark")
+    return value
+
+
+def _column(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.isdecimal() else value
+
+
+_LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_AS_TEXT = PlainSerializer(str)
+Metres = Annotated[float, Field(ge=-50, le=50)]
+Place = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_three)]
+Triple = Annotated[tuple[float, float, float], BeforeValidator(_three)]
+Positive = Annotated[float, Field(gt=0, le=1e6)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Baud = Annotated[int, Field(ge=1200, le=4_000_000)]
+Column = Annotated[Annotated[int, Field(ge=1)] | str, BeforeValidator(_column)]
+Columns = Annotated[tuple[Column, Column, Column], BeforeValidator(_three)]
+Link = Annotated[Address, _address("serial", "tcp"), _AS_TEXT]
+BaseLink = Annotated[Address, _address("ntrip", "ntrips", "tcp", "serial"), _AS_TEXT]
+Destination = Annotated[Address, _address("serial", "udp", "tcp-listen", "file"), _AS_TEXT]
+
+
+def key(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
+
+
+class ImuMount(Section):
+    xyz: Place = key((0.4, 0, 0.7), "The IMU's centre of navigation in the vehicle frame, m")
+    rpy_deg: Triple = key((0, 0, -90), "Turns the IMU's marked axes into the vehicle's")
+
+
+class AntennaMount(Section):
+    xyz: Place = key((0.2, 0, 1.8), "The antenna's phase centre, m")
+
+
+class LidarMount(Section):
+    xyz: Place = key((1.2, 0, 2.0), "The LiDAR's optical centre, m")
+    rpy_deg: Triple = key((0, 0, 0), "Turns the LiDAR's axes (x at azimuth 0) into the vehicle's")
+
+
+class OutputMount(Section):
+    xyz: Place | None = key(None, "The point that NMEA, MAVLink and poses report; else the antenna")
+
+
+class Mounting(Section):
+    imu: ImuMount = ImuMount()
+    antenna: AntennaMount = AntennaMount()
+    lidar: LidarMount = LidarMount()
+    output: OutputMount = OutputMount()
+    rear_axle_grips: bool = key(True, "False for a vehicle that skids or steers its rear wheels")
+
+
+class ImuCsv(Section):
+    time: Column = key("time", "Column of the time, by name or by number from 1")
+    accel: Columns = key(("ax", "ay", "az"), "Columns of the specific force")
+    gyro: Columns = key(("gx", "gy", "gz"), "Columns of the angular rate")
+    time_scale: Annotated[Literal["gps_tow", "gps", "unix"], _LOWER] = key(
+        "gps_tow", "Counted from the GPS week's start, from 1980, or in UTC from 1970"
+    )
+    time_unit: Annotated[Literal["s", "ms", "us", "ns"], _LOWER] = key("s", "Unit of the time")
+    time_offset_s: float = key(0, "Added to every time")
+    accel_unit: Annotated[Literal["m/s2", "g", "m/s"], _LOWER] = key("m/s2", "m/s is an increment")
+    gyro_unit: Annotated[Literal["rad/s", "deg/s", "rad", "deg"], _LOWER] = key(
+        "rad/s", "rad and deg are increments"
+    )
+
+
+class Imu(Section):
+    grade: Annotated[Literal["span-cpt", "tactical", "consumer"], _LOWER] = key(
+        "span-cpt", "Supplies each of the following figures that is not set"
+    )
+    accel_noise_ug_rthz: Positive | None = key(None, "Accelerometer noise, ug per root Hz")
+    gyro_noise_deg_rth: Positive | None = key(None, "Angle random walk, degrees per root hour")
+    accel_bias_mg: Positive | None = key(None, "Accelerometer bias at turn-on")
+    gyro_bias_deg_h: Positive | None = key(None, "Gyro bias at turn-on")
+    accel_instability_mg: Positive | None = key(None, "Accelerometer bias change in a run")
+    gyro_instability_deg_h: Positive | None = key(None, "Gyro bias change in a run")
+    scale_ppm: Positive | None = key(None, "Scale factor error")
+    delay_ms: Positive | None = key(None, "Uncertainty of the time stamps")
+    novatel_type: int = key(16, "NovAtel's IMU type, for RAWIMU and RAWIMUS, which do not name it")
+    csv: ImuCsv = ImuCsv()
+
+    def noise(self) -> ImuNoise:
+        given = {f.name: value for f in fields(ImuNoise) if (value := getattr(self, f.name))}
+        return replace(IMU_GRADES[self.grade], **given)
+
+
+class Gnss(Section):
+    code_sigma_m: float = key(0.3, "The rover's code noise to start from", gt=0, le=30)
+    phase_sigma_m: float = key(0.003, "The rover's carrier noise to start from", gt=0, le=0.1)
+    elevation_mask_deg: float = key(10, "Lower satellites are ignored", ge=0, le=60)
+    systems: str = key("GECJ", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS)", pattern="^[GECJ]+$")
+    max_base_age_s: float = key(30, "Older corrections are not used", gt=0, le=120)
+    base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
+    date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
+
+
+class Fusion(Section):
+    mode: Annotated[Mode, _LOWER] = key(Mode.RLI_AP, "Which parts of the method run")
+    particles: int = key(5000, "Size of the particle filter", ge=1000, le=200_000)
+    seed: int = key(0, "Seeds the particles and RANSAC", ge=0, lt=2**32)
+    delay_s: float = key(0.2, "Wait for late data; grows by itself to 0.8 s", ge=0.05, le=0.8)
+
+
+class Rover(Section):
+    port: Link = key("/dev/ttyUSB0", "A serial device, or tcp://host:port")
+    baud: Baud = key(460_800, "Of the serial device")
+    rtcm_port: Link | None = key(None, "A second port on which the rover sends RTCM 3")
+    rtcm_baud: Baud = key(115_200, "Of that port")
+    send_commands: bool = key(True, "Request the logs at start and after silence")
+    rate_hz: float = key(5, "Range logs a second to request", ge=0.05, le=20)
+
+
+class Base(Section):
+    url: BaseLink = key("tcp://127.0.0.1:2101", "ntrip[s]://user@host:port/MOUNT, tcp://, or a device")
+    baud: Baud = key(115_200, "Of a serial radio")
+    password: SecretStr | None = Field(None, description="The caster's password, as typed", exclude=True)
+    password_file: Path | None = key(None, "A file that holds it instead")
+    ntrip_version: int = key(2, "Version to ask for; either kind of reply is taken", ge=1, le=2)
+    send_gga: bool = key(True, "Tell the caster where the vehicle is, as network mounts require")
+    ca_file: Path | None = key(None, "Certificates to trust for ntrips, in place of the system's")
+    timeout_s: float = key(30, "Reconnect after this long without a sound RTCM frame", ge=1, le=600)
+    retry_s: float = key(10, "First wait before reconnecting; doubles up to 30 times", ge=0.1, le=600)
+
+
+class Lidar(Section):
+    listen: IPv4Address = key("127.0.0.1", "This computer's address on the LiDAR's network")
+    msop_port: Port = key(6699, "UDP port of the points")
+    difop_port: Port = key(7788, "UDP port of calibration and status")
+    sender: IPv4Address | None = key(None, "The LiDAR's address; else the first one heard")
+    range_unit_m: float | None = key(None, "0.005 or 0.01; else from the firmware", ge=0.001, le=0.02)
+    angles_deg: tuple[float, ...] | None = key(None, "The 16 elevations of angle.csv; else from DIFOP")
+    time_offset_s: float = key(0, "Added to the LiDAR's time stamps", ge=-1e9, le=1e9)
+    check_clock: bool = key(True, "Set the LiDAR aside if its stamps are 0.25 s from arrival times")
+
+    @field_validator("angles_deg")
+    @classmethod
+    def _near_nominal(cls, angles: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if angles is not None and (len(angles) != 16 or not np.allclose(angles, NOMINAL_DEG, atol=1)):
+            raise ValueError("needs 16 angles in wire order: about -15, -13, ... -1, 15, 13, ... 1")
+        return angles
+
+    def options(self) -> Rs16Options:
+        sender = self.sender.packed if self.sender else None
+        return Rs16Options(sender, self.range_unit_m, self.angles_deg, self.time_offset_s, self.check_clock)
+
+
+class Output(Section):
+    format: Annotated[Literal["nmea", "pose", "mavlink"], _LOWER] = key("nmea", "What is sent")
+    to: Destination = key(
+        "tcp-listen://127.0.0.1:10110", "A device, udp://host:port, tcp-listen://host:port or file:PATH"
+    )
+    rate_hz: float | None = key(None, "Else 10, and for poses each IMU sample", ge=0.1, le=1000)
+    baud: Baud = key(115_200, "Of a serial device")
+    max_clients: int = key(8, "Of a TCP listener", ge=1, le=256)
+    sentences: tuple[str, ...] = key(DEFAULT_SENTENCES, f"Any of {', '.join(SENTENCES)}")
+    talker: str = key("GP", "NMEA talker", pattern="^[A-Z]{2}$")
+    coasting_quality: int = key(6, "GGA quality without satellites: 0, 1, 2, 5 or 6")
+    coasting_limit_m: Positive = key(2, "Past this error bound, coasting is sent as no fix")
+
+    @field_validator("sentences")
+    @classmethod
+    def _known_sentences(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        names = tuple(name.upper() for name in names)
+        if not names or not set(names) <= set(SENTENCES):
+            raise ValueError(f"must be some of {', '.join(SENTENCES)}")
+        return names
+
+    @field_validator("coasting_quality")
+    @classmethod
+    def _never_fixed(cls, quality: int) -> int:
+        if quality not in (0, 1, 2, 5, 6):
+            raise ValueError("must be 0, 1, 2, 5 or 6")
+        return quality
+
+    def options(self) -> NmeaOptions:
+        return NmeaOptions(self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m)
+
+
+class Capture(Section):
+    file_mb: Positive = key(500, "Start a new file at this size")
+    file_minutes: Positive = key(10, "Start a new file after this time")
+    quota_mb: Positive = key(20_000, "For all the capture files in the folder")
+    delete_old: bool = key(False, "At the quota, delete the oldest files instead of stopping")
+
+
+class StatusServer(Section):
+    enabled: bool = key(True, "Serve the status page, /metrics and /healthz")
+    listen: IPv4Address = key("127.0.0.1", "Address to serve on; the page shows the vehicle's position")
+    port: Port = key(8750, "TCP port")
+
+
+class Config(Section):
+    version: int = key(CONFIG_VERSION, "Of this file's format", ge=1, le=CONFIG_VERSION)
+    geoid_file: Path | None = key(None, "A GTX grid for sea-level heights; else the receiver's value")
+    mounting: Mounting = Mounting()
+    imu: Imu = Imu()
+    gnss: Gnss = Gnss()
+    fusion: Fusion = Fusion()
+    rover: Rover | None = None
+    base: Base | None = None
+    lidar: Lidar | None = None
+    outputs: tuple[Output, ...] = Field((), max_length=16)
+    capture: Capture = Capture()
+    status: StatusServer = StatusServer()
+
+    def with_mode(self, mode: Mode | None) -> "Config":
+        return self.model_copy(update={"fusion": self.fusion.model_copy(update={"mode": mode or self.fusion.mode})})
+
+    def public(self) -> dict[str, Any]:
+        """All values, without secrets."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    @property
+    def date_ns(self) -> int | None:
+        date = self.gnss.date
+        return date and gpstime.from_calendar(datetime.datetime.combine(date, datetime.time(12)))
+
+    @property
+    def output_xyz_m(self) -> Array:
+        return np.array(self.mounting.output.xyz or self.mounting.antenna.xyz)
+
+    def settings(self) -> Settings:
+        mounting = self.mounting
+        return Settings(
+            mode=self.fusion.mode,
+            imu_xyz_m=np.array(mounting.imu.xyz),
+            vehicle_from_imu=from_rpy(*np.radians(mounting.imu.rpy_deg)),
+            antenna_xyz_m=np.array(mounting.antenna.xyz),
+            lidar_xyz_m=np.array(mounting.lidar.xyz),
+            vehicle_from_lidar=from_rpy(*np.radians(mounting.lidar.rpy_deg)),
+            imu=self.imu.noise(),
+            code_sigma_m=self.gnss.code_sigma_m,
+            phase_sigma_m=self.gnss.phase_sigma_m,
+            elevation_mask_rad=math.radians(self.gnss.elevation_mask_deg),
+            systems=self.gnss.systems,
+            max_base_age_s=self.gnss.max_base_age_s,
+            wheeled=mounting.rear_axle_grips,
+            particles=self.fusion.particles,
+            seed=self.fusion.seed,
+        )

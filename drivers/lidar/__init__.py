@@ -1,0 +1,1 @@
+"""The RS-LiDAR-16, and packet captures of it."""

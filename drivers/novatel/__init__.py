@@ -1,0 +1,1 @@
+"""NovAtel binary logs, as the SPAN-CPT sends them."""

@@ -1,0 +1,98 @@
+"""RANGE and RANGECMP."""
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gnss.signals import (
+    BAND_COUNT,
+    EXACT_LOCK,
+    HALF_ADDED,
+    HALF_CYCLE,
+    SIGNAL,
+    SYSTEMS,
+    WAVELENGTH_M,
+    band_index,
+)
+
+RANGE_RECORD = np.dtype(
+    {
+        "names": ["prn", "code", "adr", "doppler", "cn0", "lock", "status"],
+        "formats": ["<u2", "<f8", "<f8", "<f4", "<f4", "<f4", "<u4"],
+        "offsets": [0, 4, 16, 28, 32, 36, 40],
+        "itemsize": 44,
+    }
+)
+# NovAtel's system number: our letter, and its signal types as RINEX codes
+SIGNAL_TYPES = {
+    0: ("G", {0: "1C", 5: "2P", 9: "2W", 14: "5Q", 17: "2S", 16: "1L"}),
+    3: ("E", {1: "1B", 2: "1C", 12: "5Q", 17: "7Q", 6: "6B", 7: "6C"}),
+    4: ("C", {0: "2I", 4: "2I", 1: "7I", 5: "7I", 2: "6I", 6: "6I", 7: "1P", 9: "5P", 11: "7D"}),
+    5: ("J", {0: "1C", 14: "5Q", 17: "2S", 16: "1L"}),
+}
+PHASE_LOCKED, PARITY_KNOWN, CODE_LOCKED, _HALF_CYCLE_ADDED = 1 << 10, 1 << 11, 1 << 12, 1 << 28
+ADR_WRAP = 2**23
+
+
+def _tables() -> tuple[Array, Array]:
+    """By system and signal type: the key of PRN 0 (or -1), and the tracking letter."""
+    keys, letters = np.full((8, 32), -1), np.zeros((8, 32), np.uint8)
+    for number, (system, kinds) in SIGNAL_TYPES.items():
+        for kind, code in kinds.items():
+            keys[number, kind] = 64 * SYSTEMS.index(system) * BAND_COUNT + (band_index(system, code[0]) or 0)
+            letters[number, kind] = ord(code[1])
+    return keys, letters
+
+
+_KEYS, _LETTERS = _tables()
+
+
+def _signals(status: Array, prn: Array, values: dict[str, Array]) -> Array:
+    system, kind = status >> 16 & 7, status >> 21 & 31
+    prn = prn - 192 * (system == 5)
+    keep = (_KEYS[system, kind] >= 0) & (prn >= 1) & (prn <= 63) & (status & CODE_LOCKED != 0)
+    out = np.zeros(len(status), SIGNAL)
+    out["key"], out["attribute"] = _KEYS[system, kind] + prn * BAND_COUNT, _LETTERS[system, kind]
+    out["flags"] = (
+        EXACT_LOCK
+        | HALF_CYCLE * (status & PARITY_KNOWN == 0)
+        | HALF_ADDED * (status & _HALF_CYCLE_ADDED != 0)
+    )
+    with np.errstate(invalid="ignore"):
+        for name, column in values.items():
+            out[name] = column
+    out["phase_cycles"][status & PHASE_LOCKED == 0] = np.nan
+    return out.compress(keep)
+
+
+def _count(body: bytes, record_bytes: int) -> int:
+    count = int.from_bytes(body[:4], "little")
+    if len(body) < 4 + count * record_bytes:
+        raise ValueError("a range log is shorter than its count")
+    return count
+
+
+def decode_range(body: bytes) -> Array:
+    records = np.frombuffer(body, RANGE_RECORD, _count(body, 44), 4)
+    values = {
+        "code_m": records["code"],
+        "phase_cycles": -records["adr"],
+        "doppler_hz": records["doppler"],
+        "cn0_dbhz": records["cn0"],
+        "lock_s": records["lock"],
+    }
+    return _signals(records["status"].astype(np.int64), records["prn"].astype(np.int64), values)
+
+
+def decode_compressed(body: bytes) -> Array:
+    low, middle, high = np.frombuffer(body, "<i8", 3 * _count(body, 24), 4).reshape(-1, 3).T
+    values = {
+        "code_m": ((middle & 0xFFFFFFFF) << 4 | low >> 60 & 15) / 128,
+        "phase_cycles": (middle >> 32) / -256,
+        "doppler_hz": (low << 4 >> 36) / 256,
+        "cn0_dbhz": 20 + (high >> 37 & 31),
+        "lock_s": (high >> 16 & 0x1FFFFF) / 32,
+    }
+    out = _signals(low & 0xFFFFFFFF, high >> 8 & 255, values)
+    unwrapped = out["code_m"] / WAVELENGTH_M[out["key"]] - out["phase_cycles"]
+    out["phase_cycles"] += np.rint(unwrapped / ADR_WRAP) * ADR_WRAP
+    return out

@@ -1,0 +1,149 @@
+"""Observation files."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.rinex.header import Rinex, parse_time
+from drivers.rinex.version2 import as_version3, observation_types
+from fusion.arrays import Array
+from fusion.frames import ecef_from_enu
+from fusion.gnss.signals import BAND_COUNT, HALF_CYCLE, SIGNAL, SLIP, SYSTEMS, band_index
+from fusion.gpstime import BDS_LAG, LeapSeconds
+from fusion.jit import kernel
+from fusion.measurements import Epoch
+
+_MAX_CODES = 16
+_SYSTEM_OF_BYTE = np.array([SYSTEMS.find(chr(byte)) for byte in range(256)])
+_EPOCH_LINE = re.compile(rb"^>(.*)\n", re.MULTILINE)
+_SPACE, _NEWLINE, _ZERO, _POINT, _MINUS = b" \n0.-"
+
+
+@kernel
+def _number(text: Array, start: int, line_end: int) -> float:
+    """An F14.3 field. Blank, zero, cut or garbled is NaN."""
+    if start + 14 > line_end:
+        return np.nan
+    digits, scale, sign, after_point = 0, 1.0, 1.0, False
+    for i in range(start, start + 14):
+        byte = text[i]
+        if _ZERO <= byte <= _ZERO + 9:
+            digits = digits * 10 + (byte - _ZERO)
+            scale *= 10.0 if after_point else 1.0
+        elif byte == _POINT:
+            after_point = True
+        elif byte == _MINUS:
+            sign = -1.0
+        elif byte != _SPACE:
+            return np.nan
+    return sign * digits / scale if digits and after_point else np.nan
+
+
+@kernel
+def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
+    """`layout` by system and code: band, letter, and the columns of code, phase, Doppler, C/N0."""
+    count = 0
+    while start + 3 < end:
+        line_end = start
+        while line_end < end and text[line_end] != _NEWLINE:
+            line_end += 1
+        system = _SYSTEM_OF_BYTE[text[start]]
+        prn = text[start + 2] - _ZERO + (0 if text[start + 1] == _SPACE else 10 * (text[start + 1] - _ZERO))
+        for k in range(_MAX_CODES if system >= 0 and 0 < prn < 64 else 0):
+            code = layout[system, k]
+            if code[0] < 0 or count == len(out):
+                break
+            row = out[count]
+            row["code_m"] = _number(text, start + code[2], line_end)
+            if np.isnan(row["code_m"]):
+                continue
+            row["key"], row["attribute"] = (64 * system + prn) * BAND_COUNT + code[0], code[1]
+            row["phase_cycles"] = _number(text, start + code[3], line_end)
+            row["doppler_hz"] = _number(text, start + code[4], line_end)
+            row["cn0_dbhz"], row["lock_s"] = _number(text, start + code[5], line_end), np.nan
+            at = start + code[3] + 14
+            row["flags"] = text[at] & (SLIP | HALF_CYCLE) if at < line_end else 0
+            count += 1
+        start = line_end + 1
+    return count
+
+
+def _types(rinex: Rinex) -> dict[str, list[str]]:
+    if rinex.version < 3:
+        return observation_types(rinex)
+    types: dict[str, list[str]] = {}
+    system = ""
+    for line in rinex.header["SYS / # / OBS TYPES"]:
+        system = line[0].strip() or system
+        types.setdefault(system, []).extend(line[6:].split())
+    if rinex.version < 3.03:  # these versions called B1I band 1
+        types["C"] = [name[0] + "2" + name[2:] if name[1:2] == "1" else name for name in types.get("C", [])]
+    return types
+
+
+def _layout(rinex: Rinex) -> Array:
+    layout = np.full((len(SYSTEMS), _MAX_CODES, 6), -1)
+    for system, names in _types(rinex).items():
+        codes = [n[1:] for n in names if len(n) == 3 and n[0] == "C" and band_index(system, n[1]) is not None]
+        for k, code in enumerate(codes[:_MAX_CODES]):
+            columns = [3 + 16 * names.index(kind + code) if kind + code in names else 1 << 20 for kind in "CLDS"]
+            layout[SYSTEMS.index(system), k] = [band_index(system, code[0]), ord(code[1]) & 127, *columns]
+    if layout.max() < 0:
+        raise InputError(f"{rinex.path}: the header lists no GPS, Galileo, BDS or QZSS code observable")
+    return layout
+
+
+def antenna_position(rinex: Rinex) -> tuple[float, float, float] | None:
+    """The header's marker plus its antenna offset."""
+    try:
+        marker = np.array(rinex.header["APPROX POSITION XYZ"][0].split()[:3], float)
+        up, east, north = map(float, [*rinex.header["ANTENNA: DELTA H/E/N"], "0 0 0"][0].split()[:3])
+    except (IndexError, ValueError):
+        return None
+    if len(marker) < 3 or not np.linalg.norm(marker) > 6e6:
+        return None
+    x, y, z = (marker + ecef_from_enu(marker) @ [east, north, up]).tolist()
+    return x, y, z
+
+
+class Observations:
+    def __init__(self, rinex: Rinex) -> None:
+        self._layout = _layout(rinex)
+        self._body = rinex.body if rinex.version >= 3 else as_version3(rinex)
+        self._scale = "".join(rinex.header["TIME OF FIRST OBS"])[48:51]
+        self._most = int((self._layout[:, :, 0] >= 0).sum(axis=1).max())
+        self.skipped = 0
+        self.fraction = 0.0
+
+    def __iter__(self) -> Iterator[Epoch]:
+        body, text = self._body, np.frombuffer(self._body, np.uint8)
+        first = _EPOCH_LINE.search(body)
+        at = first.start() if first else len(body)
+        while found := _EPOCH_LINE.match(body, at):
+            at = body.find(b"\n>", found.end() - 1) + 1 or len(body)
+            self.fraction, line = at / len(body), found[1]
+            try:
+                flag, satellites = int(line[30:31]), int(line[31:34])
+                if flag > 1:  # an event, not observations
+                    continue
+                time_ns = parse_time(line[:28].split())
+                out = np.empty(satellites * self._most, SIGNAL)
+            except (ValueError, IndexError):
+                self.skipped += 1
+                continue
+            if self._scale == "BDT":
+                time_ns += BDS_LAG
+            elif self._scale == "GLO":
+                time_ns = LeapSeconds.from_table(time_ns).to_gps(time_ns)
+            # If the next epoch line is lost, its satellites must not be taken for this epoch's.
+            end = at
+            if body.count(b"\n", found.end(), at) > satellites:
+                lines = [row for row in body[found.end() : at].split(b"\n") if row.strip()]
+                end = body.find(lines[satellites], found.end(), at) if len(lines) > satellites else at
+                self.skipped += end < at
+            signals = out[: _parse(text, found.end(), end, self._layout, out)]
+            if flag:  # a power failure
+                signals["flags"] |= SLIP
+            yield Epoch(time_ns, signals)

@@ -1,0 +1,52 @@
+"""Ephemeris messages, through pyrtcm."""
+
+import math
+from typing import Any
+
+from pyrtcm import RTCMMessage
+
+from drivers.novatel.ephemerides import SEMICIRCLES
+from fusion import gpstime
+from fusion.gnss.signals import satellite_index
+from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, DAY, SECOND, WEEK
+from fusion.measurements import Ephemeris
+
+_ORBIT = "crs delta_n m0 cuc e cus root_a toe cic node cis i0 crc perigee node_rate"
+_GALILEO = f"prn week - - i_rate toc af2 af1 af0 {_ORBIT}"
+# System, then the message's fields in order after its type; `-` is not needed.
+EPHEMERIS_MESSAGES = {
+    1019: ("G", f"prn week - - i_rate - toc af2 af1 af0 - {_ORBIT} group_delay_s health"),
+    1042: ("C", f"prn week - i_rate - toc af2 af1 af0 - {_ORBIT} group_delay_s second_group_delay_s health"),
+    1044: ("J", f"prn toc af2 af1 af0 - {_ORBIT} i_rate - week - health group_delay_s"),
+    1045: ("E", f"{_GALILEO} group_delay_s health health"),
+    1046: ("E", f"{_GALILEO} - group_delay_s health health health health"),
+}
+# With nothing else to go by, a ten-bit week lies between 2013 and 2032.
+_PIVOT_NS = 2240 * WEEK
+
+
+def decode_ephemeris(kind: int, payload: bytes, near_ns: int | None) -> Ephemeris | None:
+    system, names = EPHEMERIS_MESSAGES[kind]
+    values = [value for name, value in vars(RTCMMessage(payload=payload)).items() if name.startswith("DF")]
+    fields: dict[str, Any] = {}
+    health = 0
+    for name, value in zip(names.split(), values[1:], strict=False):
+        if name == "health":
+            health |= value >> (system == "J")
+        elif name != "-":
+            fields[name] = value * math.pi if name in SEMICIRCLES else value
+    satellite = satellite_index(system, fields.pop("prn"))
+    lag_ns = BDS_LAG * (system == "C")
+    week = fields.pop("week") + {"C": BDS_WEEK_OFFSET, "E": 1024}.get(system, 0)
+    toe_ns = gpstime.from_week(week, fields.pop("toe")) + lag_ns
+    if system in "GJ":
+        toe_ns = gpstime.nearest(toe_ns, near_ns or _PIVOT_NS, 1024 * WEEK)
+    if near_ns and abs(toe_ns - near_ns) < 8 * DAY:  # the week may be that of sending
+        toe_ns = gpstime.nearest(toe_ns, near_ns)
+    toc_ns = gpstime.nearest(round(fields.pop("toc") * SECOND) + lag_ns, toe_ns)
+    if system == "C":
+        fields["group_delay_s"] *= 1e-9
+        fields["second_group_delay_s"] *= 1e-9
+    if satellite is None:
+        return None
+    return Ephemeris(satellite, toe_ns, toc_ns, **fields, healthy=health == 0)

@@ -1,0 +1,1 @@
+"""Serial ports, TCP, UDP and NTRIP, on asyncio."""

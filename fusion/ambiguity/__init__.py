@@ -1,0 +1,1 @@
+"""Integer estimation, validation and holding."""

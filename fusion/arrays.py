@@ -1,0 +1,7 @@
+"""The array type that every module shares; docstrings give shapes."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]

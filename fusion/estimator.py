@@ -1,0 +1,281 @@
+"""The whole method. `Estimator._epoch` is the paper's Figure 1."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fusion.ambiguity.resolver import Resolution, Resolver
+from fusion.arrays import Array
+from fusion.gnss.update import GnssUpdate, Outcome
+from fusion.gpstime import SECOND
+from fusion.inertial import constraints
+from fusion.inertial.alignment import Aligner
+from fusion.inertial.buffer import ImuBuffer
+from fusion.kalman import CORE, POSITION
+from fusion.lidar.update import LidarUpdate
+from fusion.measurements import (
+    BaseEpoch,
+    Ephemeris,
+    Epoch,
+    ImuBatch,
+    Klobuchar,
+    Mark,
+    Measurement,
+    Scan,
+    Station,
+)
+from fusion.navigator import Navigator
+from fusion.particles import Cloud, ParticleFilter
+from fusion.predictor import Snapshot
+from fusion.selection import Choice, Selector
+from fusion.settings import Mode, Settings
+from fusion.solution import Diagnostics, Solution, Status, error_bound_m
+
+_LOST_SIGMA_M = 1000.0  # beyond this, start again from a single point
+_MAX_STEP_NS = 3600 * SECOND
+_EYE = np.eye(3)
+
+
+@dataclass(slots=True)
+class _Run:
+    """All that a restart throws away."""
+
+    navigator: Navigator
+    lidar: LidarUpdate
+    aligner: Aligner
+    resolver: Resolver
+    selector: Selector
+
+
+class Estimator:
+    """Takes measurements in time order, IMU samples ahead of the rest."""
+
+    def __init__(self, settings: Settings, resets: int = 0) -> None:
+        self.settings = settings
+        self.gnss = GnssUpdate(settings)
+        self.particles = ParticleFilter(settings.particles, settings.seed)
+        self._imu = ImuBuffer(settings.vehicle_from_imu)
+        self._run: _Run | None = None
+        self._earlier_resets = resets
+        self._last: tuple[Solution, Array, float] | None = None  # with the filter's own at the time
+        self._interval_s = 1.0
+        self._restart_cause, self._started_ns = "", 0
+        self.waiting_for = "no rover observations yet"
+
+    @property
+    def navigator(self) -> Navigator | None:
+        return self._run and self._run.navigator
+
+    @property
+    def lidar(self) -> LidarUpdate | None:
+        return self._run and self._run.lidar
+
+    @property
+    def resets(self) -> int:
+        return self._earlier_resets + (self._run.navigator.resets if self._run else 0)
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """The sensors that are in doubt now, and why."""
+        imu = self._imu.fault or (self._run.navigator.imu_fault if self._run else "")
+        found = {"imu": imu, "lidar": self._run.lidar.fault if self._run else ""}
+        if self._last is None or self._last[0].time_ns - self._started_ns < 5 * SECOND:
+            found["filter"] = self._restart_cause and f"the filter restarted: {self._restart_cause}"
+        return {sensor: fault for sensor, fault in found.items() if fault}
+
+    def feed(self, item: Measurement) -> Solution | None:
+        try:
+            solution = self._dispatch(item)
+            if self._run is None or math.isfinite(self._run.navigator.speed_mps):
+                return solution
+        except np.linalg.LinAlgError:
+            pass
+        self._abandon("the filter lost numerical consistency")
+        return None
+
+    def _dispatch(self, item: Measurement) -> Solution | None:
+        match item:
+            case ImuBatch() if self.settings.mode != Mode.R:
+                self._imu.add(item)
+            case Epoch():
+                return self._epoch(item)
+            case Mark() if self._run is not None:
+                return self._mark(self._run, item)
+            case Scan() if self._run and self.settings.mode in (Mode.RLI_A, Mode.RLI_AP):
+                navigator = self._run.navigator
+                if navigator.ecef_from_body is not None and abs(item.time_ns - navigator.time_ns) < 2 * SECOND:
+                    self._run.lidar.update(item)
+            case BaseEpoch():
+                self.gnss.base.add(item)
+            case Station():
+                self.gnss.base.place(item)
+            case Ephemeris():
+                self.gnss.orbits.add(item)
+            case Klobuchar() if math.isfinite(sum(item.coefficients)):
+                self.gnss.klobuchar = np.array(item.coefficients)
+        return None
+
+    def _epoch(self, epoch: Epoch) -> Solution | None:
+        self.gnss.receive(epoch)
+        run = self._ready(epoch)
+        if run is None:
+            return None
+        navigator = run.navigator
+        outcome = self.gnss.update(navigator)
+        if outcome.better_fix is not None:
+            self._abandon("the codes agree on another position")
+            navigator = (run := self._start(epoch.time_ns, outcome.better_fix.position_ecef)).navigator
+            outcome = self.gnss.update(navigator)
+        diagnostics = self._describe(run, outcome)
+        choice = self._resolve(run, outcome, diagnostics)
+        solution = self._solution(run, outcome.time_ns, choice, diagnostics)
+        navigator.review_imu()
+        if navigator.ecef_from_body is None and self._imu.newest_ns and outcome.satellites >= 4:
+            run.lidar.clear()
+            run.aligner.observe(navigator)
+            if navigator.ecef_from_body is not None:
+                self.particles.forget()
+        if self._last is not None:
+            step_s = (solution.time_ns - self._last[0].time_ns) / SECOND
+            self._interval_s = min(step_s, 2 * self._interval_s) if step_s > 0 else 1.0
+        shift = solution.position_ecef - navigator.antenna(outcome.time_ns).position_ecef
+        self._last = solution, shift, navigator.kalman.variance(POSITION)
+        return solution
+
+    def _resolve(self, run: _Run, outcome: Outcome, diagnostics: Diagnostics) -> Choice:
+        """Both filters, side by side, and the choice between them."""
+        navigator, tracks, carriers = run.navigator, self.gnss.tracks, outcome.carriers
+        antenna = navigator.antenna(outcome.time_ns)
+        if tracks is None or not tracks.differential or outcome.satellites < 2:
+            self.particles.forget()
+            alone = outcome.satellites >= 2
+            reason = self._why_no_base() if alone else "fewer than two satellites in view"
+            status = Status.SINGLE if alone else Status.COASTING
+            return Choice(status, antenna.position_ecef, navigator.covariance_of(antenna), reason)
+        cloud: Cloud | None = None
+        if self.settings.mode == Mode.RLI_AP:
+            prior_sigma_m = math.sqrt(navigator.kalman.variance(POSITION))
+            cloud = self.particles.update(
+                navigator.kalman, tracks, carriers, antenna.position_ecef, self._interval_s
+            )
+            if cloud is not None:
+                diagnostics.particle_spread_m = cloud.spread_m
+                diagnostics.effective_particles = cloud.effective
+            cloud = cloud if run.selector.converged(cloud, prior_sigma_m) else None
+        resolution = Resolution("no carrier phase in common with the base")
+        if carriers is not None:
+            shift = cloud.shift_ecef if cloud is not None else None
+            resolution = run.resolver.resolve(navigator, tracks, carriers, outcome.time_ns, shift)
+            diagnostics.integers, diagnostics.ratio = resolution.pairs, resolution.ratio
+            diagnostics.success_rate = resolution.success_rate
+        before, antenna = antenna, navigator.antenna(outcome.time_ns)
+        if cloud is not None:  # holding integers has just moved the Kalman filter
+            cloud = replace(cloud, shift_ecef=cloud.shift_ecef + before.position_ecef - antenna.position_ecef)
+        in_use = diagnostics.carriers >= 2 or (cloud is not None and cloud.phases > 0)
+        return run.selector.choose(navigator, antenna, resolution, cloud, in_use)
+
+    def _ready(self, epoch: Epoch) -> _Run | None:
+        if self._run is not None:
+            navigator = self._run.navigator
+            if not -SECOND < epoch.time_ns - navigator.time_ns < _MAX_STEP_NS:
+                self._abandon("the receiver's time jumped")
+            elif navigator.kalman.variance(POSITION) + (abs(epoch.time_ns - navigator.time_ns) / SECOND) ** 3 < _LOST_SIGMA_M**2:
+                return self._run
+            else:
+                self._abandon("too long without satellites")
+        fix = self.gnss.locate(np.zeros(3))
+        if fix is None:
+            self.waiting_for = "too few satellites with an ephemeris for a first position"
+            return None
+        return self._start(epoch.time_ns, fix.position_ecef)
+
+    def _start(self, time_ns: int, position_ecef: Array) -> _Run:
+        navigator = Navigator(self.settings, self._imu, time_ns, position_ecef)
+        self._started_ns = time_ns
+        self._run = _Run(navigator, LidarUpdate(navigator), Aligner(), Resolver(), Selector())
+        return self._run
+
+    def _abandon(self, cause: str) -> None:
+        self._earlier_resets = self.resets + 1
+        self._run = self._last = self.gnss.tracks = None
+        self.particles.forget()
+        self._restart_cause = self.waiting_for = cause
+
+    def _mark(self, run: _Run, mark: Mark) -> Solution | None:
+        navigator = run.navigator
+        if abs(mark.time_ns - navigator.time_ns) > _MAX_STEP_NS:
+            return None
+        if navigator.ecef_from_body is not None or mark.report:
+            navigator.advance(mark.time_ns)
+        if navigator.ecef_from_body is not None and mark.time_ns % constraints.INTERVAL_NS == 0:
+            constraints.constrain(navigator, navigator.ecef_from_body)
+        if not mark.report:
+            return None
+        antenna = navigator.antenna(mark.time_ns)
+        covariance = navigator.covariance_of(antenna)
+        choice = Choice(Status.COASTING, antenna.position_ecef, covariance, "no rover epoch")
+        return self._solution(run, mark.time_ns, choice, Diagnostics(planes=run.lidar.used))
+
+    def _why_no_base(self) -> str:
+        base = self.gnss.base
+        if not base.newest_ns:
+            return "no base observations"
+        if base.position_ecef is None:
+            return "the base has not sent its position"
+        return "the base's observations are too old or share no signal with the rover"
+
+    def _describe(self, run: _Run, outcome: Outcome) -> Diagnostics:
+        base, carriers = self.gnss.base, outcome.carriers
+        return Diagnostics(
+            satellites=outcome.satellites,
+            carriers=carriers.continuing if carriers else 0,
+            slips=carriers.slips if carriers else 0,
+            planes=run.lidar.used if self._mode(run) in (Mode.RLI_A, Mode.RLI_AP) else 0,
+            base_age_s=max(outcome.time_ns - base.newest_ns, 0) / SECOND if base.newest_ns else math.nan,
+            base_identifier=base.identifier,
+            has_phase=carriers is not None,
+            sky=outcome.rows,
+            used=outcome.code_accepted,
+        )
+
+    def _mode(self, run: _Run) -> Mode:
+        if run.navigator.ecef_from_body is None:
+            return Mode.R
+        return self.settings.mode if run.navigator.time_ns - run.lidar.used_ns < SECOND else Mode.RI
+
+    def _solution(self, run: _Run, time_ns: int, choice: Choice, diagnostics: Diagnostics) -> Solution:
+        covariance = choice.covariance_ecef + _EYE * self.gnss.lasting_error_m2
+        status = choice.status.limited(error_bound_m(covariance))
+        diagnostics.reason = choice.reason if status == choice.status else "the error bound is over 0.3 m"
+        return Solution(
+            time_ns,
+            choice.position_ecef,
+            run.navigator.antenna(time_ns).velocity_ecef,
+            covariance,
+            status,
+            self._mode(run),
+            self.resets,
+            run.navigator.ecef_from_body,
+            diagnostics,
+        )
+
+    def snapshot(self) -> Snapshot | None:
+        """The state at the horizon, for the output predictor."""
+        if self._run is None or self._last is None:
+            return None
+        navigator, (solution, shift, variance_then) = self._run.navigator, self._last
+        covariance = navigator.kalman.covariance[:CORE, :CORE].copy()
+        growth = max(navigator.kalman.variance(POSITION) - variance_then, 0.0)
+        return Snapshot(
+            navigator.time_ns,
+            navigator.kalman.state[:CORE].copy(),
+            covariance,
+            navigator.ecef_from_body,
+            solution,
+            shift,
+            solution.covariance_ecef + _EYE * growth / 3,
+            self._interval_s,
+            self._mode(self._run),
+            self.resets,
+        )

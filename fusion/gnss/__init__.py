@@ -1,0 +1,1 @@
+"""Orbits, signal tracking, and the code, Doppler and carrier updates."""

@@ -1,0 +1,117 @@
+"""Noise levels learnt from residuals, so that one configuration serves any receiver."""
+
+import math
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gnss.signals import BAND_COUNT, KEY_COUNT, SYSTEMS
+from fusion.jit import kernel
+
+_MEMORY_S = 10.0
+_PRIOR_SAMPLES = 20.0
+_LEAST_SAMPLES = 150.0
+_LAG_NS = 950_000_000
+_REJECTED_SQUARE = 2.5  # what an outlier counts for: enough to lift a level that is far too low
+_CN0_RISE_DB = 12.0  # from horizon to zenith, for a typical antenna
+_CN0_ALLOWANCE_DB = 4.0
+SUSPECT_DB = 4.0  # this much weaker again, a signal is probably a reflection
+
+
+@kernel
+def _learn(
+    rows: Array,
+    residual: Array,
+    unit: Array,
+    weight: Array,
+    accepted: Array,
+    time_ns: int,
+    past: Array,
+    past_ns: Array,
+    sums: Array,
+) -> None:
+    level = sums[0] / sums[1]
+    for i in range(len(rows)):
+        key = rows[i]["key"]
+        if not weight[i] > 0.05:
+            continue
+        value = residual[i] / math.sqrt(unit[i])
+        sums[0] += min(value * value, 12 * level) if accepted[i] else _REJECTED_SQUARE * level
+        sums[1] += weight[i] if accepted[i] else 1.0
+        if accepted[i] and time_ns - past_ns[key] >= _LAG_NS:
+            if time_ns - past_ns[key] < 3 * _LAG_NS:
+                sums[2] += min(max(value * past[key], -12 * level), 12 * level)
+                sums[3] += weight[i]
+            past[key], past_ns[key] = value, time_ns
+
+
+class NoiseLevel:
+    """Variance of one kind of measurement at unit weight, split by how long an error lasts."""
+
+    def __init__(self, variance: float, least_lasting: float) -> None:
+        self._least, self._least_lasting = variance / 2, least_lasting
+        self._sums = np.array([variance, 1.0, least_lasting, 1.0]) * _PRIOR_SAMPLES
+        self._past, self._past_ns = np.zeros(KEY_COUNT), np.zeros(KEY_COUNT, np.int64)
+        self._time_ns = 0
+        self.total, self.lasting = variance, least_lasting
+
+    @property
+    def white(self) -> float:
+        return max(self.total - self.lasting, 0.2 * self.total)
+
+    def learn(
+        self,
+        time_ns: int,
+        rows: Array,
+        residual: Array,
+        unit: Array,
+        weight: Array,
+        accepted: Array,
+    ) -> None:
+        """`weight` is each row's share of a degree of freedom."""
+        keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
+        self._time_ns = time_ns
+        if self._sums[1] > _LEAST_SAMPLES:
+            self._sums[:2] *= keep
+        if self._sums[3] > _LEAST_SAMPLES:
+            self._sums[2:] *= keep
+        _learn(
+            rows, residual, unit, weight, accepted, time_ns, self._past, self._past_ns, self._sums
+        )
+        squares, count, products, pairs = self._sums.tolist()
+        self.total = max(squares / count, self._least)
+        # White noise shows some correlation by chance; that much is not believed.
+        lasting = 1.2 * products / pairs - 1.5 * self.total / math.sqrt(pairs)
+        self.lasting = max(min(lasting, self.total), self._least_lasting)
+
+
+@kernel
+def _weigh(rows: Array, levels: Array, step_s: float) -> tuple[Array, Array]:
+    unit, weakness = np.empty(len(rows)), np.zeros(len(rows))
+    for i in range(len(rows)):
+        row = rows[i]
+        sine = max(math.sin(row["elevation"]), 0.05)
+        unit[i] = 1 + 1 / (sine * sine)
+        if math.isnan(row["cn0_dbhz"]):
+            continue
+        kind = (row["key"] // BAND_COUNT // 64, row["key"] % BAND_COUNT)
+        zenith = row["cn0_dbhz"] + _CN0_RISE_DB * (1 - sine)
+        if levels[kind] == 0:
+            levels[kind] = zenith
+        # Rises fast and sinks slowly, so it stays near the strength of an unobstructed signal.
+        excess = zenith - levels[kind]
+        levels[kind] += min(excess, 3.0) * 0.1 if excess > 0 else -0.02 * min(step_s, 1.0)
+        weakness[i] = max(-excess - _CN0_ALLOWANCE_DB, 0.0)
+        unit[i] *= 10 ** (weakness[i] / 8)
+    return unit, weakness
+
+
+class Weights:
+    """The paper's elevation model (54), times a penalty for being weaker than its peers."""
+
+    def __init__(self) -> None:
+        self._levels = np.zeros((len(SYSTEMS), BAND_COUNT))
+
+    def weigh(self, rows: Array, step_s: float) -> tuple[Array, Array]:
+        """Each row's variance at unit noise level, and its shortfall of C/N0 in dB."""
+        return _weigh(rows, self._levels, step_s)

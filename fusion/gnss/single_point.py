@@ -1,0 +1,50 @@
+"""A position from one epoch's codes, to start the filter and to check it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gnss.signals import BAND_COUNT
+
+
+@dataclass(frozen=True)
+class PointFix:
+    position_ecef: Array
+    spare: int  # satellites beyond the unknowns
+    rms_m: float
+
+
+def _fit(rows: Array) -> tuple[Array, int, float] | None:
+    """Reweighted least squares on each satellite's first code, with a clock for each group."""
+    rows = rows[np.unique(rows["key"] // BAND_COUNT, return_index=True)[1]]
+    groups = np.unique(rows["code_group"])
+    design = np.hstack([-rows["sight_ecef"], rows["code_group"][:, None] == groups])
+    if len(rows) < design.shape[1]:
+        return None
+    weight = np.ones(len(rows))
+    for _ in range(6):
+        step, _, rank, _ = np.linalg.lstsq(design * weight[:, None], rows["code_m"] * weight, 1e-4)
+        misfit = np.abs(rows["code_m"] - design @ step)
+        weight = 1 / np.sqrt(1 + (misfit / max(3.0, 2 * np.median(misfit))) ** 2)
+    if rank < design.shape[1]:
+        return None
+    spare = len(rows) - design.shape[1]
+    return step[:3], spare, math.sqrt(np.sum((misfit * weight) ** 2) / max(spare, 1))
+
+
+def single_point(rows_at: Callable[[Array], Array], start_ecef: Array) -> PointFix | None:
+    """Iterate from `start_ecef`; `rows_at` gives the RESIDUAL rows at a trial position."""
+    position = start_ecef.copy()
+    for _ in range(12):
+        fit = _fit(rows_at(position))
+        if fit is None:
+            return None
+        step, spare, rms_m = fit
+        position += step
+        if np.linalg.norm(step) < 1.0:
+            on_earth = 6.3e6 < np.linalg.norm(position) < 6.45e6
+            return PointFix(position, spare, rms_m) if on_earth else None
+    return None

@@ -1,0 +1,1 @@
+"""Strapdown navigation, alignment, and the constraints of a road vehicle."""

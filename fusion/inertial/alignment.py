@@ -1,0 +1,122 @@
+"""The first attitude: level from gravity, heading from motion or from the Earth's rotation."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef_from_enu, gravity_ecef
+from fusion.gpstime import SECOND
+from fusion.kalman import POSITION, VELOCITY
+from fusion.navigator import Navigator
+
+_WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND
+_LEAST_SPEED_MPS = 2.0
+_WORST_COURSE_RAD = 0.2
+_SIDESLIP_RAD = math.radians(2.0)
+_COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1
+_EARTH_RATE_ECEF = np.array([0.0, 0.0, EARTH_RATE_RPS])
+
+
+def _triad(first: Array, second: Array) -> Array:
+    a, b = first / np.linalg.norm(first), np.cross(first, second)
+    b /= np.linalg.norm(b)
+    return np.column_stack([a, b, np.cross(a, b)])
+
+
+class Aligner:
+    def __init__(self) -> None:
+        self._fixes: deque[tuple[int, Array, float]] = deque(maxlen=200)
+        self._rest_sum, self._rest_count = np.zeros(6), 0
+        self._resting = False
+
+    def observe(self, navigator: Navigator) -> None:
+        """Call after each GNSS update that was made without an attitude."""
+        now_ns, imu = navigator.time_ns, navigator.imu
+        if now_ns - imu.newest_ns > SECOND // 10:
+            self._fixes.clear()
+            return
+        sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
+        if self._fixes:
+            self._note_rest(navigator, imu.motions[imu.between(self._fixes[-1][0], now_ns)], sigma_mps)
+        self._fixes.append((now_ns, navigator.kalman.state[VELOCITY].copy(), sigma_mps))
+        while len(self._fixes) > 2 and now_ns - self._fixes[1][0] >= _WINDOW_NS:
+            self._fixes.popleft()
+        if navigator.speed_mps > max(_LEAST_SPEED_MPS, sigma_mps / _WORST_COURSE_RAD):
+            self._from_motion(navigator)
+        elif self._resting and self._rest_count * imu.period_s > _COMPASS_S:
+            self._from_earth_rate(navigator)
+        if navigator.ecef_from_body is not None:
+            self._fixes.clear()
+            self._rest_sum, self._rest_count = np.zeros(6), 0
+
+    def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
+        was_resting = self._resting
+        self._resting = len(samples) > 0 and navigator.speed_mps < min(0.05 + 3 * sigma_mps, 0.4)
+        if self._resting and was_resting:
+            self._rest_sum += samples.sum(axis=0)
+            self._rest_count += len(samples)
+        elif self._resting:
+            self._rest_sum, self._rest_count = np.zeros(6), 0
+
+    def _gyro_bias(self, navigator: Navigator) -> tuple[Array, float] | None:
+        """The mean rate at rest, for a gyro whose bias dwarfs the Earth's rate."""
+        sigma_rps = math.radians(0.05)
+        coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * sigma_rps
+        if coarse and self._rest_count * navigator.imu.period_s > 3:
+            return self._rest_sum[3:] / self._rest_count, sigma_rps
+        return None
+
+    def _from_motion(self, navigator: Navigator) -> None:
+        (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = self._fixes[0], self._fixes[-1]
+        if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
+            return
+        steps = navigator.trajectory(np.eye(3), start_ns)
+        if steps["span_s"][1:].max() > 0.2:
+            return
+        seconds = (now_ns - start_ns) / SECOND
+        position = navigator.kalman.state[POSITION]
+        force_body = np.einsum(
+            "kij,kj,k->i", steps["ecef_from_body"][1:], steps["force_body"][1:], -np.diff(steps["time_s"])
+        )
+        force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
+        if abs(np.linalg.norm(force_body) / np.linalg.norm(force_ecef) - 1) > 0.15:
+            navigator.imu_fault = "the IMU does not read 1 g: check its type and units"
+            return
+        if force_body[2] < 0.8 * np.linalg.norm(force_body):
+            navigator.imu_fault = "gravity is not along the vehicle's z: check mounting.imu.rpy_deg"
+            return
+        speed = navigator.speed_mps
+        along = force_ecef @ velocity / speed
+        reversing = abs(force_body[0] + along) + 1.0 + 2 * sigma < abs(force_body[0] - along)
+        travel_body = np.cross(steps[1]["rate_body"], navigator.settings.antenna_xyz_m)
+        travel_body[0] += -speed if reversing else speed
+        bias = self._gyro_bias(navigator)
+        sigmas = navigator.settings.imu.initial_sigmas
+        tilt = math.hypot(
+            sigmas[0] / STANDARD_GRAVITY,
+            sigmas[3] * seconds,
+            2 * math.hypot(sigma, start_sigma) / STANDARD_GRAVITY / seconds,
+        )
+        attitude = _triad(force_ecef, velocity) @ _triad(force_body, travel_body).T
+        heading = math.hypot(2 * sigma / speed, _SIDESLIP_RAD)
+        navigator.gain_attitude(attitude, _covariance(position, tilt, heading), bias)
+
+    def _from_earth_rate(self, navigator: Navigator) -> None:
+        position, settings = navigator.kalman.state[POSITION], navigator.settings
+        up = ecef_from_enu(position)[:, 2]
+        seconds = self._rest_count * navigator.imu.period_s
+        rate_sigma = math.hypot(settings.imu.initial_sigmas[3], settings.imu.densities[1] / seconds**0.5)
+        heading = rate_sigma / max(EARTH_RATE_RPS * math.hypot(up[0], up[1]), 1e-9)
+        mean = self._rest_sum / self._rest_count
+        only_earth = abs(np.linalg.norm(mean[3:]) - EARTH_RATE_RPS) < 3 * rate_sigma
+        if heading < _WORST_COMPASS_RAD and only_earth:
+            attitude = _triad(up, _EARTH_RATE_ECEF) @ _triad(mean[:3], mean[3:]).T
+            tilt = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3
+            navigator.gain_attitude(attitude, _covariance(position, tilt, 1.5 * heading), None)
+
+
+def _covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:
+    axes = ecef_from_enu(position_ecef) * [tilt_rad, tilt_rad, heading_rad]
+    return np.asarray(axes @ axes.T)

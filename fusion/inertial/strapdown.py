@@ -1,0 +1,165 @@
+"""Mechanisation in ECEF, and the propagation of its errors."""
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.frames import EARTH_RATE_RPS, gravity_ecef, set_rotation
+from fusion.jit import kernel, vector_kernel
+from fusion.kalman import ACCEL_BIAS, ACCEL_SCALE, ATTITUDE, GYRO_BIAS, GYRO_SCALE, VELOCITY
+
+# One row for the start and one for the end of each step. `span_s` is how long the step's sample
+# had to serve, which shows a gap.
+STEP = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("span_s", "f8"),
+        ("position_ecef", "f8", 3),
+        ("velocity_ecef", "f8", 3),
+        ("ecef_from_body", "f8", (3, 3)),
+        ("force_body", "f8", 3),
+        ("rate_body", "f8", 3),
+    ]
+)
+_V, _A = VELOCITY.start, ATTITUDE.start
+_BA, _BG, _SA, _SG = ACCEL_BIAS.start, GYRO_BIAS.start, ACCEL_SCALE.start, GYRO_SCALE.start
+_MOVING, _DRIVING = ATTITUDE.stop, GYRO_SCALE.stop  # states that change, and that change them
+
+
+@kernel
+def _mechanise(
+    state: Array,
+    ecef_from_body: Array,
+    times: Array,
+    motions: Array,
+    start_ns: int,
+    end_ns: int,
+    index: int,
+    out: Array,
+) -> int:
+    forward = end_ns >= start_ns
+    gravity = gravity_ecef(state)
+    turn = np.empty((3, 3))
+    first = out[0]
+    first["time_s"] = 0.0
+    for i in range(3):
+        first["position_ecef"][i], first["velocity_ecef"][i] = state[i], state[_V + i]
+        for j in range(3):
+            first["ecef_from_body"][i, j] = ecef_from_body[i, j]
+    now_ns, count = start_ns, 1
+    while count == 1 or now_ns != end_ns:
+        if forward:
+            next_ns = min(times[index], end_ns) if index < len(times) else end_ns
+        else:
+            next_ns = max(times[index - 1], end_ns) if index > 0 else end_ns
+        sample, dt = min(index, len(times) - 1), (next_ns - now_ns) * 1e-9
+        old, new = out[count - 1], out[count]
+        new["time_s"] = (next_ns - start_ns) * 1e-9
+        new["span_s"] = (max(times[sample], next_ns) - times[max(index - 1, 0)]) * 1e-9
+        force, rate = new["force_body"], new["rate_body"]
+        for i in range(3):
+            force[i] = (motions[sample, i] - state[_BA + i]) * (1 - state[_SA + i])
+            rate[i] = (motions[sample, 3 + i] - state[_BG + i]) * (1 - state[_SG + i])
+        set_rotation(rate[0] * dt, rate[1] * dt, rate[2] * dt, turn)
+        before, after, spin = old["ecef_from_body"], new["ecef_from_body"], EARTH_RATE_RPS * dt
+        for j in range(3):
+            for i in range(3):
+                after[i, j] = before[i, 0] * turn[0, j] + before[i, 1] * turn[1, j]
+                after[i, j] += before[i, 2] * turn[2, j]
+            x, y = after[0, j], after[1, j]
+            after[0, j], after[1, j] = x + spin * (y - spin * x / 2), y - spin * (x + spin * y / 2)
+        velocity = old["velocity_ecef"]
+        for i in range(3):
+            change = gravity[i] * dt
+            for j in range(3):
+                change += (before[i, j] + after[i, j]) / 2 * force[j] * dt
+            if i < 2:  # Coriolis
+                change += 2 * spin * (velocity[1] if i == 0 else -velocity[0])
+            new["velocity_ecef"][i] = velocity[i] + change
+            new["position_ecef"][i] = old["position_ecef"][i] + (velocity[i] + change / 2) * dt
+        now_ns, count = next_ns, count + 1
+        index += 1 if forward else -1
+    return count
+
+
+def mechanise(
+    state: Array, ecef_from_body: Array, times: Array, motions: Array, start_ns: int, end_ns: int
+) -> Array:
+    """STEP rows from start to end, in either direction. The nearest sample serves past the ends."""
+    side = "right" if end_ns >= start_ns else "left"
+    index, last = times.searchsorted((start_ns, end_ns), side).tolist()  # type: ignore[call-overload]
+    out = np.empty(abs(last - index) + 3, STEP)
+    return out[: _mechanise(state, ecef_from_body, times, motions, start_ns, end_ns, index, out)]
+
+
+@kernel
+def transition(steps: Array) -> Array:
+    """The rows of the error transition matrix for position, velocity and attitude."""
+    out = np.zeros((_MOVING, _DRIVING))
+    for i in range(_MOVING):
+        out[i, i] = 1.0
+    force = np.empty(3)
+    for k in range(1, len(steps)):
+        step = steps[k]
+        dt = step["time_s"] - steps[k - 1]["time_s"]
+        axes, spin = step["ecef_from_body"], EARTH_RATE_RPS * dt
+        for i in range(3):
+            force[i] = 0.0
+            for j in range(3):
+                force[i] += axes[i, j] * step["force_body"][j] * dt
+        for c in range(_DRIVING):
+            for i in range(3):
+                j, m = (i + 1) % 3, (i + 2) % 3
+                out[i, c] += out[_V + i, c] * dt / 2
+                out[_V + i, c] += out[_A + j, c] * force[m] - out[_A + m, c] * force[j]
+            for first, rate in ((_V, 2 * spin), (_A, spin)):
+                x, y = out[first, c], out[first + 1, c]
+                out[first, c], out[first + 1, c] = x + rate * y, y - rate * x
+        for i in range(3):
+            for j in range(3):
+                out[_V + i, _BA + j] -= axes[i, j] * dt
+                out[_V + i, _SA + j] -= axes[i, j] * step["force_body"][j] * dt
+                out[_A + i, _BG + j] -= axes[i, j] * dt
+                out[_A + i, _SG + j] -= axes[i, j] * step["rate_body"][j] * dt
+            for c in range(_DRIVING):
+                out[i, c] += out[_V + i, c] * dt / 2
+    return out
+
+
+@vector_kernel
+def transform_covariance(covariance: Array, rows: Array) -> None:
+    """P = F P F' for an F that is the identity but for its first rows."""
+    moving, driving, size = rows.shape[0], rows.shape[1], covariance.shape[0]
+    top = np.zeros((moving, size))
+    for i in range(moving):
+        for k in range(driving):
+            weight, source, target = rows[i, k], covariance[k], top[i]
+            for j in range(size):
+                target[j] += weight * source[j]
+    for i in range(moving):
+        for j in range(moving, size):
+            covariance[i, j] = covariance[j, i] = top[i, j]
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(driving):
+                total += top[i, k] * rows[j, k]
+            covariance[i, j] = covariance[j, i] = total
+
+
+@kernel
+def add_noise(covariance: Array, steps: Array, densities: Array, period_s: float) -> None:
+    """Sensor noise over these steps, and more wherever samples are missing."""
+    duration = steps[len(steps) - 1]["time_s"]
+    velocity, attitude = densities[0] ** 2 * duration, densities[1] ** 2 * duration
+    for k in range(1, len(steps)):
+        span, dt = steps[k]["span_s"], steps[k]["time_s"] - steps[k - 1]["time_s"]
+        if span > 1.7 * period_s:
+            velocity += (0.3 + 1.5 * span) ** 2 * span * dt
+            attitude += (0.01 + 0.1 * span) ** 2 * span * dt
+    for i in range(3):
+        covariance[i, i] += velocity * duration**2 / 3
+        covariance[i, _V + i] += velocity * duration / 2
+        covariance[_V + i, i] += velocity * duration / 2
+        covariance[_V + i, _V + i] += velocity
+        covariance[_A + i, _A + i] += attitude
+        covariance[_BA + i, _BA + i] += densities[2] ** 2 * duration
+        covariance[_BG + i, _BG + i] += densities[3] ** 2 * duration

@@ -1,0 +1,1 @@
+"""From a turn of the LiDAR to planes, and from planes to filter updates."""

@@ -1,0 +1,191 @@
+"""Planes as landmarks: association, and the measurement that an observed plane makes.
+
+A landmark is the surface (n + a u + b v) . (p - anchor) + d = 0, with the anchor and the axes
+u, v, n fixed where it was first seen, and d, a, b in the filter. To first order that is the
+paper's foothold (7) taken from the anchor, without its singularity at zero distance.
+"""
+
+import math
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.jit import kernel
+from fusion.kalman import ATTITUDE, CORE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, VELOCITY, Rows
+
+LANDMARK = np.dtype(
+    [
+        ("anchor_ecef", "f8", 3),
+        ("axes_ecef", "f8", (3, 3)),
+        ("low_m", "f8", 2),
+        ("high_m", "f8", 2),
+        ("value", "f8", 3),  # d, a, b
+        ("covariance", "f8", (3, 3)),  # filled in when it leaves the filter
+        ("slots", "i8", 3),
+        ("tile", "i8"),
+        ("seen_ns", "i8"),
+        ("hits", "i8"),
+        ("misses", "i8"),
+        ("name", "i8"),
+    ]
+)
+_LEAST_ALIGNMENT = math.cos(math.radians(5))
+_OVERLAP_M = 1.0
+# The floor of (42): errors of range and beam direction that a whole plane shares.
+_RANGE_FLOOR_M, _ANGLE_FLOOR_RAD = 0.005, 2e-4
+_ROAD_TILT_FLOOR_RAD = 3e-3
+_V, _A, _L = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start
+
+
+@kernel
+def to_ecef(planes: Array, ecef_from_local: Array, sensor_ecef: Array) -> None:
+    for k in range(len(planes)):
+        for row in range(4):
+            vector = planes[k]["axes"][row] if row < 3 else planes[k]["centroid"]
+            x, y, z = vector[0], vector[1], vector[2]
+            for i in range(3):
+                vector[i] = ecef_from_local[i, 0] * x + ecef_from_local[i, 1] * y
+                vector[i] += ecef_from_local[i, 2] * z + (sensor_ecef[i] if row == 3 else 0.0)
+
+
+@kernel
+def _relate(planes: Array, k: int, landmarks: Array, m: int, out: Array) -> None:
+    """In the landmark's axes: the plane's centroid, its own axes, and its extent (rows 4, 5)."""
+    plane, landmark = planes[k], landmarks[m]
+    for i in range(3):
+        for row in range(4):
+            out[row, i] = 0.0
+        for j in range(3):
+            axis = landmark["axes_ecef"][i, j]
+            out[0, i] += axis * (plane["centroid"][j] - landmark["anchor_ecef"][j])
+            for row in range(3):
+                out[1 + row, i] += axis * plane["axes"][row, j]
+        out[4, i] = out[5, i] = out[0, i]
+        for a in range(2):
+            low, high = out[1 + a, i] * plane["low_m"][a], out[1 + a, i] * plane["high_m"][a]
+            out[4, i] += min(low, high)
+            out[5, i] += max(low, high)
+
+
+@kernel
+def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
+    """For each plane, the nearest landmark that it faces like and overlaps; -1 for none."""
+    match, seen = np.empty(len(planes), np.int64), np.empty((6, 3))
+    for k in range(len(planes)):
+        match[k], nearest = -1, reach_m
+        for m in range(len(landmarks)):
+            landmark = landmarks[m]
+            if landmark["tile"] != planes[k]["tile"]:
+                continue
+            _relate(planes, k, landmarks, m, seen)
+            value, fits = landmark["value"], seen[3, 2] > _LEAST_ALIGNMENT
+            for a in range(2):
+                fits = fits and seen[4, a] < landmark["high_m"][a] + _OVERLAP_M
+                fits = fits and seen[5, a] > landmark["low_m"][a] - _OVERLAP_M
+            distance = abs(seen[0, 2] + value[0] + value[1] * seen[0, 0] + value[2] * seen[0, 1])
+            if fits and distance < nearest:
+                match[k], nearest = m, distance
+    return match
+
+
+@kernel
+def note_sightings(
+    planes: Array, match: Array, passed: Array, landmarks: Array, time_ns: int
+) -> None:
+    seen = np.empty((6, 3))
+    for k in range(len(planes)):
+        landmark = landmarks[match[k]]
+        if not passed[k]:
+            landmark["misses"] += 1
+            continue
+        _relate(planes, k, landmarks, match[k], seen)
+        landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
+        landmark["hits"] += 1
+        for a in range(2):
+            landmark["low_m"][a] = min(landmark["low_m"][a], seen[4, a])
+            landmark["high_m"][a] = max(landmark["high_m"][a], seen[5, a])
+
+
+@kernel
+def _fill(
+    planes: Array,
+    match: Array,
+    landmarks: Array,
+    age_s: Array,
+    state: Array,
+    ecef_from_body: Array,
+    rate_ecef: Array,
+    sensor_ecef: Array,
+    innovation: Array,
+    variance: Array,
+    core: Array,
+    slots: Array,
+    weights: Array,
+) -> None:
+    seen, normal, arm = np.empty((6, 3)), np.empty(3), np.empty((2, 3))
+    for k in range(len(planes)):
+        plane, landmark = planes[k], landmarks[match[k]]
+        _relate(planes, k, landmarks, match[k], seen)
+        value, axes, range2 = landmark["value"], landmark["axes_ecef"], 0.0
+        for i in range(3):
+            normal[i] = axes[2, i] + value[1] * axes[0, i] + value[2] * axes[1, i]
+            range2 += (plane["centroid"][i] - sensor_ecef[i]) ** 2
+        noise_m2 = max(plane["spread_m2"][2], 1e-4) / plane["points"]
+        noise_m2 += _RANGE_FLOOR_M**2 + _ANGLE_FLOOR_RAD**2 * range2
+        for part in range(3):  # the offset at the centroid, then the slope along each axis
+            row = 3 * k + part
+            innovation[row] = -(seen[part, 2] + value[1] * seen[part, 0] + value[2] * seen[part, 1])
+            weights[row, 1], weights[row, 2] = seen[part, 0], seen[part, 1]
+            for i in range(3):
+                slots[row, i] = landmark["slots"][i]
+                if part == 0:
+                    arm[0, i] = plane["centroid"][i] - state[i]
+                    arm[1, i] = plane["centroid"][i] - sensor_ecef[i]
+                else:
+                    arm[0, i] = arm[1, i] = plane["axes"][part - 1, i]
+            late = 0.0
+            for i in range(3):
+                j, m = (i + 1) % 3, (i + 2) % 3
+                core[row, _A + i] = arm[0, j] * normal[m] - arm[0, m] * normal[j]
+                late += core[row, _A + i] * rate_ecef[i]
+                for c in range(3):
+                    turn = arm[1, j] * normal[m] - arm[1, m] * normal[j]
+                    core[row, _L + c] += turn * ecef_from_body[i, c]
+                if part == 0:
+                    core[row, i], core[row, _V + i] = normal[i], -normal[i] * age_s[k]
+                    late += normal[i] * state[_V + i]
+            core[row, IMU_DELAY], core[row, LIDAR_DELAY] = late, -late
+            if part == 0:
+                innovation[row] -= value[0]
+                weights[row, 0], variance[row] = 1.0, noise_m2
+            else:
+                variance[row] = noise_m2 / plane["spread_m2"][part - 1] + _ANGLE_FLOOR_RAD**2
+                variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["tile"] else 0.0
+
+
+def plane_rows(
+    planes: Array,
+    match: Array,
+    landmarks: Array,
+    age_s: Array,
+    state: Array,
+    ecef_from_body: Array,
+    rate_ecef: Array,
+    sensor_ecef: Array,
+) -> Rows:
+    """Three rows a plane, which hold all that its points say about the landmark `match` names."""
+    rows = Rows.zeros(3 * len(planes), 3)
+    _fill(
+        *(planes, match, landmarks, age_s, state[:CORE], ecef_from_body, rate_ecef, sensor_ecef),
+        *(rows.innovation, rows.variance, rows.core, rows.slots, rows.weights),
+    )
+    return rows
+
+
+def as_landmarks(planes: Array, time_ns: int) -> Array:
+    """Landmarks that lie exactly in these planes, which are in ECEF."""
+    out = np.zeros(len(planes), LANDMARK)
+    out["anchor_ecef"], out["axes_ecef"], out["seen_ns"] = planes["centroid"], planes["axes"], time_ns
+    for name in ("low_m", "high_m", "tile"):
+        out[name] = planes[name]
+    return out

@@ -1,0 +1,249 @@
+"""Planes by RANSAC among cells: structures grow from local seeds, the road is cut into tiles.
+
+Points come in a level frame (z up) whose origin is the sensor.
+"""
+
+import math
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.jit import kernel
+from fusion.lidar.cells import (
+    CELL_COLUMNS,
+    COUNT,
+    XX,
+    XY,
+    XZ,
+    YY,
+    YZ,
+    ZZ,
+    X,
+    Y,
+    Z,
+    find_steep,
+    fit_plane,
+    make_cells,
+)
+
+PLANE = np.dtype(
+    [
+        ("centroid", "f8", 3),
+        ("axes", "f8", (3, 3)),  # rows: long axis, short axis, normal
+        ("spread_m2", "f8", 3),
+        ("low_m", "f8", 2),  # extent along the two axes, from the centroid
+        ("high_m", "f8", 2),
+        ("points", "f8"),
+        ("top_m", "f8"),
+        ("column", "f8"),  # the mean, which gives the plane's time
+        ("tile", "i8"),  # 0 unless the plane is a piece of road
+    ]
+)
+MAX_PLANES = 96
+TILE_M = 5.0
+_TILES = 8  # a side of the square of tiles around the sensor
+_OFFSET_M, _THICKNESS_M = 0.035, 0.045
+_HYPOTHESES = 8
+_LEAST_CELLS, _LEAST_WIDTH_M = 8, 0.15
+
+
+@kernel
+def _on_plane(cells: Array, i: int, x: float, y: float, z: float, offset: float) -> bool:
+    if abs(x * cells[i, X] + y * cells[i, Y] + z * cells[i, Z] - offset) > _OFFSET_M:
+        return False
+    scatter = x * x * cells[i, XX] + y * y * cells[i, YY] + z * z * cells[i, ZZ]
+    scatter += 2 * (x * y * cells[i, XY] + x * z * cells[i, XZ] + y * z * cells[i, YZ])
+    return bool(scatter < _THICKNESS_M**2)
+
+
+@kernel
+def _equation(fit: Array) -> tuple[float, float, float, float]:
+    x, y, z = fit[2, 0], fit[2, 1], fit[2, 2]
+    return x, y, z, x * fit[3, 0] + y * fit[3, 1] + z * fit[3, 2]
+
+
+@kernel
+def _keep_inliers(
+    cells: Array, members: Array, count: int, x: float, y: float, z: float, offset: float
+) -> int:
+    """Move the inliers to the front of `members`, and count them."""
+    kept = 0
+    for k in range(count):
+        if _on_plane(cells, members[k], x, y, z, offset):
+            members[kept], members[k] = members[k], members[kept]
+            kept += 1
+    return kept
+
+
+@kernel
+def _ransac(cells: Array, members: Array, count: int, random: Array) -> int:
+    """Bring the largest consensus to the front of `members`. `random` is the generator's state."""
+    best, plane = 0, (0.0, 0.0, 0.0, 0.0)
+    for _ in range(_HYPOTHESES):
+        random[0] = random[0] * 6364136223846793005 + 1442695040888963407
+        i = members[(random[0] >> 16 & 0xFFFF) % count]
+        j = members[(random[0] >> 32 & 0xFFFF) % count]
+        k = members[(random[0] >> 48 & 0xFFFF) % count]
+        ux, uy, uz = cells[j, X] - cells[i, X], cells[j, Y] - cells[i, Y], cells[j, Z] - cells[i, Z]
+        vx, vy, vz = cells[k, X] - cells[i, X], cells[k, Y] - cells[i, Y], cells[k, Z] - cells[i, Z]
+        x, y, z = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
+        size = math.sqrt(x * x + y * y + z * z)
+        if size < 1e-3:
+            continue
+        x, y, z = x / size, y / size, z / size
+        offset, support = x * cells[i, X] + y * cells[i, Y] + z * cells[i, Z], 0
+        for m in range(count):
+            support += _on_plane(cells, members[m], x, y, z, offset)
+        if support > best:
+            best, plane = support, (x, y, z, offset)
+            if best > 0.9 * count:
+                break
+    return _keep_inliers(cells, members, count, *plane) if best else 0
+
+
+@kernel
+def _grow(cells: Array, width: int, owner: Array, members: Array, count: int, fit: Array) -> int:
+    """Spread over neighbouring cells that fit, refitting as the plane becomes better known."""
+    fit_plane(cells, members, count, fit)
+    x, y, z, offset = _equation(fit)
+    visited, refit_at = 0, count + count // 2
+    while visited < count:
+        i = members[visited]
+        visited += 1
+        for step in (1, -1, width, -width, 2, -2):
+            j = i + step
+            if 0 <= j < len(owner) and owner[j] == 0 and (abs(step) > 2 or j // width == i // width):
+                if _on_plane(cells, j, x, y, z, offset):
+                    owner[j], members[count] = -2, j
+                    count += 1
+        if count >= refit_at:
+            fit_plane(cells, members, count, fit)
+            x, y, z, offset = _equation(fit)
+            refit_at = 2 * count
+    return count
+
+
+@kernel
+def _finish(
+    cells: Array, width: int, members: Array, count: int, fit: Array, least_rings: int, out: Array
+) -> int:
+    """Refit to the inliers and describe the plane in `out`[0]. Gives its cells, or 0 if unsound."""
+    for _ in range(2):
+        if count < _LEAST_CELLS:
+            return 0
+        fit_plane(cells, members, count, fit)
+        kept = _keep_inliers(cells, members, count, *_equation(fit))
+        if kept == count:
+            break
+        count = kept
+    plane = out[0]
+    once = twice = rings = 0
+    plane["top_m"], plane["column"], plane["points"], plane["tile"] = -np.inf, 0.0, fit[5, 0], 0
+    for a in range(3):
+        plane["centroid"][a], plane["spread_m2"][a] = fit[3, a], fit[4, a]
+        plane["low_m"][a % 2] = plane["high_m"][a % 2] = 0.0
+        for b in range(3):
+            plane["axes"][a, b] = fit[a, b]
+    for k in range(count):
+        i = members[k]
+        bit = 1 << (i // width)
+        rings += (once & bit != 0) and (twice & bit == 0)
+        twice, once = twice | (once & bit), once | bit
+        plane["top_m"] = max(plane["top_m"], cells[i, Z])
+        plane["column"] += (i % width + 0.5) * CELL_COLUMNS / count
+        x, y, z = cells[i, X] - fit[3, 0], cells[i, Y] - fit[3, 1], cells[i, Z] - fit[3, 2]
+        for a in range(2):
+            along = x * fit[a, 0] + y * fit[a, 1] + z * fit[a, 2]
+            plane["low_m"][a] = min(plane["low_m"][a], along)
+            plane["high_m"][a] = max(plane["high_m"][a], along)
+    # A plane through the sensor is a sheet of beams, not a surface.
+    sound = rings >= least_rings and fit[4, 1] > _LEAST_WIDTH_M**2 and _equation(fit)[3] < -0.5
+    return count if sound and count >= _LEAST_CELLS else 0
+
+
+@kernel
+def _structures(
+    cells: Array, width: int, steep: Array, owner: Array, random: Array, out: Array
+) -> int:
+    members, fit = np.empty(len(cells), np.int64), np.empty((6, 3))
+    tried, rings, found = np.zeros(len(cells), np.bool_), len(cells) // width, 0
+    for ring in range(1, rings, 2):
+        for place in range(ring // 2 % 2, width, 2):
+            seed = ring * width + place
+            if owner[seed] != 0 or tried[seed] or not (steep[seed] or cells[seed, Z] > 0.5):
+                continue
+            count = 0
+            for r in range(max(ring - 2, 0), min(ring + 3, rings)):
+                for c in range(max(place - 3, 0), min(place + 4, width)):
+                    i = r * width + c
+                    if owner[i] == 0 and (steep[i] == steep[seed]):
+                        members[count] = i
+                        count += 1
+            count = _ransac(cells, members, count, random) if count >= _LEAST_CELLS else 0
+            if count < _LEAST_CELLS - 2 or found == len(out):
+                continue
+            for k in range(count):
+                owner[members[k]] = -2
+            count = _grow(cells, width, owner, members, count, fit)
+            # Any two straight lines that meet or run parallel make a plane, so ask for three rings.
+            kept = _finish(cells, width, members, count, fit, np.int64(3), out[found:])
+            kept = 0 if fit[2, 2] > 0.8 else kept
+            found += kept > 0
+            for k in range(count):
+                owner[members[k]], tried[members[k]] = found if k < kept else 0, True
+    return found
+
+
+@kernel
+def _road(
+    cells: Array,
+    width: int,
+    steep: Array,
+    owner: Array,
+    random: Array,
+    place_m: Array,
+    found: int,
+    out: Array,
+) -> int:
+    """Tiles are fixed to the ground, so a later scan measures the same piece of an uneven road."""
+    west = math.floor(place_m[0] / TILE_M + 0.5) - _TILES // 2
+    south = math.floor(place_m[1] / TILE_M + 0.5) - _TILES // 2
+    tiles, counts = np.empty((_TILES**2, 400), np.int64), np.zeros(_TILES**2, np.int64)
+    for i in range(len(cells)):
+        if owner[i] == 0 and not steep[i] and cells[i, Z] < -0.3:
+            east = math.floor((cells[i, X] + place_m[0]) / TILE_M) - west
+            north = math.floor((cells[i, Y] + place_m[1]) / TILE_M) - south
+            tile = east * _TILES + north
+            if 0 <= east < _TILES and 0 <= north < _TILES and counts[tile] < tiles.shape[1]:
+                tiles[tile, counts[tile]] = i
+                counts[tile] += 1
+    fit = np.empty((6, 3))
+    for tile in range(_TILES**2):
+        if counts[tile] < _LEAST_CELLS or found == len(out):
+            continue
+        members = tiles[tile]
+        count = _ransac(cells, members, counts[tile], random)
+        if count < 0.7 * counts[tile]:
+            continue
+        kept = _finish(cells, width, members, count, fit, np.int64(2), out[found:])
+        if kept and fit[2, 2] > 0.96:
+            east, north = west + tile // _TILES, south + tile % _TILES
+            out[found]["tile"] = (1 << 60) + (east << 24) + north
+            found += 1
+            for k in range(kept):
+                owner[members[k]] = found
+    return found
+
+
+def extract_planes(points: Array, range_m: Array, place_m: Array, seed: int) -> tuple[Array, Array]:
+    """PLANE rows, and for each cell the number of its plane counted from 1.
+
+    `place_m` is where the sensor stands in the level frame that fixes the tiles.
+    """
+    cells, width = make_cells(points, range_m), range_m.shape[1] // CELL_COLUMNS
+    out, owner = np.empty(MAX_PLANES, PLANE), (cells[:, COUNT] > 0) - 1
+    if width < 3:
+        return out[:0], owner
+    steep, random = find_steep(cells, width), np.array([seed], np.int64)
+    found = _structures(cells, width, steep, owner, random, out[: MAX_PLANES - 32])
+    return out[: _road(cells, width, steep, owner, random, place_m, found, out)], owner

@@ -1,0 +1,215 @@
+"""The vehicle's state through time: inertial once aligned, constant velocity until then."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.frames import ecef_from_enu, gravity_ecef, rotation, skew
+from fusion.gpstime import SECOND
+from fusion.inertial.buffer import ImuBuffer
+from fusion.inertial.strapdown import add_noise, mechanise, transform_covariance, transition
+from fusion.jit import kernel
+from fusion.kalman import (
+    ATTITUDE,
+    AXLE,
+    CORE,
+    GYRO_BIAS,
+    IMU_DELAY,
+    IMU_ERRORS,
+    LIDAR_ANGLES,
+    LIDAR_DELAY,
+    MOTION,
+    POSITION,
+    VELOCITY,
+    Kalman,
+    Rows,
+    Screened,
+)
+from fusion.settings import Settings
+
+MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
+_STEP_NS = SECOND // 8
+_HORIZONTAL_M2PS3, _VERTICAL_M2PS3 = 3.0, 0.5  # a car's unknown acceleration
+_AXLE_SIGMA_RAD = math.radians(1.0)
+_CONTRADICTIONS_TO_REALIGN, _CONTRADICTION_MEMORY_NS = 3, 10 * SECOND
+_V, _A, _BG = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start
+_AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
+
+
+@dataclass(slots=True)
+class Antenna:
+    position_ecef: Array
+    velocity_ecef: Array
+    position_jacobian: Array  # (3, CORE)
+    velocity_jacobian: Array
+
+
+@kernel
+def point_on_body(
+    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, ahead_s: float
+) -> tuple[Array, Array, Array, Array]:
+    """Position and velocity of a point a moment from now, and their Jacobians."""
+    arm, turning, acceleration = np.zeros(3), np.zeros(3), gravity_ecef(state)
+    lever = skew(lever_body)
+    position_jacobian, velocity_jacobian = np.zeros((3, CORE)), np.zeros((3, CORE))
+    for i in range(3):
+        for j in range(3):
+            arm[i] += ecef_from_body[i, j] * lever_body[j]
+            acceleration[i] += ecef_from_body[i, j] * motion[j]
+            for k in range(3):
+                velocity_jacobian[i, _BG + k] += ecef_from_body[i, j] * lever[j, k]
+                turning[i] -= ecef_from_body[i, j] * lever[j, k] * motion[3 + k]
+    ahead_s += state[IMU_DELAY]
+    position, velocity, arm_skew, turning_skew = np.empty(3), np.empty(3), skew(arm), skew(turning)
+    for i in range(3):
+        velocity[i] = state[_V + i] + turning[i] + acceleration[i] * ahead_s
+        position[i] = state[i] + arm[i] + (velocity[i] - acceleration[i] * ahead_s / 2) * ahead_s
+        position_jacobian[i, i] = velocity_jacobian[i, _V + i] = 1.0
+        position_jacobian[i, _V + i], position_jacobian[i, IMU_DELAY] = ahead_s, velocity[i]
+        for j in range(3):
+            position_jacobian[i, _A + j] = -arm_skew[i, j]
+            velocity_jacobian[i, _A + j] = -turning_skew[i, j]
+    return position, velocity, position_jacobian, velocity_jacobian
+
+
+@kernel
+def _coast(state: Array, covariance: Array, dt: float) -> None:
+    rows, axes = np.zeros((6, 6)), ecef_from_enu(state)
+    for i in range(3):
+        state[i] += state[_V + i] * dt
+        rows[i, i], rows[_V + i, _V + i], rows[i, _V + i] = 1.0, 1.0, dt
+    transform_covariance(covariance, rows)
+    for i in range(3):
+        for j in range(3):
+            density = (_VERTICAL_M2PS3 - _HORIZONTAL_M2PS3) * axes[i, 2] * axes[j, 2]
+            density += _HORIZONTAL_M2PS3 if i == j else 0.0
+            covariance[i, j] += density * dt**3 / 3
+            covariance[i, _V + j] += density * dt**2 / 2
+            covariance[_V + i, j] += density * dt**2 / 2
+            covariance[_V + i, _V + j] += density * dt
+
+
+class Navigator:
+    def __init__(
+        self, settings: Settings, imu: ImuBuffer, time_ns: int, position_ecef: Array
+    ) -> None:
+        self.settings, self.imu, self.time_ns = settings, imu, time_ns
+        self.kalman = Kalman()
+        self.kalman.restart(POSITION, position_ecef, np.eye(3) * 100.0**2)
+        self.kalman.restart(VELOCITY, 0.0, np.eye(3) * 30.0**2)
+        self.kalman.restart(AXLE, 0.0, np.eye(2) * _AXLE_SIGMA_RAD**2)
+        self.kalman.restart(LIDAR_ANGLES, 0.0, np.eye(3) * settings.lidar_angle_sigma_rad**2)
+        self.kalman.covariance[LIDAR_DELAY, LIDAR_DELAY] = settings.lidar_delay_sigma_s**2
+        self.ecef_from_body: Array | None = None
+        self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
+        self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
+        self._densities = settings.imu.densities
+        self._contradictions: list[int] = []
+        self.resets = 0
+        self.imu_fault = ""
+
+    @property
+    def speed_mps(self) -> float:
+        return math.hypot(*self.kalman.state[VELOCITY].tolist())
+
+    def advance(self, time_ns: int) -> None:
+        while time_ns > self.time_ns:
+            if self.ecef_from_body is None:
+                _coast(self.kalman.state, self.kalman.covariance, (time_ns - self.time_ns) / SECOND)
+                self.time_ns = time_ns
+            else:
+                self._integrate(self.ecef_from_body, min(time_ns, self.time_ns + _STEP_NS))
+
+    def _integrate(self, ecef_from_body: Array, time_ns: int) -> None:
+        steps = self.trajectory(ecef_from_body, time_ns)
+        last, kalman = steps[-1], self.kalman
+        if not 0 <= last["span_s"] * SECOND <= MAX_IMU_GAP_NS or time_ns < self.imu.times[0]:
+            self.lose_attitude(self.imu.fault or "no IMU samples for over a second")
+            return
+        kalman.state[POSITION], kalman.state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
+        self.ecef_from_body = last["ecef_from_body"].copy()
+        self.motion[:3], self.motion[3:] = last["force_body"], last["rate_body"]
+        transform_covariance(kalman.covariance, transition(steps))
+        add_noise(kalman.covariance, steps, self._densities, self.imu.period_s)
+        self.time_ns = time_ns
+
+    def trajectory(self, ecef_from_body: Array, time_ns: int) -> Array:
+        """STEP rows from the present state to a time before or after it."""
+        return mechanise(
+            self.kalman.state, ecef_from_body, self.imu.times, self.imu.motions, self.time_ns, time_ns
+        )
+
+    def antenna(self, time_ns: int) -> Antenna:
+        """For a time within some milliseconds of the present one."""
+        state, ahead_s = self.kalman.state, (time_ns - self.time_ns) / SECOND
+        if self.ecef_from_body is None:
+            velocity = state[VELOCITY].copy()
+            return Antenna(state[POSITION] + velocity * ahead_s, velocity, _AT_POSITION, _AT_VELOCITY)
+        return Antenna(
+            *point_on_body(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s)
+        )
+
+    def covariance_of(self, antenna: Antenna) -> Array:
+        jacobian = antenna.position_jacobian
+        return np.asarray(jacobian @ self.kalman.covariance[:CORE, :CORE] @ jacobian.T)
+
+    def apply(self, screened: Screened) -> None:
+        self.kalman.apply(screened)
+        if self.ecef_from_body is not None:
+            self.ecef_from_body = rotation(self.kalman.state[ATTITUDE]) @ self.ecef_from_body
+            self.kalman.state[ATTITUDE] = 0.0
+
+    def update(self, rows: Rows, gate: float = math.inf) -> Screened:
+        screened = self.kalman.screen(rows, gate)
+        self.apply(screened)
+        return screened
+
+    def gain_attitude(
+        self, ecef_from_body: Array, covariance_ecef: Array, gyro_bias: tuple[Array, float] | None
+    ) -> None:
+        """Move the state from the antenna to the IMU, keeping what the satellites have taught."""
+        kalman, sigmas = self.kalman, self.settings.imu.initial_sigmas
+        kalman.restart(ATTITUDE, 0.0, covariance_ecef)
+        kalman.restart(IMU_ERRORS, 0.0, np.diag(sigmas**2))
+        if gyro_bias is not None:
+            kalman.restart(GYRO_BIAS, gyro_bias[0], np.eye(3) * gyro_bias[1] ** 2)
+        self.ecef_from_body, self.imu_fault = ecef_from_body, ""
+        self.motion = self.imu.motions[self.imu.between(0, self.time_ns).stop - 1].copy()
+        self._shift(-1.0)
+        kalman.covariance[VELOCITY, VELOCITY] += np.eye(3) * 0.1**2
+
+    def lose_attitude(self, fault: str) -> None:
+        self._shift(1.0)
+        self.kalman.restart(ATTITUDE, 0.0, np.zeros((3, 3)))
+        self.kalman.restart(IMU_ERRORS, 0.0, np.zeros((13, 13)))
+        self.kalman.covariance[VELOCITY, VELOCITY] += np.eye(3)
+        self.ecef_from_body, self.imu_fault = None, fault
+        self._contradictions.clear()
+        self.resets += 1
+
+    def _shift(self, sign: float) -> None:
+        """Add the lever arm to position and velocity, or take it off."""
+        antenna, state = self.antenna(self.time_ns), self.kalman.state
+        rows = sign * np.vstack([antenna.position_jacobian, antenna.velocity_jacobian])
+        rows[:, MOTION] = np.eye(6)
+        state[MOTION] += sign * (np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION])
+        transform_covariance(self.kalman.covariance, rows)
+
+    def doubt_position(self, sigma_m: float) -> None:
+        self.kalman.covariance[POSITION, POSITION] += np.eye(3) * sigma_m**2
+        self.resets += 1
+
+    def contradict(self) -> None:
+        """Measurements that agree with each other disagreed with the prediction."""
+        if self.ecef_from_body is None:
+            return
+        self.kalman.covariance[VELOCITY, VELOCITY] += np.eye(3) * 0.3**2
+        self.kalman.covariance[ATTITUDE, ATTITUDE] += np.eye(3) * math.radians(0.5) ** 2
+        recent = [t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS]
+        self._contradictions = sorted({*recent, self.time_ns})
+
+    def review_imu(self) -> None:
+        if len(self._contradictions) >= _CONTRADICTIONS_TO_REALIGN:
+            self.lose_attitude("the IMU disagrees with the satellites: check mounting.imu.rpy_deg")

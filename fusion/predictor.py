@@ -1,0 +1,142 @@
+"""Carries the filter's delayed state to the present, so that a slow epoch never delays a pose."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gpstime import SECOND
+from fusion.inertial.buffer import ImuBuffer
+from fusion.inertial.strapdown import mechanise
+from fusion.kalman import ATTITUDE, POSITION, VELOCITY
+from fusion.measurements import ImuBatch
+from fusion.navigator import point_on_body
+from fusion.settings import Mode, Settings
+from fusion.solution import BOUND_SIGMAS, Solution, Status, error_bound_m
+
+# What an unmeasured car can do, at the error bound.
+_ACCELERATION_MPS2, _PULL_AWAY_MPS3 = 6.0, 1.2
+_RESTING_M = 0.04
+_MAX_COAST_S = 10.0  # past the filter's state: by then the worker or the receiver has failed
+_STATUS_GRACE_S = 1.0
+_EYE = np.eye(3)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    time_ns: int
+    state: Array  # the core
+    covariance: Array
+    ecef_from_body: Array | None
+    solution: Solution  # of the newest rover epoch
+    shift_ecef: Array  # from the Kalman filter's position to the selected one
+    position_covariance: Array
+    interval_s: float  # between rover epochs
+    mode: Mode
+    resets: int
+
+
+@dataclass(frozen=True, slots=True)
+class Pose:
+    """The reported point. `ecef_from_body` is None until the heading is known."""
+
+    time_ns: int
+    position_ecef: Array
+    velocity_ecef: Array
+    ecef_from_body: Array | None
+    position_covariance: Array
+    velocity_covariance: Array
+    attitude_covariance: Array
+    error_bound_m: float
+    status: Status
+    mode: Mode
+    resets: int
+    satellites: int
+
+    @classmethod
+    def unknown(cls, time_ns: int, resets: int = 0) -> "Pose":
+        vector, matrix = np.full(3, np.nan), np.full((3, 3), np.nan)
+        return cls(
+            *(time_ns, vector, vector, None, matrix, matrix, matrix),
+            *(math.inf, Status.NONE, Mode.R, resets, 0),
+        )
+
+
+class Predictor:
+    def __init__(self, settings: Settings, point_xyz_m: Array) -> None:
+        self._imu = ImuBuffer(settings.vehicle_from_imu)
+        self._lever_body = point_xyz_m - settings.imu_xyz_m
+        self._from_antenna_m = math.dist(point_xyz_m, settings.antenna_xyz_m)
+        self._accel_density = float(settings.imu.densities[0])
+        self.snapshot: Snapshot | None = None
+        self._resting = False
+        self.resets = 0
+
+    def add(self, batch: ImuBatch) -> None:
+        self._imu.add(batch)
+
+    def correct(self, snapshot: Snapshot | None) -> None:
+        old, self.snapshot = self.snapshot, snapshot
+        if snapshot is None:
+            return
+        self.resets = snapshot.resets
+        new = snapshot.solution
+        if old is None or new.time_ns != old.solution.time_ns:
+            still = math.hypot(*new.velocity_ecef) < 0.1
+            self._resting = still and (old is None or old.solution.status < new.status or math.dist(new.position_ecef, old.solution.position_ecef) < _RESTING_M)
+
+    def pose(self, time_ns: int) -> Pose:
+        snapshot = self.snapshot
+        if snapshot is None or not -1 < (time_ns - snapshot.time_ns) / SECOND < _MAX_COAST_S + snapshot.interval_s:
+            return Pose.unknown(time_ns, self.resets)
+        ahead_s = abs(time_ns - snapshot.time_ns) / SECOND
+        attitude, covariance = snapshot.ecef_from_body, snapshot.covariance
+        velocity_covariance = covariance[VELOCITY, VELOCITY]
+        if attitude is not None and self._imu.newest_ns:
+            position, velocity, attitude, blind_s = self._inertial(snapshot, attitude, time_ns)
+            tilt_m2ps4 = 9.8**2 * min(covariance[ATTITUDE, ATTITUDE].trace() / 3, 1e-5)
+            growth_m2 = self._accel_density**2 * ahead_s**3 / 3 + tilt_m2ps4 * ahead_s**4 / 4
+            spread = snapshot.position_covariance + velocity_covariance * ahead_s**2
+            unknown_m = _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2)
+        else:
+            velocity = snapshot.state[VELOCITY] * (not self._resting)
+            position = snapshot.state[POSITION] + velocity * (time_ns - snapshot.time_ns) / SECOND
+            # Without an attitude there is no telling where another point lies from the antenna.
+            growth_m2, spread = 0.0, snapshot.position_covariance
+            unknown_m = self._from_antenna_m + _PULL_AWAY_MPS3 * ahead_s**3 / 6
+            if not self._resting:
+                spread = spread + velocity_covariance * ahead_s**2
+                unknown_m = self._from_antenna_m + _ACCELERATION_MPS2 * ahead_s**2 / 2
+        spread = spread + _EYE * (growth_m2 + (unknown_m / BOUND_SIGMAS) ** 2 / 3)
+        solution, bound_m = snapshot.solution, error_bound_m(spread)
+        current = (time_ns - solution.time_ns) / SECOND < snapshot.interval_s + _STATUS_GRACE_S
+        return Pose(
+            time_ns,
+            position + snapshot.shift_ecef,
+            velocity,
+            attitude,
+            spread,
+            velocity_covariance,
+            covariance[ATTITUDE, ATTITUDE],
+            bound_m,
+            solution.status.limited(bound_m) if current else Status.COASTING,
+            snapshot.mode,
+            snapshot.resets,
+            solution.diagnostics.satellites if current else 0,
+        )
+
+    def _inertial(
+        self, snapshot: Snapshot, attitude: Array, time_ns: int
+    ) -> tuple[Array, Array, Array, float]:
+        """Position, velocity, attitude, and the longest time that no sample covered."""
+        steps = mechanise(
+            snapshot.state, attitude, self._imu.times, self._imu.motions, snapshot.time_ns, time_ns
+        )
+        last, state = steps[-1], snapshot.state.copy()
+        state[POSITION], state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
+        attitude = last["ecef_from_body"].copy()
+        motion = np.concatenate([last["force_body"], last["rate_body"]])
+        position, velocity, _, _ = point_on_body(state, attitude, motion, self._lever_body, 0.0)
+        blind_s = min(float(steps["span_s"][1:].max()), abs(last["time_s"]))
+        return position, velocity, attitude, max(blind_s - 0.025, 0.0)

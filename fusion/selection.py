@@ -1,0 +1,75 @@
+"""Result assessment and selection (the paper's section 4.5)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.ambiguity.resolver import Resolution
+from fusion.arrays import Array
+from fusion.kalman import CORE, POSITION
+from fusion.navigator import Antenna, Navigator
+from fusion.particles import Cloud
+from fusion.solution import BOUND_SIGMAS, FIX_LIMIT_M, Status
+
+_FAR_SHARE = 0.02
+_LEAST_EFFECTIVE = 100.0
+_STEADY_EPOCHS, _STEADY_PHASES = 3, 8
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    status: Status
+    position_ecef: Array
+    covariance_ecef: Array
+    reason: str
+
+
+class Selector:
+    def __init__(self) -> None:
+        self._steady = 0
+
+    def converged(self, cloud: Cloud | None, prior_sigma_m: float) -> bool:
+        """(37), with guards against a cloud that is narrow only because it starved."""
+        if (
+            cloud is None
+            or BOUND_SIGMAS * cloud.spread_m > FIX_LIMIT_M
+            or cloud.far_share > _FAR_SHARE
+            or cloud.effective < _LEAST_EFFECTIVE
+        ):
+            self._steady = 0
+            return False
+        if BOUND_SIGMAS * prior_sigma_m <= FIX_LIMIT_M:
+            self._steady = _STEADY_EPOCHS
+        self._steady += cloud.phases >= _STEADY_PHASES
+        return self._steady >= _STEADY_EPOCHS
+
+    @staticmethod
+    def choose(
+        navigator: Navigator,
+        antenna: Antenna,
+        resolution: Resolution,
+        cloud: Cloud | None,
+        carrier_in_use: bool,
+    ) -> Choice:
+        """`cloud` is given only if it has converged."""
+        position, covariance = antenna.position_ecef, navigator.covariance_of(antenna)
+        reason = resolution.reason
+        if not reason:
+            fixed, narrowed = position, covariance
+            if resolution.condition is not None:
+                gain = resolution.condition.cross[:, :CORE] @ antenna.position_jacobian.T
+                fixed = position + resolution.condition.whitened @ gain
+                narrowed = covariance - gain.T @ gain
+            if cloud is None:
+                return Choice(Status.FIXED, fixed, narrowed, "")
+            # (35), with the prediction's own uncertainty as a floor
+            allowed_m = 3 * math.sqrt(max(cloud.covariance_ecef.trace(), covariance.trace()))
+            if math.dist(fixed, position + cloud.shift_ecef) <= max(allowed_m, 0.1):
+                return Choice(Status.FIXED, fixed, narrowed, "")
+            return Choice(Status.FLOAT, position, covariance, "the two filters disagree")
+        if cloud is not None and carrier_in_use and not resolution.contradicted:
+            lever_m2 = max(covariance.trace() - navigator.kalman.variance(POSITION), 0.0)
+            narrowed = cloud.covariance_ecef + np.eye(3) * lever_m2 / 3
+            return Choice(Status.CONVERGED, position + cloud.shift_ecef, narrowed, "")
+        return Choice(Status.FLOAT, position, covariance, reason)

@@ -1,0 +1,82 @@
+"""What the estimator is told about the vehicle and its sensors."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.frames import STANDARD_GRAVITY
+
+
+class Mode(StrEnum):
+    R = "r"
+    RI = "ri"
+    RLI_A = "rli-a"
+    RLI_AP = "rli-ap"
+
+
+@dataclass(frozen=True)
+class ImuNoise:
+    """In data-sheet units, as users know them; the properties give SI."""
+
+    accel_noise_ug_rthz: float
+    gyro_noise_deg_rth: float
+    accel_bias_mg: float
+    gyro_bias_deg_h: float
+    accel_instability_mg: float
+    gyro_instability_deg_h: float
+    scale_ppm: float
+    delay_ms: float
+
+    @property
+    def initial_sigmas(self) -> Array:
+        """(13,): both biases, both scale errors, and the delay of the time stamps."""
+        accel = self.accel_bias_mg * 1e-3 * STANDARD_GRAVITY
+        gyro = math.radians(self.gyro_bias_deg_h) / 3600
+        return np.array([accel] * 3 + [gyro] * 3 + [self.scale_ppm * 1e-6] * 6 + [self.delay_ms / 1e3])
+
+    @property
+    def densities(self) -> Array:
+        """(4,) root PSDs of velocity, attitude and both biases, which wander over an hour."""
+        per_root_s = math.sqrt(2 / 3600)
+        return np.array(
+            [
+                self.accel_noise_ug_rthz * 1e-6 * STANDARD_GRAVITY,
+                math.radians(self.gyro_noise_deg_rth) / 60,
+                self.accel_instability_mg * 1e-3 * STANDARD_GRAVITY * per_root_s,
+                math.radians(self.gyro_instability_deg_h) / 3600 * per_root_s,
+            ]
+        )
+
+
+IMU_GRADES = {
+    "span-cpt": ImuNoise(150, 0.0667, 10, 20, 0.25, 1, 3000, 0.1),
+    "tactical": ImuNoise(100, 0.01, 1.5, 15, 0.02, 0.2, 600, 0.1),
+    # A data sheet's figures do not hold on a vibrating car: these include the vibration.
+    "consumer": ImuNoise(2000, 3.0, 30, 1800, 5, 200, 10_000, 20),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Places are in the vehicle frame, whose origin is on the road under the rear axle."""
+
+    mode: Mode = Mode.RLI_AP
+    imu_xyz_m: Array = field(default_factory=lambda: np.zeros(3))
+    vehicle_from_imu: Array = field(default_factory=lambda: np.eye(3))
+    antenna_xyz_m: Array = field(default_factory=lambda: np.zeros(3))
+    lidar_xyz_m: Array = field(default_factory=lambda: np.array([0.0, 0.0, 2.0]))
+    vehicle_from_lidar: Array = field(default_factory=lambda: np.eye(3))
+    imu: ImuNoise = IMU_GRADES["span-cpt"]
+    code_sigma_m: float = 0.3
+    phase_sigma_m: float = 0.003
+    elevation_mask_rad: float = math.radians(10)
+    systems: str = "GECJ"
+    max_base_age_s: float = 30.0
+    wheeled: bool = True
+    lidar_angle_sigma_rad: float = math.radians(0.7)
+    lidar_delay_sigma_s: float = 0.01
+    particles: int = 5000
+    seed: int = 0

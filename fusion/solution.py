@@ -1,0 +1,73 @@
+"""What the estimator gives, and what "fixed" means."""
+
+import math
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from fusion.arrays import Array
+from fusion.settings import Mode
+
+FIX_LIMIT_M = 0.3
+# Times the 3D sigma. Even with all the error along one axis, 6 in 100,000 would pass it.
+BOUND_SIGMAS = 4.0
+
+
+class Status(IntEnum):
+    NONE = 0
+    COASTING = 1
+    SINGLE = 2
+    FLOAT = 3
+    CONVERGED = 4
+    FIXED = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    def limited(self, bound_m: float) -> "Status":
+        """A fix is claimed only while the error bound is within the limit."""
+        return Status.FLOAT if self > Status.FLOAT and not bound_m <= FIX_LIMIT_M else self
+
+
+def error_bound_m(covariance: Array) -> float:
+    return BOUND_SIGMAS * math.sqrt(max(covariance[0, 0] + covariance[1, 1] + covariance[2, 2], 0))
+
+
+@dataclass(slots=True)
+class Diagnostics:
+    """Why an epoch came out as it did."""
+
+    reason: str = ""  # empty when fixed or converged
+    satellites: int = 0
+    carriers: int = 0  # phases that passed their gate with a known ambiguity
+    integers: int = 0  # double differences that are fixed or held
+    ratio: float = 0.0
+    success_rate: float = 0.0
+    has_phase: bool = False  # without it, a float solution is differential code
+    slips: int = 0
+    planes: int = 0
+    particle_spread_m: float = math.nan
+    effective_particles: float = math.nan
+    base_age_s: float = math.nan
+    base_identifier: int = 0
+    sky: Array | None = None  # dtype RESIDUAL
+    used: Array | None = None  # for each row of `sky`, whether its code passed the gate
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    """The antenna at one epoch. `mode` is the one in effect, which a missing sensor lowers."""
+
+    time_ns: int
+    position_ecef: Array
+    velocity_ecef: Array
+    covariance_ecef: Array
+    status: Status
+    mode: Mode
+    resets: int
+    ecef_from_body: Array | None = None
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def error_bound_m(self) -> float:
+        return error_bound_m(self.covariance_ecef)
