@@ -132,7 +132,6 @@ class Estimator:
         solution = self._solution(run, outcome.time_ns, choice, diagnostics)
         navigator.review_imu()
         if navigator.ecef_from_body is None and self._imu.newest_ns and outcome.satellites >= 4:
-            run.lidar.clear()
             run.aligner.observe(navigator)
             if navigator.ecef_from_body is not None:
                 self.particles.forget()

@@ -64,8 +64,14 @@ class Screened:
     accepted: Array
     residual: Array  # after the fit; for a rejected row, its misfit against the others
     redundancy: Array  # 0: nothing checks this row; 1: the others determine it fully
-    whitened: Array
-    cross: Array
+    whitener: Array  # takes rows to independent ones of unit variance
+    whitened: Array  # the innovation, so taken
+    cross: Array  # H P, so taken
+
+    def cost(self, gate: float) -> float:
+        """Chi-square, with each rejected row counted at the gate."""
+        rejected = len(self.accepted) - np.count_nonzero(self.accepted)
+        return float(self.whitened @ self.whitened + rejected * gate**2)
 
 
 @vector_kernel
@@ -224,7 +230,7 @@ class Kalman:
         if rejected:
             whitener = _whitener(square, rows, accepted)
         return Screened(
-            accepted, residual, redundancy, whitener @ rows.innovation, whitener @ cross
+            accepted, residual, redundancy, whitener, whitener @ rows.innovation, whitener @ cross
         )
 
     def apply(self, screened: Screened) -> None:

@@ -30,6 +30,8 @@ from fusion.kalman import (
 from fusion.settings import Settings
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
+DISAGREES = "the IMU disagrees with the satellites: check mounting.imu.rpy_deg"
+_GRAVE = 0.25  # m or m/s: a contradiction this large counts against the IMU
 _STEP_NS = SECOND // 8
 _HORIZONTAL_M2PS3, _VERTICAL_M2PS3 = 3.0, 0.5  # a car's unknown acceleration
 _AXLE_SIGMA_RAD = math.radians(1.0)
@@ -107,7 +109,7 @@ class Navigator:
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
         self._contradictions: list[int] = []
-        self.resets = 0
+        self.resets = self.doubts = 0
         self.imu_fault = ""
 
     @property
@@ -187,6 +189,7 @@ class Navigator:
         self.kalman.covariance[VELOCITY, VELOCITY] += np.eye(3)
         self.ecef_from_body, self.imu_fault = None, fault
         self._contradictions.clear()
+        self.doubts += 1
         self.resets += 1
 
     def _shift(self, sign: float) -> None:
@@ -197,19 +200,26 @@ class Navigator:
         state[MOTION] += sign * (np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION])
         transform_covariance(self.kalman.covariance, rows)
 
-    def doubt_position(self, sigma_m: float) -> None:
-        self.kalman.covariance[POSITION, POSITION] += np.eye(3) * sigma_m**2
-        self.resets += 1
+    def doubt(self, states: slice, sigma: float) -> None:
+        """Admit that position or velocity may be this far out, which unties it from the planes."""
+        self.kalman.covariance[states, states] += np.eye(3) * sigma**2
+        self.doubts += 1
 
-    def contradict(self) -> None:
-        """Measurements that agree with each other disagreed with the prediction."""
+    def contradict(self, states: slice, sigma: float) -> None:
+        """Measurements that agree with each other found the prediction this far out."""
+        self.doubt(states, sigma)
         if self.ecef_from_body is None:
             return
-        self.kalman.covariance[VELOCITY, VELOCITY] += np.eye(3) * 0.3**2
-        self.kalman.covariance[ATTITUDE, ATTITUDE] += np.eye(3) * math.radians(0.5) ** 2
-        recent = [t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS]
-        self._contradictions = sorted({*recent, self.time_ns})
+        if states == VELOCITY:
+            self.doubt(POSITION, sigma)
+        else:
+            self.doubt(VELOCITY, sigma)
+        self.kalman.covariance[ATTITUDE, ATTITUDE] += np.eye(3) * min(0.03 * sigma, 0.02) ** 2
+        if sigma > _GRAVE:
+            recent = [t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS]
+            self._contradictions = sorted({*recent, self.time_ns})
+            self.resets += len(self._contradictions) > len(recent)
 
     def review_imu(self) -> None:
         if len(self._contradictions) >= _CONTRADICTIONS_TO_REALIGN:
-            self.lose_attitude("the IMU disagrees with the satellites: check mounting.imu.rpy_deg")
+            self.lose_attitude(DISAGREES)

@@ -20,7 +20,7 @@ from fusion.kalman import POSITION, PREVIOUS, Kalman
 _BIAS_CYCLES = 0.05  # the part of a phase's error that repeats from epoch to epoch
 _INLIER_SHARE = 0.9
 _LEAST_SHARE = 0.15  # of effective particles, below which the update is tempered
-_COLLAPSED_SHARE = 0.02
+_COLLAPSED_SHARE, _STRAYED_CHI2 = 0.02, 14.0
 _WIDE_LANE_SPACING_M = 0.03
 _WIDEST_M = 1.5  # beyond this, particles stand further apart than any lane is wide
 _FAR_M = 0.15
@@ -190,7 +190,10 @@ class ParticleFilter:
                 spread.astype(np.float32),
                 form.astype(np.float32),
             )
-            if _normalised(log_weights)[1] > _COLLAPSED_SHARE * self._count:
+            weights, effective = _normalised(log_weights)
+            centre = self.offsets_ecef @ weights
+            plausible = centre @ np.linalg.solve(now, centre) < _STRAYED_CHI2
+            if plausible and effective > _COLLAPSED_SHARE * self._count:
                 self._spread_m = math.hypot(self._spread_m, np.linalg.norm(spread))
                 return np.asarray(log_weights)
         self.offsets_ecef = np.linalg.cholesky(now).astype(np.float32) @ self._noise()

@@ -16,14 +16,14 @@ from fusion.kalman import POSITION, Rows, Screened
 from fusion.navigator import Navigator
 
 SUCCESS_RATE = 0.995
-_RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15), (5.0, 3.0, 2.0)
+_RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15, 30, 60), (5.0, 3.0, 2.0, 1.8, 1.5)
 _FLOOR_CYCLES = 0.015  # antennas and reflections bias a phase in ways that no averaging removes
 _ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
 _LEAST_PAIRS, _LEAST_SATELLITES = 6, 5  # without such a prediction
-_MISFITS_DROPPED = 3
+_MISFITS_DROPPED, _WORST_SCALE = 3, 4.0
 _HOLD_EPOCHS, _HOLD_NS = 3, 2 * SECOND
 _HELD_M2 = 1e-8
-_CONTRADICTIONS_TO_RELEASE = 3
+_CONTRADICTIONS_TO_RELEASE, _PATIENCE_EPOCHS = 3, 6
 
 
 @dataclass(slots=True)
@@ -111,12 +111,14 @@ def _best_subset(
         found = search(floats[subset], square, SUCCESS_RATE)
         first = first or found
         size = len(subset)
-        if found.success_rate < SUCCESS_RATE:
+        if found.success_rate() < SUCCESS_RATE:
             reason = reason if dropped else "the float ambiguities are not yet precise enough"
             subset = subset[: size - max(size // 6, 1)]
             continue
-        fits = found.best_norm < 2 * size + 12
-        if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) + dropped / 4:
+        # A poor fit means that the covariance was too small; the success rate must survive that.
+        scale = max(found.best_norm / (size + 3 * math.sqrt(2 * size)), 1.0)
+        fits = scale < _WORST_SCALE and found.success_rate(scale) >= SUCCESS_RATE
+        if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) * (1 + dropped / 12):
             return subset, found, ""
         first = found if not dropped else first
         reason = "two integer candidates fit alike" if fits else "no integer candidate fits"
@@ -124,7 +126,10 @@ def _best_subset(
             break
         weight = np.linalg.inv(square)
         misfit = np.abs(weight @ (floats[subset] - found.best)) / np.sqrt(weight.diagonal())
-        subset, dropped = np.delete(subset, np.argmax(misfit)), dropped + 1
+        doubtful = np.flatnonzero(found.best != found.second)
+        worst = np.argsort(-misfit)[: 1 + size // 12]
+        subset = np.delete(subset, np.r_[worst, doubtful] if len(doubtful) <= size // 5 else worst)
+        dropped += 1
     return subset[:0], first, reason
 
 
@@ -156,19 +161,21 @@ class Resolver:
             sigma = np.sqrt(covariance.diagonal())
             precise = sigma < 0.12
             misfit = precise & (np.abs(floats - np.rint(floats)) > np.maximum(0.2, 3 * sigma))
-            if self._contradicted(int(misfit.sum()), held + int(precise.sum())):
+            ages, agreed = table["age"][rows["key"][chosen]], table["agreed"][rows["key"][chosen]]
+            stuck = precise & (ages > _PATIENCE_EPOCHS) & (agreed == 0) & (np.abs(floats - np.rint(floats)) > 0.2)
+            if self._contradicted(int((misfit | stuck).sum()), held + int(precise.sum())):
                 return self._release(navigator, tracks)
             if shift_ecef is not None:
                 position = kalman.covariance[POSITION, POSITION]
                 floats = floats + cross @ np.linalg.solve(position, shift_ecef)
             tight = anchored or held >= _LEAST_PAIRS
             # Beside known integers there is no hurry: a new phase first shows that it is steady.
-            ready = ~misfit & (table["age"][rows["key"][chosen]] > (1 if held else 0))
+            ready = ~misfit & (ages > (1 if held else 0))
             subset, found, reason = _best_subset(
                 floats, covariance, np.flatnonzero(ready), 1 if tight else _LEAST_PAIRS
             )
             if found is not None and (len(subset) or not held):
-                result.ratio, result.success_rate = found.ratio, found.success_rate
+                result.ratio, result.success_rate = found.ratio, found.success_rate()
             table["agreed"][np.delete(rows["key"][chosen], subset)] = 0
             if found is not None and len(subset):
                 new = chosen[subset]
@@ -202,7 +209,8 @@ class Resolver:
         if self._contradictions >= _CONTRADICTIONS_TO_RELEASE:
             self._contradictions = 0
             tracks.release_integers()
-            navigator.doubt_position(1.0)
+            navigator.doubt(POSITION, 1.0)
+            navigator.resets += 1
         return Resolution("the carrier phases contradict the position", contradicted=True)
 
 

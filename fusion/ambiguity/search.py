@@ -14,9 +14,14 @@ _MAX_NODES = 100_000  # a search this long has no clear winner anyway
 @dataclass(frozen=True)
 class Candidates:
     best: Array
+    second: Array
     best_norm: float
     second_norm: float
-    success_rate: float  # bootstrapped, a lower bound on that of the search
+    variances: Array  # conditional, after decorrelation
+
+    def success_rate(self, scale: float = 1.0) -> float:
+        """Bootstrapped: a lower bound on that of the search, were the covariance `scale` times larger."""
+        return _bootstrap_rate(self.variances * scale)
 
     @property
     def ratio(self) -> float:
@@ -75,7 +80,7 @@ def _enumerate(lower: Array, diagonal: Array, centre: Array) -> tuple[Array, flo
     """Depth-first search in a shrinking ellipsoid, for the two best integer vectors."""
     n = len(centre)
     conditional, trial, step = np.zeros(n), np.zeros(n), np.zeros(n)
-    partial, best = np.zeros(n), np.zeros(n)
+    partial, best = np.zeros(n), np.zeros((2, n))
     first = second = np.inf
     level, descend = 0, True
     for _ in range(_MAX_NODES):
@@ -91,12 +96,12 @@ def _enumerate(lower: Array, diagonal: Array, centre: Array) -> tuple[Array, flo
             level += 1
             partial[level] = norm
             continue
-        if norm < first:
-            first, second = norm, first
+        if norm < second:
+            wins = norm < first
+            first, second = min(first, norm), max(first, norm)
             for k in range(n):
-                best[k] = trial[k]
-        elif norm < second:
-            second = norm
+                best[1, k] = best[0, k] if wins else trial[k]
+                best[0, k] = trial[k] if wins else best[0, k]
         elif level == 0:
             return best, first, second
         else:
@@ -119,8 +124,8 @@ def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) ->
     whole = np.rint(floats)
     centre = floats - whole
     lower, diagonal, back = _decorrelate(covariance, centre)
-    rate = _bootstrap_rate(diagonal)
-    if rate < least_success_rate:
-        return Candidates(whole, math.inf, 0.0, rate)
-    best, first, second = _enumerate(lower, diagonal, centre)
-    return Candidates(whole + best @ back, first, second, rate)
+    if _bootstrap_rate(diagonal) < least_success_rate:
+        return Candidates(whole, whole, math.inf, 0.0, diagonal)
+    both, first, second = _enumerate(lower, diagonal, centre)
+    best, runner_up = whole + both @ back
+    return Candidates(best, runner_up, first, second, diagonal)

@@ -57,10 +57,13 @@ def _predict(
     multipath_m2: Array,
     multipath_keep: float,
     satellite_sigma_m: float,
+    earlier_sigma_m: float,
     float_walk_m2: float,
     step_s: float,
-) -> None:
+) -> float:
+    """Gives the satellites' states' mean square over what their variances lead one to expect."""
     keep, added = np.ones(len(state)), np.zeros(len(state))
+    found = expected = 1.0
     satellite_keep = math.exp(-step_s / _SATELLITE_MEMORY_S)
     for i in range(len(rows)):
         track = table[rows[i]["key"]]
@@ -71,7 +74,11 @@ def _predict(
         if slot:
             keep[slot] = satellite_keep if covariance[slot, slot] > 0 else 0.0
             slant = 1 / (1 - 0.9 * math.cos(rows[i]["elevation"]) ** 2)
-            added[slot] = satellite_sigma_m**2 * slant * (1 - keep[slot] ** 2)
+            if keep[slot] > 0 and added[slot] == 0:
+                found += state[slot] ** 2 / (earlier_sigma_m**2 * slant)
+                expected += max(1 - covariance[slot, slot] / (earlier_sigma_m**2 * slant), 0.0)
+            widening = max(satellite_sigma_m**2 - earlier_sigma_m**2, 0.0) * keep[slot] ** 2
+            added[slot] = slant * (satellite_sigma_m**2 * (1 - keep[slot] ** 2) + widening)
         if track["age"] > 0 and not track["held"]:
             added[track["ambiguity"]] = float_walk_m2
     _fade(covariance, keep)
@@ -87,6 +94,7 @@ def _predict(
         for j in range(count):
             if live[i, 1] == live[j, 1]:
                 covariance[live[i, 0], live[j, 0]] += _GROUP_DRIFT_M2PS * step_s
+    return found / expected
 
 
 @kernel
@@ -170,6 +178,7 @@ class Tracks:
         self.table: Array = np.zeros(KEY_COUNT, TRACK)
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
         self._live: set[int] = set()
+        self._satellite_sigma_m = self.satellite_excess = 1.0
 
     def admit(self, rows: Array, time_ns: int, with_satellites: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
@@ -208,7 +217,7 @@ class Tracks:
         float_walk_m2ps: float,
         step_s: float,
     ) -> None:
-        _predict(
+        self.satellite_excess = _predict(
             rows,
             self.table,
             self._satellites,
@@ -217,9 +226,11 @@ class Tracks:
             multipath_m2,
             math.exp(-step_s / multipath_s),
             satellite_sigma_m,
+            self._satellite_sigma_m,
             float_walk_m2ps * step_s,
             step_s,
         )
+        self._satellite_sigma_m = max(satellite_sigma_m, 1e-6)
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)

@@ -24,12 +24,14 @@ _DOPPLER_GATE, _CODE_GATE, _PHASE_GATE = 3.5, 3.3, 4.0  # sigmas
 _CODE_LIMIT_M = 10.0  # the paper's (55), beyond the uncertainty of noise and prediction
 _BASE_CODE_SIGMA_M, _BASE_PHASE_SIGMA_M = 0.15, 0.0015
 _AGEING_MPS = 0.0015  # how fast a correction goes stale: mostly the satellite's clock
-_IONOSPHERE_PER_M = 1.2e-6
+_IONOSPHERE_PER_M, _WORST_IONOSPHERE_PER_M = 1.5e-6, 2e-5
 _ORBIT_SIGMA_M = 1.5  # without a base: orbit, clock and unmodelled ionosphere
 _FLOAT_WALK_M2PS, _LONE_WALK_M2PS = 2.5e-7, 1e-4  # of an ambiguity, with and without a base
 _MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S = 12.0, 60.0
 _TREND_GAIN, _TREND_LIMIT = 0.25, 2.2
 _DOUBTS_TO_RESTART = 3
+# To blame the prediction: this many rows must fit this much better once it may jump (m or m/s).
+_LEAST_WITNESSES, _JUMP_EVIDENCE, _TRIAL_JUMP = 10, 30.0, 5.0
 
 
 @dataclass(slots=True)
@@ -71,13 +73,14 @@ class GnssUpdate:
         self._tracked: Array = np.empty(0)
         self._tag_ns = self._clock_ns = 0
         self.baseline_m = math.nan
+        self._ionosphere_per_m = _IONOSPHERE_PER_M
 
     @property
     def lasting_error_m2(self) -> float:
         """Variance along each axis from errors that the filter takes for white noise."""
         if self.tracks is None or not self.tracks.differential:
             return 0.0
-        return 0.0025**2 + 1.5 * self._phase.lasting + (1e-6 * self.baseline_m) ** 2
+        return 0.0025**2 + 1.5 * self._phase.lasting + (2e-6 * self.baseline_m) ** 2
 
     def receive(self, epoch: Epoch) -> None:
         self._tag_ns = epoch.time_ns
@@ -160,7 +163,10 @@ class GnssUpdate:
         sigma_m, walk = _ORBIT_SIGMA_M, _LONE_WALK_M2PS
         if tracks.differential and self.base.position_ecef is not None:
             self.baseline_m = math.dist(self.base.position_ecef, navigator.kalman.state[POSITION])
-            sigma_m = _IONOSPHERE_PER_M * self.baseline_m
+            # The states themselves show when the ionosphere is livelier than assumed.
+            gradient = self._ionosphere_per_m * tracks.satellite_excess ** min(step_s / 4, 0.5)
+            self._ionosphere_per_m = min(max(gradient, _IONOSPHERE_PER_M), _WORST_IONOSPHERE_PER_M)
+            sigma_m = self._ionosphere_per_m * self.baseline_m
             walk = _FLOAT_WALK_M2PS + 0.05 * self._phase.lasting
         tracks.admit(rows, time_ns, with_satellites=sigma_m > 0.001)
         memory_s = _MULTIPATH_MOVING_S if navigator.speed_mps > 0.5 else _MULTIPATH_RESTING_S
@@ -182,7 +188,7 @@ class GnssUpdate:
         # A reflection comes from another direction, so its error grows with speed.
         rates.variance = self._doppler.total * unit + ~direct * (0.3 * navigator.speed_mps) ** 2
         rates.clock[:] = 0
-        screened = _screen(navigator, rates, _DOPPLER_GATE, direct, VELOCITY, 2.0)
+        screened = _screen(navigator, rates, _DOPPLER_GATE, direct, VELOCITY)
         navigator.apply(screened)
         weight = np.where(screened.accepted, screened.redundancy, 1.0) * direct
         self._doppler.learn(time_ns, rows, screened.residual, unit, weight, screened.accepted)
@@ -250,7 +256,7 @@ class GnssUpdate:
             return phases
 
         known = ages[keys] > 0
-        screened = _screen(navigator, linearise(), _PHASE_GATE, known, POSITION, 1.0)
+        screened = _screen(navigator, linearise(), _PHASE_GATE, known, POSITION)
         weight = np.where(screened.accepted, screened.redundancy, 1.0) * (ages[keys] > 1)
         self._phase.learn(time_ns, rows, screened.residual, unit, weight, screened.accepted)
         # A slip too small for one epoch's gate shows as a residual that keeps its sign.
@@ -287,20 +293,20 @@ def _range_rows(
 
 
 def _screen(
-    navigator: Navigator, rows: Rows, gate: float, expected: Array, states: slice, doubt: float
+    navigator: Navigator, rows: Rows, gate: float, expected: Array, states: slice
 ) -> Screened:
-    """Gate the rows. If many fail and yet agree with each other, the prediction is at fault."""
-    screened = navigator.kalman.screen(rows, gate)
-    count = np.count_nonzero(expected)
-    failed = np.count_nonzero(expected & ~screened.accepted)
-    if count < 8 or failed < 0.35 * count:
+    """Gate the rows. If they agree with each other but not with the prediction, doubt that."""
+    kalman = navigator.kalman
+    screened, count = kalman.screen(rows, gate), np.count_nonzero(expected)
+    if count < _LEAST_WITNESSES or screened.cost(gate) < count + _JUMP_EVIDENCE / 2:
         return screened
-    diagonal = np.einsum("ii->i", navigator.kalman.covariance)
+    diagonal = np.einsum("ii->i", kalman.covariance)
     before = diagonal[states].copy()
-    diagonal[states] += doubt**2
-    retried = navigator.kalman.screen(rows, gate)
-    if np.count_nonzero(expected & ~retried.accepted) > 0.1 * count:
-        diagonal[states] = before
+    diagonal[states] += _TRIAL_JUMP**2
+    retried = kalman.screen(rows, gate)
+    diagonal[states] = before
+    agree = np.count_nonzero(expected & ~retried.accepted) <= 0.15 * count
+    if not agree or retried.cost(gate) > screened.cost(gate) - _JUMP_EVIDENCE - retried.cost(gate) / 2:
         return screened
-    navigator.contradict()
-    return navigator.kalman.screen(rows, gate)
+    navigator.contradict(states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states])))
+    return kalman.screen(rows, gate)

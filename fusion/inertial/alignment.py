@@ -9,7 +9,7 @@ from fusion.arrays import Array
 from fusion.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef_from_enu, gravity_ecef
 from fusion.gpstime import SECOND
 from fusion.kalman import POSITION, VELOCITY
-from fusion.navigator import Navigator
+from fusion.navigator import DISAGREES, Navigator
 
 _WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND
 _LEAST_SPEED_MPS = 2.0
@@ -30,6 +30,7 @@ class Aligner:
         self._fixes: deque[tuple[int, Array, float]] = deque(maxlen=200)
         self._rest_sum, self._rest_count = np.zeros(6), 0
         self._resting = False
+        self._rested_ns = self._failures = 0
 
     def observe(self, navigator: Navigator) -> None:
         """Call after each GNSS update that was made without an attitude."""
@@ -57,6 +58,7 @@ class Aligner:
         if self._resting and was_resting:
             self._rest_sum += samples.sum(axis=0)
             self._rest_count += len(samples)
+            self._rested_ns = navigator.time_ns
         elif self._resting:
             self._rest_sum, self._rest_count = np.zeros(6), 0
 
@@ -88,8 +90,10 @@ class Aligner:
             navigator.imu_fault = "gravity is not along the vehicle's z: check mounting.imu.rpy_deg"
             return
         speed = navigator.speed_mps
-        along = force_ecef @ velocity / speed
-        reversing = abs(force_body[0] + along) + 1.0 + 2 * sigma < abs(force_body[0] - along)
+        reversing = self._reversing(force_body[0], speed - np.linalg.norm(start_velocity), seconds)
+        if navigator.imu_fault == DISAGREES:  # perhaps the last guess at the direction was wrong
+            self._failures += 1
+            reversing = self._failures % 3 == 2 if reversing is None else reversing
         travel_body = np.cross(steps[1]["rate_body"], navigator.settings.antenna_xyz_m)
         travel_body[0] += -speed if reversing else speed
         bias = self._gyro_bias(navigator)
@@ -102,6 +106,12 @@ class Aligner:
         attitude = _triad(force_ecef, velocity) @ _triad(force_body, travel_body).T
         heading = math.hypot(2 * sigma / speed, _SIDESLIP_RAD)
         navigator.gain_attitude(attitude, _covariance(position, tilt, heading), bias)
+
+    def _reversing(self, pushed_mps: float, gained_mps: float, seconds: float) -> bool | None:
+        """Told from the push along the body beyond what the slope gave at rest, if that is known."""
+        if not self._rest_count or self._fixes[-1][0] - self._rested_ns > 3 * _WINDOW_NS or gained_mps < 0.8:
+            return None
+        return bool(pushed_mps - self._rest_sum[0] / self._rest_count * seconds < -0.4 * gained_mps)
 
     def _from_earth_rate(self, navigator: Navigator) -> None:
         position, settings = navigator.kalman.state[POSITION], navigator.settings

@@ -37,15 +37,9 @@ _ROAD_TILT_FLOOR_RAD = 3e-3
 _V, _A, _L = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start
 
 
-@kernel
-def to_ecef(planes: Array, ecef_from_local: Array, sensor_ecef: Array) -> None:
-    for k in range(len(planes)):
-        for row in range(4):
-            vector = planes[k]["axes"][row] if row < 3 else planes[k]["centroid"]
-            x, y, z = vector[0], vector[1], vector[2]
-            for i in range(3):
-                vector[i] = ecef_from_local[i, 0] * x + ecef_from_local[i, 1] * y
-                vector[i] += ecef_from_local[i, 2] * z + (sensor_ecef[i] if row == 3 else 0.0)
+def to_ecef(planes: Array, local_from_ecef: Array, sensor_ecef: Array) -> None:
+    planes["centroid"] = planes["centroid"] @ local_from_ecef + sensor_ecef
+    planes["axes"] = (planes["axes"].reshape(-1, 3) @ local_from_ecef).reshape(-1, 3, 3)
 
 
 @kernel

@@ -44,7 +44,7 @@ class LidarUpdate:
         self.landmarks: Array = np.empty(0, LANDMARK)
         self._lever_body = navigator.settings.lidar_xyz_m - navigator.settings.imu_xyz_m
         self._grid: tuple[Array, Array] | None = None
-        self._names = self._renewed_ns = self._resume_ns = 0
+        self._names = self._renewed_ns = self._resume_ns = self._doubts = 0
         self._failing = 0.0
         self.used = self.used_ns = 0
 
@@ -68,6 +68,9 @@ class LidarUpdate:
         attitude, now_ns = navigator.ecef_from_body, navigator.time_ns
         if attitude is None or now_ns < self._resume_ns or now_ns - start_ns > SECOND // 2:
             return
+        if navigator.doubts != self._doubts:
+            self._doubts = navigator.doubts
+            self.clear()
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
             return
         sensor = kalman.state[POSITION] + attitude @ self._lever_body
@@ -117,7 +120,7 @@ class LidarUpdate:
         tall = planes["top_m"] > _VEHICLE_HEIGHT_M - settings.lidar_xyz_m[2]
         long = planes["high_m"][:, 0] - planes["low_m"][:, 0] > _VEHICLE_LENGTH_M
         planes = planes.compress(tall | long | (planes["tile"] != 0))
-        to_ecef(planes, local_from_ecef.T.copy(), sensor)
+        to_ecef(planes, local_from_ecef, sensor)
         return planes
 
     def _measure(self, planes: Array, match: Array, rows: Rows) -> None:
@@ -135,9 +138,7 @@ class LidarUpdate:
             self.clear()
             self._resume_ns, self._failing = navigator.time_ns + _SET_ASIDE_NS, 0.0
             # What it has told the filter lately may have been wrong too.
-            navigator.kalman.covariance[VELOCITY, VELOCITY] += np.eye(3) * 0.1**2
-            navigator.kalman.covariance[ATTITUDE, ATTITUDE] += np.eye(3) * math.radians(0.3) ** 2
-            navigator.doubt_position(0.1)
+            navigator.contradict(VELOCITY, 0.1)
             return
         navigator.apply(screened)
         note_sightings(planes, match, passed, self.landmarks, navigator.time_ns)
