@@ -121,11 +121,12 @@ class Imu(Section):
     gyro_instability_deg_h: Positive | None = key(None, "Gyro bias change in a run")
     scale_ppm: Positive | None = key(None, "Scale factor error")
     delay_ms: Positive | None = key(None, "Uncertainty of the time stamps")
+    vibration_share: float | None = key(None, "Of the gyro's vibration that turns into noise", ge=0, le=10)
     novatel_type: int = key(16, "NovAtel's IMU type, for RAWIMU and RAWIMUS, which do not name it")
     csv: ImuCsv = ImuCsv()
 
     def noise(self) -> ImuNoise:
-        given = {f.name: value for f in fields(ImuNoise) if (value := getattr(self, f.name))}
+        given = {f.name: value for f in fields(ImuNoise) if (value := getattr(self, f.name)) is not None}
         return replace(IMU_GRADES[self.grade], **given)
 
 

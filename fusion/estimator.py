@@ -146,10 +146,10 @@ class Estimator:
         """Both filters, side by side, and the choice between them."""
         navigator, tracks, carriers = run.navigator, self.gnss.tracks, outcome.carriers
         antenna = navigator.antenna(outcome.time_ns)
-        if tracks is None or not tracks.differential or outcome.satellites < 2:
+        if tracks is None or not tracks.differential or not outcome.satellites:
             self.particles.forget()
             alone = outcome.satellites >= 2
-            reason = self._why_no_base() if alone else "fewer than two satellites in view"
+            reason = self._why_no_base() if alone else "too few satellites in view"
             status = Status.SINGLE if alone else Status.COASTING
             return Choice(status, antenna.position_ecef, navigator.covariance_of(antenna), reason)
         cloud: Cloud | None = None
@@ -171,7 +171,7 @@ class Estimator:
         before, antenna = antenna, navigator.antenna(outcome.time_ns)
         if cloud is not None:  # holding integers has just moved the Kalman filter
             cloud = replace(cloud, shift_ecef=cloud.shift_ecef + before.position_ecef - antenna.position_ecef)
-        in_use = diagnostics.carriers >= 2 or (cloud is not None and cloud.phases > 0)
+        in_use = diagnostics.carriers > 0 or (cloud is not None and cloud.phases > 0)
         return run.selector.choose(navigator, antenna, resolution, cloud, in_use)
 
     def _ready(self, epoch: Epoch) -> _Run | None:
@@ -244,7 +244,7 @@ class Estimator:
         return self.settings.mode if run.navigator.time_ns - run.lidar.used_ns < SECOND else Mode.RI
 
     def _solution(self, run: _Run, time_ns: int, choice: Choice, diagnostics: Diagnostics) -> Solution:
-        covariance = choice.covariance_ecef + _EYE * self.gnss.lasting_error_m2
+        covariance = self.gnss.honest(choice.covariance_ecef)
         status = choice.status.limited(error_bound_m(covariance))
         diagnostics.reason = choice.reason if status == choice.status else "the error bound is over 0.3 m"
         return Solution(

@@ -29,6 +29,7 @@ class ImuNoise:
     gyro_instability_deg_h: float
     scale_ppm: float
     delay_ms: float
+    vibration_share: float = 0.0  # of vibration that becomes noise; a gyro that integrates has none
 
     @property
     def initial_sigmas(self) -> Array:
@@ -39,7 +40,7 @@ class ImuNoise:
 
     @property
     def densities(self) -> Array:
-        """(4,) root PSDs of velocity, attitude and both biases, which wander over an hour."""
+        """Root PSDs of velocity, attitude and both biases (over an hour), and the vibration share."""
         per_root_s = math.sqrt(2 / 3600)
         return np.array(
             [
@@ -47,6 +48,7 @@ class ImuNoise:
                 math.radians(self.gyro_noise_deg_rth) / 60,
                 self.accel_instability_mg * 1e-3 * STANDARD_GRAVITY * per_root_s,
                 math.radians(self.gyro_instability_deg_h) / 3600 * per_root_s,
+                self.vibration_share,
             ]
         )
 
@@ -55,7 +57,7 @@ IMU_GRADES = {
     "span-cpt": ImuNoise(150, 0.0667, 10, 20, 0.25, 1, 3000, 0.1),
     "tactical": ImuNoise(100, 0.01, 1.5, 15, 0.02, 0.2, 600, 0.1),
     # A data sheet's figures do not hold on a vibrating car: these include the vibration.
-    "consumer": ImuNoise(2000, 3.0, 30, 1800, 5, 200, 10_000, 20),
+    "consumer": ImuNoise(1500, 1.0, 30, 1800, 5, 200, 10_000, 20, 0.5),
 }
 
 

@@ -26,9 +26,13 @@ _BASE_CODE_SIGMA_M, _BASE_PHASE_SIGMA_M = 0.15, 0.0015
 _AGEING_MPS = 0.0015  # how fast a correction goes stale: mostly the satellite's clock
 _IONOSPHERE_PER_M, _WORST_IONOSPHERE_PER_M = 1.5e-6, 2e-5
 _ORBIT_SIGMA_M = 1.5  # without a base: orbit, clock and unmodelled ionosphere
-_FLOAT_WALK_M2PS, _LONE_WALK_M2PS = 2.5e-7, 1e-4  # of an ambiguity, with and without a base
+_FLOAT_WALK_M2PS, _LONE_WALK_M2PS = 2.5e-7, 2e-5  # of an ambiguity, with and without a base
 _MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S = 12.0, 60.0
 _TREND_GAIN, _TREND_LIMIT = 0.25, 2.2
+_PRECISE_M = 1.0
+_EYE = np.eye(3)
+_HALF_NORMAL_MEAN = 0.8
+_ROUGH_M2, _ROUGH_MEMORY_S, _MOST_INFLATION = 0.5, 120.0, 5.0
 _DOUBTS_TO_RESTART = 3
 # To blame the prediction: this many rows must fit this much better once it may jump (m or m/s).
 _LEAST_WITNESSES, _JUMP_EVIDENCE, _TRIAL_JUMP = 10, 30.0, 5.0
@@ -72,15 +76,18 @@ class GnssUpdate:
         self._base_changes = self._doubts = self._previous_ns = 0
         self._tracked: Array = np.empty(0)
         self._tag_ns = self._clock_ns = 0
-        self.baseline_m = math.nan
+        self.baseline_m, self._roughness_m2 = math.nan, 0.0
         self._ionosphere_per_m = _IONOSPHERE_PER_M
 
-    @property
-    def lasting_error_m2(self) -> float:
-        """Variance along each axis from errors that the filter takes for white noise."""
-        if self.tracks is None or not self.tracks.differential:
-            return 0.0
-        return 0.0025**2 + 1.5 * self._phase.lasting + (2e-6 * self.baseline_m) ** 2
+    def honest(self, covariance: Array) -> Array:
+        """A position's covariance, widened for errors that the filter takes to average out."""
+        # Between buildings, a position that rests on codes is biased for minutes at a time.
+        on_codes = covariance.trace() / (covariance.trace() + 0.3**2)
+        scale = 1 + on_codes * min(self._roughness_m2 / _ROUGH_M2, _MOST_INFLATION - 1)
+        floor_m2 = 0.0
+        if self.tracks is not None and self.tracks.differential:
+            floor_m2 = 0.0025**2 + 1.5 * self._phase.lasting + (2e-6 * self.baseline_m) ** 2
+        return np.asarray(covariance * scale + _EYE * floor_m2)
 
     def receive(self, epoch: Epoch) -> None:
         self._tag_ns = epoch.time_ns
@@ -133,18 +140,20 @@ class GnssUpdate:
         self._predict(navigator, tracks, rows, unit, time_ns, step_s)
         self._use_dopplers(navigator, rows, unit, direct, time_ns)
         accepted = self._use_codes(navigator, tracks, rows, unit, direct, origin, time_ns)
+        self._roughness_m2 = max(self._code.lasting, self._roughness_m2 * math.exp(-step_s / _ROUGH_MEMORY_S))
         outcome = Outcome(time_ns, rows, satellites, accepted, None)
         position = navigator.antenna(time_ns).position_ecef
         if self._doubts >= _DOUBTS_TO_RESTART:
-            outcome.better_fix = self._second_opinion(navigator, position)
+            outcome.better_fix = self._second_opinion(navigator, position, rows["key"][direct])
         if math.dist(position, origin) > 3.0:  # the troposphere changes with height
             again = self._difference(self._residuals(position), navigator)[0]
             if np.array_equal(again["key"], rows["key"]):
                 rows, origin = again, position
-        keep = np.isfinite(rows["phase_m"]) & direct
-        trusted = accepted
+        # A dip in strength does not end an arc that has been passing its gate.
+        steady = (tracks.table["age"][rows["key"]] > 1) & (weakness < 2 * SUSPECT_DB)
+        keep, trusted = np.isfinite(rows["phase_m"]) & (direct | steady), accepted & direct | steady
         if not keep.all():
-            rows, unit, trusted = rows.compress(keep), unit[keep], accepted[keep]
+            rows, unit, trusted = rows.compress(keep), unit[keep], trusted[keep]
         if len(rows):
             outcome.carriers = self._use_carriers(
                 navigator, tracks, rows, unit, trusted, origin, time_ns, step_s
@@ -206,23 +215,34 @@ class GnssUpdate:
         codes = _range_rows(navigator, tracks, rows, False, origin, time_ns)
         codes.variance, codes.clock = self._code.white * unit, rows["code_group"].copy()
         kalman = navigator.kalman
-        screened = kalman.screen(codes, _CODE_GATE)
+        # What weakens a signal also lengthens its path, never the reverse.
+        clear = 1 + 1 / np.sin(rows["elevation"]) ** 2
+        extra_m = np.sqrt(self._code.lasting * np.maximum(unit - clear, 0))
+        codes.innovation = codes.innovation - _HALF_NORMAL_MEAN * extra_m
+        # A reflection errs the same way for seconds on end, which would drag a precise position.
+        precise = kalman.variance(POSITION) < _PRECISE_M**2
+        screened = kalman.screen(codes, _CODE_GATE, direct if precise else None)
         if np.abs(screened.residual).max() > _CODE_LIMIT_M:
-            limit_m = np.maximum(_CODE_LIMIT_M, _CODE_GATE * np.sqrt(self._code.total * (1 + 1 / np.sin(rows["elevation"]) ** 2)))
+            limit_m = np.maximum(_CODE_LIMIT_M, _CODE_GATE * np.sqrt(self._code.total * clear))
             within = screened.accepted & (np.abs(screened.residual) < limit_m)
             if not np.array_equal(within, screened.accepted):
                 screened = kalman.screen(codes, _CODE_GATE, within)
         navigator.apply(screened)
         accepted, expected = screened.accepted, np.count_nonzero(direct)
         passed = np.count_nonzero(accepted & direct)
-        self._doubts = self._doubts + 1 if passed < 0.6 * expected else 0
+        outvoted = expected >= _LEAST_WITNESSES and passed < 0.6 * expected
+        self._doubts = self._doubts + 1 if outvoted else 0
         error_m = screened.residual + kalman.state[codes.slots[:, 0]]
         share = max(1 - (len(set(codes.clock.tolist())) + 2) / max(passed, 1), 0.0)
         self._code.learn(time_ns, rows, error_m, unit, share * direct, accepted)
         return accepted
 
-    def _second_opinion(self, navigator: Navigator, position_ecef: Array) -> PointFix | None:
-        fix = self.locate(position_ecef)
+    def _second_opinion(self, navigator: Navigator, position_ecef: Array, keys: Array) -> PointFix | None:
+        def direct_rows(trial_ecef: Array) -> Array:
+            rows = self._difference(self._residuals(trial_ecef), navigator)[0]
+            return rows.compress(np.isin(rows["key"], keys))
+
+        fix = single_point(direct_rows, position_ecef)
         if fix is None or fix.spare < 2:
             return None
         distance_m = math.dist(fix.position_ecef, position_ecef)

@@ -155,6 +155,12 @@ def add_noise(covariance: Array, steps: Array, densities: Array, period_s: float
         if span > 1.7 * period_s:
             velocity += (0.3 + 1.5 * span) ** 2 * span * dt
             attitude += (0.01 + 0.1 * span) ** 2 * span * dt
+        for axis in range(3 if k > 1 else 0):  # a sampled gyro folds vibration down into drift
+            change = steps[k]["rate_body"][axis] - steps[k - 1]["rate_body"][axis]
+            folded, axes = (densities[4] * change * dt) ** 2 / 2, steps[k]["ecef_from_body"]
+            for i in range(3):
+                for j in range(3):
+                    covariance[_A + i, _A + j] += folded * axes[i, axis] * axes[j, axis]
     for i in range(3):
         covariance[i, i] += velocity * duration**2 / 3
         covariance[i, _V + i] += velocity * duration / 2

@@ -21,6 +21,7 @@ LANDMARK = np.dtype(
         ("high_m", "f8", 2),
         ("value", "f8", 3),  # d, a, b
         ("covariance", "f8", (3, 3)),  # filled in when it leaves the filter
+        ("scatter", "f8"),  # mean square of its residuals, in sigmas
         ("slots", "i8", 3),
         ("tile", "i8"),
         ("seen_ns", "i8"),
@@ -34,6 +35,7 @@ _OVERLAP_M = 1.0
 # The floor of (42): errors of range and beam direction that a whole plane shares.
 _RANGE_FLOOR_M, _ANGLE_FLOOR_RAD = 0.005, 2e-4
 _ROAD_TILT_FLOOR_RAD = 3e-3
+_SCATTER_WEIGHT = 8.0  # an uneven surface errs alike for about this many scans
 _V, _A, _L = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start
 
 
@@ -63,10 +65,15 @@ def _relate(planes: Array, k: int, landmarks: Array, m: int, out: Array) -> None
 
 @kernel
 def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
-    """For each plane, the nearest landmark that it faces like and overlaps; -1 for none."""
+    """For each plane, the nearest landmark that it faces like and overlaps; -1 for none.
+
+    A landmark takes one plane only: two would often be neighbouring, nearly coplanar facades.
+    """
     match, seen = np.empty(len(planes), np.int64), np.empty((6, 3))
+    pairs, distances = np.empty((4 * len(planes), 2), np.int64), np.empty(4 * len(planes))
+    count = 0
     for k in range(len(planes)):
-        match[k], nearest = -1, reach_m
+        match[k] = -1
         for m in range(len(landmarks)):
             landmark = landmarks[m]
             if landmark["tile"] != planes[k]["tile"]:
@@ -77,14 +84,27 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
                 fits = fits and seen[4, a] < landmark["high_m"][a] + _OVERLAP_M
                 fits = fits and seen[5, a] > landmark["low_m"][a] - _OVERLAP_M
             distance = abs(seen[0, 2] + value[0] + value[1] * seen[0, 0] + value[2] * seen[0, 1])
-            if fits and distance < nearest:
-                match[k], nearest = m, distance
-    return match
+            if fits and distance < reach_m and count < len(pairs):
+                for a in range(2):  # and how far the two are from being parallel
+                    distance += abs(seen[3, a] - value[1 + a]) * _OVERLAP_M
+                pairs[count, 0], pairs[count, 1], distances[count] = k, m, distance
+                count += 1
+    while True:
+        best = -1
+        for i in range(count):
+            if distances[i] < np.inf and (best < 0 or distances[i] < distances[best]):
+                best = i
+        if best < 0:
+            return match
+        match[pairs[best, 0]] = pairs[best, 1]
+        for i in range(count):
+            if pairs[i, 0] == pairs[best, 0] or pairs[i, 1] == pairs[best, 1]:
+                distances[i] = np.inf
 
 
 @kernel
 def note_sightings(
-    planes: Array, match: Array, passed: Array, landmarks: Array, time_ns: int
+    planes: Array, match: Array, passed: Array, misfit: Array, landmarks: Array, time_ns: int
 ) -> None:
     seen = np.empty((6, 3))
     for k in range(len(planes)):
@@ -95,6 +115,8 @@ def note_sightings(
         _relate(planes, k, landmarks, match[k], seen)
         landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
         landmark["hits"] += 1
+        inflation = max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
+        landmark["scatter"] += 0.1 * (misfit[k] ** 2 * inflation - landmark["scatter"])
         for a in range(2):
             landmark["low_m"][a] = min(landmark["low_m"][a], seen[4, a])
             landmark["high_m"][a] = max(landmark["high_m"][a], seen[5, a])
@@ -126,6 +148,7 @@ def _fill(
             range2 += (plane["centroid"][i] - sensor_ecef[i]) ** 2
         noise_m2 = max(plane["spread_m2"][2], 1e-4) / plane["points"]
         noise_m2 += _RANGE_FLOOR_M**2 + _ANGLE_FLOOR_RAD**2 * range2
+        noise_m2 *= max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
         for part in range(3):  # the offset at the centroid, then the slope along each axis
             row = 3 * k + part
             innovation[row] = -(seen[part, 2] + value[1] * seen[part, 0] + value[2] * seen[part, 1])

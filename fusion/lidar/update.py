@@ -141,7 +141,8 @@ class LidarUpdate:
             navigator.contradict(VELOCITY, 0.1)
             return
         navigator.apply(screened)
-        note_sightings(planes, match, passed, self.landmarks, navigator.time_ns)
+        misfit = screened.residual[::3] / np.sqrt(rows.variance[::3])
+        note_sightings(planes, match, passed, misfit, self.landmarks, navigator.time_ns)
         self.used_ns = navigator.time_ns
 
     def _worth_adopting(self, planes: Array, known: Array, sensor: Array) -> Array:
