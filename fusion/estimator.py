@@ -154,14 +154,13 @@ class Estimator:
             return Choice(status, antenna.position_ecef, navigator.covariance_of(antenna), reason)
         cloud: Cloud | None = None
         if self.settings.mode == Mode.RLI_AP:
-            prior_sigma_m = math.sqrt(navigator.kalman.variance(POSITION))
             cloud = self.particles.update(
                 navigator.kalman, tracks, carriers, antenna.position_ecef, self._interval_s
             )
             if cloud is not None:
                 diagnostics.particle_spread_m = cloud.spread_m
                 diagnostics.effective_particles = cloud.effective
-            cloud = cloud if run.selector.converged(cloud, prior_sigma_m) else None
+            cloud = cloud if run.selector.converged(cloud, navigator.resets) else None
         resolution = Resolution("no carrier phase in common with the base")
         if carriers is not None:
             shift = cloud.shift_ecef if cloud is not None else None

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.gnss.signals import BAND_COUNT
 from fusion.gnss.tracks import Tracks
 from fusion.gnss.update import Carriers
 from fusion.jit import kernel, vector_kernel
@@ -21,8 +20,8 @@ _BIAS_CYCLES = 0.05  # the part of a phase's error that repeats from epoch to ep
 _INLIER_SHARE = 0.9
 _LEAST_SHARE = 0.15  # of effective particles, below which the update is tempered
 _COLLAPSED_SHARE, _STRAYED_CHI2 = 0.02, 14.0
-_WIDE_LANE_SPACING_M = 0.03
-_WIDEST_M = 1.5  # beyond this, particles stand further apart than any lane is wide
+_WIDEST_M = 1.0  # beyond this, particles stand further apart than a lane is wide
+_ONE_LANE_M = 0.12  # a cloud this narrow holds one peak of the likelihood at most
 _FAR_M = 0.15
 _JITTER_M2 = np.eye(3) * 1e-8
 
@@ -34,6 +33,9 @@ class Cloud:
     effective: float
     far_share: float  # weight of the particles that would make the mean a wrong fix
     phases: int
+    # Never wider than one lane since the Kalman filter was that precise. A cloud that narrowed
+    # from further out has picked a peak, and on real data it too often picks the wrong one.
+    unbroken: bool
 
     @property
     def spread_m(self) -> float:
@@ -126,26 +128,21 @@ def _lanes(
             carriers.variance / length**2 + _BIAS_CYCLES**2,
         ]
     )
-    groups: dict[tuple[int, int], list[Array]] = {}
+    groups: dict[int, list[int]] = {}
     anchors: dict[int, int] = {}
-    keys, kinds, previous = rows["key"].tolist(), rows["group"].tolist(), -1
+    kinds = rows["group"].tolist()
     for i in np.flatnonzero(carriers.usable).tolist():
-        if held[i]:  # the Kalman filter has used these; one of them gives the receiver's phase
-            if table[i, 4] <= table[anchors.setdefault(kinds[i], i), 4]:
-                anchors[kinds[i]] = i
-            continue
-        groups.setdefault((kinds[i], -1), []).append(table[i])
-        same_satellite = previous >= 0 and keys[previous] // BAND_COUNT == keys[i] // BAND_COUNT
-        if same_satellite and spacing_m > _WIDE_LANE_SPACING_M:
-            wide = table[previous] + table[i] * [-1, -1, -1, -1, 1]
-            groups.setdefault((kinds[previous], kinds[i]), []).append(wide)
-        previous = i
+        if not held[i]:
+            groups.setdefault(kinds[i], []).append(i)
+        elif table[i, 4] <= table[anchors.setdefault(kinds[i], i), 4]:
+            anchors[kinds[i]] = i
+    # The Kalman filter has used the held phases; one of each group gives the receiver's phase.
     for kind, i in anchors.items():
-        groups.get((kind, -1), []).append(table[i])
+        groups.get(kind, []).append(i)
     kept = [members for members in groups.values() if len(members) > 1]
     if not kept:
         return table[:0], np.zeros(1, np.int64), 0
-    lanes = np.array([lane for members in kept for lane in members])
+    lanes = table[[i for members in kept for i in members]]
     # A particle stands for the space around it, which blurs lanes narrower than that space.
     cycles2 = lanes[:, 4] + spacing_m**2 * np.sum(lanes[:, :3] ** 2, axis=1)
     coherence = _INLIER_SHARE * np.exp(-2 * math.pi**2 * cycles2)
@@ -163,7 +160,7 @@ class ParticleFilter:
         self.offsets_ecef: Array = np.zeros((3, count), np.float32)
         self.weights: Array = np.full(count, 1 / count, np.float32)
         self._anchor: tuple[Array, Array] | None = None  # the Kalman mean and covariance last time
-        self._spread_m = 0.0
+        self._spread_m, self._unbroken = 0.0, False
 
     def _noise(self) -> Array:
         start = self._random.integers(len(self._pool) - 3 * self._count)
@@ -197,7 +194,7 @@ class ParticleFilter:
                 self._spread_m = math.hypot(self._spread_m, np.linalg.norm(spread))
                 return np.asarray(log_weights)
         self.offsets_ecef = np.linalg.cholesky(now).astype(np.float32) @ self._noise()
-        self._spread_m = math.sqrt(now.trace())
+        self._spread_m, self._unbroken = math.sqrt(now.trace()), False
         return np.zeros(self._count, np.float32)
 
     def update(
@@ -213,6 +210,8 @@ class ParticleFilter:
             self.forget()
             return None
         log_weights = self._propose(kalman)
+        precise = kalman.variance(POSITION) < _ONE_LANE_M**2
+        self._unbroken = precise or (self._unbroken and self._spread_m < _ONE_LANE_M)
         spacing = 1.7 / self._count ** (1 / 3)
         weights, effective = _normalised(log_weights)
         phases = 0
@@ -237,7 +236,7 @@ class ParticleFilter:
             self.offsets_ecef += jitter.astype(np.float32) @ self._noise()
             self.weights = np.full(self._count, 1 / self._count, np.float32)
         self._remember(kalman)
-        return Cloud(mean.astype(np.float64), covariance, effective, far, phases)
+        return Cloud(mean.astype(np.float64), covariance, effective, far, phases, self._unbroken)
 
     def _remember(self, kalman: Kalman) -> None:
         covariance = kalman.covariance

@@ -14,7 +14,6 @@ from fusion.solution import BOUND_SIGMAS, FIX_LIMIT_M, Status
 
 _FAR_SHARE = 0.02
 _LEAST_EFFECTIVE = 100.0
-_STEADY_EPOCHS, _STEADY_PHASES = 3, 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,25 +26,21 @@ class Choice:
 
 class Selector:
     def __init__(self) -> None:
-        self._steady = 0
+        self._fixed_at_reset = -1
 
-    def converged(self, cloud: Cloud | None, prior_sigma_m: float) -> bool:
-        """(37), with guards against a cloud that is narrow only because it starved."""
-        if (
-            cloud is None
-            or BOUND_SIGMAS * cloud.spread_m > FIX_LIMIT_M
-            or cloud.far_share > _FAR_SHARE
-            or cloud.effective < _LEAST_EFFECTIVE
-        ):
-            self._steady = 0
-            return False
-        if BOUND_SIGMAS * prior_sigma_m <= FIX_LIMIT_M:
-            self._steady = _STEADY_EPOCHS
-        self._steady += cloud.phases >= _STEADY_PHASES
-        return self._steady >= _STEADY_EPOCHS
+    def converged(self, cloud: Cloud | None, resets: int) -> bool:
+        """(37), for a cloud that descends from validated integers and has not starved."""
+        return (
+            cloud is not None
+            and cloud.unbroken
+            and self._fixed_at_reset == resets
+            and BOUND_SIGMAS * cloud.spread_m <= FIX_LIMIT_M
+            and cloud.far_share <= _FAR_SHARE
+            and cloud.effective >= _LEAST_EFFECTIVE
+        )
 
-    @staticmethod
     def choose(
+        self,
         navigator: Navigator,
         antenna: Antenna,
         resolution: Resolution,
@@ -56,7 +51,7 @@ class Selector:
         position, covariance = antenna.position_ecef, navigator.covariance_of(antenna)
         reason = resolution.reason
         if not reason:
-            fixed, narrowed = position, covariance
+            fixed, narrowed, self._fixed_at_reset = position, covariance, navigator.resets
             if resolution.condition is not None:
                 gain = resolution.condition.cross[:, :CORE] @ antenna.position_jacobian.T
                 fixed = position + resolution.condition.whitened @ gain

@@ -16,6 +16,7 @@ from fusion.kalman import POSITION, Rows, Screened
 from fusion.navigator import Navigator
 
 SUCCESS_RATE = 0.995
+_FIRST_SUCCESS_RATE = 0.998  # with no good prediction, a wrong set moves the position by metres
 _RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15, 30, 60), (5.0, 3.0, 2.0, 1.8, 1.5)
 _FLOOR_CYCLES = 0.015  # antennas and reflections bias a phase in ways that no averaging removes
 _ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
@@ -102,22 +103,23 @@ def _double_differences(
 
 
 def _best_subset(
-    floats: Array, covariance: Array, subset: Array, least: int
+    floats: Array, covariance: Array, subset: Array, tight: bool
 ) -> tuple[Array, Candidates | None, str]:
     """Shed the weakest until the success rate is met, then a few misfits until the ratio is."""
     first, dropped, reason = None, 0, "too few carrier phases to fix"
+    least, rate = (1, SUCCESS_RATE) if tight else (_LEAST_PAIRS, _FIRST_SUCCESS_RATE)
     while len(subset) >= least:
         square = covariance[subset][:, subset]
-        found = search(floats[subset], square, SUCCESS_RATE)
+        found = search(floats[subset], square, rate)
         first = first or found
         size = len(subset)
-        if found.success_rate() < SUCCESS_RATE:
+        if found.success_rate() < rate:
             reason = reason if dropped else "the float ambiguities are not yet precise enough"
             subset = subset[: size - max(size // 6, 1)]
             continue
         # A poor fit means that the covariance was too small; the success rate must survive that.
         scale = max(found.best_norm / (size + 3 * math.sqrt(2 * size)), 1.0)
-        fits = scale < _WORST_SCALE and found.success_rate(scale) >= SUCCESS_RATE
+        fits = scale < _WORST_SCALE and found.success_rate(scale) >= rate
         if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) * (1 + dropped / 12):
             return subset, found, ""
         first = found if not dropped else first
@@ -172,7 +174,7 @@ class Resolver:
             # Beside known integers there is no hurry: a new phase first shows that it is steady.
             ready = ~misfit & (ages > (1 if held else 0))
             subset, found, reason = _best_subset(
-                floats, covariance, np.flatnonzero(ready), 1 if tight else _LEAST_PAIRS
+                floats, covariance, np.flatnonzero(ready), tight
             )
             if found is not None and (len(subset) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()

@@ -29,7 +29,7 @@ _ORBIT_SIGMA_M = 1.5  # without a base: orbit, clock and unmodelled ionosphere
 _FLOAT_WALK_M2PS, _LONE_WALK_M2PS = 2.5e-7, 2e-5  # of an ambiguity, with and without a base
 _MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S = 12.0, 60.0
 _TREND_GAIN, _TREND_LIMIT = 0.25, 2.2
-_PRECISE_M = 1.0
+_PRECISE_M, _LEAST_MULTIPATH_M = 1.0, 0.15
 _EYE = np.eye(3)
 _HALF_NORMAL_MEAN = 0.8
 _ROUGH_M2, _ROUGH_MEMORY_S, _MOST_INFLATION = 0.5, 120.0, 5.0
@@ -69,7 +69,7 @@ class GnssUpdate:
         self.klobuchar = np.zeros(8)
         self._rover, self._weights = Receiver(settings.systems), Weights()
         code_m2 = settings.code_sigma_m**2 + _BASE_CODE_SIGMA_M**2
-        self._code = NoiseLevel(code_m2, 0.15**2)
+        self._code = NoiseLevel(code_m2, _LEAST_MULTIPATH_M**2)
         self._phase = NoiseLevel(settings.phase_sigma_m**2 + _BASE_PHASE_SIGMA_M**2, 0.001**2)
         self._doppler = NoiseLevel((0.02 + 0.05 * settings.code_sigma_m) ** 2, 1e-6)
         self.tracks: Tracks | None = None
