@@ -65,7 +65,9 @@ def key(default: Any, description: str, **limits: Any) -> Any:
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True
+    )
 
 
 class ImuMount(Section):
@@ -121,12 +123,16 @@ class Imu(Section):
     gyro_instability_deg_h: Positive | None = key(None, "Gyro bias change in a run")
     scale_ppm: Positive | None = key(None, "Scale factor error")
     delay_ms: Positive | None = key(None, "Uncertainty of the time stamps")
-    vibration_share: float | None = key(None, "Of the gyro's vibration that turns into noise", ge=0, le=10)
+    vibration_share: float | None = key(
+        None, "Of the gyro's vibration that turns into noise", ge=0, le=10
+    )
     novatel_type: int = key(16, "NovAtel's IMU type, for RAWIMU and RAWIMUS, which do not name it")
     csv: ImuCsv = ImuCsv()
 
     def noise(self) -> ImuNoise:
-        given = {f.name: value for f in fields(ImuNoise) if (value := getattr(self, f.name)) is not None}
+        given = {
+            f.name: value for f in fields(ImuNoise) if (value := getattr(self, f.name)) is not None
+        }
         return replace(IMU_GRADES[self.grade], **given)
 
 
@@ -134,7 +140,9 @@ class Gnss(Section):
     code_sigma_m: float = key(0.3, "The rover's code noise to start from", gt=0, le=30)
     phase_sigma_m: float = key(0.003, "The rover's carrier noise to start from", gt=0, le=0.1)
     elevation_mask_deg: float = key(10, "Lower satellites are ignored", ge=0, le=60)
-    systems: str = key("GECJ", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS)", pattern="^[GECJ]+$")
+    systems: str = key(
+        "GECJ", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS)", pattern="^[GECJ]+$"
+    )
     max_base_age_s: float = key(30, "Older corrections are not used", gt=0, le=120)
     base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
     date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
@@ -157,15 +165,21 @@ class Rover(Section):
 
 
 class Base(Section):
-    url: BaseLink = key("tcp://127.0.0.1:2101", "ntrip[s]://user@host:port/MOUNT, tcp://, or a device")
+    url: BaseLink = key(
+        "tcp://127.0.0.1:2101", "ntrip[s]://user@host:port/MOUNT, tcp://, or a device"
+    )
     baud: Baud = key(115_200, "Of a serial radio")
-    password: SecretStr | None = Field(None, description="The caster's password, as typed", exclude=True)
+    password: SecretStr | None = Field(
+        None, description="The caster's password, as typed", exclude=True
+    )
     password_file: Path | None = key(None, "A file that holds it instead")
     ntrip_version: int = key(2, "Version to ask for; either kind of reply is taken", ge=1, le=2)
     send_gga: bool = key(True, "Tell the caster where the vehicle is, as network mounts require")
     ca_file: Path | None = key(None, "Certificates to trust for ntrips, in place of the system's")
     timeout_s: float = key(30, "Reconnect after this long without a sound RTCM frame", ge=1, le=600)
-    retry_s: float = key(10, "First wait before reconnecting; doubles up to 30 times", ge=0.1, le=600)
+    retry_s: float = key(
+        10, "First wait before reconnecting; doubles up to 30 times", ge=0.1, le=600
+    )
 
 
 class Lidar(Section):
@@ -173,27 +187,36 @@ class Lidar(Section):
     msop_port: Port = key(6699, "UDP port of the points")
     difop_port: Port = key(7788, "UDP port of calibration and status")
     sender: IPv4Address | None = key(None, "The LiDAR's address; else the first one heard")
-    range_unit_m: float | None = key(None, "0.005 or 0.01; else from the firmware", ge=0.001, le=0.02)
-    angles_deg: tuple[float, ...] | None = key(None, "The 16 elevations of angle.csv; else from DIFOP")
+    range_unit_m: float | None = key(
+        None, "0.005 or 0.01; else from the firmware", ge=0.001, le=0.02
+    )
+    angles_deg: tuple[float, ...] | None = key(
+        None, "The 16 elevations of angle.csv; else from DIFOP"
+    )
     time_offset_s: float = key(0, "Added to the LiDAR's time stamps", ge=-1e9, le=1e9)
     check_clock: bool = key(True, "Set the LiDAR aside if its stamps are 0.25 s from arrival times")
 
     @field_validator("angles_deg")
     @classmethod
     def _near_nominal(cls, angles: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if angles is not None and (len(angles) != 16 or not np.allclose(angles, NOMINAL_DEG, atol=1)):
+        if angles is not None and (
+            len(angles) != 16 or not np.allclose(angles, NOMINAL_DEG, atol=1)
+        ):
             raise ValueError("needs 16 angles in wire order: about -15, -13, ... -1, 15, 13, ... 1")
         return angles
 
     def options(self) -> Rs16Options:
         sender = self.sender.packed if self.sender else None
-        return Rs16Options(sender, self.range_unit_m, self.angles_deg, self.time_offset_s, self.check_clock)
+        return Rs16Options(
+            sender, self.range_unit_m, self.angles_deg, self.time_offset_s, self.check_clock
+        )
 
 
 class Output(Section):
     format: Annotated[Literal["nmea", "pose", "mavlink"], _LOWER] = key("nmea", "What is sent")
     to: Destination = key(
-        "tcp-listen://127.0.0.1:10110", "A device, udp://host:port, tcp-listen://host:port or file:PATH"
+        "tcp-listen://127.0.0.1:10110",
+        "A device, udp://host:port, tcp-listen://host:port or file:PATH",
     )
     rate_hz: float | None = key(None, "Else 10, and for poses each IMU sample", ge=0.1, le=1000)
     baud: Baud = key(115_200, "Of a serial device")
@@ -219,7 +242,9 @@ class Output(Section):
         return quality
 
     def options(self) -> NmeaOptions:
-        return NmeaOptions(self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m)
+        return NmeaOptions(
+            self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m
+        )
 
 
 class Capture(Section):
@@ -231,13 +256,17 @@ class Capture(Section):
 
 class StatusServer(Section):
     enabled: bool = key(True, "Serve the status page, /metrics and /healthz")
-    listen: IPv4Address = key("127.0.0.1", "Address to serve on; the page shows the vehicle's position")
+    listen: IPv4Address = key(
+        "127.0.0.1", "Address to serve on; the page shows the vehicle's position"
+    )
     port: Port = key(8750, "TCP port")
 
 
 class Config(Section):
     version: int = key(CONFIG_VERSION, "Of this file's format", ge=1, le=CONFIG_VERSION)
-    geoid_file: Path | None = key(None, "A GTX grid for sea-level heights; else the receiver's value")
+    geoid_file: Path | None = key(
+        None, "A GTX grid for sea-level heights; else the receiver's value"
+    )
     mounting: Mounting = Mounting()
     imu: Imu = Imu()
     gnss: Gnss = Gnss()
@@ -250,7 +279,15 @@ class Config(Section):
     status: StatusServer = StatusServer()
 
     def with_mode(self, mode: Mode | None) -> "Config":
-        return self.model_copy(update={"fusion": self.fusion.model_copy(update={"mode": mode or self.fusion.mode})})
+        return self.model_copy(
+            update={"fusion": self.fusion.model_copy(update={"mode": mode or self.fusion.mode})}
+        )
+
+    def output_for(self, kind: str) -> Output:
+        """The first output of this format. Captures keep it, and files from `replay` follow it."""
+        return next(
+            (o for o in self.outputs if o.format == kind), Output.model_validate({"format": kind})
+        )
 
     def public(self) -> dict[str, Any]:
         """All values, without secrets."""

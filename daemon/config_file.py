@@ -41,7 +41,9 @@ class _Reader:
     def error(self, where: Where, cause: str) -> InputError:
         known = next(where[:n] for n in range(len(where), -1, -1) if where[:n] in self.lines)
         name = ".".join(map(str, known))
-        return InputError(f"{self._path} line {self.lines[known]}: {printable(name)}{': ' * bool(name)}{cause}")
+        return InputError(
+            f"{self._path} line {self.lines[known]}: {printable(name)}{': ' * bool(name)}{cause}"
+        )
 
     def read(self, node: yaml.Node, model: type[BaseModel] | None, where: Where) -> Any:
         self.lines.setdefault(where, node.start_mark.line + 1)
@@ -83,17 +85,23 @@ def _unknown(name: str, model: type[BaseModel]) -> str:
         if (inner := section_of(field.annotation)) and name in inner.model_fields:
             close.append(f"{key}.{name}")
     shown = re.split(r"\W", name)[0][:40]  # `password:secret`, with no space, is all one key
-    return f"unknown key {shown!r}; " + (f"did you mean {close[0]}?" if close else f"known: {', '.join(keys)}")
+    return f"unknown key {shown!r}; " + (
+        f"did you mean {close[0]}?" if close else f"known: {', '.join(keys)}"
+    )
 
 
 def load_model(path: Path, model: type[M]) -> M:
-    text = _LOOSE_SPACE.sub(lambda m: m[0].replace("\u00a0", " ").expandtabs(2), read_text(path, MAX_CONFIG_BYTES))
+    text = _LOOSE_SPACE.sub(
+        lambda m: m[0].replace("\u00a0", " ").expandtabs(2), read_text(path, MAX_CONFIG_BYTES)
+    )
     try:
         node = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         cause = re.sub(r"'[^']{2,}'", "text", error.problem or "")
-        raise InputError(f"{path} line {line}: not valid YAML ({printable(cause)}); a title needs # before it") from None
+        raise InputError(
+            f"{path} line {line}: not valid YAML ({printable(cause)}); a title needs # before it"
+        ) from None
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{path}: not a YAML text file") from None
     if node is not None and not isinstance(node, yaml.MappingNode):
@@ -104,7 +112,9 @@ def load_model(path: Path, model: type[M]) -> M:
     except ValidationError as error:
         first = error.errors()[0]
         cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        raise reader.error(first["loc"], re.sub(r"dictionary or instance of \w+", "set of keys", cause)) from None
+        raise reader.error(
+            first["loc"], re.sub(r"dictionary or instance of \w+", "set of keys", cause)
+        ) from None
 
 
 def load_config(path: Path | None) -> Config:

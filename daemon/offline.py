@@ -91,7 +91,9 @@ class Recording:
             self._near_ns = self._near_ns or surveys[-1].week_ns
         for file, survey in zip(self._navs, surveys[2:], strict=True):
             if not survey.navigation:
-                raise InputError(f"{file.path}: no GPS, Galileo, BDS or QZSS ephemeris in this navigation file")
+                raise InputError(
+                    f"{file.path}: no GPS, Galileo, BDS or QZSS ephemeris in this navigation file"
+                )
         self._navigation = [item for survey in surveys for item in survey.navigation]
         toes = sorted(item.toe_ns for item in self._navigation if isinstance(item, Ephemeris))
         self._near_ns = self._near_ns or (toes[len(toes) // 2] if toes else None)
@@ -103,7 +105,9 @@ class Recording:
             self._lidar = None
         self._lidar = self._lidar if mode in (Mode.RLI_A, Mode.RLI_AP) else None
         if self._lidar:
-            self._lidar.decoder.leap = next((i for i in self._navigation if isinstance(i, LeapSeconds)), None)
+            self._lidar.decoder.leap = next(
+                (i for i in self._navigation if isinstance(i, LeapSeconds)), None
+            )
         self._check_overlaps()
         self.drops: Counter[str] = Counter()
 
@@ -120,10 +124,14 @@ class Recording:
             cause = self._rover.problems.get("ranges") or self._rover.problems.get("time")
             raise InputError(f"{self._rover.path}: {cause or 'no observations in it'}")
         if first is None or not toes:
-            raise InputError(f"{self._rover.path}: no ephemerides in the inputs; give a navigation file with --nav")
+            raise InputError(
+                f"{self._rover.path}: no ephemerides in the inputs; give a navigation file with --nav"
+            )
         if not any(-_EPHEMERIS_LEAD_NS < toe - first.time_ns < gpstime.DAY for toe in toes):
             spans = f"{_moment(toes[0])} to {_moment(toes[-1])}"
-            raise InputError(f"the ephemerides ({spans}) do not overlap the rover, which starts {_moment(first.time_ns)}")
+            raise InputError(
+                f"the ephemerides ({spans}) do not overlap the rover, which starts {_moment(first.time_ns)}"
+            )
         return first.time_ns
 
     def _place_base(self, survey: Survey) -> Station | None:
@@ -132,9 +140,13 @@ class Recording:
         if self._config.gnss.base_ecef:
             return Station(0, self._config.gnss.base_ecef)
         if survey.station is None:
-            raise InputError(f"{self._base.path}: the base's position is not in it; give --base-ecef X Y Z")
+            raise InputError(
+                f"{self._base.path}: the base's position is not in it; give --base-ecef X Y Z"
+            )
         if survey.station_source:
-            log.warning(f"the base position comes from {survey.station_source} and may be metres off; --base-ecef sets it")
+            log.warning(
+                f"the base position comes from {survey.station_source} and may be metres off; --base-ecef sets it"
+            )
         return survey.station
 
     def _check_overlaps(self) -> None:
@@ -142,20 +154,33 @@ class Recording:
         if self._base:
             others.append((self._base.path, self._base_items(), self._config.gnss.max_base_age_s))
         if self._inputs.imu:
-            others.append((self._inputs.imu, read_imu(self._inputs.imu, self._config, self._start_ns), 0))
+            others.append(
+                (self._inputs.imu, read_imu(self._inputs.imu, self._config, self._start_ns), 0)
+            )
         if self._lidar:
             trial = LidarFile(self._lidar.path, self._config)
             others.append((trial.path, trial.read(self._start_ns), 0))
         for path, items, slack_s in others:
             span = _span(items, self._start_ns)
-            if span is None and self._lidar and path == self._lidar.path and trial.decoder.counts["mistimed_turns"]:
+            if (
+                span is None
+                and self._lidar
+                and path == self._lidar.path
+                and trial.decoder.counts["mistimed_turns"]
+            ):
                 continue  # the run goes on without it, and says why
             if span is None:
                 raise InputError(f"{path}: no measurements of the expected kind in it")
             rover = _span(self._rover_epochs(), span[0]) or (0, 0)
             if span[1] < self._start_ns - slack_s * SECOND or rover[1] < span[0]:
-                edge = f"ends {_moment(span[1])}" if span[1] < self._start_ns else f"starts {_moment(span[0])}"
-                raise InputError(f"{path} does not overlap the rover in time: it {edge}, and the rover starts {_moment(self._start_ns)}")
+                edge = (
+                    f"ends {_moment(span[1])}"
+                    if span[1] < self._start_ns
+                    else f"starts {_moment(span[0])}"
+                )
+                raise InputError(
+                    f"{path} does not overlap the rover in time: it {edge}, and the rover starts {_moment(self._start_ns)}"
+                )
 
     def _base_items(self) -> Iterator[Work]:
         if self._base is None or self._station is None:
@@ -169,8 +194,15 @@ class Recording:
 
     def _merged(self) -> Iterator[Timed]:
         inertial = self._mode != Mode.R
-        wanted = (Epoch, ReceiverPosition, ImuBatch) if inertial and not self._inputs.imu else (Epoch, ReceiverPosition)
-        navigation = [(i.toe_ns - _EPHEMERIS_LEAD_NS if isinstance(i, Ephemeris) else 0, i) for i in self._navigation]
+        wanted = (
+            (Epoch, ReceiverPosition, ImuBatch)
+            if inertial and not self._inputs.imu
+            else (Epoch, ReceiverPosition)
+        )
+        navigation = [
+            (i.toe_ns - _EPHEMERIS_LEAD_NS if isinstance(i, Ephemeris) else 0, i)
+            for i in self._navigation
+        ]
         streams: list[Iterable[Timed]] = [
             sorted(navigation, key=lambda pair: pair[0]),
             _timed(self._base_items()),
@@ -202,7 +234,9 @@ class Recording:
                 publisher.advance(now_ns := time_ns, catch_up=True)
         yield synchronizer.release(final=True)
 
-    def run(self, settings: Settings, publisher: Publisher | None = None, detailed: bool = False) -> Iterator[Result]:
+    def run(
+        self, settings: Settings, publisher: Publisher | None = None, detailed: bool = False
+    ) -> Iterator[Result]:
         """Without `publisher` or `detailed`, results hold only their solutions, which is faster."""
         fuser, reported = Fuser(settings), set()
         for job in self.jobs(publisher):
@@ -223,10 +257,16 @@ class Recording:
         self._report_damage()
 
     def _report_damage(self) -> None:
-        tallies = {file.path: file.counts for file in (self._rover, self._base, *self._navs) if file}
+        tallies = {
+            file.path: file.counts for file in (self._rover, self._base, *self._navs) if file
+        }
         tallies |= {self._lidar.path: self._lidar.decoder.counts} if self._lidar else {}
         for path, counts in tallies.items():
-            damage = {k: n for k, n in counts.items() if n and k not in ("frames", "packets", "turns", "difop")}
+            damage = {
+                k: n
+                for k, n in counts.items()
+                if n and k not in ("frames", "packets", "turns", "difop")
+            }
             if damage:
                 log.info("skipped", file=str(path), **damage)
         if +self.drops:

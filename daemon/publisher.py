@@ -58,7 +58,9 @@ def _hdop(solution: Solution) -> float:
         return math.nan
     first = np.unique(sky["key"] // BAND_COUNT, return_index=True)[1]
     up, around = sky["elevation"][first], sky["azimuth"][first]
-    design = np.array([np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), np.sin(up), np.ones(len(up))])
+    design = np.array(
+        [np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), np.sin(up), np.ones(len(up))]
+    )
     return math.sqrt(np.linalg.inv(design @ design.T + 1e-9 * np.eye(4))[:2, :2].trace())
 
 
@@ -93,10 +95,16 @@ class Publisher:
         undulation_m = self._receiver_undulation_m if undulation_m is None else undulation_m
         self.height_problem = ""
         if undulation_m is None:
-            self.height_problem = "no geoid, so heights are ellipsoidal: log BESTPOS or set geoid_file"
+            self.height_problem = (
+                "no geoid, so heights are ellipsoidal: log BESTPOS or set geoid_file"
+            )
         d = solution.diagnostics
         self._context = nmea.Context(
-            self._context.leap, undulation_m or 0.0, _hdop(solution), d.base_age_s, d.base_identifier
+            self._context.leap,
+            undulation_m or 0.0,
+            _hdop(solution),
+            d.base_age_s,
+            d.base_identifier,
         )
 
     def add_imu(self, batch: ImuBatch) -> None:
@@ -104,7 +112,9 @@ class Publisher:
         self._imu_ns = int(batch.time_ns[-1])
         for time_ns in batch.time_ns.tolist() if self._pose_outlets else ():
             # Half a millisecond's lead keeps jittering stamps in their own periods.
-            self._send([o for o in self._pose_outlets if o.take(time_ns + MILLISECOND // 2)], time_ns)
+            self._send(
+                [o for o in self._pose_outlets if o.take(time_ns + MILLISECOND // 2)], time_ns
+            )
 
     def advance(self, now_ns: int, catch_up: bool = False) -> None:
         """Live, only the newest due epoch is sent. From files, `catch_up` sends them all."""

@@ -81,7 +81,9 @@ class GnssFile:
         self.path, self._config = path, config
         kind = require(path, ("rinex", "stream"), "NovAtel binary, RTCM 3 or RINEX")
         self._rinex = header.load(path) if kind == "rinex" else None
-        self._observations = Observations(self._rinex) if self._rinex and self._rinex.kind == "O" else None
+        self._observations = (
+            Observations(self._rinex) if self._rinex and self._rinex.kind == "O" else None
+        )
         self.counts: Counter[str] = Counter()
         self.problems: dict[str, str] = {}
         self.fraction = 0.0
@@ -148,10 +150,15 @@ class GnssFile:
 
 def read_imu(path: Path, config: Config, near_ns: int) -> Iterator[ImuBatch]:
     if require(path, ("text", "stream"), "a CSV table or NovAtel binary") == "stream":
-        yield from (item for item in GnssFile(path, config).read(near_ns) if isinstance(item, ImuBatch))
+        yield from (
+            item for item in GnssFile(path, config).read(near_ns) if isinstance(item, ImuBatch)
+        )
         return
     csv = config.imu.csv
-    columns, units = (csv.time, *csv.accel, *csv.gyro), (csv.time_unit, csv.accel_unit, csv.gyro_unit)
+    columns, units = (
+        (csv.time, *csv.accel, *csv.gyro),
+        (csv.time_unit, csv.accel_unit, csv.gyro_unit),
+    )
     whole = read_imu_csv(path, columns, units, csv.time_scale, csv.time_offset_s, near_ns)
     for start in range(0, len(whole.time_ns), _IMU_BATCH):
         part = slice(start, start + _IMU_BATCH)
@@ -171,7 +178,9 @@ class LidarFile:
             for unix_s, sender, payload in reader:
                 arrival_ns = leap.to_gps(int(unix_s * SECOND) - UNIX_OFFSET)
                 # A recorder whose own clock was never set cannot check the LiDAR's.
-                if turn := decoder.feed(payload, sender, arrival_ns if abs(arrival_ns - near_ns) < DAY else None):
+                if turn := decoder.feed(
+                    payload, sender, arrival_ns if abs(arrival_ns - near_ns) < DAY else None
+                ):
                     yield turn
             decoder.counts["cut_file"] += reader.cut
         yield from decoder.flush()

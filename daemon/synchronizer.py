@@ -66,7 +66,11 @@ class Synchronizer:
         target_ns = self._imu_ns - (0 if final else self._delay_ns) - MARK_NS // 2
         target_ns = target_ns // MARK_NS * MARK_NS + MARK_NS // 2
         timed: list[Epoch | Turn | Mark] = []
-        if self._imu_ns and abs(target_ns - self._horizon_ns) > _JUMP_NS and not self._imu_is_silent():
+        if (
+            self._imu_ns
+            and abs(target_ns - self._horizon_ns) > _JUMP_NS
+            and not self._imu_is_silent()
+        ):
             self._horizon_ns = target_ns - MARK_NS
         if self._imu_ns and target_ns > self._horizon_ns:
             timed = self._until(target_ns)
@@ -81,7 +85,10 @@ class Synchronizer:
         return [*job, *timed]
 
     def _imu_is_silent(self) -> bool:
-        return bool(self._newest_epoch_ns > self._imu_ns + _IMU_SILENT_NS and (self._epochs or self._horizon_ns == self._newest_epoch_ns))
+        return bool(
+            self._newest_epoch_ns > self._imu_ns + _IMU_SILENT_NS
+            and (self._epochs or self._horizon_ns == self._newest_epoch_ns)
+        )
 
     def _until(self, target_ns: int) -> list[Epoch | Turn | Mark]:
         timed: list[Epoch | Turn | Mark] = []

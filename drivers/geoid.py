@@ -36,7 +36,9 @@ class Geoid:
         if not (0 <= y <= rows - 1 and (wraps or x <= columns - 1)):
             return None
         row, column = min(int(y), rows - 2), int(x)
-        a, b, c, d = (float(self._grid[row + i, (column + j) % columns]) for i in (0, 1) for j in (0, 1))
+        a, b, c, d = (
+            float(self._grid[row + i, (column + j) % columns]) for i in (0, 1) for j in (0, 1)
+        )
         if any(abs(value - _NO_DATA) < 1e-4 or not abs(value) < 200 for value in (a, b, c, d)):
             return None
         south, north = a + (b - a) * (x - column), c + (d - c) * (x - column)

@@ -12,12 +12,23 @@ from fusion.measurements import Ephemeris, Epoch, Klobuchar, Station
 
 Item = Log | Station
 
-_MALFORMED = (ValueError, OverflowError, struct.error, RTCMMessageError, RTCMParseError, RTCMTypeError)
+_MALFORMED = (
+    ValueError,
+    OverflowError,
+    struct.error,
+    RTCMMessageError,
+    RTCMParseError,
+    RTCMTypeError,
+)
 
 
 class GnssStream:
     def __init__(self, near_ns: int | None = None, imu_type: int = 16) -> None:
-        self.framer, self.novatel, self.rtcm = Framer(), NovatelDecoder(imu_type), RtcmDecoder(near_ns)
+        self.framer, self.novatel, self.rtcm = (
+            Framer(),
+            NovatelDecoder(imu_type),
+            RtcmDecoder(near_ns),
+        )
         # The newest of each frame that is sent only now and then, for a reader that starts late.
         self.context: dict[int | str, bytes] = {}
 
@@ -55,5 +66,7 @@ class GnssStream:
         return [
             item
             for item in items
-            if not (isinstance(item, Epoch) and abs(item.time_ns - self.novatel.range_ns) < 3 * SECOND)
+            if not (
+                isinstance(item, Epoch) and abs(item.time_ns - self.novatel.range_ns) < 3 * SECOND
+            )
         ]

@@ -54,13 +54,20 @@ def read_imu_csv(
     steps_s = np.diff(time_ns) / SECOND
     period_s = float(np.median(steps_s)) if len(steps_s) else math.inf
     if not 0.0005 <= period_s <= 0.1:
-        raise InputError(f"{path}: samples are {period_s:g} s apart, outside 10 to 2000 Hz; check imu.csv.time_unit")
-    for part, (size, increment) in ((motion[:, :3], ACCEL_UNITS[units[1]]), (motion[:, 3:], GYRO_UNITS[units[2]])):
+        raise InputError(
+            f"{path}: samples are {period_s:g} s apart, outside 10 to 2000 Hz; check imu.csv.time_unit"
+        )
+    for part, (size, increment) in (
+        (motion[:, :3], ACCEL_UNITS[units[1]]),
+        (motion[:, 3:], GYRO_UNITS[units[2]]),
+    ):
         part *= size / period_s if increment else size
         if not increment:  # readings at instants become means over intervals
             part[1:] = (part[1:] + part[:-1]) / 2
     sizes = np.linalg.norm(motion[:, :3], axis=1)
     force = float(np.median(np.nan_to_num(sizes)))
     if not 0.7 < force / STANDARD_GRAVITY < 1.3:
-        raise InputError(f"{path}: the force is about {force:.3g} m/s2, not 1 g; check imu.csv.accel_unit")
+        raise InputError(
+            f"{path}: the force is about {force:.3g} m/s2, not 1 g; check imu.csv.accel_unit"
+        )
     return ImuBatch(time_ns, motion)

@@ -20,14 +20,20 @@ _GROUPED = re.compile(r"[+-]?\d{1,3}([., '])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+")
 
 
 def _name(text: str) -> str:
-    return re.sub(r"[\s_-]+", "_", _UNIT.sub("", text.strip().strip("#%\ufeff\u200b").strip())).casefold()
+    return re.sub(
+        r"[\s_-]+", "_", _UNIT.sub("", text.strip().strip("#%\ufeff\u200b").strip())
+    ).casefold()
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
     if '"' in line:
-        return next(csv.reader([line[:100_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True))
+        return next(
+            csv.reader(
+                [line[:100_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True
+            )
+        )
     return line.split(delimiter)
 
 
@@ -41,7 +47,9 @@ def _number(text: str) -> float:
         return float(text.replace(",", "."))
 
 
-def _locate(path: Path, lines: list[str], wanted: Sequence[str | int]) -> tuple[int, str, list[int]]:
+def _locate(
+    path: Path, lines: list[str], wanted: Sequence[str | int]
+) -> tuple[int, str, list[int]]:
     """The index of the first line of data, the delimiter, and the places of the wanted columns."""
     names = [_name(column) for column in wanted if isinstance(column, str)]
     closest: list[str] = []
@@ -61,13 +69,21 @@ def _locate(path: Path, lines: list[str], wanted: Sequence[str | int]) -> tuple[
                     return index, delimiter, places
                 except (ValueError, IndexError):
                     continue
-            if (len(set(names) & set(found)), len(found) > 1) > (len(set(names) & set(closest)), len(closest) > 1):
+            if (len(set(names) & set(found)), len(found) > 1) > (
+                len(set(names) & set(closest)),
+                len(closest) > 1,
+            ):
                 closest = found
     if not names:
         raise InputError(f"{path}: no line near the top has numbers in columns {list(wanted)}")
     missing = next(name for name in names if name not in closest)
-    hint = "".join(f"; is it {name}?" for name in difflib.get_close_matches(missing, set(closest) - set(names), 1))
-    raise InputError(f"{path}: no column named {missing} among {printable(', '.join(closest), 80)}{printable(hint)}")
+    hint = "".join(
+        f"; is it {name}?"
+        for name in difflib.get_close_matches(missing, set(closest) - set(names), 1)
+    )
+    raise InputError(
+        f"{path}: no column named {missing} among {printable(', '.join(closest), 80)}{printable(hint)}"
+    )
 
 
 def read_columns(path: Path, wanted: Sequence[str | int]) -> Array:
@@ -80,9 +96,15 @@ def read_columns(path: Path, wanted: Sequence[str | int]) -> Array:
             continue
         cells = _split(line, delimiter)
         if not width:
-            width = max(len(cells), 0) if isinstance(wanted[0], int) else len(_split(lines[start - 1], delimiter))
+            width = (
+                max(len(cells), 0)
+                if isinstance(wanted[0], int)
+                else len(_split(lines[start - 1], delimiter))
+            )
         if any(cell.strip() for cell in cells[width:]) and delimiter == ",":
-            raise InputError(f"{path} line {number}: more values than columns; is the comma also the decimal mark?")
+            raise InputError(
+                f"{path} line {number}: more values than columns; is the comma also the decimal mark?"
+            )
         try:
             values.extend([_number(cells[place]) for place in places])
         except IndexError:
@@ -90,7 +112,9 @@ def read_columns(path: Path, wanted: Sequence[str | int]) -> Array:
                 raise InputError(f"{path} line {number}: too few columns") from None
         except ValueError:
             if line != lines[start - 1]:
-                raise InputError(f"{path} line {number}: not a number in {printable(line, 80)!r}") from None
+                raise InputError(
+                    f"{path} line {number}: not a number in {printable(line, 80)!r}"
+                ) from None
     if not values:
         raise InputError(f"{path}: no rows of numbers")
     return np.frombuffer(values).reshape(-1, len(places))

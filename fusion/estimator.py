@@ -104,7 +104,10 @@ class Estimator:
                 return self._mark(self._run, item)
             case Scan() if self._run and self.settings.mode in (Mode.RLI_A, Mode.RLI_AP):
                 navigator = self._run.navigator
-                if navigator.ecef_from_body is not None and abs(item.time_ns - navigator.time_ns) < 2 * SECOND:
+                if (
+                    navigator.ecef_from_body is not None
+                    and abs(item.time_ns - navigator.time_ns) < 2 * SECOND
+                ):
                     self._run.lidar.update(item)
             case BaseEpoch():
                 self.gnss.base.add(item)
@@ -125,7 +128,9 @@ class Estimator:
         outcome = self.gnss.update(navigator)
         if outcome.better_fix is not None:
             self._abandon("the codes agree on another position")
-            navigator = (run := self._start(epoch.time_ns, outcome.better_fix.position_ecef)).navigator
+            navigator = (
+                run := self._start(epoch.time_ns, outcome.better_fix.position_ecef)
+            ).navigator
             outcome = self.gnss.update(navigator)
         diagnostics = self._describe(run, outcome)
         choice = self._resolve(run, outcome, diagnostics)
@@ -169,7 +174,9 @@ class Estimator:
             diagnostics.success_rate = resolution.success_rate
         before, antenna = antenna, navigator.antenna(outcome.time_ns)
         if cloud is not None:  # holding integers has just moved the Kalman filter
-            cloud = replace(cloud, shift_ecef=cloud.shift_ecef + before.position_ecef - antenna.position_ecef)
+            cloud = replace(
+                cloud, shift_ecef=cloud.shift_ecef + before.position_ecef - antenna.position_ecef
+            )
         in_use = diagnostics.carriers > 0 or (cloud is not None and cloud.phases > 0)
         return run.selector.choose(navigator, antenna, resolution, cloud, in_use)
 
@@ -178,7 +185,11 @@ class Estimator:
             navigator = self._run.navigator
             if not -SECOND < epoch.time_ns - navigator.time_ns < _MAX_STEP_NS:
                 self._abandon("the receiver's time jumped")
-            elif navigator.kalman.variance(POSITION) + (abs(epoch.time_ns - navigator.time_ns) / SECOND) ** 3 < _LOST_SIGMA_M**2:
+            elif (
+                navigator.kalman.variance(POSITION)
+                + (abs(epoch.time_ns - navigator.time_ns) / SECOND) ** 3
+                < _LOST_SIGMA_M**2
+            ):
                 return self._run
             else:
                 self._abandon("too long without satellites")
@@ -230,7 +241,9 @@ class Estimator:
             carriers=carriers.continuing if carriers else 0,
             slips=carriers.slips if carriers else 0,
             planes=run.lidar.used if self._mode(run) in (Mode.RLI_A, Mode.RLI_AP) else 0,
-            base_age_s=max(outcome.time_ns - base.newest_ns, 0) / SECOND if base.newest_ns else math.nan,
+            base_age_s=max(outcome.time_ns - base.newest_ns, 0) / SECOND
+            if base.newest_ns
+            else math.nan,
             base_identifier=base.identifier,
             has_phase=carriers is not None,
             sky=outcome.rows,
@@ -242,10 +255,14 @@ class Estimator:
             return Mode.R
         return self.settings.mode if run.navigator.time_ns - run.lidar.used_ns < SECOND else Mode.RI
 
-    def _solution(self, run: _Run, time_ns: int, choice: Choice, diagnostics: Diagnostics) -> Solution:
+    def _solution(
+        self, run: _Run, time_ns: int, choice: Choice, diagnostics: Diagnostics
+    ) -> Solution:
         covariance = self.gnss.honest(choice.covariance_ecef)
         status = choice.status.limited(error_bound_m(covariance))
-        diagnostics.reason = choice.reason if status == choice.status else "the error bound is over 0.3 m"
+        diagnostics.reason = (
+            choice.reason if status == choice.status else "the error bound is over 0.3 m"
+        )
         return Solution(
             time_ns,
             choice.position_ecef,

@@ -103,6 +103,7 @@ class Navigator:
         self.kalman.restart(VELOCITY, 0.0, np.eye(3) * 30.0**2)
         self.kalman.restart(AXLE, 0.0, np.eye(2) * _AXLE_SIGMA_RAD**2)
         self.kalman.restart(LIDAR_ANGLES, 0.0, np.eye(3) * settings.lidar_angle_sigma_rad**2)
+        self.kalman.state[LIDAR_DELAY] = settings.lidar_delay_s
         self.kalman.covariance[LIDAR_DELAY, LIDAR_DELAY] = settings.lidar_delay_sigma_s**2
         self.ecef_from_body: Array | None = None
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
@@ -130,7 +131,10 @@ class Navigator:
         if not 0 <= last["span_s"] * SECOND <= MAX_IMU_GAP_NS or time_ns < self.imu.times[0]:
             self.lose_attitude(self.imu.fault or "no IMU samples for over a second")
             return
-        kalman.state[POSITION], kalman.state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
+        kalman.state[POSITION], kalman.state[VELOCITY] = (
+            last["position_ecef"],
+            last["velocity_ecef"],
+        )
         self.ecef_from_body = last["ecef_from_body"].copy()
         self.motion[:3], self.motion[3:] = last["force_body"], last["rate_body"]
         transform_covariance(kalman.covariance, transition(steps))
@@ -140,7 +144,12 @@ class Navigator:
     def trajectory(self, ecef_from_body: Array, time_ns: int) -> Array:
         """STEP rows from the present state to a time before or after it."""
         return mechanise(
-            self.kalman.state, ecef_from_body, self.imu.times, self.imu.motions, self.time_ns, time_ns
+            self.kalman.state,
+            ecef_from_body,
+            self.imu.times,
+            self.imu.motions,
+            self.time_ns,
+            time_ns,
         )
 
     def antenna(self, time_ns: int) -> Antenna:
@@ -148,7 +157,9 @@ class Navigator:
         state, ahead_s = self.kalman.state, (time_ns - self.time_ns) / SECOND
         if self.ecef_from_body is None:
             velocity = state[VELOCITY].copy()
-            return Antenna(state[POSITION] + velocity * ahead_s, velocity, _AT_POSITION, _AT_VELOCITY)
+            return Antenna(
+                state[POSITION] + velocity * ahead_s, velocity, _AT_POSITION, _AT_VELOCITY
+            )
         return Antenna(
             *point_on_body(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s)
         )
@@ -197,7 +208,9 @@ class Navigator:
         antenna, state = self.antenna(self.time_ns), self.kalman.state
         rows = sign * np.vstack([antenna.position_jacobian, antenna.velocity_jacobian])
         rows[:, MOTION] = np.eye(6)
-        state[MOTION] += sign * (np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION])
+        state[MOTION] += sign * (
+            np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION]
+        )
         transform_covariance(self.kalman.covariance, rows)
 
     def doubt(self, states: slice, sigma: float) -> None:
@@ -216,7 +229,9 @@ class Navigator:
             self.doubt(VELOCITY, sigma)
         self.kalman.covariance[ATTITUDE, ATTITUDE] += np.eye(3) * min(0.03 * sigma, 0.02) ** 2
         if sigma > _GRAVE:
-            recent = [t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS]
+            recent = [
+                t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS
+            ]
             self._contradictions = sorted({*recent, self.time_ns})
             self.resets += len(self._contradictions) > len(recent)
 

@@ -60,7 +60,13 @@ def msr_log_likelihood(offsets: Array, lanes: Array, starts: Array) -> Array:
         for i in range(count):
             real[i] = imaginary[i] = 0.0
         for k in range(starts[group], starts[group + 1]):
-            a, b, c, residual, weight = lanes[k, 0], lanes[k, 1], lanes[k, 2], lanes[k, 3], lanes[k, 4]
+            a, b, c, residual, weight = (
+                lanes[k, 0],
+                lanes[k, 1],
+                lanes[k, 2],
+                lanes[k, 3],
+                lanes[k, 4],
+            )
             for i in range(count):
                 cycles = residual + a * x[i] + b * y[i] + c * z[i]
                 half = (cycles - np.rint(cycles)) * f(math.pi)
@@ -165,6 +171,10 @@ class ParticleFilter:
     def _noise(self) -> Array:
         start = self._random.integers(len(self._pool) - 3 * self._count)
         return self._pool[start : start + 3 * self._count].reshape(3, self._count)
+
+    def warm_up(self) -> None:
+        """Compile the kernel that only a lopsided cloud needs."""
+        _resample(self.offsets_ecef, self.weights, 0.5)
 
     def forget(self) -> None:
         self._anchor = None

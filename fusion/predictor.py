@@ -83,12 +83,19 @@ class Predictor:
         self.resets = snapshot.resets
         new = snapshot.solution
         if old is None or new.time_ns != old.solution.time_ns:
-            still = math.hypot(*new.velocity_ecef) < 0.1
-            self._resting = still and (old is None or old.solution.status < new.status or math.dist(new.position_ecef, old.solution.position_ecef) < _RESTING_M)
+            still = math.hypot(*new.velocity_ecef) < 0.2
+            self._resting = still and (
+                old is None
+                or old.solution.status < new.status
+                or math.dist(new.position_ecef, old.solution.position_ecef) < _RESTING_M
+            )
 
     def pose(self, time_ns: int) -> Pose:
         snapshot = self.snapshot
-        if snapshot is None or not -1 < (time_ns - snapshot.time_ns) / SECOND < _MAX_COAST_S + snapshot.interval_s:
+        if (
+            snapshot is None
+            or not -1 < (time_ns - snapshot.time_ns) / SECOND < _MAX_COAST_S + snapshot.interval_s
+        ):
             return Pose.unknown(time_ns, self.resets)
         ahead_s = abs(time_ns - snapshot.time_ns) / SECOND
         attitude, covariance = snapshot.ecef_from_body, snapshot.covariance

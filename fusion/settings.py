@@ -36,7 +36,9 @@ class ImuNoise:
         """(13,): both biases, both scale errors, and the delay of the time stamps."""
         accel = self.accel_bias_mg * 1e-3 * STANDARD_GRAVITY
         gyro = math.radians(self.gyro_bias_deg_h) / 3600
-        return np.array([accel] * 3 + [gyro] * 3 + [self.scale_ppm * 1e-6] * 6 + [self.delay_ms / 1e3])
+        return np.array(
+            [accel] * 3 + [gyro] * 3 + [self.scale_ppm * 1e-6] * 6 + [self.delay_ms / 1e3]
+        )
 
     @property
     def densities(self) -> Array:
@@ -79,6 +81,7 @@ class Settings:
     max_base_age_s: float = 30.0
     wheeled: bool = True
     lidar_angle_sigma_rad: float = math.radians(0.7)
+    lidar_delay_s: float = 0.0
     lidar_delay_sigma_s: float = 0.01
     particles: int = 5000
     seed: int = 0

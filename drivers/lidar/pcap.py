@@ -8,7 +8,9 @@ import dpkt
 
 from drivers.errors import InputError
 
-PCAP_MAGICS = tuple(bytes.fromhex(text) for text in "d4c3b2a1 a1b2c3d4 4d3cb2a1 a1b23c4d 0a0d0d0a".split())
+PCAP_MAGICS = tuple(
+    bytes.fromhex(text) for text in "d4c3b2a1 a1b2c3d4 4d3cb2a1 a1b23c4d 0a0d0d0a".split()
+)
 # Link type: where its EtherType is (if it has one), and where its payload starts.
 # dpkt's own frame classes would cost more than all the rest of the LiDAR's decoding.
 _LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (None, 4), 101: (None, 0), 228: (None, 0)}
@@ -63,7 +65,13 @@ class PcapWriter:
     def write(self, unix_s: float, sender: bytes, port: int, payload: bytes) -> None:
         key = sender, port, len(payload)
         if key not in self._headers:
-            udp = dpkt.udp.UDP(sport=port, dport=port, ulen=8 + len(payload), data=bytes(len(payload)))
-            frame = bytes(dpkt.ethernet.Ethernet(data=dpkt.ip.IP(src=sender, dst=b"\xff" * 4, p=_UDP, data=udp)))
+            udp = dpkt.udp.UDP(
+                sport=port, dport=port, ulen=8 + len(payload), data=bytes(len(payload))
+            )
+            frame = bytes(
+                dpkt.ethernet.Ethernet(
+                    data=dpkt.ip.IP(src=sender, dst=b"\xff" * 4, p=_UDP, data=udp)
+                )
+            )
             self._headers = {key: frame[:40] + b"\0\0"} | dict(list(self._headers.items())[:8])
         self._writer.writepkt_time(self._headers[key] + payload, round(unix_s, 6))

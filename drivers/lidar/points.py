@@ -40,11 +40,20 @@ class Turn:
 
 @vector_kernel
 def _columns(
-    packets: Array, offsets_s: Array, per_block: int, sequence_s: float, nominal_cdeg: float, blind_s: float
+    packets: Array,
+    offsets_s: Array,
+    per_block: int,
+    sequence_s: float,
+    nominal_cdeg: float,
+    blind_s: float,
 ) -> tuple[Array, Array, Array]:
     """For each firing sequence: time; cosine, sine and rate of its azimuth; where its ranges lie."""
     count = len(offsets_s) * BLOCKS * per_block
-    times, angles, places = np.empty(count), np.empty((3, count), np.float32), np.empty(count, np.int64)
+    times, angles, places = (
+        np.empty(count),
+        np.empty((3, count), np.float32),
+        np.empty(count, np.int64),
+    )
     column, block_s = 0, per_block * sequence_s
     for packet in range(len(offsets_s)):
         time_s, sound = offsets_s[packet], True
@@ -60,7 +69,10 @@ def _columns(
                 angle = np.float32(math.radians((azimuth + step * half / per_block) / 100))
                 angles[0, column], angles[1, column] = math.cos(angle), math.sin(angle)
                 angles[2, column] = math.radians(step / 100) / block_s
-                times[column], places[column] = time_s + half * sequence_s, at + 4 + 48 * half if sound else -1
+                times[column], places[column] = (
+                    time_s + half * sequence_s,
+                    at + 4 + 48 * half if sound else -1,
+                )
                 column += 1
             time_s += gap_s
     return times, angles, places
@@ -105,4 +117,6 @@ def to_scan(turn: Turn, echo: int = 0) -> Scan:
     elevations, delays_s = np.radians(c.elevations_deg), np.arange(LASERS) * c.laser_s
     lasers = np.array([np.cos(elevations), np.sin(elevations), delays_s], np.float32).T.copy()
     points, ranges = _points(packets, places, angles, 48 * echo * c.dual, lasers, c.range_unit_m)
-    return Scan(turn.start_ns, points, ranges, times, np.concatenate([delays_s[:8], delays_s[:7:-1]]))
+    return Scan(
+        turn.start_ns, points, ranges, times, np.concatenate([delays_s[:8], delays_s[:7:-1]])
+    )

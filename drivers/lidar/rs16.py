@@ -50,7 +50,9 @@ class Rs16Decoder:
         self._last_ns = self._last_azimuth = self._since_difop = 0
         self._least_delay_ns: int | None = None
 
-    def feed(self, payload: bytes, sender: bytes = b"", arrival_ns: int | None = None) -> Turn | None:
+    def feed(
+        self, payload: bytes, sender: bytes = b"", arrival_ns: int | None = None
+    ) -> Turn | None:
         """`arrival_ns`, in GPS time, lets the sensor's own clock be checked."""
         if len(payload) != PACKET_BYTES or not payload.startswith(MSOP_MAGIC) or payload[30] > 1:
             payload = self._other(payload, sender)
@@ -88,7 +90,11 @@ class Rs16Decoder:
             self.counts["duplicates" if time_ns == self._last_ns else "late"] += 1
             return None
         turn, times = None, self._times
-        if times and (azimuth < self._last_azimuth or time_ns - times[0] > _MAX_TURN_NS or len(times) >= MAX_TURN_PACKETS):
+        if times and (
+            azimuth < self._last_azimuth
+            or time_ns - times[0] > _MAX_TURN_NS
+            or len(times) >= MAX_TURN_PACKETS
+        ):
             turn = self._close()
         self._last_ns, self._last_azimuth = time_ns, azimuth
         self._times.append(time_ns)
@@ -102,10 +108,16 @@ class Rs16Decoder:
         if len(times) < 4:
             return None
         if self._since_difop > _DIFOP_PATIENCE and self.lock_bits is None:
-            self.problems["difop"] = "no DIFOP packets, so angles and range unit are assumed: check lidar.difop_port"
+            self.problems["difop"] = (
+                "no DIFOP packets, so angles and range unit are assumed: check lidar.difop_port"
+            )
         offsets_s = (np.array(times) - times[0]) / SECOND
         period_s = self._timing(sorted((offsets_s[1:] - offsets_s[:-1]).tolist())[len(times) // 4])
-        lost = 0 if self.calibration.blind_cdeg else max(round(offsets_s[-1] / period_s) + 1 - len(times), 0)
+        lost = (
+            0
+            if self.calibration.blind_cdeg
+            else max(round(offsets_s[-1] / period_s) + 1 - len(times), 0)
+        )
         self.counts["lost"] += lost
         self.problems["loss"] = "LiDAR packets are being lost" if lost > len(times) // 20 else ""
         self.problems["model"] = ""
@@ -119,8 +131,15 @@ class Rs16Decoder:
     def _timing(self, step_s: float) -> float:
         """The spacing of packets tells return mode and firmware age, with or without DIFOP."""
         c = self.calibration
-        for dual, sequence_s, laser_s in ((False, 55.5e-6, 2.8e-6), (True, 55.5e-6, 2.8e-6), (False, 50e-6, 3e-6)):
-            if abs(step_s - BLOCKS * (2 - dual) * sequence_s) < 2e-5 and (dual, sequence_s) != (c.dual, c.sequence_s):
+        for dual, sequence_s, laser_s in (
+            (False, 55.5e-6, 2.8e-6),
+            (True, 55.5e-6, 2.8e-6),
+            (False, 50e-6, 3e-6),
+        ):
+            if abs(step_s - BLOCKS * (2 - dual) * sequence_s) < 2e-5 and (dual, sequence_s) != (
+                c.dual,
+                c.sequence_s,
+            ):
                 c = self.calibration = replace(c, dual=dual, sequence_s=sequence_s, laser_s=laser_s)
         return BLOCKS * (2 - c.dual) * c.sequence_s
 
@@ -133,7 +152,9 @@ class Rs16Decoder:
         if abs(error_s) <= MAX_CLOCK_ERROR_S or not self._options.check_clock:
             return True
         size = f"{error_s:+.1f} s" if abs(error_s) < 100 else "minutes or more"
-        self.problems["clock"] = f"the LiDAR's clock is off by {size}, so it is set aside: check PPS and GPRMC"
+        self.problems["clock"] = (
+            f"the LiDAR's clock is off by {size}, so it is set aside: check PPS and GPRMC"
+        )
         return False
 
     def _second_ns(self, stamp: bytes) -> int | None:
@@ -143,11 +164,15 @@ class Rs16Decoder:
         except ValueError:
             return None
         leap = self.leap or LeapSeconds.from_table(minute_ns)
-        return leap.to_gps(minute_ns) + second * SECOND + round(self._options.time_offset_s * SECOND)
+        return (
+            leap.to_gps(minute_ns) + second * SECOND + round(self._options.time_offset_s * SECOND)
+        )
 
     def _accepts(self, sender: bytes) -> bool:
         self._strangers += 1
-        if self._sender is None or (self._options.sender is None and self._strangers > _SENDER_PATIENCE):
+        if self._sender is None or (
+            self._options.sender is None and self._strangers > _SENDER_PATIENCE
+        ):
             self._sender, self.problems["sender"] = sender, ""
             return True
         self.counts["other_sender"] += 1
@@ -190,13 +215,19 @@ class Rs16Decoder:
                 range_unit_m=0.01 if difop[41:44] in _CENTIMETRE_FIRMWARE else 0.005,
                 rpm=rpm if rpm in (300, 1200) else 600,
                 # Old firmware has port numbers where the field of view is now.
-                blind_cdeg=(start - end) % 36000 if max(start, end) <= 36000 and difop[45] >= 8 else 0,
+                blind_cdeg=(start - end) % 36000
+                if max(start, end) <= 36000 and difop[45] >= 8
+                else 0,
             )
         )
         self.lock_bits = difop[357] & 7
         blank = not sound and self._options.elevations_deg is None
-        self.problems["difop"] = "the LiDAR's angle table is blank: set lidar.angles_deg" if blank else ""
-        self.problems["lock"] = "" if self.lock_bits == 7 else "the LiDAR is not locked to PPS and GPRMC"
+        self.problems["difop"] = (
+            "the LiDAR's angle table is blank: set lidar.angles_deg" if blank else ""
+        )
+        self.problems["lock"] = (
+            "" if self.lock_bits == 7 else "the LiDAR is not locked to PPS and GPRMC"
+        )
 
     def _overridden(self, calibration: Calibration) -> Calibration:
         return replace(

@@ -17,6 +17,7 @@ Log = Epoch | Ephemeris | ImuBatch | Klobuchar | LeapSeconds | ReceiverPosition 
 _RANGES = {43: decode_range, 140: decode_compressed}
 _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4", 2537: "RANGECMP5"}
 _IONUTC, _BESTPOS, _INSPVA = 8, (42, 1429), (507, 508)
+OLD_IMU_COMMAND = b"LOG RAWIMUSB ONNEW\r\n"  # for firmware that lacks RAWIMUSX
 _COARSE_TIME = 100
 _RESPONSE, _SECOND_ANTENNA = 0x80, 0x01
 _RECEIVER_FAULTS = {
@@ -48,9 +49,13 @@ class NovatelDecoder:
         if log in TYPED_LOGS or log in UNTYPED_LOGS:
             return self.flush() if self.imu.add(log, body) else []
         if log in _RANGES:
-            return self._ranges(log, body, time_ns, week > 0 and time_status >= _COARSE_TIME, health)
+            return self._ranges(
+                log, body, time_ns, week > 0 and time_status >= _COARSE_TIME, health
+            )
         if log in _UNREAD_RANGES and abs(time_ns - self.range_ns) > 3 * gpstime.SECOND:
-            self.problems["ranges"] = f"{_UNREAD_RANGES[log]} is not read: request RANGECMPB or RANGEB"
+            self.problems["ranges"] = (
+                f"{_UNREAD_RANGES[log]} is not read: request RANGECMPB or RANGEB"
+            )
         elif log in EPHEMERIS_LOGS:
             ephemeris = EPHEMERIS_LOGS[log](body, time_ns)
             return [ephemeris] if ephemeris and 0 < ephemeris.toe_ns < 10_000 * WEEK else []
@@ -58,7 +63,13 @@ class NovatelDecoder:
             return _ionosphere_and_utc(body, time_ns)
         elif log in _BESTPOS:
             status, kind, lat, lon, height, undulation = struct.unpack_from("<2I3df", body)
-            if status == 0 and kind and abs(lat) <= 90 and abs(lon) + abs(undulation) < 500 and abs(height) < 1e5:
+            if (
+                status == 0
+                and kind
+                and abs(lat) <= 90
+                and abs(lon) + abs(undulation) < 500
+                and abs(height) < 1e5
+            ):
                 place = math.radians(lat), math.radians(lon), height + undulation
                 return [ReceiverPosition(time_ns, *place, undulation, kind)]
         elif log in _INSPVA:
@@ -71,11 +82,15 @@ class NovatelDecoder:
         self.problems["imu"] = self.imu.problem
         return [batch] if batch else []
 
-    def _ranges(self, log: int, body: bytes, time_ns: int, time_set: bool, health: int) -> list[Log]:
+    def _ranges(
+        self, log: int, body: bytes, time_ns: int, time_set: bool, health: int
+    ) -> list[Log]:
         for name, (bits, text) in _RECEIVER_FAULTS.items():
             self.problems[name] = text if health & bits else ""
         self.problems["ranges"] = ""
-        self.problems["time"] = "" if time_set else "the receiver's time is not set: it needs a view of the sky"
+        self.problems["time"] = (
+            "" if time_set else "the receiver's time is not set: it needs a view of the sky"
+        )
         if not time_set or time_ns == self.range_ns:
             return []
         epoch = Epoch(time_ns, _RANGES[log](body))
@@ -94,7 +109,9 @@ def _ionosphere_and_utc(body: bytes, time_ns: int) -> list[Log]:
 
 
 def _attitude(body: bytes) -> ReceiverAttitude:
-    week, seconds, lat, lon, height, north, east, up, *angles, status = struct.unpack_from("<I10dI", body)
+    week, seconds, lat, lon, height, north, east, up, *angles, status = struct.unpack_from(
+        "<I10dI", body
+    )
     roll, pitch, azimuth = map(math.radians, angles)
     place = math.radians(lat), math.radians(lon), height
     return ReceiverAttitude(

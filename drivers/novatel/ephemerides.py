@@ -14,10 +14,14 @@ _HARMONICS = "cuc cus crc crs cic cis"
 
 
 def _doubles(body: bytes, offset: int, names: str) -> dict[str, Any]:
-    return dict(zip(names.split(), struct.unpack_from(f"<{len(names.split())}d", body, offset), strict=True))
+    return dict(
+        zip(names.split(), struct.unpack_from(f"<{len(names.split())}d", body, offset), strict=True)
+    )
 
 
-def _build(system: str, prn: int, toe_ns: int, toc_s: float, fields: dict[str, Any]) -> Ephemeris | None:
+def _build(
+    system: str, prn: int, toe_ns: int, toc_s: float, fields: dict[str, Any]
+) -> Ephemeris | None:
     satellite = satellite_index(system, prn)
     toc_ns = gpstime.nearest(round(toc_s * SECOND) + BDS_LAG * (system == "C"), toe_ns)
     return None if satellite is None else Ephemeris(satellite, toe_ns, toc_ns, **fields)
@@ -26,7 +30,11 @@ def _build(system: str, prn: int, toe_ns: int, toc_s: float, fields: dict[str, A
 def _dated(week: int, toe_s: float, sent_ns: int) -> int:
     """A log's week may be that of sending rather than that of the orbit."""
     toe_ns = gpstime.from_week(week, toe_s)
-    return gpstime.nearest(toe_ns, sent_ns) if abs(toe_ns - sent_ns) < 8 * gpstime.DAY and sent_ns > gpstime.WEEK else toe_ns
+    return (
+        gpstime.nearest(toe_ns, sent_ns)
+        if abs(toe_ns - sent_ns) < 8 * gpstime.DAY and sent_ns > gpstime.WEEK
+        else toe_ns
+    )
 
 
 def _gps(body: bytes, sent_ns: int) -> Ephemeris | None:
@@ -36,33 +44,50 @@ def _gps(body: bytes, sent_ns: int) -> Ephemeris | None:
     # QZSS's lowest health bit is for a signal that is not used.
     fields |= {"root_a": math.sqrt(axis), "healthy": health >> (prn > 192) == 0}
     system, prn = ("J", prn - 192) if prn > 192 else ("G", prn)
-    return _build(system, prn, _dated(week, toe_s, sent_ns), struct.unpack_from("<d", body, 164)[0], fields)
+    return _build(
+        system, prn, _dated(week, toe_s, sent_ns), struct.unpack_from("<d", body, 164)[0], fields
+    )
 
 
 def _bds(body: bytes, _: int) -> Ephemeris | None:
     prn, week, health, toc_s, toe_s = struct.unpack_from("<2I8xI20xI28xI", body)
-    fields = _doubles(body, 20, "group_delay_s second_group_delay_s") | _doubles(body, 44, "af0 af1 af2")
-    fields |= _doubles(body, 76, f"root_a e perigee delta_n m0 node node_rate i0 i_rate {_HARMONICS}")
+    fields = _doubles(body, 20, "group_delay_s second_group_delay_s") | _doubles(
+        body, 44, "af0 af1 af2"
+    )
+    fields |= _doubles(
+        body, 76, f"root_a e perigee delta_n m0 node node_rate i0 i_rate {_HARMONICS}"
+    )
     toe_ns = gpstime.from_week(week + BDS_WEEK_OFFSET, toe_s) + BDS_LAG
     return _build("C", prn, toe_ns, toc_s, fields | {"healthy": health == 0})
 
 
-def _galileo_single(body: bytes, sent_ns: int, start: int, delay_at: int, flags: bytes) -> Ephemeris | None:
+def _galileo_single(
+    body: bytes, sent_ns: int, start: int, delay_at: int, flags: bytes
+) -> Ephemeris | None:
     toe_s, toc_s = struct.unpack_from("<2I", body, start)
     names = f"m0 delta_n e root_a i0 i_rate node perigee node_rate {_HARMONICS} af0 af1 af2"
     fields = _doubles(body, start + 8, names) | _doubles(body, delay_at, "group_delay_s")
     toe_ns = gpstime.nearest(toe_s * SECOND, sent_ns)
-    return _build("E", struct.unpack_from("<I", body)[0], toe_ns, toc_s, fields | {"healthy": not any(flags)})
+    return _build(
+        "E", struct.unpack_from("<I", body)[0], toe_ns, toc_s, fields | {"healthy": not any(flags)}
+    )
 
 
 def _galileo_both(body: bytes, sent_ns: int) -> Ephemeris | None:
     prn, has_fnav, has_inav, toe_s = struct.unpack_from("<3I12xI", body)
     if not (has_fnav or has_inav):
         return None
-    fields = _doubles(body, 28, f"root_a delta_n m0 e perigee {_HARMONICS} i0 i_rate node node_rate")
+    fields = _doubles(
+        body, 28, f"root_a delta_n m0 e perigee {_HARMONICS} i0 i_rate node node_rate"
+    )
     clock_at, delay_at = (176, 212) if has_inav else (148, 204)
-    fields |= _doubles(body, clock_at + 4, "af0 af1 af2") | _doubles(body, delay_at, "group_delay_s")
-    toc_s, toe_ns = struct.unpack_from("<I", body, clock_at)[0], gpstime.nearest(toe_s * SECOND, sent_ns)
+    fields |= _doubles(body, clock_at + 4, "af0 af1 af2") | _doubles(
+        body, delay_at, "group_delay_s"
+    )
+    toc_s, toe_ns = (
+        struct.unpack_from("<I", body, clock_at)[0],
+        gpstime.nearest(toe_s * SECOND, sent_ns),
+    )
     return _build("E", prn, toe_ns, toc_s, fields | {"healthy": not any(body[12:18])})
 
 
@@ -95,7 +120,9 @@ def _raw(body: bytes, sent_ns: int) -> Ephemeris | None:
     prn, week, _, *subframes = struct.unpack_from("<3I30s30s30s", body)
 
     def field(subframe: int, first: int, bits: int) -> int:
-        value = int.from_bytes(subframes[subframe]) >> 240 - first - abs(bits) & (1 << abs(bits)) - 1
+        value = (
+            int.from_bytes(subframes[subframe]) >> 240 - first - abs(bits) & (1 << abs(bits)) - 1
+        )
         return value - (value >> -bits - 1 << -bits) if bits < 0 else value
 
     if not field(0, 168, 8) == field(1, 48, 8) == field(2, 216, 8):
@@ -105,7 +132,9 @@ def _raw(body: bytes, sent_ns: int) -> Ephemeris | None:
         for name, place in _SUBFRAME_FIELDS.items()
     }
     toe_ns = _dated(week, field(1, 216, 16) * 16, sent_ns)
-    return _build("G", prn, toe_ns, field(0, 176, 16) * 16, fields | {"healthy": field(0, 64, 6) == 0})
+    return _build(
+        "G", prn, toe_ns, field(0, 176, 16) * 16, fields | {"healthy": field(0, 64, 6) == 0}
+    )
 
 
 EPHEMERIS_LOGS: dict[int, Callable[[bytes, int], Ephemeris | None]] = {

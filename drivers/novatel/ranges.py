@@ -38,7 +38,9 @@ def _tables() -> tuple[Array, Array]:
     keys, letters = np.full((8, 32), -1), np.zeros((8, 32), np.uint8)
     for number, (system, kinds) in SIGNAL_TYPES.items():
         for kind, code in kinds.items():
-            keys[number, kind] = 64 * SYSTEMS.index(system) * BAND_COUNT + (band_index(system, code[0]) or 0)
+            keys[number, kind] = 64 * SYSTEMS.index(system) * BAND_COUNT + (
+                band_index(system, code[0]) or 0
+            )
             letters[number, kind] = ord(code[1])
     return keys, letters
 

@@ -42,4 +42,6 @@ def usable(pose: Pose, coasting_limit_m: float) -> LocalPose | None:
     adrift = pose.status == Status.COASTING and not pose.error_bound_m <= coasting_limit_m
     if pose.status == Status.NONE or adrift:
         return None
-    return to_local(pose.position_ecef, pose.velocity_ecef, pose.position_covariance, pose.ecef_from_body)
+    return to_local(
+        pose.position_ecef, pose.velocity_ecef, pose.position_covariance, pose.ecef_from_body
+    )

@@ -21,7 +21,9 @@ class GpsInputEncoder:
         try:
             from pymavlink.dialects.v20 import common
         except ImportError:
-            raise InputError("the mavlink output needs pymavlink: pip install 'planefix[mavlink]'") from None
+            raise InputError(
+                "the mavlink output needs pymavlink: pip install 'planefix[mavlink]'"
+            ) from None
         self._link, self._options = common.MAVLink(None, _SYSTEM, _GPS_COMPONENT), options
 
     def encode(self, pose: Pose, context: Context) -> bytes:
@@ -38,7 +40,11 @@ class GpsInputEncoder:
             ignore = _IGNORE_VDOP | _IGNORE_HDOP * (not has_hdop)
             values = [
                 *(round(local.latitude_deg * 1e7), round(local.longitude_deg * 1e7)),
-                *(local.height_m - context.undulation_m, context.hdop if has_hdop else 65535, 65535),
+                *(
+                    local.height_m - context.undulation_m,
+                    context.hdop if has_hdop else 65535,
+                    65535,
+                ),
                 *(north, east, -up, math.sqrt(pose.velocity_covariance.trace())),
                 *(math.sqrt(variances[0] + variances[1]), math.sqrt(variances[2])),
                 min(pose.satellites, 255),
@@ -46,7 +52,13 @@ class GpsInputEncoder:
                 0 if local.heading_deg is None else round(local.heading_deg * 100) or 36000,
             ]
         message = self._link.gps_input_encode(
-            unix_us, 0, ignore, of_week_ns // MILLISECOND, week, fix_type if local else _NO_FIX, *values
+            unix_us,
+            0,
+            ignore,
+            of_week_ns // MILLISECOND,
+            week,
+            fix_type if local else _NO_FIX,
+            *values,
         )
         data = bytes(message.pack(self._link))
         self._link.seq = (self._link.seq + 1) % 256

@@ -62,13 +62,19 @@ def _clock(time_ns: int, leap: LeapSeconds) -> tuple[str, str, str]:
     minutes = min(hundredths // 6000, 1439)
     seconds = (hundredths - 6000 * minutes) / 100
     date = gpstime.to_calendar(day * DAY)
-    return f"{minutes // 60:02d}{minutes % 60:02d}{seconds:05.2f}", f"{date:%d%m%y}", f"{date:%d,%m,%Y}"
+    return (
+        f"{minutes // 60:02d}{minutes % 60:02d}{seconds:05.2f}",
+        f"{date:%d%m%y}",
+        f"{date:%d,%m,%Y}",
+    )
 
 
 def _error_statistics(local: LocalPose) -> str:
     (east, cross, _), (_, north, _), (_, _, up) = local.covariance_enu.tolist()
     middle, half = (east + north) / 2, math.hypot((north - east) / 2, cross)
-    major, minor, *sigmas = (f"{math.sqrt(max(v, 0)):.3f}" for v in (middle + half, middle - half, north, east, up))
+    major, minor, *sigmas = (
+        f"{math.sqrt(max(v, 0)):.3f}" for v in (middle + half, middle - half, north, east, up)
+    )
     bearing = math.degrees(math.atan2(2 * cross, north - east)) / 2 % 180
     return f"{math.sqrt(max(east + north + up, 0)):.3f},{major},{minor},{bearing:.1f},{','.join(sigmas)}"
 
@@ -96,7 +102,9 @@ def encode(pose: Pose, context: Context, options: NmeaOptions) -> bytes:
         heights = f"{local.height_m - separation:.3f},M,{separation:.3f},M"
         letter = _MODE_LETTER[quality]
         bodies["GST"] = f"{time},{_error_statistics(local)}"
-        bodies["GGA"] = f"{time},{place},{quality},{min(pose.satellites, 99):02d},{hdop:.1f},{heights},{base}"
+        bodies["GGA"] = (
+            f"{time},{place},{quality},{min(pose.satellites, 99):02d},{hdop:.1f},{heights},{base}"
+        )
         bodies["VTG"] = f"{course},T,,M,{speed / _KNOT_MPS:.3f},N,{speed * 3.6:.3f},K,{letter}"
         bodies["RMC"] = f"{time},A,{place},{speed / _KNOT_MPS:.3f},{course},{date},,,{letter}"
         if local.heading_deg is not None:  # autopilots take any heading sentence as valid

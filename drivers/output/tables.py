@@ -30,10 +30,13 @@ def pos_row(solution: Solution) -> bytes:
     quality = 4 if solution.status == Status.FLOAT and not d.has_phase else _Q[solution.status]
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = solution.covariance_ecef.tolist()
     roots = [math.copysign(math.sqrt(abs(value)), value) for value in (xx, yy, zz, xy, yz, xz)]
-    return b"%4d %10.3f %14.4f %14.4f %14.4f %3d %3d %8.4f %8.4f %8.4f %8.4f %8.4f %8.4f %6.2f %6.1f\n" % (
-        *_week_and_seconds(solution),
-        *solution.position_ecef.tolist(),
-        *(quality, d.satellites, *roots, d.base_age_s if d.base_age_s < 1000 else 0.0, d.ratio),
+    return (
+        b"%4d %10.3f %14.4f %14.4f %14.4f %3d %3d %8.4f %8.4f %8.4f %8.4f %8.4f %8.4f %6.2f %6.1f\n"
+        % (
+            *_week_and_seconds(solution),
+            *solution.position_ecef.tolist(),
+            *(quality, d.satellites, *roots, d.base_age_s if d.base_age_s < 1000 else 0.0, d.ratio),
+        )
     )
 
 
@@ -49,7 +52,14 @@ def csv_row(solution: Solution) -> bytes:
     cells += [number(local.latitude_deg, 9), number(local.longitude_deg, 9), number(local.height_m)]
     cells += [*map(number, local.velocity_enu), number(local.heading_deg, 3)]
     cells += [*map(number, local.covariance_enu.diagonal() ** 0.5), number(s.error_bound_m)]
-    cells += [s.status.label, s.mode.value, d.satellites, d.carriers, d.integers, number(d.ratio, 1)]
+    cells += [
+        s.status.label,
+        s.mode.value,
+        d.satellites,
+        d.carriers,
+        d.integers,
+        number(d.ratio, 1),
+    ]
     cells += [number(d.success_rate), d.slips, d.planes, number(d.particle_spread_m)]
     cells += [number(d.base_age_s, 2), s.resets, d.reason]
     return (",".join(map(str, cells)) + "\n").encode()

@@ -45,7 +45,9 @@ def load(path: Path) -> Rinex:
         raise InputError(f"{path}: the RINEX version line cannot be read") from None
     if not 2 <= version < 5:
         raise InputError(f"{path}: RINEX version {version:g} is not read; 2, 3 and 4 are")
-    return Rinex(path, version, first[20].upper(), header, data[data.find(b"\n", end) + 1 or len(data) :])
+    return Rinex(
+        path, version, first[20].upper(), header, data[data.find(b"\n", end) + 1 or len(data) :]
+    )
 
 
 def _expand(path: Path, data: bytes) -> bytes:

@@ -16,7 +16,9 @@ _FIELDS = (
 _RECORD_V2 = re.compile(rb"^([ \d]\d)( [ \d]\d .*(?:\n   .*){6,7})", re.MULTILINE)
 _RECORD_V3 = re.compile(rb"^([GECJ][ \d]\d)( \d{4} .*(?:\n    .*){6,7})", re.MULTILINE)
 # Version 4 adds message kinds with other fields; the ones with Kepler elements are kept.
-_RECORD_V4 = re.compile(rb"^> EPH ... (?:LNAV|INAV|FNAV|D1|D2) *\n" + _RECORD_V3.pattern[1:], re.MULTILINE)
+_RECORD_V4 = re.compile(
+    rb"^> EPH ... (?:LNAV|INAV|FNAV|D1|D2) *\n" + _RECORD_V3.pattern[1:], re.MULTILINE
+)
 _IONOSPHERE_V4 = re.compile(rb"^> ION G.. LNAV *\n.{23}(.*)\n    (.*)\n    (.*)", re.MULTILINE)
 
 
@@ -35,7 +37,11 @@ def _ephemeris(name: bytes, record: bytes) -> Ephemeris | None:
     lag_ns = BDS_LAG * (system == "C")
     toc_ns = parse_time(first[:20].split()) + lag_ns
     toe_ns = gpstime.nearest(round(fields.pop("toe") * SECOND) + lag_ns, toc_ns)
-    last, sources, health = fields.pop("last"), int(fields.pop("sources")), int(fields.pop("health"))
+    last, sources, health = (
+        fields.pop("last"),
+        int(fields.pop("sources")),
+        int(fields.pop("health")),
+    )
     del fields["-"]
     if system == "C":
         fields["second_group_delay_s"] = last
@@ -43,12 +49,20 @@ def _ephemeris(name: bytes, record: bytes) -> Ephemeris | None:
         fields["group_delay_s"] = last
     satellite = satellite_index(system, int(name[-2:]))
     healthy = health >> (system == "J") == 0
-    return None if satellite is None else Ephemeris(satellite, toe_ns, toc_ns, **fields, healthy=healthy)
+    return (
+        None
+        if satellite is None
+        else Ephemeris(satellite, toe_ns, toc_ns, **fields, healthy=healthy)
+    )
 
 
 def _klobuchar(rinex: Rinex) -> list[float]:
     if found := _IONOSPHERE_V4.search(rinex.body):
-        return [v for text, n in zip(found.groups(), (3, 4, 1), strict=True) for v in _numbers(text, 19, n)]
+        return [
+            v
+            for text, n in zip(found.groups(), (3, 4, 1), strict=True)
+            for v in _numbers(text, 19, n)
+        ]
     lines = [line[2:] for line in rinex.header["ION ALPHA"] + rinex.header["ION BETA"]]
     lines += [line[5:] for line in rinex.header["IONOSPHERIC CORR"] if line[:4] in ("GPSA", "GPSB")]
     return [value for line in lines[:2] for value in _numbers(line.encode("latin-1"), 12, 4)]

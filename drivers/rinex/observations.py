@@ -50,7 +50,11 @@ def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
         while line_end < end and text[line_end] != _NEWLINE:
             line_end += 1
         system = _SYSTEM_OF_BYTE[text[start]]
-        prn = text[start + 2] - _ZERO + (0 if text[start + 1] == _SPACE else 10 * (text[start + 1] - _ZERO))
+        prn = (
+            text[start + 2]
+            - _ZERO
+            + (0 if text[start + 1] == _SPACE else 10 * (text[start + 1] - _ZERO))
+        )
         for k in range(_MAX_CODES if system >= 0 and 0 < prn < 64 else 0):
             code = layout[system, k]
             if code[0] < 0 or count == len(out):
@@ -79,19 +83,34 @@ def _types(rinex: Rinex) -> dict[str, list[str]]:
         system = line[0].strip() or system
         types.setdefault(system, []).extend(line[6:].split())
     if rinex.version < 3.03:  # these versions called B1I band 1
-        types["C"] = [name[0] + "2" + name[2:] if name[1:2] == "1" else name for name in types.get("C", [])]
+        types["C"] = [
+            name[0] + "2" + name[2:] if name[1:2] == "1" else name for name in types.get("C", [])
+        ]
     return types
 
 
 def _layout(rinex: Rinex) -> Array:
     layout = np.full((len(SYSTEMS), _MAX_CODES, 6), -1)
     for system, names in _types(rinex).items():
-        codes = [n[1:] for n in names if len(n) == 3 and n[0] == "C" and band_index(system, n[1]) is not None]
+        codes = [
+            n[1:]
+            for n in names
+            if len(n) == 3 and n[0] == "C" and band_index(system, n[1]) is not None
+        ]
         for k, code in enumerate(codes[:_MAX_CODES]):
-            columns = [3 + 16 * names.index(kind + code) if kind + code in names else 1 << 20 for kind in "CLDS"]
-            layout[SYSTEMS.index(system), k] = [band_index(system, code[0]), ord(code[1]) & 127, *columns]
+            columns = [
+                3 + 16 * names.index(kind + code) if kind + code in names else 1 << 20
+                for kind in "CLDS"
+            ]
+            layout[SYSTEMS.index(system), k] = [
+                band_index(system, code[0]),
+                ord(code[1]) & 127,
+                *columns,
+            ]
     if layout.max() < 0:
-        raise InputError(f"{rinex.path}: the header lists no GPS, Galileo, BDS or QZSS code observable")
+        raise InputError(
+            f"{rinex.path}: the header lists no GPS, Galileo, BDS or QZSS code observable"
+        )
     return layout
 
 
@@ -99,7 +118,9 @@ def antenna_position(rinex: Rinex) -> tuple[float, float, float] | None:
     """The header's marker plus its antenna offset."""
     try:
         marker = np.array(rinex.header["APPROX POSITION XYZ"][0].split()[:3], float)
-        up, east, north = map(float, [*rinex.header["ANTENNA: DELTA H/E/N"], "0 0 0"][0].split()[:3])
+        up, east, north = map(
+            float, [*rinex.header["ANTENNA: DELTA H/E/N"], "0 0 0"][0].split()[:3]
+        )
     except (IndexError, ValueError):
         return None
     if len(marker) < 3 or not np.linalg.norm(marker) > 6e6:
@@ -141,7 +162,9 @@ class Observations:
             end = at
             if body.count(b"\n", found.end(), at) > satellites:
                 lines = [row for row in body[found.end() : at].split(b"\n") if row.strip()]
-                end = body.find(lines[satellites], found.end(), at) if len(lines) > satellites else at
+                end = (
+                    body.find(lines[satellites], found.end(), at) if len(lines) > satellites else at
+                )
                 self.skipped += end < at
             signals = out[: _parse(text, found.end(), end, self._layout, out)]
             if flag:  # a power failure

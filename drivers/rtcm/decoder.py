@@ -43,7 +43,7 @@ class RtcmDecoder:
         head = int.from_bytes(payload[:7])
         kind, station, millis = head >> 44, head >> 32 & 0xFFF, head >> 2 & 0x3FFFFFFF
         self.types[kind] += 1
-        if 1071 <= kind <= 1137 and 1 <= kind % 10 <= 7 or 1001 <= kind <= 1004:
+        if (1071 <= kind <= 1137 and 1 <= kind % 10 <= 7) or 1001 <= kind <= 1004:
             out = self._observations(kind, payload, station, millis)
             return out if head & 2 else out + self.flush()
         if 1009 <= kind <= 1012:  # GLONASS is not used, but it may be what closes the epoch
@@ -66,7 +66,9 @@ class RtcmDecoder:
         return [Epoch(self._time_ns, np.frombuffer(joined, SIGNAL))] if parts else []
 
     def _observations(self, kind: int, payload: bytes, station: int, millis: int) -> list[Message]:
-        system = "G" if kind in (1002, 1004) else MSM_SYSTEMS.get(kind // 10) if kind % 10 >= 4 else None
+        system = (
+            "G" if kind in (1002, 1004) else MSM_SYSTEMS.get(kind // 10) if kind % 10 >= 4 else None
+        )
         if system is None:
             return []
         if self.near_ns is None:
@@ -81,7 +83,9 @@ class RtcmDecoder:
         else:
             signals = self._legacy.decode(payload)
         out: list[Message] = []
-        if (time_ns, station) != (self._time_ns, self._observer) or len(self._parts) >= MAX_MESSAGES_AN_EPOCH:
+        if (time_ns, station) != (self._time_ns, self._observer) or len(
+            self._parts
+        ) >= MAX_MESSAGES_AN_EPOCH:
             out = self.flush()
         if station != self._observer and self._observer is not None and station != self._placed:
             out.append(Station(station, None))

@@ -16,7 +16,10 @@ _GALILEO = f"prn week - - i_rate toc af2 af1 af0 {_ORBIT}"
 # System, then the message's fields in order after its type; `-` is not needed.
 EPHEMERIS_MESSAGES = {
     1019: ("G", f"prn week - - i_rate - toc af2 af1 af0 - {_ORBIT} group_delay_s health"),
-    1042: ("C", f"prn week - i_rate - toc af2 af1 af0 - {_ORBIT} group_delay_s second_group_delay_s health"),
+    1042: (
+        "C",
+        f"prn week - i_rate - toc af2 af1 af0 - {_ORBIT} group_delay_s second_group_delay_s health",
+    ),
     1044: ("J", f"prn toc af2 af1 af0 - {_ORBIT} i_rate - week - health group_delay_s"),
     1045: ("E", f"{_GALILEO} group_delay_s health health"),
     1046: ("E", f"{_GALILEO} - group_delay_s health health health health"),
@@ -27,7 +30,9 @@ _PIVOT_NS = 2240 * WEEK
 
 def decode_ephemeris(kind: int, payload: bytes, near_ns: int | None) -> Ephemeris | None:
     system, names = EPHEMERIS_MESSAGES[kind]
-    values = [value for name, value in vars(RTCMMessage(payload=payload)).items() if name.startswith("DF")]
+    values = [
+        value for name, value in vars(RTCMMessage(payload=payload)).items() if name.startswith("DF")
+    ]
     fields: dict[str, Any] = {}
     health = 0
     for name, value in zip(names.split(), values[1:], strict=False):

@@ -15,7 +15,9 @@ _WRAP_CYCLES = 1500
 
 
 def _lock_s(indicator: int) -> float:
-    return next(min(step * indicator - less, 937) for least, step, less in _LOCK_STEPS if indicator >= least)
+    return next(
+        min(step * indicator - less, 937) for least, step, less in _LOCK_STEPS if indicator >= least
+    )
 
 
 class LegacyDecoder:
@@ -29,14 +31,25 @@ class LegacyDecoder:
             if not 1 <= value[9] <= 32:
                 continue
             key, code_m = value[9] * BAND_COUNT, value[11] + value[14] * LIGHT_MS_M
-            rows.append(self._signal(key, "CP"[value[10]], code_m, 0.0, value[12], value[13], value[15]))
+            rows.append(
+                self._signal(key, "CP"[value[10]], code_m, 0.0, value[12], value[13], value[15])
+            )
             if value[17] > _NO_CODE_M:
                 letter = "XPDW"[value[16]]
-                rows.append(self._signal(key + 1, letter, code_m, *(value[n] for n in range(17, 21))))
+                rows.append(
+                    self._signal(key + 1, letter, code_m, *(value[n] for n in range(17, 21)))
+                )
         return np.array(rows, SIGNAL)
 
     def _signal(
-        self, key: int, letter: str, code_m: float, extra_m: float, phase_m: float, lock: int, cn0: float
+        self,
+        key: int,
+        letter: str,
+        code_m: float,
+        extra_m: float,
+        phase_m: float,
+        lock: int,
+        cn0: float,
     ) -> tuple[float, ...]:
         cycles, lock_s = math.nan, _lock_s(lock)
         if phase_m > _NO_PHASE_M:

@@ -16,10 +16,14 @@ SIGNAL_CODES = {
     "J": "-- 1C -- -- -- -- -- -- -- -- -- -- -- -- 2S 2L 2X -- -- -- -- 5I 5Q 5X -- -- -- -- -- 1S 1L 1X",
 }
 _BANDS = {
-    system: np.array([-1 if (band := band_index(system, code[0])) is None else band for code in codes.split()])
+    system: np.array(
+        [-1 if (band := band_index(system, code[0])) is None else band for code in codes.split()]
+    )
     for system, codes in SIGNAL_CODES.items()
 }
-_LETTERS = {system: np.frombuffer(codes[1::3].encode(), np.uint8) for system, codes in SIGNAL_CODES.items()}
+_LETTERS = {
+    system: np.frombuffer(codes[1::3].encode(), np.uint8) for system, codes in SIGNAL_CODES.items()
+}
 _POWERS = 1 << np.arange(31, -1, -1)
 _SHORT_LOCK_S = np.r_[0, 2.0 ** np.arange(5, 20)] / 1000
 _INDICATOR = np.minimum(np.arange(1024), 704)
@@ -61,7 +65,9 @@ def decode_msm(payload: bytes, system: str, level: int) -> Array:
     code_ms = read.signed(cells, *((20, 2.0**-29) if fine else (15, 2.0**-24)))
     phase_ms = read.signed(cells, *((24, 2.0**-31) if fine else (22, 2.0**-29)))
     out = np.zeros(cells, SIGNAL)
-    out["lock_s"] = LONG_LOCK_S[read.unsigned(cells, 10)] if fine else _SHORT_LOCK_S[read.unsigned(cells, 4)]
+    out["lock_s"] = (
+        LONG_LOCK_S[read.unsigned(cells, 10)] if fine else _SHORT_LOCK_S[read.unsigned(cells, 4)]
+    )
     out["flags"] = read.unsigned(cells, 1) * HALF_CYCLE
     cn0 = read.unsigned(cells, 10) / 16 if fine else read.unsigned(cells, 6)
     if with_rates:

@@ -21,7 +21,10 @@ class Address:
         """Never with the password."""
         if self.scheme in ("serial", "file"):
             return self.path if self.scheme == "serial" else f"file:{self.path}"
-        user, mount = f"{quote(self.user)}@" if self.user else "", f"/{self.path}" if self.path else ""
+        user, mount = (
+            f"{quote(self.user)}@" if self.user else "",
+            f"/{self.path}" if self.path else "",
+        )
         return f"{self.scheme}://{user}{self.authority}{mount}"
 
     @property

@@ -120,7 +120,9 @@ def _best_subset(
         # A poor fit means that the covariance was too small; the success rate must survive that.
         scale = max(found.best_norm / (size + 3 * math.sqrt(2 * size)), 1.0)
         fits = scale < _WORST_SCALE and found.success_rate(scale) >= rate
-        if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) * (1 + dropped / 12):
+        if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) * (
+            1 + dropped / 12
+        ):
             return subset, found, ""
         first = found if not dropped else first
         reason = "two integer candidates fit alike" if fits else "no integer candidate fits"
@@ -164,7 +166,12 @@ class Resolver:
             precise = sigma < 0.12
             misfit = precise & (np.abs(floats - np.rint(floats)) > np.maximum(0.2, 3 * sigma))
             ages, agreed = table["age"][rows["key"][chosen]], table["agreed"][rows["key"][chosen]]
-            stuck = precise & (ages > _PATIENCE_EPOCHS) & (agreed == 0) & (np.abs(floats - np.rint(floats)) > 0.2)
+            stuck = (
+                precise
+                & (ages > _PATIENCE_EPOCHS)
+                & (agreed == 0)
+                & (np.abs(floats - np.rint(floats)) > 0.2)
+            )
             if self._contradicted(int((misfit | stuck).sum()), held + int(precise.sum())):
                 return self._release(navigator, tracks)
             if shift_ecef is not None:
@@ -173,15 +180,15 @@ class Resolver:
             tight = anchored or held >= _LEAST_PAIRS
             # Beside known integers there is no hurry: a new phase first shows that it is steady.
             ready = ~misfit & (ages > (1 if held else 0))
-            subset, found, reason = _best_subset(
-                floats, covariance, np.flatnonzero(ready), tight
-            )
+            subset, found, reason = _best_subset(floats, covariance, np.flatnonzero(ready), tight)
             if found is not None and (len(subset) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
             table["agreed"][np.delete(rows["key"][chosen], subset)] = 0
             if found is not None and len(subset):
                 new = chosen[subset]
-                constraints = _constraints(navigator, tracks, rows, new, reference, found.best, floor)
+                constraints = _constraints(
+                    navigator, tracks, rows, new, reference, found.best, floor
+                )
                 condition = kalman.screen(constraints, 4.5)
                 if condition.accepted.all():
                     fixed[new] = True
@@ -197,7 +204,9 @@ class Resolver:
             result.reason, result.condition = reason or "too few satellites are fixed", None
         elif result.condition is not None and found is not None:
             if _hold(navigator, tracks, rows, new, reference, found.best, time_ns):
-                constraints = _constraints(navigator, tracks, rows, new, reference, found.best, floor)
+                constraints = _constraints(
+                    navigator, tracks, rows, new, reference, found.best, floor
+                )
                 result.condition = kalman.screen(constraints, math.inf)
         return result
 
@@ -250,11 +259,19 @@ def _hold(
     table, keys, pivots = tracks.table, rows["key"][new], rows["key"][reference[new]]
     same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
     agreed = table["agreed"][keys] * same + 1
-    table["agreed"][keys], table["reference"][keys], table["integer"][keys] = agreed, pivots, integers
+    table["agreed"][keys], table["reference"][keys], table["integer"][keys] = (
+        agreed,
+        pivots,
+        integers,
+    )
     table["agreed_ns"][keys[agreed == 1]] = time_ns
-    ripe = (agreed >= _HOLD_EPOCHS) & (time_ns - table["agreed_ns"][keys] >= _HOLD_NS - SECOND // 20)
+    ripe = (agreed >= _HOLD_EPOCHS) & (
+        time_ns - table["agreed_ns"][keys] >= _HOLD_NS - SECOND // 20
+    )
     if not ripe.any():
         return False
-    navigator.update(_constraints(navigator, tracks, rows, new[ripe], reference, integers[ripe], None))
+    navigator.update(
+        _constraints(navigator, tracks, rows, new[ripe], reference, integers[ripe], None)
+    )
     table["held"][keys[ripe]] = table["held"][pivots[ripe]] = True
     return True

@@ -140,7 +140,9 @@ class GnssUpdate:
         self._predict(navigator, tracks, rows, unit, time_ns, step_s)
         self._use_dopplers(navigator, rows, unit, direct, time_ns)
         accepted = self._use_codes(navigator, tracks, rows, unit, direct, origin, time_ns)
-        self._roughness_m2 = max(self._code.lasting, self._roughness_m2 * math.exp(-step_s / _ROUGH_MEMORY_S))
+        self._roughness_m2 = max(
+            self._code.lasting, self._roughness_m2 * math.exp(-step_s / _ROUGH_MEMORY_S)
+        )
         outcome = Outcome(time_ns, rows, satellites, accepted, None)
         position = navigator.antenna(time_ns).position_ecef
         if self._doubts >= _DOUBTS_TO_RESTART:
@@ -237,7 +239,9 @@ class GnssUpdate:
         self._code.learn(time_ns, rows, error_m, unit, share * direct, accepted)
         return accepted
 
-    def _second_opinion(self, navigator: Navigator, position_ecef: Array, keys: Array) -> PointFix | None:
+    def _second_opinion(
+        self, navigator: Navigator, position_ecef: Array, keys: Array
+    ) -> PointFix | None:
         def direct_rows(trial_ecef: Array) -> Array:
             rows = self._difference(self._residuals(trial_ecef), navigator)[0]
             return rows.compress(np.isin(rows["key"], keys))
@@ -326,7 +330,10 @@ def _screen(
     retried = kalman.screen(rows, gate)
     diagonal[states] = before
     agree = np.count_nonzero(expected & ~retried.accepted) <= 0.15 * count
-    if not agree or retried.cost(gate) > screened.cost(gate) - _JUMP_EVIDENCE - retried.cost(gate) / 2:
+    if (
+        not agree
+        or retried.cost(gate) > screened.cost(gate) - _JUMP_EVIDENCE - retried.cost(gate) / 2
+    ):
         return screened
     navigator.contradict(states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states])))
     return kalman.screen(rows, gate)

@@ -40,7 +40,9 @@ class Aligner:
             return
         sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
         if self._fixes:
-            self._note_rest(navigator, imu.motions[imu.between(self._fixes[-1][0], now_ns)], sigma_mps)
+            self._note_rest(
+                navigator, imu.motions[imu.between(self._fixes[-1][0], now_ns)], sigma_mps
+            )
         self._fixes.append((now_ns, navigator.kalman.state[VELOCITY].copy(), sigma_mps))
         while len(self._fixes) > 2 and now_ns - self._fixes[1][0] >= _WINDOW_NS:
             self._fixes.popleft()
@@ -71,7 +73,10 @@ class Aligner:
         return None
 
     def _from_motion(self, navigator: Navigator) -> None:
-        (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = self._fixes[0], self._fixes[-1]
+        (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = (
+            self._fixes[0],
+            self._fixes[-1],
+        )
         if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
             return
         steps = navigator.trajectory(np.eye(3), start_ns)
@@ -80,7 +85,10 @@ class Aligner:
         seconds = (now_ns - start_ns) / SECOND
         position = navigator.kalman.state[POSITION]
         force_body = np.einsum(
-            "kij,kj,k->i", steps["ecef_from_body"][1:], steps["force_body"][1:], -np.diff(steps["time_s"])
+            "kij,kj,k->i",
+            steps["ecef_from_body"][1:],
+            steps["force_body"][1:],
+            -np.diff(steps["time_s"]),
         )
         force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
         if abs(np.linalg.norm(force_body) / np.linalg.norm(force_ecef) - 1) > 0.15:
@@ -109,7 +117,11 @@ class Aligner:
 
     def _reversing(self, pushed_mps: float, gained_mps: float, seconds: float) -> bool | None:
         """Told from the push along the body beyond what the slope gave at rest, if that is known."""
-        if not self._rest_count or self._fixes[-1][0] - self._rested_ns > 3 * _WINDOW_NS or gained_mps < 0.8:
+        if (
+            not self._rest_count
+            or self._fixes[-1][0] - self._rested_ns > 3 * _WINDOW_NS
+            or gained_mps < 0.8
+        ):
             return None
         return bool(pushed_mps - self._rest_sum[0] / self._rest_count * seconds < -0.4 * gained_mps)
 
@@ -117,7 +129,9 @@ class Aligner:
         position, settings = navigator.kalman.state[POSITION], navigator.settings
         up = ecef_from_enu(position)[:, 2]
         seconds = self._rest_count * navigator.imu.period_s
-        rate_sigma = math.hypot(settings.imu.initial_sigmas[3], settings.imu.densities[1] / seconds**0.5)
+        rate_sigma = math.hypot(
+            settings.imu.initial_sigmas[3], settings.imu.densities[1] / seconds**0.5
+        )
         heading = rate_sigma / max(EARTH_RATE_RPS * math.hypot(up[0], up[1]), 1e-9)
         mean = self._rest_sum / self._rest_count
         only_earth = abs(np.linalg.norm(mean[3:]) - EARTH_RATE_RPS) < 3 * rate_sigma

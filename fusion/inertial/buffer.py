@@ -64,7 +64,13 @@ class ImuBuffer:
             self._motions[:half] = self.motions[-half:]
             self._count = half
         self._count, fault = _append(
-            time_ns, motion, self._body_from_imu, self._times, self._motions, self._count, self._last
+            time_ns,
+            motion,
+            self._body_from_imu,
+            self._times,
+            self._motions,
+            self._count,
+            self._last,
         )
         self.fault = _FAULTS[fault]
         self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
@@ -80,7 +86,9 @@ class ImuBuffer:
     @property
     def period_s(self) -> float:
         recent = self.times[-101:]
-        return float(recent[-1] - recent[0]) / SECOND / (len(recent) - 1) if len(recent) > 1 else 0.01
+        return (
+            float(recent[-1] - recent[0]) / SECOND / (len(recent) - 1) if len(recent) > 1 else 0.01
+        )
 
     def between(self, start_ns: int, end_ns: int) -> slice:
         """The samples that end in (start, end]."""

@@ -18,7 +18,9 @@ from fusion.kalman import (
 )
 from fusion.navigator import Navigator
 
-INTERVAL_NS = SECOND // 2  # more often, the errors of the constraints would no longer be independent
+INTERVAL_NS = (
+    SECOND // 2
+)  # more often, the errors of the constraints would no longer be independent
 _GATE = 3.5
 _REST_SIGMA_MPS = 0.01
 _SLIDE_SIGMA_MPS, _BOUNCE_SIGMA_MPS = 0.07, 0.1

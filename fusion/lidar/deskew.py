@@ -26,7 +26,9 @@ def _column_poses(
                     local_from_body[j] += local_from_ecef[i, m] * step["ecef_from_body"][m, j]
             for j in range(3):
                 poses[k, 4 * i + 3] += local_from_body[j] * lever_body[j]
-                poses[k, 4 * i + 3] += local_from_ecef[i, j] * (step["position_ecef"][j] - origin_ecef[j])
+                poses[k, 4 * i + 3] += local_from_ecef[i, j] * (
+                    step["position_ecef"][j] - origin_ecef[j]
+                )
                 for m in range(3):
                     poses[k, 4 * i + m] += local_from_body[j] * body_from_lidar[j, m]
     out, k = np.empty((12, len(column_s)), np.float32), len(steps) - 1
@@ -62,5 +64,7 @@ def deskew(
     origin_ecef: Array,
 ) -> Array:
     """Points (3, rings, columns) in a local frame. `steps` run backwards from time zero."""
-    poses = _column_poses(steps, column_s, body_from_lidar, lever_body, local_from_ecef, origin_ecef)
+    poses = _column_poses(
+        steps, column_s, body_from_lidar, lever_body, local_from_ecef, origin_ecef
+    )
     return _transform(points_lidar, poses)

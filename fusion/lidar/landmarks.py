@@ -202,7 +202,11 @@ def plane_rows(
 def as_landmarks(planes: Array, time_ns: int) -> Array:
     """Landmarks that lie exactly in these planes, which are in ECEF."""
     out = np.zeros(len(planes), LANDMARK)
-    out["anchor_ecef"], out["axes_ecef"], out["seen_ns"] = planes["centroid"], planes["axes"], time_ns
+    out["anchor_ecef"], out["axes_ecef"], out["seen_ns"] = (
+        planes["centroid"],
+        planes["axes"],
+        time_ns,
+    )
     for name in ("low_m", "high_m", "tile"):
         out[name] = planes[name]
     return out

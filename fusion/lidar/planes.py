@@ -112,7 +112,11 @@ def _grow(cells: Array, width: int, owner: Array, members: Array, count: int, fi
         visited += 1
         for step in (1, -1, width, -width, 2, -2):
             j = i + step
-            if 0 <= j < len(owner) and owner[j] == 0 and (abs(step) > 2 or j // width == i // width):
+            if (
+                0 <= j < len(owner)
+                and owner[j] == 0
+                and (abs(step) > 2 or j // width == i // width)
+            ):
                 if _on_plane(cells, j, x, y, z, offset):
                     owner[j], members[count] = -2, j
                     count += 1

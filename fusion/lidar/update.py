@@ -155,7 +155,10 @@ class LidarUpdate:
         # A tile ahead stays in view longest.
         ahead = offsets @ self._navigator.kalman.state[VELOCITY] > -0.5
         structure_room = MAX_STRUCTURES - np.count_nonzero(~is_tile)
-        for kind, room in ((~tiles, structure_room), (tiles & ahead, min(MAX_TILES - is_tile.sum(), 2))):
+        for kind, room in (
+            (~tiles, structure_room),
+            (tiles & ahead, min(MAX_TILES - is_tile.sum(), 2)),
+        ):
             candidates = np.flatnonzero(kind & ~known)
             chosen[candidates[np.argsort(-score[candidates])[:room]]] = True
         return chosen
@@ -184,7 +187,9 @@ class LidarUpdate:
                     kalman.covariance[own] = kalman.covariance[:, own] = 0.0
                     kalman.covariance[own[:, None], own] = _RECALL_INFLATION * old["covariance"]
             landmarks["slots"][k] = own
-        self.landmarks = np.frombuffer(bytearray(self.landmarks.tobytes() + landmarks.tobytes()), LANDMARK)
+        self.landmarks = np.frombuffer(
+            bytearray(self.landmarks.tobytes() + landmarks.tobytes()), LANDMARK
+        )
 
     def _retire(self, sensor: Array) -> None:
         navigator, landmarks, kalman = self._navigator, self.landmarks, self._navigator.kalman

@@ -1,0 +1,242 @@
+"""The running daemon: sources, pipeline, worker, outputs and capture on one event loop."""
+
+import asyncio
+import contextlib
+import gc
+import json
+import secrets
+import signal
+import threading
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from daemon.config import Config, Output
+from daemon.frontend import Frontend
+from daemon.health import ProblemLog, SensorWatch
+from daemon.jobs import Result
+from daemon.pipeline import Pipeline
+from daemon.publisher import Publisher, Write
+from daemon.sources import Sources
+from daemon.status import Board
+from daemon.synchronizer import Work
+from daemon.systemd import notify
+from daemon.version import VERSION
+from daemon.warmup import warm_up_outputs
+from daemon.web.server import WebServer
+from daemon.worker_link import Worker
+from drivers.capture.events import Event, Topic
+from drivers.capture.writer import CaptureWriter, Limits
+from drivers.framing import rtcm_crc
+from drivers.transport.sinks import make_sink
+
+log = structlog.get_logger()
+
+HUNG_S = 4.0  # without a result; the pipeline sends a job at least twice a second
+_REVIEW_S, _RESPAWN_S, _WARM_UP_S = 0.5, 0.2, 300.0
+
+
+class Service:
+    """Without a worker it only records."""
+
+    def __init__(self, config: Config, capture_folder: Path | None, worker: Worker | None) -> None:
+        self._config, self._worker = config, worker
+        self._live_worker: Worker | None = None  # the same, once it is warm
+        outputs = config.outputs if worker else ()
+        self._sinks = [make_sink(output.to, output.baud, output.max_clients) for output in outputs]
+        writers: list[tuple[Output, Write]] = [
+            (o, sink.write) for o, sink in zip(outputs, self._sinks, strict=True)
+        ]
+        if capture_folder:
+            writers.append((config.output_for("pose"), lambda data: self._record(Topic.POSE, data)))
+        self._pipeline = (
+            Pipeline(config, Publisher(config, writers), self._submit) if worker else None
+        )
+        self._frontend = self._pipeline.frontend if self._pipeline else Frontend(config)
+        self._sources = Sources(config, self._frontend, self._handle)
+        self._board, self._problem_log = Board(fusing=worker is not None), ProblemLog()
+        self._web = WebServer(config.status, self._board) if config.status.enabled else None
+        self._capture = self._open_capture(capture_folder) if capture_folder else None
+        self._faults: dict[str, str] = {}
+        self._estimator_faults: dict[str, str] = {}
+        self._results = self._now_ns = 0
+
+    def _open_capture(self, folder: Path) -> CaptureWriter:
+        config, limits = self._config, self._config.capture
+        metadata = {
+            "release": VERSION,
+            "config": json.dumps(config.public()),
+            "seed": str(config.fusion.seed),
+        }
+        return CaptureWriter(
+            folder,
+            f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(2)}",
+            metadata | {"fused": json.dumps(self._worker is not None)},
+            Limits(
+                limits.file_mb * 1e6,
+                limits.file_minutes * 60,
+                limits.quota_mb * 1e6,
+                limits.delete_old,
+            ),
+        )
+
+    async def run(self) -> None:
+        loop, main = asyncio.get_running_loop(), asyncio.current_task()
+        loop.set_exception_handler(self._note_exception)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, lambda: main and main.cancel())
+        try:
+            with contextlib.suppress(asyncio.CancelledError):
+                await self._warm_up()
+                async with asyncio.TaskGroup() as group:
+                    for task in (
+                        *(sink.run() for sink in self._sinks),
+                        *self._sources.tasks(),
+                        self._review(),
+                    ):
+                        group.create_task(task)
+                    if self._web:
+                        group.create_task(self._web.run())
+                    if self._pipeline:
+                        group.create_task(self._supervise(self._pipeline))
+                    await asyncio.sleep(0.02)  # lets the listeners bind
+                    notify(READY=1, STATUS="waiting for sensors")
+                    log.info(
+                        "ready",
+                        release=VERSION,
+                        mode=self._config.fusion.mode if self._worker else "record",
+                    )
+        finally:
+            notify(STOPPING=1)
+            if self._worker:
+                self._worker.kill()
+            if self._capture:
+                self._capture.close()
+            log.info("stopped", **self._board.epochs)
+
+    async def _warm_up(self) -> None:
+        if self._worker is None:
+            rtcm_crc(b"\0")
+            return
+        notify(STATUS="warming up")
+        # On a thread, so that SIGTERM is heard while kernels compile.
+        thread = threading.Thread(target=warm_up_outputs, daemon=True)
+        thread.start()
+        while thread.is_alive():
+            await asyncio.sleep(0.02)
+        async with asyncio.timeout(_WARM_UP_S):
+            await self._worker.receive()
+        self._worker.send((self._config.settings(), 0))
+        self._live_worker = self._worker
+        gc.freeze()
+
+    def _handle(self, event: Event) -> None:
+        self._now_ns = event.arrival_ns
+        if self._capture:
+            self._capture.add(event)
+        try:
+            (self._pipeline or self._frontend).handle(event)
+        except Exception as error:  # a fault of ours on one input must not stop the others
+            self._faults["internal"] = f"internal error on {event.topic} data: {error!r}"
+
+    def _record(self, topic: Topic, data: bytes = b"") -> None:
+        if self._capture:
+            self._capture.add(Event(topic, self._now_ns, data))
+
+    def _submit(self, job: list[Work]) -> None:
+        if self._live_worker:
+            self._live_worker.send(job)
+
+    async def _supervise(self, pipeline: Pipeline) -> None:
+        failures = 0
+        while self._worker:
+            try:
+                if self._live_worker is None:
+                    async with asyncio.timeout(_WARM_UP_S):
+                        await self._worker.receive()
+                    self._record(Topic.RESTART)
+                    self._worker.send((self._config.settings(), pipeline.restart()))
+                    self._live_worker = self._worker
+                async with asyncio.timeout(HUNG_S):
+                    result = await self._worker.receive()
+                self._accept(pipeline, result)
+                failures = 0
+            except (EOFError, OSError) as error:
+                cause = "hung" if isinstance(error, TimeoutError) else "died"
+                self._faults["worker"] = f"the fusion worker {cause}; starting another"
+                self._worker.kill()
+                self._live_worker, failures = None, failures + 1
+                await asyncio.sleep(_RESPAWN_S * min(failures**2, 25))
+                self._worker = Worker()
+
+    def _accept(self, pipeline: Pipeline, result: Result) -> None:
+        self._record(Topic.RESULT)
+        pipeline.accept(result)
+        self._board.add(result)
+        self._results, self._estimator_faults = self._results + 1, result.faults
+        if result.solutions:
+            self._sources.position_ecef = result.solutions[-1].position_ecef
+
+    async def _review(self) -> None:
+        watch, board = (
+            SensorWatch(self._config, self._frontend, self._sources.now_ns()),
+            self._board,
+        )
+        results, idle_rounds = 0, 0
+        while True:
+            await asyncio.sleep(_REVIEW_S)
+            now_ns = self._sources.now_ns()
+            # Only progress feeds the watchdog. Heartbeat jobs make progress when sensors are silent.
+            idle_rounds = (
+                0 if self._pipeline is None or self._results > results else idle_rounds + 1
+            )
+            results, board.progressing = self._results, idle_rounds < 3
+            fresh = self._note_drops(watch)
+            board.problems, board.sensors = (
+                self._problems(watch, fresh, now_ns),
+                watch.sensors(now_ns),
+            )
+            self._problem_log.update(board.problems, now_ns)
+            self._faults = {
+                k: v for k, v in self._faults.items() if k == "worker" and not self._live_worker
+            }
+            if self._pipeline:
+                board.pose = self._pipeline.publisher.predictor.pose(
+                    self._frontend.clock.at(now_ns) or 0
+                )
+            notify(STATUS=board.line(), **({} if idle_rounds else {"WATCHDOG": 1}))
+            if self._capture and self._capture.rotate_if_due(now_ns):
+                for event in self._frontend.context(self._now_ns):
+                    self._capture.add(event)
+
+    def _note_drops(self, watch: SensorWatch) -> Counter[str]:
+        dropped = watch.skipped() + Counter(output=sum(sink.dropped for sink in self._sinks))
+        dropped += self._pipeline.drops if self._pipeline else Counter()
+        fresh, self._board.dropped = dropped - self._board.dropped, dropped
+        if fresh:
+            self._record(Topic.DROP, json.dumps(fresh).encode())
+        return fresh
+
+    def _problems(self, watch: SensorWatch, drops: Counter[str], now_ns: int) -> dict[str, str]:
+        found = self._faults | watch.problems(now_ns) | self._sources.problems()
+        found |= {f"fusion.{sensor}": text for sensor, text in self._estimator_faults.items()}
+        for i, sink in enumerate(self._sinks):
+            found[f"output.{i}"] = sink.problem
+        if (drops["scan_overload"] or drops["job_overload"]) and self._live_worker:
+            found["overload"] = "fusion cannot keep up, so scans are being left out"
+        if drops["epoch_late"]:
+            found["late"] = "range logs come late: raise the baud rate or fusion.delay_s"
+        found["capture"] = self._capture.problem if self._capture else ""
+        found["status"] = self._web.problem if self._web else ""
+        found["height"] = self._pipeline.publisher.height_problem if self._pipeline else ""
+        return {key: text for key, text in found.items() if text}
+
+    def _note_exception(self, _: object, context: dict[str, Any]) -> None:
+        """A transport's I/O errors are reported by its owner."""
+        if not isinstance(context.get("exception"), OSError):
+            self._faults["internal"] = (
+                f"internal error: {context['message']}: {context.get('exception')!r}"
+            )

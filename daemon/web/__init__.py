@@ -1,0 +1,1 @@
+"""The read-only status page, and the drawing code that it shares with the report."""

@@ -1,0 +1,25 @@
+const track = panel("Track"), sky = panel("Sky"), planes = panel("Planes from above");
+const bound = panel("Error bound, m", true);
+const solution = panel("Solution"), sensors = panel("Sensors"), problems = panel("Problems");
+
+async function refresh() {
+  try {
+    const view = await (await fetch("view.json")).json(), here = view.track.at(-1);
+    headline(view.line, view.status);
+    drawTrack(track, view.track, here);
+    drawSky(sky, view.sky);
+    drawPlanes(planes, view.walls, here);
+    drawSeries(bound, view.track, {bound: null}, true);
+    table(solution, ["", ""], [
+      ["Latitude, longitude", view.latitude_deg === null ? null : `${view.latitude_deg}, ${view.longitude_deg}`],
+      ["Ellipsoidal height, m", view.height_m], ["Heading, degrees", view.heading_deg?.toFixed(1)],
+      ["Integers held or fixed", view.integers], ["Success rate", view.success_rate], ["Resets", view.resets]]);
+    table(sensors, ["Sensor", "Rate, Hz", "Age, s"],
+          Object.entries(view.sensors).map(([name, s]) => [name, s.rate_hz, s.age_s ?? "never heard"]));
+    table(problems, ["Source", "Problem"], Object.entries(view.problems));
+  } catch {
+    headline("The daemon does not answer; what is shown is old", "none");
+  }
+  setTimeout(refresh, 1000);
+}
+refresh();

@@ -1,0 +1,111 @@
+"""A serial port or TCP connection that opens, and reopens, by itself."""
+
+import asyncio
+import os
+import socket
+import ssl
+import termios
+from collections.abc import Callable
+
+import serial_asyncio_fast
+
+from drivers.errors import printable
+from drivers.transport.address import Address
+
+_RETRY_S, _CONNECT_S, _KEEPALIVE_S = 0.5, 5.0, 3
+_READ_BYTES, MAX_BYTES_PER_S = 16_384, 2_000_000
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted: {printable(error.verify_message)}"
+    if (
+        isinstance(error, OSError)
+        and not isinstance(error, ssl.SSLError)
+        and (error.errno or 0) > 0
+    ):
+        return os.strerror(error.errno or 0)
+    return printable(str(error)) or "timed out"
+
+
+class _Protocol(asyncio.Protocol):
+    def __init__(self, deliver: Callable[[bytes], object]) -> None:
+        self._deliver = deliver
+        self.lost = asyncio.Event()
+        self.transport: asyncio.Transport | None = None
+
+    def data_received(self, data: bytes) -> None:
+        self._deliver(data)
+        if len(data) > _READ_BYTES and self.transport:  # a backlog or a flood: let others run
+            self.transport.pause_reading()
+            asyncio.get_running_loop().call_later(
+                len(data) / MAX_BYTES_PER_S, self.transport.resume_reading
+            )
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.lost.set()
+
+
+class Link:
+    def __init__(self, address: Address, baud: int, deliver: Callable[[bytes], object]) -> None:
+        self._address, self._baud, self._deliver = address, baud, deliver
+        self._transport: asyncio.Transport | None = None
+        self.problem = ""
+        self.openings = self.dropped = 0
+
+    @property
+    def is_open(self) -> bool:
+        return self._transport is not None and not self._transport.is_closing()
+
+    def write(self, data: bytes) -> None:
+        """Drops the data rather than queue it behind what the line has not yet carried."""
+        if (
+            self._transport is None
+            or not self.is_open
+            or self._backlog(self._transport) > max(2 * len(data), 512)
+        ):
+            self.dropped += 1
+        else:
+            self._transport.write(data)
+
+    @staticmethod
+    def _backlog(transport: asyncio.Transport) -> int:
+        port = transport.get_extra_info("serial")
+        try:
+            return int(transport.get_write_buffer_size() + (port.out_waiting if port else 0))
+        except OSError:  # unplugged; the write will report it
+            return 0
+
+    async def run(self) -> None:
+        while True:
+            protocol = _Protocol(self._deliver)
+            try:
+                self._transport = protocol.transport = await self._open(protocol)
+                self.problem, self.openings = "", self.openings + 1
+                await protocol.lost.wait()
+                self.problem = f"lost {self._address}: unplugged or closed"
+            except (OSError, ValueError, termios.error) as error:
+                self.problem = f"cannot open {self._address}: {describe(error)}"
+            finally:
+                if self._transport is not None and self.is_open:
+                    self._transport.abort()
+                self._transport = None
+            await asyncio.sleep(_RETRY_S)
+
+    async def _open(self, protocol: _Protocol) -> asyncio.Transport:
+        loop, address = asyncio.get_running_loop(), self._address
+        if address.scheme == "serial":
+            port, _ = await serial_asyncio_fast.create_serial_connection(
+                loop, lambda: protocol, address.path, baudrate=self._baud
+            )
+            return port
+        async with asyncio.timeout(_CONNECT_S):
+            transport, _ = await loop.create_connection(
+                lambda: protocol, address.host, address.port
+            )
+        # A pulled cable leaves a connection open for ever unless it is probed.
+        connection = transport.get_extra_info("socket")
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT):
+            connection.setsockopt(socket.IPPROTO_TCP, option, _KEEPALIVE_S)
+        return transport

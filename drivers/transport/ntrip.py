@@ -1,0 +1,130 @@
+"""An NTRIP client that never gives up and never hammers."""
+
+import asyncio
+import base64
+import random
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from drivers.errors import InputError
+from drivers.transport.address import Address
+from drivers.transport.link import describe
+from drivers.transport.ntrip_reply import CasterError, Mount, Reply, parse_source_table
+
+_GGA_S, _POLL_S, _CONNECT_S = 10.0, 0.5, 10.0
+_STEADY_S = 30.0  # of sound data, before the back-off starts again from its first step
+_MOST_RETRY_STEPS, _REFUSED_RETRY_STEPS = 30, 6
+MAX_BYTES_PER_S = 200_000  # ten times the richest real stream
+
+
+@dataclass(frozen=True)
+class Login:
+    address: Address
+    agent: str
+    password: str = field(default="", repr=False)
+    version: int = 2
+    ca_file: Path | None = None
+    timeout_s: float = 30.0
+    retry_s: float = 10.0
+
+    def request(self, mount: str) -> bytes:
+        lines = [f"GET /{mount} HTTP/1.{self.version - 1}", f"Host: {self.address.authority}"]
+        lines += [f"User-Agent: NTRIP {self.agent}", "Connection: close"]
+        lines += ["Ntrip-Version: Ntrip/2.0"] * (self.version == 2)
+        if self.address.user or self.password:
+            token = base64.b64encode(f"{self.address.user}:{self.password}".encode()).decode()
+            lines.append(f"Authorization: Basic {token}")
+        return "\r\n".join([*lines, "", ""]).encode()
+
+
+class NtripClient:
+    def __init__(
+        self, login: Login, deliver: Callable[[bytes], bool], gga: Callable[[], bytes | None]
+    ) -> None:
+        """`deliver` says whether the bytes completed a sound frame."""
+        self._login, self._deliver, self._gga = login, deliver, gga
+        self._tls: ssl.SSLContext | None = None
+        if login.address.scheme == "ntrips":
+            try:
+                self._tls = ssl.create_default_context(cafile=login.ca_file)
+            except OSError as error:
+                raise InputError(
+                    f"{login.ca_file}: not a file of certificates: {describe(error)}"
+                ) from None
+        self.problem = ""
+        self.mounts: list[Mount] = []
+        self._steady = False
+
+    async def run(self) -> None:
+        steps = 1
+        while True:
+            self._steady = False
+            try:
+                await self._listen(self._login.address.path)
+            except (CasterError, OSError, UnicodeError) as error:
+                cause = (
+                    str(error)
+                    if isinstance(error, CasterError)
+                    else f"cannot reach the caster: {describe(error)}"
+                )
+                self.problem = f"{cause} ({self._login.address})"
+                steps = 1 if self._steady else steps
+                if isinstance(error, CasterError) and error.refused:
+                    steps = max(steps, _REFUSED_RETRY_STEPS)
+            await asyncio.sleep(self._login.retry_s * steps * random.uniform(1.0, 1.25))
+            steps = min(2 * steps, _MOST_RETRY_STEPS)
+
+    async def fetch_mounts(self) -> list[Mount]:
+        try:
+            await self._listen("")
+        except (CasterError, OSError, UnicodeError):
+            pass
+        return self.mounts
+
+    async def _listen(self, mount: str) -> None:
+        """Ends only by an exception that says why."""
+        address = self._login.address
+        async with asyncio.timeout(_CONNECT_S):
+            reader, writer = await asyncio.open_connection(
+                address.host, address.port, ssl=self._tls
+            )
+        try:
+            writer.write(self._login.request(mount))
+            await self._stream(reader, writer)
+        finally:
+            writer.transport.abort()
+
+    async def _stream(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clock, reply = asyncio.get_running_loop().time, Reply()
+        start = sound = clock()
+        gga_due, told = 0.0, False
+        while not reply.finished:
+            if clock() - sound > self._login.timeout_s:
+                hint = "is its base offline?" if told else "it may be waiting for a GGA position"
+                raise CasterError(f"the caster sends no corrections: {hint}")
+            if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
+                if not writer.transport.get_write_buffer_size():
+                    writer.write(sentence)
+                gga_due, told = clock() + _GGA_S, True
+            try:
+                async with asyncio.timeout(_POLL_S):
+                    data = await reader.read(4096)
+            except TimeoutError:
+                continue
+            if not data:
+                break
+            if payload := reply.feed(data):
+                if self._deliver(payload):
+                    sound, self.problem = clock(), ""
+                    self._steady = sound - start > _STEADY_S
+                await asyncio.sleep(
+                    len(data) / MAX_BYTES_PER_S
+                )  # also lets poses out during a burst
+        if reply.table is not None:
+            self.mounts = parse_source_table(bytes(reply.table))
+            raise CasterError(
+                "the caster answers with its source table: the mount point is unknown or offline"
+            )
+        raise CasterError("the caster closed the connection")

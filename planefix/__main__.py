@@ -1,0 +1,5 @@
+"""`python -m planefix`."""
+
+from planefix.cli import main
+
+main()

@@ -1,0 +1,103 @@
+"""Solutions against a reference."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.files import open_input, plain_bytes
+from drivers.table import read_columns
+from fusion.arrays import Array
+from fusion.frames import ecef_from_enu
+from fusion.gpstime import SECOND, WEEK
+from fusion.solution import FIX_LIMIT_M, Solution, Status
+
+RIGHT_M = 0.15
+_WEEK_S = WEEK / SECOND
+_SAME_TIME_S, _BRIDGED_S = 0.02, 0.25
+
+
+@dataclass(frozen=True)
+class Reference:
+    seconds_of_week: Array  # rising, and so past the week's end if the track crosses it
+    position_ecef: Array
+    zones: list[str] | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> "Reference":
+        """A CSV with gps_tow, x, y and z, or a .pos file in week, seconds and ECEF."""
+        with open_input(path) as file:
+            is_pos = b"x-ecef" in plain_bytes(file.read(1 << 14))
+        table = read_columns(path, (2, 3, 4, 5) if is_pos else ("gps_tow", "x", "y", "z"))
+        table = table[np.isfinite(table).all(axis=1)]
+        if not len(table) or not np.all(
+            np.abs(np.linalg.norm(table[:, 1:], axis=1) - 6.37e6) < 1e5
+        ):
+            raise InputError(f"{path}: x, y and z must be ECEF metres")
+        seconds, first = np.unique(np.unwrap(table[:, 0], period=_WEEK_S), return_index=True)
+        return cls(seconds, table[first, 1:])
+
+    def write(self, path: Path) -> None:
+        zones = self.zones or [""] * len(self.position_ecef)
+        rows = zip(self.seconds_of_week, self.position_ecef, zones, strict=True)
+        lines = [f"{time:.2f},{x:.4f},{y:.4f},{z:.4f},{zone}\n" for time, (x, y, z), zone in rows]
+        path.write_text("gps_tow,x,y,z,zone\n" + "".join(lines))
+
+    def at(self, time_ns: int) -> Array | None:
+        """The position then, if the reference has a row at that time or close on both sides."""
+        times = self.seconds_of_week
+        time = times[0] + math.remainder(time_ns % WEEK / SECOND - times[0], _WEEK_S)
+        after = min(int(times.searchsorted(time)), len(times) - 1)
+        before = max(after - 1, 0)
+        if times[before] < time < times[after] and times[after] - times[before] <= _BRIDGED_S:
+            share = (time - times[before]) / (times[after] - times[before])
+            return np.asarray(
+                (1 - share) * self.position_ecef[before] + share * self.position_ecef[after]
+            )
+        nearest = min((before, after), key=lambda i: abs(times[i] - time))
+        return self.position_ecef[nearest] if abs(times[nearest] - time) < _SAME_TIME_S else None
+
+
+@dataclass(frozen=True)
+class Score:
+    epochs: int
+    fixed_pct: float
+    converged_pct: float
+    right_fix_pct: float  # fixed or converged, and within 0.15 m
+    wrong_fixes: int  # fixed or converged, and over 0.3 m out
+    within_bound_pct: float
+    within_3_sigma_pct: float
+    rms_m: float
+    max_m: float
+    std_enu_m: tuple[float, ...]
+
+
+def score(solutions: Iterable[Solution], reference: Reference) -> Score | None:
+    """None if no solution falls within the reference."""
+    rows = [
+        (
+            *(s.position_ecef - true) @ ecef_from_enu(true),
+            s.status,
+            s.error_bound_m,
+            s.covariance_ecef.trace(),
+        )
+        for s in solutions
+        if (true := reference.at(s.time_ns)) is not None
+    ]
+    if not rows:
+        return None
+    errors, (status, bound, variance) = np.array(rows)[:, :3], np.array(rows)[:, 3:].T
+    sizes, claimed = np.linalg.norm(errors, axis=1), status >= Status.CONVERGED
+
+    def percent(holds: Array) -> float:
+        return 100 * float(holds.mean())
+
+    return Score(
+        *(len(rows), percent(status == Status.FIXED), percent(status == Status.CONVERGED)),
+        *(percent(claimed & (sizes <= RIGHT_M)), int(np.sum(claimed & (sizes > FIX_LIMIT_M)))),
+        *(percent(sizes <= bound), percent(sizes**2 <= 9 * variance)),
+        *(math.sqrt(np.mean(sizes**2)), float(sizes.max()), tuple(errors.std(axis=0).tolist())),
+    )

@@ -1,0 +1,20 @@
+"""The verdicts of `planefix check`."""
+
+from collections.abc import Iterator
+
+from planefix.checks import base, lidar, rover
+from planefix.checks.evidence import Evidence, Verdict
+
+
+def verdicts(evidence: Evidence) -> Iterator[Verdict]:
+    config = evidence.config
+    for name, section, module in (
+        ("rover", config.rover, rover),
+        ("base", config.base, base),
+        ("lidar", config.lidar, lidar),
+    ):
+        if section:
+            yield from module.verdicts(evidence)
+        else:
+            level = "FAIL" if name == "rover" else "note"
+            yield Verdict(level, name, "is off", f"Add a {name} section to the config to use it.")

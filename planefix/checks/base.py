@@ -1,0 +1,87 @@
+"""The caster, the baseline, and the signals that rover and base share."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+from daemon.config import Base
+from drivers.capture.events import Topic
+from fusion.arrays import Array
+from fusion.frames import ecef
+from fusion.gnss.signals import BAND_COUNT, signal_name
+from fusion.gpstime import SECOND
+from planefix.checks.evidence import Evidence, Verdict, judge
+
+_LONG_BASELINE_KM = 20.0
+
+
+def _nearest_mounts(evidence: Evidence, position_ecef: Array | None) -> str:
+    def kilometres(latitude_deg: float, longitude_deg: float) -> float:
+        if position_ecef is None or not math.isfinite(latitude_deg + longitude_deg):
+            return math.inf
+        return (
+            math.dist(
+                ecef(math.radians(latitude_deg), math.radians(longitude_deg), 0.0), position_ecef
+            )
+            / 1000
+        )
+
+    ranked = sorted((kilometres(m.latitude_deg, m.longitude_deg), m.name) for m in evidence.mounts)[
+        :5
+    ]
+    names = [f"{name} ({km:.0f} km)" if km < math.inf else name for km, name in ranked]
+    return f"Mount points are case-sensitive. {'It offers' if position_ecef is None else 'The nearest are'} {', '.join(names)}."
+
+
+def verdicts(evidence: Evidence) -> Iterator[Verdict]:
+    frontend, position = evidence.frontend, evidence.position_ecef(compute=True)
+    stream, url = frontend.streams[Topic.BASE], (evidence.config.base or Base()).url
+    if not stream.framer.counts["frames"]:
+        silent = "sends bytes but no RTCM 3" if frontend.received[Topic.BASE] else "sends nothing"
+        remedy = "Check the network, base.url and the password. A network mount needs base.send_gga and a rover position."
+        finding = evidence.link_problems.get("base", f"{url} {silent}")
+        yield Verdict(
+            "FAIL",
+            "caster",
+            finding,
+            _nearest_mounts(evidence, position) if evidence.mounts else remedy,
+        )
+        return
+    kinds = ", ".join(map(str, sorted(stream.rtcm.types)))
+    observed = bool(evidence.base_epochs or stream.rtcm.undated)
+    finding = f"{url} gives {evidence.per_second(Topic.BASE):.0f} bytes a second, messages {kinds}"
+    yield judge(observed, "caster", finding, "Choose a mount point with MSM4 to MSM7, or 1004.")
+    place = frontend.station.position_ecef if frontend.station else None
+    if place is None:
+        yield Verdict(
+            "WARN",
+            "baseline",
+            "the base has not sent its position",
+            "Some send it every 30 s: try --seconds 35, or set gnss.base_ecef.",
+        )
+    elif position is not None:
+        km = math.dist(place, position) / 1000
+        yield judge(
+            km < _LONG_BASELINE_KM,
+            "baseline",
+            f"{km:.1f} km",
+            "Choose a base within 20 km.",
+            "WARN" if km < 100 else "FAIL",
+        )
+    if evidence.epochs and evidence.base_epochs:
+        age_s = (evidence.epochs[-1].time_ns - evidence.base_epochs[-1].time_ns) / SECOND
+        remedy = "Check the mobile link; corrections are not used past gnss.max_base_age_s."
+        yield judge(abs(age_s) < 10, "base age", f"{age_s:.1f} s", remedy, "WARN")
+        theirs = {key for epoch in evidence.base_epochs for key in epoch.signals["key"].tolist()}
+        shared = sorted(theirs & set(evidence.epochs[-1].signals["key"].tolist()))
+        satellites = len({key // BAND_COUNT for key in shared})
+        bands = ", ".join(f"{name}: {n}" for name, n in Counter(map(signal_name, shared)).items())
+        remedy = "Choose a mount point with the systems and bands that the rover tracks."
+        finding = f"{len(shared)} on {satellites} satellites ({bands or 'none'})"
+        yield judge(
+            satellites >= 6 and len(shared) >= 10,
+            "shared signals",
+            finding,
+            remedy,
+            "WARN" if satellites > 4 else "FAIL",
+        )

@@ -1,0 +1,137 @@
+"""The receiver's port, logs, IMU and ephemerides."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from daemon.config import Rover
+from drivers.capture.events import Topic
+from fusion.frames import STANDARD_GRAVITY
+from fusion.gnss.signals import BAND_COUNT, SYSTEMS
+from fusion.gpstime import SECOND
+from fusion.settings import Mode
+from planefix.checks.evidence import Evidence, Verdict, judge
+
+_BITS_A_BYTE, _BUSY_SHARE = 10, 0.8
+_WORST_TILT_DEG = 10.0
+_EPHEMERIS_LOGS = {
+    "G": "GPSEPHEMB",
+    "E": "GALINAVEPHEMERISB",
+    "C": "BDSEPHEMERISB",
+    "J": "QZSSEPHEMERISB",
+}
+
+
+def verdicts(evidence: Evidence) -> Iterator[Verdict]:
+    rover, frontend = evidence.config.rover or Rover(), evidence.frontend
+    stream = frontend.streams[Topic.ROVER]
+    counts, rate = stream.framer.counts, evidence.per_second(Topic.ROVER)
+    if not rate:
+        finding = evidence.link_problems.get("rover", f"{rover.port} opens, but nothing comes")
+        remedy = "Check power, cable and rover.port, that you are in the dialout group, and that no daemon has the port."
+        yield Verdict("FAIL", "port", finding, remedy)
+        return
+    yield Verdict("ok", "port", f"{rover.port} gives {rate:.0f} bytes a second")
+    finding = f"{counts['frames']} sound frames and {counts['bad_frames']} damaged ones at {rover.baud} baud"
+    remedy = (
+        "Set rover.baud to the receiver's (9600 or 115200 from the factory), or check the cable."
+    )
+    yield judge(
+        counts["bad_frames"] <= 2 + 0.01 * counts["frames"] and counts["frames"] > 0,
+        "baud",
+        finding,
+        remedy,
+    )
+    if not counts["frames"]:
+        return
+    if rover.port.scheme == "serial":
+        share = rate * _BITS_A_BYTE / rover.baud
+        remedy = "Raise the rate with SERIALCONFIG and rover.baud, or lower rover.rate_hz."
+        yield judge(
+            share < _BUSY_SHARE,
+            "bandwidth",
+            f"the logs fill {share:.0%} of the line",
+            remedy,
+            "WARN",
+        )
+    for problem in filter(None, stream.novatel.problems.values()):
+        yield Verdict("FAIL", "receiver", *_split(problem))
+    if stream.framer.receiver_error:
+        remedy = "Harmless if it is a log for a system that this receiver lacks."
+        yield Verdict(
+            "note", "commands", f"the receiver refused one: {stream.framer.receiver_error}", remedy
+        )
+    yield from _observations(evidence)
+    if evidence.config.fusion.mode != Mode.R:
+        yield from _imu(evidence)
+    known = bool(frontend.receiver_position or evidence.config.geoid_file)
+    finding = "the geoid's height is known" if known else "heights will be ellipsoidal"
+    yield judge(known, "sea level", finding, "LOG BESTPOSB ONTIME 1, or set geoid_file.", "WARN")
+
+
+def _split(problem: str) -> tuple[str, str]:
+    finding, _, remedy = problem.partition(": ")
+    return finding, f"{remedy[:1].upper()}{remedy[1:]}." if remedy else "See the receiver's manual."
+
+
+def _observations(evidence: Evidence) -> Iterator[Verdict]:
+    epochs = evidence.epochs
+    if len(epochs) < 2:
+        yield Verdict(
+            "FAIL", "range logs", "none", "LOG RANGECMPB ONTIME 0.2, or set rover.send_commands."
+        )
+        return
+    rate_hz = (len(epochs) - 1) * SECOND / max(epochs[-1].time_ns - epochs[0].time_ns, 1)
+    satellites = np.unique(epochs[-1].signals["key"] // BAND_COUNT)
+    finding = f"{rate_hz:.1f} a second, with {len(satellites)} satellites"
+    yield judge(
+        len(satellites) >= 6,
+        "range logs",
+        finding,
+        "Start under open sky, and check the antenna.",
+        "WARN",
+    )
+    known = evidence.gnss.orbits.at(epochs[-1].time_ns)["valid"][satellites]
+    lacking = Counter(SYSTEMS[satellite // 64] for satellite in satellites[~known])
+    remedy = f"Request {', '.join(_EPHEMERIS_LOGS[system] for system in lacking)}; after a cold start, wait a minute."
+    finding = f"for {known.sum()} of the {len(satellites)} satellites tracked"
+    yield judge(
+        known.sum() >= max(0.75 * len(known), 1),
+        "ephemerides",
+        finding,
+        remedy,
+        "WARN" if known.sum() > 4 else "FAIL",
+    )
+
+
+def _imu(evidence: Evidence) -> Iterator[Verdict]:
+    if not evidence.imu:
+        remedy = "LOG RAWIMUSXB ONNEW. A SPAN sends none until it has had a view of the sky. With no IMU, set fusion.mode: r."
+        yield Verdict("FAIL", "IMU rate", "no samples", remedy)
+        return
+    times = np.concatenate([batch.time_ns for batch in evidence.imu])
+    decoder = evidence.frontend.streams[Topic.ROVER].novatel.imu
+    lost = max(1 - len(times) / ((times[-1] - times[0]) / SECOND * decoder.rate_hz + 1), 0)
+    finding = f"{decoder.rate_hz} Hz from IMU type {decoder.imu_type}, {lost:.1%} lost"
+    yield judge(
+        decoder.rate_hz >= 50 and lost < 0.01,
+        "IMU rate",
+        finding,
+        "Log it ONNEW, never ONTIME, on a fast enough line.",
+    )
+    force = np.nan_to_num(np.vstack([batch.motion[:, :3] for batch in evidence.imu])).mean(axis=0)
+    size = max(float(np.linalg.norm(force)), 1e-9)
+    axis = int(np.argmax(np.abs(force)))
+    tilt_deg = math.degrees(
+        math.acos(np.clip(evidence.config.settings().vehicle_from_imu[2] @ force / size, -1, 1))
+    )
+    finding = f"{size / STANDARD_GRAVITY:.3f} g along the IMU's {'+-'[int(force[axis] < 0)]}{'XYZ'[axis]}, {tilt_deg:.1f} deg from the vehicle's up"
+    right_size = abs(size / STANDARD_GRAVITY - 1) < 0.05
+    remedy = (
+        "Park level and correct mounting.imu.rpy_deg (docs/frames.md)."
+        if right_size
+        else "Correct imu.novatel_type."
+    )
+    yield judge(right_size and tilt_deg < _WORST_TILT_DEG, "IMU gravity", finding, remedy)

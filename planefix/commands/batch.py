@@ -1,0 +1,161 @@
+"""`batch`: many captures into one table."""
+
+import csv
+import io
+import math
+import multiprocessing
+import os
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from daemon.config import Config
+from daemon.config_file import load_config
+from daemon.replay import Replay, captured_config
+from daemon.systemd import set_up_logging
+from drivers.capture.reader import Capture, find_captures
+from drivers.errors import InputError, printable
+from fusion import gpstime
+from fusion.settings import Mode
+from fusion.solution import Status
+from planefix.commands.terminal import output_file, progress, refuse_clashes
+
+_STATUSES = [status for status in reversed(Status) if status != Status.NONE]
+COLUMNS = [
+    *("capture", "run", "start_gps", "seconds", "distance_m", "epochs"),
+    *(f"{status.label}_pct" for status in _STATUSES),
+    *("median_bound_m", "resets", "main_reason", "error"),
+]
+Row = dict[str, object]
+
+
+@dataclass(frozen=True)
+class Order:
+    capture: Capture
+    config: dict[str, object] | None  # without secrets, since it may travel to a cluster
+    mode: str | None
+
+    def failed(self, cause: object) -> Row:
+        return {"capture": self.capture.files[0], "run": self.capture.name, "error": cause}
+
+
+def summarise(order: Order) -> Row:
+    set_up_logging()
+    capture = order.capture
+    config = Config.model_validate(order.config) if order.config else captured_config(capture)
+    config = config.with_mode(Mode(order.mode) if order.mode else None)
+    statuses: Counter[Status] = Counter()
+    reasons: Counter[str] = Counter()
+    bounds, distance_m, first, last = [], 0.0, None, None
+    for result in Replay(capture, config, exact=False).run(config.settings()):
+        for solution in result.solutions:
+            step_s = (solution.time_ns - last.time_ns) / gpstime.SECOND if last else 0.0
+            distance_m += math.hypot(*solution.velocity_ecef) * min(max(step_s, 0), 30)
+            first, last = first or solution, solution
+            statuses[solution.status] += 1
+            reasons[solution.diagnostics.reason] += bool(solution.diagnostics.reason)
+            bounds.append(solution.error_bound_m)
+    if first is None or last is None:
+        return order.failed("no position was found")
+    return order.failed("cut or damaged; the readable part was used" if capture.damage else "") | {
+        "start_gps": f"{gpstime.to_calendar(first.time_ns):%Y-%m-%dT%H:%M:%S}",
+        "seconds": round((last.time_ns - first.time_ns) / gpstime.SECOND),
+        "distance_m": round(distance_m),
+        "epochs": len(bounds),
+        **{
+            f"{status.label}_pct": round(100 * statuses[status] / len(bounds), 1)
+            for status in _STATUSES
+        },
+        "median_bound_m": round(float(np.median(bounds)), 3),
+        "resets": last.resets,
+        "main_reason": reasons.most_common(1)[0][0],
+    }
+
+
+def _in_own_process(order: Order) -> Row:
+    """So that a capture that kills its process takes no other with it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            return pool.submit(summarise, order).result()
+        except Exception as error:
+            return order.failed(str(error) or repr(error))
+
+
+def _locally(orders: list[Order], jobs: int | None) -> Iterator[Row]:
+    with ThreadPoolExecutor(jobs or os.cpu_count()) as pool:
+        for future in as_completed([pool.submit(_in_own_process, order) for order in orders]):
+            yield future.result()
+
+
+def _on_cluster(orders: list[Order], scheduler: str) -> Iterator[Row]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'planefix[cluster]'") from None
+    try:
+        client = distributed.Client(scheduler, timeout=10)
+    except (OSError, ValueError):
+        raise InputError(f"no Dask scheduler answers at {scheduler}") from None
+    with client:
+        futures = {client.submit(summarise, order, pure=False): order for order in orders}
+        for future in distributed.as_completed(futures):
+            try:
+                yield future.result()
+            except Exception as error:
+                yield futures[future].failed(str(error) or repr(error))
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet must not take outside text for a formula."""
+    if isinstance(value, int | float):
+        return value
+    text = printable(str(value), 1000)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _gather(paths: list[Path]) -> tuple[list[Capture], list[Row]]:
+    runs: dict[tuple[Path, str], dict[Path, dict[str, str]]] = {}
+    failures: list[Row] = []
+    for path in paths:
+        for file in (sorted(path.rglob("*.mcap")) if path.is_dir() else []) or [path]:
+            try:
+                part = find_captures(file.absolute())[0]
+                runs.setdefault((part.files[0].parent, part.name), {})[part.files[0]] = (
+                    part.metadata
+                )
+            except InputError as error:
+                failures.append({"capture": file.absolute(), "error": error})
+    return [Capture(files) for files in runs.values()], failures
+
+
+def run(
+    paths: list[Path],
+    config_path: Path | None,
+    mode: str | None,
+    output: Path,
+    jobs: int | None,
+    scheduler: str | None,
+) -> int:
+    config = load_config(config_path).public() if config_path else None
+    captures, rows = _gather(paths)
+    refuse_clashes(
+        [output],
+        [*(file for capture in captures for file in capture.files), *filter(None, [config_path])],
+    )
+    orders = [Order(capture, config, mode and str(mode)) for capture in captures]
+    with output_file(output) as file, progress("reprocessing") as tell:
+        for done, row in enumerate(
+            _on_cluster(orders, scheduler) if scheduler else _locally(orders, jobs), 1
+        ):
+            rows.append(row)
+            tell(done / len(orders))
+        writer = csv.DictWriter(text := io.StringIO(), COLUMNS, lineterminator="\n")
+        writer.writeheader()
+        for row in sorted(rows, key=lambda row: str(row["capture"])):
+            writer.writerow({name: _cell(value) for name, value in row.items()})
+        file.write(text.getvalue().encode())
+    return 0 if all("epochs" in row for row in rows) else 1

@@ -1,0 +1,81 @@
+"""`check`: listen for a few seconds or read a capture, then give a verdict on each thing."""
+
+import asyncio
+import contextlib
+import textwrap
+from pathlib import Path
+
+import yaml
+
+from daemon.config import Config
+from daemon.config_file import caster_password, load_config
+from daemon.replay import captured_config, input_events
+from daemon.sources import Sources
+from daemon.warmup import warm_up_outputs
+from drivers.capture.reader import open_capture
+from drivers.errors import InputError, printable
+from drivers.geoid import Geoid
+from drivers.transport.ntrip import NtripClient
+from planefix.checks import verdicts
+from planefix.checks.evidence import Evidence
+from planefix.commands.terminal import progress
+
+_CAPTURE_S = 60.0  # of a capture, from its first sensor data
+_TABLE_S = 8.0
+
+
+async def _listen(config: Config, evidence: Evidence, seconds: float) -> None:
+    asyncio.get_running_loop().set_exception_handler(lambda *_: None)  # the links report their own
+    sources = Sources(config, evidence.frontend, evidence.add)
+    tasks = [asyncio.create_task(task) for task in sources.tasks()]
+    with progress("listening") as tell:
+        for step in range(1, 21):
+            await asyncio.sleep(seconds / 20)
+            sources.position_ecef = evidence.position_ecef()
+            tell(step / 20)
+    evidence.link_problems = sources.problems()
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+    caster = sources.links.get("base")
+    if isinstance(caster, NtripClient):
+        evidence.mounts = caster.mounts
+        if not caster.mounts and "mount point" in caster.problem:
+            with contextlib.suppress(TimeoutError):
+                evidence.mounts = await asyncio.wait_for(caster.fetch_mounts(), _TABLE_S)
+
+
+def run(config_path: Path | None, capture_path: Path | None, seconds: float, offline: bool) -> int:
+    capture = open_capture(capture_path) if capture_path else None
+    if not (config_path or capture):
+        raise InputError("give --config FILE, or a capture")
+    config = captured_config(capture) if capture and not config_path else load_config(config_path)
+    if config_path and config.geoid_file:
+        Geoid(config.geoid_file)
+    if offline:
+        if config_path and config.base and config.base.password_file:
+            caster_password(config.base)
+        print(yaml.safe_dump(config.public(), sort_keys=False, default_flow_style=None), end="")
+        return 0
+    evidence = Evidence(config)
+    if capture:
+        for event in input_events(capture):
+            evidence.add(event)
+            if evidence.seconds > _CAPTURE_S:
+                break
+    else:
+        warm_up_outputs()
+        asyncio.run(_listen(config, evidence, seconds))
+    found = list(verdicts(evidence))
+    for verdict in found:
+        print(f"{verdict.level:5s} {verdict.subject:14s} {printable(verdict.finding, 600)}")
+        if verdict.level != "ok":
+            print(
+                textwrap.fill(
+                    printable(verdict.remedy, 600),
+                    100,
+                    initial_indent=" " * 21 + "-> ",
+                    subsequent_indent=" " * 24,
+                )
+            )
+    return int(any(verdict.level == "FAIL" for verdict in found))

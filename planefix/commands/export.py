@@ -1,0 +1,62 @@
+"""`export`: a capture's bytes as the files that other tools read."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import IO
+
+import yaml
+
+from daemon.replay import captured_config
+from drivers.capture.events import Topic, datagrams
+from drivers.capture.reader import open_capture
+from drivers.errors import InputError
+from drivers.lidar.pcap import PcapWriter
+from fusion.gpstime import SECOND
+from planefix.commands.terminal import output_file, progress
+
+_NAMES = {
+    Topic.ROVER: "rover.gps",
+    Topic.ROVER_RTCM: "rover.rtcm3",
+    Topic.BASE: "base.rtcm3",
+    Topic.LIDAR: "lidar.pcap",
+    Topic.POSE: "poses.bin",
+}
+_CONFIG_NAME = "planefix.yaml"
+_CONTEXT = {Topic.ROVER_CONTEXT: Topic.ROVER, Topic.BASE_CONTEXT: Topic.BASE}
+
+
+def run(path: Path, folder: Path) -> None:
+    capture = open_capture(path)
+    if taken := [name for name in (*_NAMES.values(), _CONFIG_NAME) if (folder / name).exists()]:
+        raise InputError(f"{folder / taken[0]}: exists already; export into another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    files: dict[Topic, IO[bytes]] = {}
+    pcap, started = None, False
+    with contextlib.ExitStack() as stack, progress("exporting") as tell:
+        for topic, arrival_ns, data in capture.events():
+            started = started or topic not in _CONTEXT
+            topic = topic if started else _CONTEXT[topic]
+            if topic not in _NAMES or not data:
+                continue
+            if topic not in files:
+                files[topic] = stack.enter_context(output_file(folder / _NAMES[topic]))
+            if topic == Topic.LIDAR:
+                pcap = pcap or PcapWriter(files[topic])
+                for datagram in datagrams(data):
+                    pcap.write(arrival_ns / SECOND, *datagram)
+            else:
+                files[topic].write(data)
+                tell(capture.fraction)
+    (folder / _CONFIG_NAME).write_text(
+        yaml.safe_dump(captured_config(capture).public(), sort_keys=False)
+    )
+    damage = (
+        "; the capture is cut or damaged, and all that is readable was written"
+        if capture.damage
+        else ""
+    )
+    print(
+        f"wrote {', '.join([*map(_NAMES.__getitem__, files), _CONFIG_NAME])} to {folder}{damage}",
+        file=sys.stderr,
+    )

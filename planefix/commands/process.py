@@ -1,0 +1,129 @@
+"""`solve` and `replay`: recorded data in, output files out."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import structlog
+
+from daemon.config import Config, Output
+from daemon.config_file import load_config
+from daemon.jobs import Result
+from daemon.offline import Inputs, Recording
+from daemon.publisher import Publisher, Write
+from daemon.replay import Replay, captured_config
+from daemon.systemd import set_up_logging
+from drivers.capture.reader import open_capture
+from drivers.errors import InputError
+from drivers.output import tables, tracks
+from fusion.settings import Mode
+from fusion.solution import Solution
+from planefix.commands.terminal import output_file, progress, refuse_clashes
+
+__all__ = ["Inputs", "Task", "from_capture", "from_files", "output_paths", "write"]
+log = structlog.get_logger()
+
+Paths = dict[str, Path | None]
+_TABLES = {"pos": (tables.POS_HEADER, tables.pos_row), "csv": (tables.CSV_HEADER, tables.csv_row)}
+_TRACKS: dict[str, type[tracks.Gpx | tracks.GeoJson | tracks.Tum]] = {
+    "gpx": tracks.Gpx,
+    "geojson": tracks.GeoJson,
+    "tum": tracks.Tum,
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    config: Config
+    source: Recording | Replay
+    files: list[Path]  # that it reads
+
+
+def from_files(
+    inputs: Inputs,
+    config_path: Path | None,
+    mode: str | None,
+    base_ecef: tuple[float, float, float] | None = None,
+    date: datetime | None = None,
+) -> Task:
+    set_up_logging()
+    config = load_config(config_path).with_mode(Mode(mode) if mode else None)
+    base_ecef = base_ecef or config.gnss.base_ecef
+    if base_ecef and not 6.34e6 < math.hypot(*base_ecef) < 6.39e6:
+        raise InputError("the base position is not on the Earth's surface; give ECEF metres")
+    gnss = config.gnss.model_copy(
+        update={"base_ecef": base_ecef, "date": date.date() if date else config.gnss.date}
+    )
+    config = config.model_copy(update={"gnss": gnss})
+    files = [inputs.rover, inputs.base, *inputs.nav, inputs.imu, inputs.lidar, config_path]
+    return Task(inputs.rover.name, config, Recording(inputs, config), list(filter(None, files)))
+
+
+def from_capture(path: Path, config_path: Path | None, mode: str | None) -> Task:
+    set_up_logging()
+    capture = open_capture(path)
+    config = load_config(config_path) if config_path else captured_config(capture)
+    if not config_path and config.geoid_file and not config.geoid_file.exists():
+        config = config.model_copy(update={"geoid_file": None})
+    replay = Replay(
+        capture, config := config.with_mode(Mode(mode) if mode else None), not (config_path or mode)
+    )
+    return Task(capture.name, config, replay, [*capture.files, *filter(None, [config_path])])
+
+
+def output_paths(*paths: Path | None) -> Paths:
+    if not any(paths):
+        raise InputError(
+            "name an output: --pos, --nmea, --pose, --csv, --gpx, --geojson or --tum (- is standard output)"
+        )
+    return dict(zip(("pos", "nmea", "pose", "csv", "gpx", "geojson", "tum"), paths, strict=True))
+
+
+def results(task: Task, paths: Paths, detailed: bool = False) -> Iterator[Result]:
+    """Run the task, writing the outputs among `paths` that this module knows."""
+    chosen = {kind: path for kind, path in paths.items() if path}
+    refuse_clashes(list(chosen.values()), task.files)
+    with contextlib.ExitStack() as stack:
+        streams: list[tuple[Output, Write]] = []
+        takers: list[Callable[[Solution], object]] = []
+        for kind, path in chosen.items():
+            if kind in ("nmea", "pose"):
+                streams.append(
+                    (task.config.output_for(kind), stack.enter_context(output_file(path)).write)
+                )
+            elif kind in _TABLES:
+                put, (header, row) = stack.enter_context(output_file(path)).write, _TABLES[kind]
+                put(header)
+                takers.append(lambda solution, put=put, row=row: put(row(solution)))  # type: ignore[misc]
+            elif kind in _TRACKS:
+                track = _TRACKS[kind](stack.enter_context(output_file(path)))
+                stack.callback(track.close)
+                takers.append(track.add)
+        publisher = Publisher(task.config, streams) if streams else None
+        tell = stack.enter_context(progress("solving"))
+        for result in task.source.run(task.config.settings(), publisher, detailed):
+            for solution in result.solutions:
+                for take in takers:
+                    take(solution)
+                tell(task.source.fraction)
+            yield result
+
+
+def write(task: Task, paths: Paths) -> None:
+    statuses: Counter[str] = Counter()
+    reasons: Counter[str] = Counter()
+    for result in results(task, paths):
+        for solution in result.solutions:
+            statuses[solution.status.label] += 1
+            reasons[solution.diagnostics.reason] += 1
+    del reasons[""]
+    if not statuses:
+        log.warning("no position was found: too few satellites with an ephemeris")
+    elif reasons.total() > statuses.total() / 2:
+        log.warning(f"mostly not fixed: {reasons.most_common(1)[0][0]}")
+    log.info(f"{statuses.total()} epochs", **statuses)

@@ -1,0 +1,122 @@
+"""`report`: a run as one self-contained HTML file."""
+
+import dataclasses
+import html
+import json
+import math
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from daemon.jobs import Result
+from daemon.views import Viewer
+from daemon.web.server import page
+from drivers.errors import InputError
+from fusion import gpstime
+from fusion.solution import Diagnostics, Solution
+from planefix.analysis.score import Reference, Score, score
+from planefix.commands import process
+from planefix.commands.terminal import output_file, refuse_clashes
+
+MAX_POINTS = 4000  # a longer run is thinned; its tables still count every epoch
+
+
+def _figures(result: Score) -> list[tuple[str, str]]:
+    return [
+        ("Epochs compared", str(result.epochs)),
+        ("Right fixes (within 0.15 m)", f"{result.right_fix_pct:.1f} %"),
+        ("Wrong fixes (over 0.3 m)", str(result.wrong_fixes)),
+        ("RMS error", f"{result.rms_m:.3f} m"),
+        ("Largest error", f"{result.max_m:.3f} m"),
+        ("STD east, north, up", ", ".join(f"{value:.3f}" for value in result.std_enu_m) + " m"),
+        ("Within the error bound", f"{result.within_bound_pct:.1f} %"),
+    ]
+
+
+class _Story:
+    def __init__(self, reference: Reference | None) -> None:
+        self._reference, self._viewer = reference, Viewer()
+        self._track: list[dict[str, Any]] = []
+        self._step_s, self._start_ns = 0.95, 0
+        self._compared: list[Solution] = []
+        self._statuses: Counter[str] = Counter()
+        self._reasons: Counter[str] = Counter()
+        self._first_s: dict[str, int] = {}
+        self._faults: dict[str, int] = {}
+
+    def add(self, result: Result) -> None:
+        self._viewer.note(result)
+        for solution in result.solutions:
+            self._start_ns = self._start_ns or solution.time_ns
+            second = (solution.time_ns - self._start_ns) // gpstime.SECOND
+            self._statuses[solution.status.label] += 1
+            if reason := solution.diagnostics.reason:
+                self._reasons[reason] += 1
+                self._first_s.setdefault(reason, second)
+            self._faults = dict.fromkeys(result.faults.values(), second) | self._faults
+            true = self._reference.at(solution.time_ns) if self._reference else None
+            if true is not None:
+                self._compared.append(dataclasses.replace(solution, diagnostics=Diagnostics()))
+            self._plot(
+                solution,
+                None if true is None else round(math.dist(true, solution.position_ecef), 4),
+            )
+
+    def _plot(self, solution: Solution, error_m: float | None) -> None:
+        if (
+            self._track
+            and abs(solution.time_ns / gpstime.SECOND - self._track[-1]["time"]) < self._step_s
+        ):
+            if self._track[-1]["error"] is None:  # the reference may fall between the points drawn
+                self._track[-1]["error"] = error_m
+            return
+        self._track.append(
+            self._viewer.point(solution) | self._viewer.surroundings(solution) | {"error": error_m}
+        )
+        if len(self._track) > MAX_POINTS:
+            self._track, self._step_s = self._track[::2], 2 * self._step_s
+
+    def data(self) -> dict[str, Any]:
+        total, line = (
+            self._statuses.total(),
+            "No position was found: run planefix check on this capture",
+        )
+        if total:
+            share = (self._statuses["fixed"] + self._statuses["converged"]) / total
+            seconds = self._track[-1]["time"] - self._track[0]["time"]
+            start = f"{gpstime.to_calendar(self._start_ns):%Y-%m-%d %H:%M:%S}"
+            line = f"{share:.1%} of {total} epochs fixed or converged, over {seconds:.0f} s from {start} GPS time"
+        compared = score(self._compared, self._reference) if self._reference else None
+        if self._reference and total and compared is None:
+            raise InputError("the reference does not overlap the capture in time")
+        return {
+            "line": line,
+            "status": self._statuses.most_common(1)[0][0] if total else "none",
+            "track": self._track,
+            "statuses": [
+                (name, n, round(100 * n / total, 1)) for name, n in self._statuses.most_common()
+            ],
+            "reasons": [
+                (reason, n, self._first_s[reason]) for reason, n in self._reasons.most_common()
+            ],
+            "faults": list(self._faults.items()),
+            "errors": _figures(compared) if compared else [],
+        }
+
+
+def run(
+    task: process.Task, reference_path: Path | None, paths: process.Paths, quiet: bool = False
+) -> None:
+    target = paths["html"] or Path("-")
+    refuse_clashes(
+        [path for path in paths.values() if path], [reference_path] if reference_path else []
+    )
+    story = _Story(Reference.read(reference_path) if reference_path else None)
+    with output_file(target) as file:
+        for result in process.results(task, paths, detailed=True):
+            story.add(result)
+        data = json.dumps(story.data(), separators=(",", ":"))
+        file.write(page(html.escape(f"planefix report {task.name}"), "report.js", data).encode())
+    if not quiet:
+        print(f"wrote {target}", file=sys.stderr)

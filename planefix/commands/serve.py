@@ -1,0 +1,32 @@
+"""`run` and `record`."""
+
+import asyncio
+import os
+import signal
+import sys
+from pathlib import Path
+
+from daemon.worker_link import Worker
+from drivers.errors import InputError
+
+
+def run(config_path: Path, capture_folder: Path | None, fuse: bool) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the service takes it over
+    worker = Worker() if fuse else None  # it warms up while this process is still importing
+    try:
+        from daemon.config_file import load_config
+        from daemon.service import Service
+        from daemon.systemd import set_up_logging
+
+        set_up_logging(with_time=True)
+        config = load_config(config_path)
+        if not (config.rover or (not fuse and (config.base or config.lidar))):
+            raise InputError(f"{config_path}: has no rover section, so there is nothing to read")
+        service = Service(config, capture_folder, worker)
+    except BaseException:
+        if worker:
+            worker.kill()
+        raise
+    asyncio.new_event_loop().run_until_complete(service.run())
+    # All is flushed. A thread stuck in a name lookup or on a dead disk must not delay the exit.
+    os._exit(0)

@@ -1,0 +1,65 @@
+"""`status`."""
+
+import http.client
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from drivers.errors import printable
+
+_MAX_REPLY_BYTES, _TIMEOUT_S = 1 << 20, 3.0
+_SYSTEM_CONFIG = Path("/etc/planefix/planefix.yaml")
+
+
+def _address(config_path: Path | None) -> tuple[str, int]:
+    from daemon.config_file import load_config
+
+    status = load_config(
+        config_path or (_SYSTEM_CONFIG if _SYSTEM_CONFIG.exists() else None)
+    ).status
+    return "127.0.0.1" if status.listen.is_unspecified else str(status.listen), status.port
+
+
+def _lines(status: dict[str, Any]) -> list[str]:
+    lines = [status["line"]]
+    if status["latitude_deg"] is not None:
+        heading = "unknown" if status["heading_deg"] is None else f"{status['heading_deg']:.1f} deg"
+        lines.append(
+            f"position  {status['latitude_deg']:.8f} {status['longitude_deg']:.8f}, {status['height_m']:.2f} m ellipsoidal, heading {heading}"
+        )
+        lines.append(
+            f"solution  {status['integers']:.0f} integers, success rate {status['success_rate']:.4f}, {status['planes']:.0f} planes, {status['resets']} resets"
+        )
+    for name, sensor in status["sensors"].items():
+        age = "never heard" if sensor["age_s"] is None else f"newest {sensor['age_s']:.1f} s ago"
+        lines.append(f"{name:9s} {sensor['rate_hz']:5.1f} Hz, {age}")
+    lines += [f"problem   {source}: {text}" for source, text in status["problems"].items()]
+    if status["dropped"]:
+        lines.append(
+            "dropped   " + ", ".join(f"{kind} {count}" for kind, count in status["dropped"].items())
+        )
+    return lines
+
+
+def run(config_path: Path | None, as_json: bool) -> int:
+    host, port = _address(config_path)
+    connection = http.client.HTTPConnection(host, port, timeout=_TIMEOUT_S)
+    try:
+        connection.request("GET", "/status.json")
+        status = json.loads(connection.getresponse().read(_MAX_REPLY_BYTES))
+        lines = _lines(status)
+    except (OSError, http.client.HTTPException, ValueError, KeyError, TypeError):
+        print(
+            f"planefix: no daemon answers on {host}:{port}; is it running, with this config?",
+            file=sys.stderr,
+        )
+        return 1
+    finally:
+        connection.close()
+    print(
+        json.dumps(status, indent=2)
+        if as_json
+        else "\n".join(printable(line, 400) for line in lines)
+    )
+    return 0

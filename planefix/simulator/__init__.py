@@ -1,0 +1,1 @@
+"""Drives made up from a scenario, as the bytes that the sensors would send."""

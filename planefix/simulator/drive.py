@@ -1,0 +1,174 @@
+"""One simulated drive: each sensor's bytes with the time they are sent, and the truth."""
+
+import heapq
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import yaml
+
+from drivers.capture.events import Topic
+from drivers.lidar.pcap import PcapWriter
+from drivers.lidar.rs16 import DIFOP_MAGIC
+from fusion import gpstime
+from fusion.arrays import Array
+from fusion.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
+from planefix.analysis.score import Reference
+from planefix.simulator import laser, novatel, rtcm
+from planefix.simulator.motion import IMU_HZ, Motion, imu_increments
+from planefix.simulator.scenario import Scenario
+from planefix.simulator.sky import Sky, make_ephemerides
+from planefix.simulator.town import NO_HIT_M, Town
+
+_RANGE_LATENCY_S, _BASE_LATENCY_S = 0.05, 0.4
+_BASE_SIGMAS_M = (0.15, 0.0015)
+_ROUGHNESS = {"open": 0.0, "tunnel": 0.0}  # elsewhere 1
+
+
+class Sent(NamedTuple):
+    second: float
+    topic: Topic
+    data: bytes
+
+
+class Drive:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.start_ns = scenario, gpstime.from_calendar(scenario.start_gps)
+        random = [np.random.default_rng([scenario.seed, part]) for part in range(6)]
+        self.motion = motion = Motion(scenario, random[0])
+        self.town = Town(scenario, motion, random[1])
+        self.leap = LeapSeconds.from_table(self.start_ns)
+        if scenario.leap_second:
+            day, of_day_ns = self.leap.to_utc(self.start_ns)
+            lead = (self.start_ns - day * DAY - of_day_ns) // SECOND
+            self.leap = LeapSeconds(lead, lead + 1, (day + 1) * DAY)
+        self.ephemerides = make_ephemerides(scenario, self.start_ns, random[2])
+        self._sky = Sky(self.ephemerides, self.start_ns, motion.seconds)
+        # What the receiver sends once when it is asked for its logs.
+        self.greeting = novatel.ionutc_log(self.leap, self.start_ns) + b"".join(
+            novatel.ephemeris_log(ephemeris, self.start_ns) for ephemeris in self.ephemerides
+        )
+        self.epoch_seconds = (
+            np.arange(1, motion.seconds * scenario.rover_rate_hz) / scenario.rover_rate_hz
+        )
+        self.epochs = self._observe(random[3])
+        self.rover = self._rover(random[4])
+        self.base = self.base_at(np.array(scenario.base_enu_m), rtcm.STATION)
+
+    def time_ns(self, second: float) -> int:
+        return self.start_ns + round(second * 1e6) * 1000
+
+    def _observe(self, random: np.random.Generator) -> list[Array]:
+        motion, errors, seconds = self.motion, self.scenario.errors, self.epoch_seconds
+        point = np.array(self.scenario.mounting.antenna.xyz)
+        site, streets = motion.at(seconds, point)[0], motion.streets(seconds)
+
+        def hidden(sights_ecef: Array) -> Array:
+            sights = (sights_ecef @ motion.ecef_from_site).transpose(0, 2, 1)
+            origins = np.repeat(site[:, :, None], sights.shape[2], axis=2)
+            return np.array(
+                [
+                    self.town.cast(*rays, 300.0) < NO_HIT_M
+                    for rays in zip(origins, sights, strict=True)
+                ]
+            )
+
+        return self._sky.observe(
+            *(
+                seconds,
+                motion.to_ecef(site),
+                motion.velocity(seconds, point) @ motion.ecef_from_site.T,
+            ),
+            (errors.code_sigma_m, errors.phase_sigma_m),
+            errors.roughness * np.array([_ROUGHNESS.get(street, 1.0) for street in streets]),
+            *(hidden, random),
+        )
+
+    def _rover(self, random: np.random.Generator) -> list[Sent]:
+        increments = imu_increments(self.motion, self.scenario, random)
+        seconds = (np.arange(1, len(increments) + 1) / IMU_HZ).tolist()
+        frames = novatel.imu_logs([self.time_ns(second) for second in seconds], increments)
+        sent = [
+            Sent(second, Topic.ROVER, frame) for second, frame in zip(seconds, frames, strict=True)
+        ]
+        places = self.antenna_ecef(self.epoch_seconds)
+        for second, signals, place in zip(
+            self.epoch_seconds.tolist(), self.epochs, places, strict=True
+        ):
+            data = novatel.log(140, self.time_ns(second), novatel.range_body(signals))
+            if second % 1 == 0:  # the receiver's own position, to the metres that it would be
+                data += novatel.position_log(place + random.normal(0, 2, 3), self.time_ns(second))
+            sent.append(Sent(second + _RANGE_LATENCY_S, Topic.ROVER, data))
+        return sorted(sent)
+
+    def base_at(self, site_enu_m: Array, station: int) -> list[Sent]:
+        seconds, place = np.arange(0.0, self.motion.seconds), self.motion.to_ecef(site_enu_m)
+        epochs = self._sky.observe(
+            *(
+                seconds,
+                np.tile(place, (len(seconds), 1)),
+                np.zeros((len(seconds), 3)),
+                _BASE_SIGMAS_M,
+                0 * seconds,
+            ),
+            lambda sights: np.zeros(sights.shape[:2], np.bool_),
+            np.random.default_rng([self.scenario.seed, station, 1]),
+        )
+        return [
+            Sent(second + _BASE_LATENCY_S, Topic.BASE, data)
+            for second, signals in zip(seconds.tolist(), epochs, strict=True)
+            for data in [
+                rtcm.station_message(place, station) * (second % 5 == 0)
+                + b"".join(rtcm.epoch_messages(self.time_ns(second), signals, station))
+            ]
+        ]
+
+    def lidar(self) -> Iterator[Sent]:
+        random = np.random.default_rng([self.scenario.seed, 5])
+        for second, data in laser.packets(
+            self.scenario, self.motion, self.town, self.start_ns, self.leap, random
+        ):
+            yield Sent(second, Topic.LIDAR, data)
+
+    def timeline(self, with_lidar: bool = True) -> Iterator[Sent]:
+        return heapq.merge(
+            self.rover, self.base, self.lidar() if with_lidar else (), key=lambda sent: sent.second
+        )
+
+    def antenna_ecef(self, seconds: Array) -> Array:
+        return self.motion.to_ecef(
+            self.motion.at(seconds, np.array(self.scenario.mounting.antenna.xyz))[0]
+        )
+
+    def reference(self) -> Reference:
+        seconds = np.arange(1, self.motion.seconds * 10) / 10
+        of_week = gpstime.to_week(self.start_ns)[1] + seconds
+        return Reference(of_week, self.antenna_ecef(seconds), self.motion.streets(seconds))
+
+    def write(
+        self,
+        folder: Path,
+        with_lidar: bool = True,
+        progress: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "rover.gps").write_bytes(
+            self.greeting + b"".join(sent.data for sent in self.rover)
+        )
+        (folder / "base.rtcm3").write_bytes(b"".join(sent.data for sent in self.base))
+        self.reference().write(folder / "truth.csv")
+        config = self.scenario.config().model_dump(mode="json", exclude_defaults=True)
+        (folder / "planefix.yaml").write_text(
+            yaml.safe_dump({"version": 1} | config, sort_keys=False)
+        )
+        if with_lidar:
+            with (folder / "lidar.pcap").open("wb") as file:
+                writer = PcapWriter(file)
+                for second, _, data in self.lidar():
+                    day, of_day_ns = self.leap.to_utc(self.time_ns(second))
+                    port = 7788 if data.startswith(DIFOP_MAGIC) else 6699
+                    writer.write(
+                        (UNIX_OFFSET + day * DAY + of_day_ns) / SECOND, b"\x7f\0\0\x01", port, data
+                    )
+                    progress(second / self.motion.seconds)
