@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ def _address(config_path: Path | None) -> tuple[str, int]:
     from daemon.config_file import load_config
 
     status = load_config(
-        config_path or (_SYSTEM_CONFIG if _SYSTEM_CONFIG.exists() else None)
+        config_path or (_SYSTEM_CONFIG if os.access(_SYSTEM_CONFIG, os.R_OK) else None)
     ).status
     return "127.0.0.1" if status.listen.is_unspecified else str(status.listen), status.port
 

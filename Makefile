@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench accuracy endurance docs
+
+demo: .venv/has-core
+	$(BIN)/planefix demo
+
+# Live tests mostly wait, so there are more workers than cores. Kernels compile once, beforehand.
+test: .venv/has-test
+	$(BIN)/python -m tests.support.precompile
+	$(BIN)/pytest -q -n 4 --dist worksteal
+
+lint: .venv/has-test .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks.speed
+
+accuracy: .venv/has-bench
+	$(BIN)/python -m benchmarks.accuracy
+
+endurance: .venv/has-bench
+	$(BIN)/python -m benchmarks.endurance
+
+docs: .venv/has-bench
+	$(BIN)/python -m benchmarks.reference_pages
+	$(BIN)/python -m benchmarks.theory
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.$(if $(filter core,$*),,[$*])'
+	touch $@

@@ -1,0 +1,47 @@
+#!/bin/sh
+# Installs or upgrades planefix as a service: sudo systemd/install.sh [WHEEL]
+# It keeps an existing config, password and udev rules. ROOT=/some/folder stages the files there.
+set -eu
+here=$(cd "$(dirname "$0")" && pwd)
+source=${1:-$(dirname "$here")}
+root=${ROOT:-}
+
+if [ -z "$root" ] && [ "$(id -u)" != 0 ]; then
+    echo "install.sh: run it as root" >&2
+    exit 2
+fi
+if [ $# = 0 ] && [ ! -f "$source/pyproject.toml" ]; then
+    echo "install.sh: outside a checkout, name the wheel to install" >&2
+    exit 2
+fi
+
+# --copies, because the unit cannot follow a link into a home folder.
+[ -x "$root/opt/planefix/bin/pip" ] || "${PYTHON:-python3}" -m venv --copies "$root/opt/planefix"
+pins=$(dirname "$here")/constraints.txt
+[ -f "$pins" ] || pins=/dev/null
+"$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" "$source" pymavlink
+"$root/opt/planefix/bin/pip" install --quiet --force-reinstall --no-deps "$source"
+
+keep() { [ -e "$3" ] || install -D -m "$1" "$2" "$3"; }
+install -D -m 644 -t "$root/etc/systemd/system" "$here/planefix.service" "$here/planefix-record.service"
+install -D -m 644 "$here/planefix.sysusers" "$root/etc/sysusers.d/planefix.conf"
+keep 644 "$here/70-planefix.conf" "$root/etc/sysctl.d/70-planefix.conf"
+keep 644 "$here/70-planefix.rules" "$root/etc/udev/rules.d/70-planefix.rules"
+keep 644 "$here/../config/vehicle.yaml" "$root/etc/planefix/planefix.yaml"
+keep 600 /dev/null "$root/etc/planefix/ntrip-password"
+mkdir -p "$root/usr/local/bin"
+ln -sf /opt/planefix/bin/planefix "$root/usr/local/bin/planefix"
+
+if [ -z "$root" ]; then
+    systemd-sysusers /etc/sysusers.d/planefix.conf
+    sysctl --quiet --load /etc/sysctl.d/70-planefix.conf
+    udevadm control --reload
+    systemctl daemon-reload
+    systemctl try-restart planefix.service planefix-record.service
+fi
+cat <<DONE
+Installed. Next:
+  edit /etc/planefix/planefix.yaml, and put the caster's password in /etc/planefix/ntrip-password
+  sudo CREDENTIALS_DIRECTORY=/etc/planefix planefix check --config /etc/planefix/planefix.yaml
+  sudo systemctl enable --now planefix
+DONE
