@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy endurance docs
+.PHONY: demo test test-slow lint bench accuracy endurance docs
 
 demo: .venv/has-core
 	$(BIN)/planefix demo
@@ -10,6 +10,9 @@ demo: .venv/has-core
 test: .venv/has-test
 	$(BIN)/python -m tests.support.precompile
 	$(BIN)/pytest -q -n 4 --dist worksteal
+
+test-slow: .venv/has-test
+	$(BIN)/pytest -q -m slow
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

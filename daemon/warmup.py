@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from daemon.jobs import Fuser, Result
+from daemon.jobs import Fuser
 from daemon.synchronizer import MARK_NS, Work
 from drivers.framing import rtcm_crc
 from drivers.lidar.points import BLOCKS, LASERS, NOMINAL_DEG, PACKET_BYTES, Calibration, Turn
@@ -59,7 +59,7 @@ def _turn(start_ns: int) -> Turn:
     )
 
 
-def warm_up_fusion() -> Result:
+def warm_up_fusion() -> None:
     fuser, orbits = Fuser(Settings()), Orbits()
     x, y, z = _PLACE.tolist()
     job: list[Work] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 800)]
@@ -75,7 +75,9 @@ def warm_up_fusion() -> Result:
     if navigator := fuser.estimator.navigator:
         navigator.gain_attitude(ecef_from_enu(_PLACE), np.eye(3) * 1e-6, None)
     turns = [_turn(time_ns + k * MARK_NS) for k in range(3)]
-    return fuser.run([*turns, Mark(time_ns + SECOND // 2), Mark(time_ns + SECOND, report=True)])
+    fuser.run([*turns, Mark(time_ns + SECOND // 2), Mark(time_ns + SECOND, report=True)])
+    if lidar := fuser.estimator.lidar:
+        lidar.clear()
 
 
 def warm_up_outputs() -> None:

@@ -104,7 +104,7 @@ def _move(offsets: Array, noise: Array, carry: Array, spread: Array, form: Array
 def _resample(offsets: Array, weights: Array, start: float) -> Array:
     count = len(weights)
     out = np.empty((3, count), np.float32)
-    source, reached = 0, float(weights[0])
+    source, reached = 0, np.float64(weights[0])
     for i in range(count):
         while reached < (i + start) / count and source < count - 1:
             source += 1

@@ -123,7 +123,7 @@ def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) ->
     """The nearest integers to `floats`. Below the success rate, the search is not worth making."""
     whole = np.rint(floats)
     centre = floats - whole
-    lower, diagonal, back = _decorrelate(covariance, centre)
+    lower, diagonal, back = _decorrelate(np.ascontiguousarray(covariance), centre)
     if _bootstrap_rate(diagonal) < least_success_rate:
         return Candidates(whole, whole, math.inf, 0.0, diagonal)
     both, first, second = _enumerate(lower, diagonal, centre)

@@ -21,7 +21,7 @@ from fusion.navigator import Navigator
 INTERVAL_NS = (
     SECOND // 2
 )  # more often, the errors of the constraints would no longer be independent
-_GATE = 3.5
+_GATE, _FASTEST_REVERSE_MPS = 3.5, 7.0
 _REST_SIGMA_MPS = 0.01
 _SLIDE_SIGMA_MPS, _BOUNCE_SIGMA_MPS = 0.07, 0.1
 
@@ -36,6 +36,9 @@ def constrain(navigator: Navigator, ecef_from_body: Array) -> None:
         if screened.accepted.all():
             navigator.apply(screened)
             return
+    # An IMU turned half round fits the satellites as well as a car that reverses.
+    if navigator.kalman.state[VELOCITY] @ ecef_from_body[:, 0] < -_FASTEST_REVERSE_MPS:
+        navigator.imu_fault = "the vehicle seems to drive backwards: check mounting.imu.rpy_deg"
     if navigator.settings.wheeled:
         navigator.update(axle_rows(navigator, ecef_from_body), _GATE)
 

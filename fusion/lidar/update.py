@@ -80,6 +80,9 @@ class LidarUpdate:
         self.landmarks["value"] = kalman.state[self.landmarks["slots"]]
         match = associate(planes, self.landmarks, _REACH_M)
         known = match >= 0
+        expected = min(
+            np.count_nonzero(planes["tile"] == 0), np.count_nonzero(self.landmarks["tile"] == 0)
+        )
 
         def rows(chosen: Array, index: Array, landmarks: Array) -> Rows:
             return plane_rows(
@@ -95,7 +98,7 @@ class LidarUpdate:
                 landmarks = as_landmarks(planes.compress(new), now_ns)
                 placed = rows(new, np.arange(len(landmarks)), landmarks)
                 self._adopt(planes.compress(new), landmarks, placed, sensor)
-        self._measure(planes.compress(known), match[known], measured)
+        self._measure(planes.compress(known), match[known], measured, expected)
         if now_ns - self._renewed_ns >= _RENEW_NS:
             self._retire(sensor)
 
@@ -123,17 +126,20 @@ class LidarUpdate:
         to_ecef(planes, local_from_ecef, sensor)
         return planes
 
-    def _measure(self, planes: Array, match: Array, rows: Rows) -> None:
+    def _measure(self, planes: Array, match: Array, rows: Rows, expected: int) -> None:
+        """`expected` is how many structures could have been matched at best."""
         navigator = self._navigator
-        self.used = 0
-        if not len(planes):
-            return
         screened = navigator.kalman.screen(rows, _GATE)
         passed = screened.accepted.reshape(-1, 3).all(axis=1)
         self.used = int(np.count_nonzero(passed))
         if 3 * self.used < np.count_nonzero(screened.accepted):
             screened = navigator.kalman.screen(rows, math.inf, np.repeat(passed, 3))
-        self._failing += 0.15 * (1 - self.used / len(planes) - self._failing)
+        # Scans that are far out do not fail the gate: they match nothing in the first place.
+        estranged = (
+            expected >= 6 and np.count_nonzero(passed & (planes["tile"] == 0)) < expected / 5
+        )
+        failed = 1.0 if estranged else (len(planes) - self.used) / max(len(planes), 4)
+        self._failing += 0.15 * (failed - self._failing)
         if self._failing > 0.45:
             self.clear()
             self._resume_ns, self._failing = navigator.time_ns + _SET_ASIDE_NS, 0.0
@@ -143,7 +149,7 @@ class LidarUpdate:
         navigator.apply(screened)
         misfit = screened.residual[::3] / np.sqrt(rows.variance[::3])
         note_sightings(planes, match, passed, misfit, self.landmarks, navigator.time_ns)
-        self.used_ns = navigator.time_ns
+        self.used_ns = navigator.time_ns if self.used else self.used_ns
 
     def _worth_adopting(self, planes: Array, known: Array, sensor: Array) -> Array:
         """As many new planes as there is room for: large ones, and ones that face a new way."""

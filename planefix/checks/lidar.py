@@ -24,7 +24,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             or decoder.problems.get("model")
             or decoder.problems.get("clock")
         )
-        remedy = f"Give this computer the address that the LiDAR sends to (192.168.1.102 from the factory), and set lidar.listen to it ({_WIRING})."
+        remedy = f"Set this computer's address and lidar.listen to the LiDAR's target, 192.168.1.102 when new ({_WIRING})."
         yield Verdict(
             "FAIL", "LiDAR packets", finding or f"none on {lidar.listen}:{lidar.msop_port}", remedy
         )
@@ -66,7 +66,8 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             remedy,
         )
     if (error_s := decoder.clock_error_s) is not None:
-        remedy = f"About a second off means the wrong pulse edge ({_WIRING}). Or set lidar.time_offset_s: {lidar.time_offset_s - error_s:.2f} and run planefix calibrate."
+        remedy = f"About a second off means the wrong pulse edge ({_WIRING}). "
+        remedy += f"Or set lidar.time_offset_s: {lidar.time_offset_s - error_s:.2f} and run planefix calibrate."
         yield judge(
             abs(error_s) < _CLOCK_S,
             "LiDAR clock",

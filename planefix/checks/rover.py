@@ -127,7 +127,8 @@ def _imu(evidence: Evidence) -> Iterator[Verdict]:
     tilt_deg = math.degrees(
         math.acos(np.clip(evidence.config.settings().vehicle_from_imu[2] @ force / size, -1, 1))
     )
-    finding = f"{size / STANDARD_GRAVITY:.3f} g along the IMU's {'+-'[int(force[axis] < 0)]}{'XYZ'[axis]}, {tilt_deg:.1f} deg from the vehicle's up"
+    along = "+-"[int(force[axis] < 0)] + "XYZ"[axis]
+    finding = f"{size / STANDARD_GRAVITY:.3f} g along the IMU's {along}, {tilt_deg:.1f} deg from the vehicle's up"
     right_size = abs(size / STANDARD_GRAVITY - 1) < 0.05
     remedy = (
         "Park level and correct mounting.imu.rpy_deg (docs/frames.md)."

@@ -88,8 +88,9 @@ def run(parent: Path, scenario_path: Path | None) -> None:
     print(
         f"  fix rate    {100 * len(fixed) / len(poses):.1f} %, first after {(fixed[0].time_ns - drive.start_ns) / SECOND:.1f} s"
     )
+    rms_cm, worst_cm = 100 * np.sqrt(np.mean(errors**2)), 100 * errors.max()
     print(
-        f"  error       {100 * np.sqrt(np.mean(errors**2)):.1f} cm RMS and {100 * errors.max():.1f} cm at worst while fixed, against truth"
+        f"  error       {rms_cm:.1f} cm RMS and {worst_cm:.1f} cm at worst while fixed, against truth"
     )
     print(f"  wrong fixes {np.count_nonzero(errors > 0.3)}")
     print(f"  NMEA        {folder / 'output.nmea'}")

@@ -26,12 +26,10 @@ def _lines(status: dict[str, Any]) -> list[str]:
     lines = [status["line"]]
     if status["latitude_deg"] is not None:
         heading = "unknown" if status["heading_deg"] is None else f"{status['heading_deg']:.1f} deg"
-        lines.append(
-            f"position  {status['latitude_deg']:.8f} {status['longitude_deg']:.8f}, {status['height_m']:.2f} m ellipsoidal, heading {heading}"
-        )
-        lines.append(
-            f"solution  {status['integers']:.0f} integers, success rate {status['success_rate']:.4f}, {status['planes']:.0f} planes, {status['resets']} resets"
-        )
+        place = "{latitude_deg:.8f} {longitude_deg:.8f}, {height_m:.2f} m ellipsoidal"
+        counts = "{integers:.0f} integers, success rate {success_rate:.4f}, {planes:.0f} planes"
+        lines.append(f"position  {place.format_map(status)}, heading {heading}")
+        lines.append(f"solution  {counts.format_map(status)}, {status['resets']} resets")
     for name, sensor in status["sensors"].items():
         age = "never heard" if sensor["age_s"] is None else f"newest {sensor['age_s']:.1f} s ago"
         lines.append(f"{name:9s} {sensor['rate_hz']:5.1f} Hz, {age}")

@@ -65,7 +65,7 @@ class SerialPort:
 
 
 class Caster:
-    """NTRIP 2 with chunks. `greet` can be replaced, to answer a request in some other way."""
+    """NTRIP 2 with chunks. Replace `greet` to answer in some other way, and `secure` to add TLS."""
 
     def __init__(self) -> None:
         self.port = free_port()
@@ -73,6 +73,7 @@ class Caster:
         self._clients: list[socket.socket] = []
         self.requests: list[tuple[float, bytes]] = []
         self.greet: Callable[[socket.socket, bytes], socket.socket | None] = self.accept
+        self.secure: Callable[[socket.socket], socket.socket] = lambda client: client
         self.open()
 
     def open(self) -> None:
@@ -85,6 +86,7 @@ class Caster:
                 client = listener.accept()[0]
                 client.settimeout(5)
                 with contextlib.suppress(OSError):
+                    client = self.secure(client)
                     self.requests.append((time.monotonic(), request := client.recv(4096)))
                     if streaming := self.greet(client, request):
                         self._clients.append(streaming)

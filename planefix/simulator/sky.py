@@ -152,7 +152,9 @@ class Sky:
                 rows["cn0_dbhz"] = (
                     38 + 11 * sine + (0.5 + 1.5 * np.minimum(roughness, 1)) * white[3]
                 )
-                rows["cn0_dbhz"] -= reflected * np.clip(13 + 4 * severity + 3 * drifting(2), 2, 22)
+                rows["cn0_dbhz"] -= reflected * np.clip(
+                    15 + 3.5 * severity + 2 * drifting(2), 2, 22
+                ) + 3 * np.minimum(roughness, 1)
                 rows["code_m"] = path_m + ionosphere_m + sigmas_m[0] * spread * white[0]
                 rows["code_m"] += 1.6 * roughness * drifting(10)
                 phase_m = (

@@ -1,0 +1,83 @@
+"""Real recordings cut down to few satellites, one band or one epoch in 15 s, to hunt wrong fixes."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.reference import REAL
+from daemon.jobs import Fuser
+from daemon.offline import Recording
+from daemon.synchronizer import Work
+from fusion.arrays import Array
+from fusion.gnss.signals import BAND_COUNT, SATELLITE_COUNT
+from fusion.gpstime import SECOND
+from fusion.measurements import BaseEpoch, Epoch
+from fusion.solution import FIX_LIMIT_M, Status
+from planefix.analysis.score import RIGHT_M, Reference
+
+# The moving car, 5 km from its base, is the hardest, so it is drawn most.
+_DRAWN = (
+    ["car-rtk"] * 6
+    + ["static-all-systems", "novatel-rtcm-pair"]
+    + ["novatel-pair", "rtcm-pair"] * 2
+)
+
+
+@dataclass
+class Tally:
+    epochs: int = 0
+    right: int = 0
+    wrong: int = 0
+
+
+@functools.cache
+def _load(name: str) -> tuple[list[Work], Callable[[int], Array | None]]:
+    case = REAL[name]
+    items = [item for job in Recording(case.inputs, case.config).jobs() for item in job]
+    if case.reference.endswith(".csv"):
+        return items, Reference.read(Path(case.reference)).at
+    return items, lambda _: np.array(case.reference.split(), float)
+
+
+def trial(seed: int) -> Tally:
+    random = np.random.default_rng(seed)
+    items, truth = _load(name := str(random.choice(_DRAWN)))
+    systems = (
+        "G"
+        if name == "novatel-rtcm-pair"
+        else str(random.choice(["G", "G", "E", "GJ", "GE", "GECJ"]))
+    )
+    bands, visible = (
+        random.choice([1, 3, 3, 5]),
+        random.random(SATELLITE_COUNT) < random.choice([1, 0.85, 0.7]),
+    )
+    step_s, times = (
+        int(random.choice([1, 1, 1, 5, 15])),
+        [item.time_ns for item in items if isinstance(item, Epoch)],
+    )
+    start_ns = times[random.integers(max(len(times) - 150, 1))]
+    end_ns = start_ns + (200 if step_s == 1 else 900) * SECOND
+    job: list[Work] = []
+    for item in items:
+        if not isinstance(item, Epoch | BaseEpoch) or (
+            isinstance(item, BaseEpoch) and start_ns <= item.time_ns <= end_ns
+        ):
+            job.append(item)
+        elif start_ns <= item.time_ns <= end_ns and round(item.time_ns / SECOND) % step_s == 0:
+            satellite, band = np.divmod(item.signals["key"], BAND_COUNT)
+            job.append(Epoch(item.time_ns, item.signals[visible[satellite] & (band < bands)]))
+    tally = Tally()
+    for solution in Fuser(replace(REAL[name].config.settings(), systems=systems)).solve(job):
+        if (true := truth(solution.time_ns)) is not None:
+            error_m, claimed = (
+                math.dist(true, solution.position_ecef),
+                solution.status >= Status.CONVERGED,
+            )
+            tally.epochs += 1
+            tally.right += claimed and error_m <= RIGHT_M
+            tally.wrong += claimed and error_m > FIX_LIMIT_M
+    return tally

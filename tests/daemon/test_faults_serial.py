@@ -1,0 +1,85 @@
+"""Faults of the rover's port, each through the real daemon."""
+
+import random
+import struct
+
+import pytest
+
+from drivers.capture.events import Topic
+from drivers.framing import Framer
+from planefix.simulator import novatel
+from tests.support.live import live
+
+
+def rewriting(run, change, start_s, end_s):
+    def each(sent):
+        if sent.topic == Topic.ROVER and start_s <= sent.second < end_s:
+            sent = sent._replace(data=change(sent.data))
+        run.rig.send(sent)
+
+    return each
+
+
+def relog(number=140, time_ns=None, **header):
+    """Rewrites range logs. IMU logs are left out if the time is."""
+
+    def change(data):
+        if data[2] == 0x13:
+            return data if time_ns is None else b""
+        frame = Framer().feed(data)[0]
+        week, millis = struct.unpack_from("<HI", frame, 14)
+        own_ns = (week * 604_800_000 + millis) * 10**6
+        return novatel.log(number, own_ns if time_ns is None else time_ns, frame[28:-4], **header)
+
+    return change
+
+
+def test_absent_at_start_then_unplugged_and_back(tmp_path):
+    with live(tmp_path) as run:
+        serial = run.rig.serial
+        serial.unplug()
+        run.play(14, at={1.5: serial.plug, 6: serial.unplug, 9.5: serial.plug})
+        run.survived("cannot open", "No such file", "recovered source=rover")
+        assert run.qualities(8.8, 9.4) <= {0, 6}
+        assert b"$GPGGA,,,,,,0," in (tmp_path / "out.nmea").read_bytes()
+        assert b"SAVECONFIG" not in serial.received
+
+
+def test_wrong_baud(tmp_path):
+    with live(tmp_path) as run:
+        run.play(
+            9, each=rewriting(run, lambda data: random.Random(data).randbytes(len(data)), 2, 6)
+        )
+        run.survived("is rover.baud right?")
+        assert 4 not in run.qualities(4, 6)
+
+
+def test_overrun(tmp_path):
+    def overrun(data):
+        data = relog(health=0x100)(data)
+        return data[:-9] if random.Random(data).random() < 0.1 else data
+
+    with live(tmp_path) as run:
+        run.play(10, each=rewriting(run, overrun, 4, 8))
+        run.survived("serial overrun: raise the baud rate", "damaged frames")
+        assert any(b"rover_bad_frames" in drop for drop in run.captured(Topic.DROP))
+
+
+def test_a_reboot_gets_the_commands_again_and_time_is_unset_for_a_while(tmp_path):
+    with live(tmp_path) as run:
+        reboot = {3: lambda: setattr(run.rig, "logging", False)}
+        run.play(12, at=reboot, each=rewriting(run, relog(time_ns=5 * 10**9, time_status=20), 3, 8))
+        run.survived("the receiver's time is not set")
+        assert run.rig.serial.received.count(b"LOG RANGECMPB ONTIME 0.2") >= 2
+
+
+@pytest.mark.parametrize(("number", "name"), [(1273, "RANGECMP2"), (2050, "RANGECMP4")])
+def test_only_a_range_log_that_is_not_read(number, name, tmp_path):
+    with live(tmp_path) as run:
+        run.config["rover"]["send_commands"], run.rig.logging = False, True
+        run.start()
+        run.wait_for(lambda: len(run.daemon.notices) > 2)
+        run.rig.serial.write(run.drive.greeting)
+        run.play(5, each=rewriting(run, relog(number), 0, 2))
+        run.survived(f"{name} is not read: request RANGECMPB or RANGEB")
+        assert run.rig.serial.received == b""

@@ -1,0 +1,126 @@
+import subprocess
+import sys
+
+import numpy as np
+from structlog.testing import capture_logs
+
+from daemon import synchronizer
+from daemon.frontend import SensorClock
+from daemon.health import ProblemLog
+from daemon.synchronizer import Synchronizer
+from fusion.gnss.signals import SIGNAL
+from fusion.gpstime import MILLISECOND, SECOND
+from fusion.measurements import Epoch, ImuBatch, Mark
+from tests.support.outside import ROOT
+
+START_MS = 10**12
+
+
+def imu(ms):
+    return ImuBatch(np.array([(START_MS + ms) * MILLISECOND]), np.zeros((1, 6)))
+
+
+def epoch(ms):
+    return Epoch((START_MS + ms) * MILLISECOND, np.empty(0, SIGNAL))
+
+
+def released(items, sync=None):
+    sync, out = sync or Synchronizer(0.2), []
+    for item in items:
+        sync.push(item)
+        out += sync.release()
+    return [
+        (type(i).__name__, i.time_ns // MILLISECOND - START_MS)
+        for i in out
+        if isinstance(i, Epoch) or (isinstance(i, Mark) and i.report)
+    ]
+
+
+def with_epochs(end_ms, epochs_at):
+    """IMU samples, with each epoch put in at the time that `epochs_at` maps to it."""
+    return [
+        item
+        for ms in range(500, end_ms, 10)
+        for item in (imu(ms), *([epoch(epochs_at[ms])] if ms in epochs_at else []))
+    ]
+
+
+def test_a_whole_second_is_reported_only_if_it_had_no_epoch():
+    assert released(with_epochs(3400, {1060: 1000, 3070: 3006})) == [
+        ("Epoch", 1000),
+        ("Mark", 2000),
+        ("Epoch", 3006),
+    ]
+
+
+def test_without_an_imu_epochs_do_not_wait():
+    assert released([epoch(1000), epoch(1000), epoch(1100)]) == [("Epoch", 1000), ("Epoch", 1100)]
+    after_silence = released([*with_epochs(1000, {}), epoch(1000), epoch(2000), epoch(2100)])
+    assert after_silence == [("Epoch", 1000), ("Epoch", 2000), ("Epoch", 2100)]
+
+
+def test_a_late_epoch_is_counted_and_the_next_is_waited_for():
+    sync = Synchronizer(0.2)
+    assert released(with_epochs(2900, {1400: 1000, 2400: 2000}), sync) == [
+        ("Mark", 1000),
+        ("Epoch", 2000),
+    ]
+    assert +sync.drops == {"epoch_late": 1}
+
+
+def test_one_epoch_from_the_future_does_not_hold_up_the_rest():
+    found = released(with_epochs(3400, {1060: 1000, 1500: 9_000_000, 2060: 2000, 3060: 3000}))
+    assert [ms for kind, ms in found if kind == "Epoch" and ms < 9000] == [1000, 2000, 3000]
+
+
+def test_queues_are_bounded():
+    sync = Synchronizer(0.2)
+    for ms in range(2 * synchronizer.MAX_UNTIMED):
+        sync.push(imu(ms))
+    assert sync.drops["queue_full"] == synchronizer.MAX_UNTIMED
+
+
+def test_the_clock_follows_the_promptest_messages_and_a_lasting_step():
+    clock = SensorClock()
+    for k in range(100):
+        clock.observe(
+            500 * SECOND + k * SECOND // 10, k * SECOND // 10 + (k % 4) * 20 * MILLISECOND
+        )
+    assert abs(clock.at(10 * SECOND) - 510 * SECOND) < MILLISECOND
+    for k in range(100, 130):
+        clock.observe(497 * SECOND + k * SECOND // 10, k * SECOND // 10)
+    assert clock.at(13 * SECOND) == 510 * SECOND
+
+
+def test_a_fault_that_comes_and_goes_is_logged_seldom_and_counted():
+    problems = ProblemLog()
+    with capture_logs() as lines:
+        for second in range(61):
+            problems.update({"base": "down"} if second % 2 == 0 else {}, second * SECOND)
+    assert [line.get("repeats") for line in lines if line["event"] == "down"] == [None, 14, 14]
+
+
+NOTHING_COMPILES_LATER = """
+import gc, pickle, numba
+from daemon.warmup import warm_up_fusion, warm_up_outputs
+from tests.support.drives import fuse, make_drive
+
+def compiled():
+    kernels = [k for k in gc.get_objects() if isinstance(k, numba.core.registry.CPUDispatcher)]
+    return {(k.__name__, str(s)) for k in kernels for s in k.signatures}
+
+route = [{"length_m": 50, "street": street} for street in ("open", "alley", "tunnel")]
+drive = make_drive(route=route, errors={"roughness": 1})
+timeline = list(drive.timeline())
+warm_up_fusion(), warm_up_outputs()
+before = compiled()
+fuse(drive, timeline, tamper=lambda item: pickle.loads(pickle.dumps(item, 5)))
+print(compiled() - before)
+"""
+
+
+def test_warming_up_leaves_nothing_to_compile_while_driving():
+    result = subprocess.run(
+        [sys.executable, "-c", NOTHING_COMPILES_LATER], capture_output=True, text=True, cwd=ROOT
+    )
+    assert result.stdout == "set()\n", result.stderr

@@ -1,0 +1,226 @@
+"""Seeded properties of every parser: cut, corrupt and re-chunk, and no good frame is lost."""
+
+import contextlib
+import functools
+import io
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from daemon.config_file import load_config
+from drivers.capture.reader import open_capture
+from drivers.errors import InputError
+from drivers.framing import Framer, rtcm_crc
+from drivers.gnss_stream import GnssStream
+from drivers.lidar.pcap import PcapReader, PcapWriter
+from drivers.lidar.points import to_scan
+from drivers.lidar.rs16 import Rs16Decoder
+from drivers.output import pose
+from drivers.rinex import header
+from drivers.rinex.navigation import read_navigation
+from drivers.rinex.observations import Observations
+from drivers.table import read_columns
+from drivers.transport.ntrip_reply import CasterError, Reply
+from fusion.predictor import Pose
+from planefix import PoseReader
+from planefix.simulator import novatel
+from tests.support.drives import street_drive
+from tests.support.outside import ROOT
+from tests.support.rinex import navigation_text, observation_text
+
+SYNCS = [
+    b"\xaa\x44\x12\x1c",
+    b"\xaa\x44\x13\xff",
+    b"\xd3\x03\xff",
+    b"\xd3",
+    b"PFXP",
+    b"\n",
+    b"\n> ",
+]
+junk = st.lists(st.one_of(st.binary(max_size=40), st.sampled_from(SYNCS)), max_size=4).map(b"".join)
+damage = st.tuples(st.floats(0, 1), st.integers(0, 60), junk)
+sizes = st.lists(st.integers(1, 700), min_size=1, max_size=8)
+
+
+def damaged(content, how):
+    """The damaged bytes, and the span of the original that was touched."""
+    start = int(how[0] * len(content))
+    return content[:start] + how[2] + content[start + how[1] :], start, start + how[1]
+
+
+def pieces(content, lengths):
+    at = turn = 0
+    while at < len(content):
+        yield content[at : at + lengths[turn % len(lengths)]]
+        at, turn = at + lengths[turn % len(lengths)], turn + 1
+
+
+def untouched(frames, start, end):
+    ends = np.cumsum([len(frame) for frame in frames])
+    return [
+        frame
+        for frame, stop in zip(frames, ends, strict=True)
+        if stop <= start or stop - len(frame) >= end
+    ]
+
+
+@functools.cache
+def mixed_frames():
+    drive = street_drive()
+    return Framer().feed(
+        b"".join(sent.data for sent in sorted(drive.rover[30:60] + drive.base[:2]))
+    )
+
+
+@functools.cache
+def lidar_packets():
+    return [sent.data for sent, _ in zip(street_drive().lidar(), range(230), strict=False)]
+
+
+@given(damage, sizes)
+def test_frames_outside_the_damage_are_all_kept(how, lengths):
+    content, start, end = damaged(b"".join(mixed_frames()), how)
+    framer = Framer()
+    found = [
+        frame for piece in pieces(content, lengths) for frame in framer.feed(piece)
+    ] + framer.feed(b"", final=True)
+    remaining = iter(found)
+    assert all(frame in remaining for frame in untouched(mixed_frames(), start, end))
+    assert framer.counts["skipped_bytes"] == len(content) - sum(map(len, found))
+
+
+def test_a_damaged_length_does_not_stall_the_stream():
+    liar = bytearray(novatel.log(42, 0, bytes(72)))
+    liar[9] = 0x3F
+    assert Framer().feed(bytes(liar) + mixed_frames()[0]) == [mixed_frames()[0]]
+
+
+@given(
+    st.sampled_from([7, 8, 41, 42, 43, 140, 268, 507, 1122, 1309, 1310, 1336, 1461, 1696]),
+    st.binary(max_size=20),
+    st.integers(0, 2**32),
+)
+def test_any_body_under_a_sound_novatel_checksum(log, start, seed):
+    stream, random = GnssStream(), np.random.default_rng(seed)
+    stream.feed(
+        novatel.log(log, street_drive().start_ns, start + random.bytes(random.integers(300))),
+        final=True,
+    )
+    assert stream.novatel.logs[log] == 1
+
+
+@given(
+    st.sampled_from([1002, 1004, 1005, 1006, 1019, 1042, 1044, 1045, 1046, 1074, 1097, 1115, 1126]),
+    st.integers(0, 2**32),
+)
+def test_any_payload_under_a_sound_rtcm_checksum(kind, seed):
+    stream, random = GnssStream(street_drive().start_ns), np.random.default_rng(seed)
+    payload = (kind << 4).to_bytes(2) + np.packbits(
+        random.random(8 * random.integers(5, 600)) < random.choice([0.05, 0.5])
+    ).tobytes()
+    frame = b"\xd3" + len(payload).to_bytes(2) + payload
+    stream.feed(frame + rtcm_crc(frame).to_bytes(3), final=True)
+    assert stream.rtcm.types[kind] == 1
+
+
+@given(st.integers(5, 70), damage, st.booleans())
+def test_one_bad_lidar_packet_spoils_no_later_turn(index, how, keep_length):
+    def turns(packets):
+        decoder = Rs16Decoder()
+        return [*filter(None, map(decoder.feed, packets)), *decoder.flush()]
+
+    packets = list(lidar_packets())
+    bad = damaged(packets[index], (how[0] ** 4, *how[1:]))[0]
+    packets[index] = bad.ljust(1248)[:1248] if keep_length else bad
+    found = turns(packets)
+    assert all(np.isfinite(to_scan(turn).points_lidar).all() for turn in found)
+    assert turns(lidar_packets())[2].packets in [turn.packets for turn in found]
+
+
+@given(damage)
+def test_a_damaged_pcap_gives_the_packets_before_the_damage(how):
+    writer = PcapWriter(file := io.BytesIO())
+    for k, packet in enumerate(lidar_packets()[:8]):
+        writer.write(1e9 + k, bytes(4), 6699, packet)
+    content, start, _ = damaged(file.getvalue(), how)
+    with contextlib.suppress(InputError) if start < 24 else contextlib.nullcontext():
+        found, whole = (
+            [payload for _, _, payload in PcapReader(io.BytesIO(content), "x")],
+            max(start - 24, 0) // 1306,
+        )
+        assert found[:whole] == lidar_packets()[:whole]
+
+
+@given(damage, sizes)
+def test_poses_outside_the_damage_are_all_kept(how, lengths):
+    frames = [pose.encode(Pose.unknown(k)) for k in range(30)]
+    content, start, end = damaged(b"".join(frames), how)
+    reader = PoseReader()
+    found = {
+        record.time_ns
+        for piece in pieces(content + bytes(1024), lengths)
+        for record in reader.feed(piece)
+    }
+    assert (
+        {frames.index(frame) for frame in untouched(frames, start, end)} <= found <= set(range(30))
+    )
+
+
+@given(st.lists(st.binary(min_size=1, max_size=300), max_size=6), sizes, damage)
+def test_chunked_replies_however_they_are_cut(chunks, lengths, how):
+    content = b"HTTP/1.1 200 OK\r\nTRANSFER-ENCODING: Chunked\r\n\r\n" + b"".join(
+        b"%X;x=1\r\n%s\r\n" % (len(c), c) for c in chunks
+    )
+    reply = Reply()
+    assert b"".join(map(reply.feed, pieces(content, lengths))) == b"".join(chunks)
+    with contextlib.suppress(CasterError):
+        assert len(b"".join(map(Reply().feed, pieces(damaged(content, how)[0], lengths)))) <= len(
+            content
+        ) + len(how[2])
+
+
+@given(damage, st.sampled_from([2.11, 3.04]))
+def test_damaged_rinex_loses_only_the_records_hit(tmp_path, how, version):
+    drive, path = street_drive(), tmp_path / "file"
+    for text, read, total, slack in (
+        (observation_text(drive, version, 12), lambda rinex: list(Observations(rinex)), 12, 3),
+        (
+            navigation_text(drive.ephemerides[:12], version),
+            lambda rinex: read_navigation(rinex)[0],
+            12,
+            2,
+        ),
+    ):
+        head, mark, body = text.encode().partition(b"END OF HEADER\n")
+        path.write_bytes(head + mark + damaged(body, how)[0])
+        assert len(read(header.load(path))) >= total - slack
+        path.write_bytes(damaged(head, how)[0] + mark + body)
+        with contextlib.suppress(InputError):
+            read(header.load(path))
+
+
+@given(damage)
+def test_damaged_text_files_give_a_result_or_one_line(tmp_path, how):
+    table = b"time,a,b\n" + b"".join(b"%d,1.5,-2e3\n" % k for k in range(20))
+    config = (ROOT / "config/vehicle.yaml").read_bytes()
+    for content, read in (
+        (table, lambda path: read_columns(path, ("time", "b")).size),
+        (config, load_config),
+    ):
+        (tmp_path / "file").write_bytes(damaged(content, how)[0])
+        try:
+            assert read(tmp_path / "file")
+        except InputError as error:
+            assert "\n" not in str(error)
+
+
+@given(damage)
+def test_a_damaged_capture_gives_only_true_events(tmp_path, how):
+    original = ROOT / "tests/compatibility/capture-1.mcap"
+    content, start, _ = damaged(original.read_bytes(), how)
+    (tmp_path / "x.mcap").write_bytes(content)
+    with contextlib.suppress(InputError) if start < 4000 else contextlib.nullcontext():
+        found = set(open_capture(tmp_path / "x.mcap").events())
+        assert found <= set(open_capture(original).events())
+        assert found or start < len(content) / 2

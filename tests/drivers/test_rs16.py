@@ -1,0 +1,127 @@
+import io
+import itertools
+
+import dpkt
+import numpy as np
+import pytest
+
+from drivers.lidar.pcap import PcapReader, PcapWriter
+from drivers.lidar.points import NOMINAL_DEG, to_scan
+from drivers.lidar.rs16 import Rs16Decoder, Rs16Options
+from fusion.gpstime import SECOND, UNIX_OFFSET
+from tests.support.drives import street_drive
+from tests.support.outside import data
+
+RINGS = [*range(8), *range(15, 7, -1)]  # of the lasers in wire order
+
+
+def payloads(name):
+    with data(f"lidar/{name}.pcap").open("rb") as file:
+        return [payload for _, _, payload in PcapReader(file, name)]
+
+
+def decode(packets, options=None):
+    decoder = Rs16Decoder(options)
+    return [*filter(None, map(decoder.feed, packets)), *decoder.flush()], decoder
+
+
+def simulated(count=230):
+    """A DIFOP packet, then MSOP packets."""
+    return [sent.data for sent in itertools.islice(street_drive().lidar(), count)]
+
+
+@pytest.mark.parametrize("name", ["single600", "dual600", "fov240to80"])
+def test_points_and_times_equal_the_vendors(name):
+    golden, (turns, _) = np.load(data(f"lidar/{name}_golden_rs_driver.npz")), decode(payloads(name))
+    columns = []
+    for turn in turns:
+        scans = [to_scan(turn, echo) for echo in range(1 + turn.calibration.dual)]
+        unix_s = (
+            (turn.start_ns + UNIX_OFFSET - 18 * SECOND) / SECOND
+            + scans[0].column_s
+            + scans[0].ring_s[:, None]
+        )
+        rows = [
+            np.vstack([s.points_lidar, s.range_m[None], unix_s[None]])[:, RINGS].T for s in scans
+        ]
+        columns.append(np.stack(rows, axis=1).reshape(-1, 5))
+    ours = np.vstack(columns)
+    start = int(np.argmin(np.abs(ours[:, 4] - golden["timestamp"][0])))
+    ours, theirs = (
+        ours[start : start + len(golden["x"])],
+        np.c_[golden["x"], golden["y"], golden["z"]],
+    )
+    valid = ours[:, 3] > 0
+    np.testing.assert_array_equal(valid, np.isfinite(theirs[:, 0]))
+    np.testing.assert_allclose(ours[:, 4], golden["timestamp"], atol=1e-6, rtol=0)
+    assert np.all(
+        np.linalg.norm(ours[valid, :3] - theirs[valid], axis=1) < 2.5e-4 * ours[valid, 3] + 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "model"), [("helios32", "Helios"), ("velodyne_vlp16", "Velodyne")]
+)
+def test_another_model_is_named_and_never_misread(name, model):
+    turns, decoder = decode(payloads(name))
+    assert not turns
+    assert model in decoder.problems["model"]
+
+
+def test_duplicates_and_reordering_change_nothing_and_loss_is_counted():
+    first, *packets = simulated()
+    shuffled = [packets[i ^ 5] for i in range(224)] + packets[224:]
+    turns, decoder = decode(
+        [first, *(packet for packet in shuffled for _ in range(1 + (packet[29] < 40)))]
+    )
+    assert [turn.packets for turn in turns] == [turn.packets for turn in decode(simulated())[0]]
+    assert decoder.counts["duplicates"] > 10
+    assert decode(packets[:20] + packets[27:])[1].counts["lost"] == 7
+
+
+def test_the_range_unit_and_the_angles_follow_difop_or_the_config():
+    first, *packets = simulated(80)
+    old = first[:41] + bytes(3) + first[44:1165] + bytes(48) + first[1213:]
+    (new_turn, *_), (old_turn, *_) = (
+        decode([first, *packets])[0],
+        (old_result := decode([old, *packets]))[0],
+    )
+    assert new_turn.calibration.elevations_deg != old_turn.calibration.elevations_deg == NOMINAL_DEG
+    assert "blank" in old_result[1].problems["difop"]
+    np.testing.assert_allclose(
+        to_scan(old_turn).range_m[0], 2 * to_scan(new_turn).range_m[0], rtol=1e-6
+    )
+    told = Rs16Options(range_unit_m=0.005, elevations_deg=new_turn.calibration.elevations_deg)
+    assert decode([old, *packets], told)[0][0].calibration == new_turn.calibration
+
+
+def test_a_gateways_extra_bytes_are_taken_off():
+    assert (
+        decode([b"head" + packet + b"tail" for packet in simulated()])[0][1].packets
+        == decode(simulated())[0][1].packets
+    )
+
+
+@pytest.mark.parametrize("writer", [dpkt.pcap.Writer, dpkt.pcapng.Writer])
+@pytest.mark.parametrize(
+    ("link", "head"),
+    [
+        (1, bytes(12) + b"\x08\0"),
+        (1, bytes(12) + b"\x81\0\0\5\x08\0"),
+        (113, bytes(14) + b"\x08\0"),
+        (276, b"\x08\0" + bytes(18)),
+    ],
+)
+def test_every_usual_link_layer(writer, link, head):
+    packet = dpkt.ip.IP(
+        src=b"\1\2\3\4", p=17, data=dpkt.udp.UDP(dport=6699, ulen=13, data=b"hello")
+    )
+    writer(file := io.BytesIO(), linktype=link).writepkt(head + bytes(packet) + b"FCS!", 1.5)
+    assert list(PcapReader(io.BytesIO(file.getvalue()), "x")) == [(1.5, b"\1\2\3\4", b"hello")]
+
+
+def test_dpkt_reads_the_frames_that_we_write():
+    PcapWriter(file := io.BytesIO()).write(12.25, b"\1\2\3\4", 7788, b"hello")
+    ((time, frame),) = dpkt.pcap.Reader(io.BytesIO(file.getvalue()))
+    udp = dpkt.ethernet.Ethernet(frame).data.data
+    assert (time, udp.dport, udp.data) == (12.25, 7788, b"hello")

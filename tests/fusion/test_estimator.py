@@ -1,0 +1,109 @@
+"""Whole drives on a simulated clock."""
+
+import numpy as np
+import pytest
+
+from fusion.settings import Mode
+from fusion.solution import Status
+from tests.support.drives import CORNER, corner_drive, fuse, make_drive
+
+TUNNEL = [{"length_m": 100}, {"length_m": 260, "street": "tunnel"}, {"length_m": 70}]
+
+
+@pytest.mark.parametrize("mode", list(Mode))
+def test_each_mode_fixes_with_honest_bounds(mode):
+    outcome = fuse(corner_drive(), mode=mode)
+    result = outcome.score(2)
+    assert result.right_fix_pct > (75 if mode == Mode.R else 99)
+    assert (result.wrong_fixes, result.within_bound_pct) == (0, 100)
+    assert (outcome.solutions[-1].mode, outcome.solutions[-1].resets, outcome.faults) == (
+        mode,
+        0,
+        set(),
+    )
+    poses, errors = outcome.pose_errors()
+    assert np.mean(errors <= [pose.error_bound_m for pose in poses]) > 0.995
+
+
+def test_particles_keep_the_fix_where_slips_are_dense():
+    errors = {"roughness": 3, "code_sigma_m": 1.5, "phase_sigma_m": 0.015}
+    drive = make_drive(wait_s=8, route=CORNER, errors=errors, rover_rate_hz=1)
+    without, with_particles = (
+        fuse(drive, mode=mode).score(20) for mode in (Mode.RLI_A, Mode.RLI_AP)
+    )
+    assert with_particles.right_fix_pct > without.right_fix_pct + 10
+    assert with_particles.wrong_fixes == without.wrong_fixes == 0
+
+
+def test_in_a_tunnel_only_the_along_track_error_grows_and_no_fix_is_claimed():
+    outcome = fuse(drive := make_drive(route=TUNNEL))
+    inside = outcome.between(18, 46)
+    assert {s.status for s in inside} == {Status.COASTING}
+    middle = outcome.between(38, 39)[0]
+    forward, left, _ = np.diag(
+        middle.ecef_from_body.T @ middle.covariance_ecef @ middle.ecef_from_body
+    )
+    assert forward > 2 * left
+    assert outcome.score(18, 47).within_bound_pct == 100
+    assert outcome.score(52, drive.motion.seconds).right_fix_pct == 100
+
+
+@pytest.mark.parametrize(
+    ("start_s", "changes"),
+    [(12, {}), (0, {"reverse": True, "wait_s": 4})],
+    ids=["moving", "reversing"],
+)
+def test_the_heading_is_found_from_any_start(start_s, changes):
+    drive = make_drive(route=CORNER, **changes)
+    outcome = fuse(drive, [sent for sent in drive.timeline(False) if sent.second > start_s])
+    last = outcome.solutions[-1]
+    seconds = np.array([(last.time_ns - drive.start_ns) / 1e9])
+    true = drive.motion.ecef_from_site @ drive.motion.at(seconds, np.zeros(3))[1].as_matrix()[0]
+    np.testing.assert_allclose(last.ecef_from_body, true, atol=0.005)
+    assert outcome.solutions[0].ecef_from_body is None
+    assert (last.resets, outcome.score().wrong_fixes) == (0, 0)
+
+
+def test_a_good_gyro_finds_north_at_rest():
+    drive = make_drive(
+        wait_s=30, route=[{"length_m": 10}], errors={"gyro_bias_deg_h": [0.02, -0.03, 0.01]}
+    )
+    config = drive.scenario.config()
+    config = config.model_copy(
+        update={"imu": config.imu.model_copy(update={"gyro_bias_deg_h": 0.05})}
+    )
+    parked = fuse(drive, drive.timeline(False), config=config).between(28, 29)[0]
+    east, north, _ = parked.ecef_from_body[:, 0] @ drive.motion.ecef_from_site
+    assert np.degrees(np.arctan2(east, north)) == pytest.approx(drive.scenario.heading_deg, abs=2)
+
+
+def test_without_a_base_it_is_still_tightly_coupled_and_says_why_it_is_not_fixed():
+    outcome = fuse(corner_drive(), corner_drive().rover)
+    last = outcome.solutions[-1]
+    assert (last.status, last.mode, last.diagnostics.reason) == (
+        Status.SINGLE,
+        Mode.RI,
+        "no base observations",
+    )
+    assert outcome.score().within_bound_pct == 100
+
+
+def test_corrections_are_used_until_they_are_thirty_seconds_old():
+    drive = make_drive(route=[{"length_m": 330}])
+    outcome = fuse(drive, sorted(drive.rover + drive.base[:9]))
+    assert outcome.score(9, 25).right_fix_pct > 95
+    assert {s.status for s in outcome.between(39)} == {Status.SINGLE}
+    assert outcome.score().wrong_fixes == 0
+
+
+def test_poses_report_the_configured_point():
+    drive = corner_drive()
+    mounting = drive.scenario.mounting.model_dump() | {"output": {"xyz": [3.5, 0.2, 0.5]}}
+    config = drive.scenario.config().model_validate(
+        drive.scenario.config().public() | {"mounting": mounting}
+    )
+    poses = fuse(drive, drive.timeline(False), config=config).poses
+    seconds = np.array([(poses[-1].time_ns - drive.start_ns) / 1e9])
+    true = drive.motion.to_ecef(drive.motion.at(seconds, np.array([3.5, 0.2, 0.5]))[0])[0]
+    assert np.linalg.norm(poses[-1].position_ecef_m - true) < 0.05
+    assert all(pose.error_bound_m > 3 for pose in poses if pose.ecef_from_vehicle_wxyz is None)

@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from pyins import sim, transform
+from scipy.spatial.transform import Rotation
+
+from fusion import frames
+from fusion.gpstime import SECOND
+from fusion.inertial.buffer import ImuBuffer
+from fusion.inertial.constraints import axle_rows
+from fusion.inertial.strapdown import mechanise, transform_covariance, transition
+from fusion.kalman import ATTITUDE, CORE
+from fusion.measurements import ImuBatch
+from fusion.navigator import Navigator, point_on_body
+from fusion.settings import Settings
+
+PLACE = frames.ecef(0.7, 2.0, 50.0)
+ATTITUDE_0 = frames.ecef_from_enu(PLACE) @ frames.from_rpy(0.05, -0.03, 1.0)
+STATE = np.r_[PLACE, ATTITUDE_0 @ [9.0, 0.1, 0.0], np.zeros(CORE - 6)]
+MOTION = np.array([1.0, -2.0, 9.8, 0.05, -0.02, 0.3])
+
+
+def numerical(function, columns, step=1e-4):
+    """Jacobian of function(state, attitude) by the filter's errors."""
+
+    def at(column, size):
+        error = np.eye(CORE)[column] * size
+        return function(STATE + error, frames.rotation(error[ATTITUDE]) @ ATTITUDE_0)
+
+    return np.column_stack([(at(c, step) - at(c, -step)) / (2 * step) for c in range(columns)])
+
+
+def test_mechanisation_follows_pyins_for_a_minute():
+    trajectory, imu = sim.generate_sine_velocity_motion(
+        0.01, 60, [40, 116, 50], [6, 3, 0], [3, 3, 0.3], 20, sensor_type="increment"
+    )
+    ecef_from_ned = transform.mat_en_from_ll(trajectory.lat.to_numpy(), trajectory.lon.to_numpy())
+    attitudes = ecef_from_ned @ transform.mat_from_rph(
+        trajectory[["roll", "pitch", "heading"]].to_numpy().copy()
+    )
+    places = transform.lla_to_ecef(trajectory[["lat", "lon", "alt"]].to_numpy())
+    times = np.rint(imu.index.to_numpy() * SECOND).astype(np.int64)
+    motions = np.ascontiguousarray(
+        imu[["accel_x", "accel_y", "accel_z", "gyro_x", "gyro_y", "gyro_z"]].to_numpy() / 0.01
+    )
+    state = np.r_[
+        places[0],
+        ecef_from_ned[0] @ trajectory[["VN", "VE", "VD"]].to_numpy()[0],
+        np.zeros(CORE - 6),
+    ]
+    attitude = attitudes[0].copy()
+    for start, end in zip(times[:-10:10].tolist(), times[10::10].tolist(), strict=True):
+        last = mechanise(state, attitude, times, motions, start, end)[-1]
+        state[:3], state[3:6], attitude = (
+            last["position_ecef"],
+            last["velocity_ecef"],
+            last["ecef_from_body"].copy(),
+        )
+    assert np.linalg.norm(state[:3] - places[times.searchsorted(end)]) < 0.05
+    assert Rotation.from_matrix(attitude.T @ attitudes[times.searchsorted(end)]).magnitude() < 1e-6
+
+
+def steps_from(state, attitude, start_ns=0, end_ns=SECOND // 10):
+    return mechanise(
+        state, attitude, np.arange(21) * SECOND // 100, np.tile(MOTION, (21, 1)), start_ns, end_ns
+    )
+
+
+def test_running_backwards_undoes_running_forwards():
+    there = steps_from(STATE, ATTITUDE_0, 3_000_000, 127_000_000)[-1]
+    state = np.r_[there["position_ecef"], there["velocity_ecef"], STATE[6:]]
+    back = steps_from(state, there["ecef_from_body"].copy(), 127_000_000, 3_000_000)[-1]
+    np.testing.assert_allclose(back["position_ecef"], PLACE, atol=1e-6, rtol=0)
+    np.testing.assert_allclose(back["ecef_from_body"], ATTITUDE_0, atol=1e-12)
+
+
+def test_the_transition_matrix_by_perturbation():
+    nominal = steps_from(STATE, ATTITUDE_0)
+
+    def ending(state, attitude):
+        last = steps_from(state, attitude)[-1]
+        turned = Rotation.from_matrix(last["ecef_from_body"] @ nominal[-1]["ecef_from_body"].T)
+        return np.r_[last["position_ecef"], last["velocity_ecef"], turned.as_rotvec()]
+
+    np.testing.assert_allclose(transition(nominal), numerical(ending, 21), atol=6e-3, rtol=0)
+
+
+def test_the_covariance_kernel_equals_plain_products():
+    random = np.random.default_rng(0)
+    root, full = random.normal(size=(40, 40)), np.eye(40)
+    covariance, full[:9, :21] = root @ root.T, random.normal(size=(9, 21))
+    expected = full @ covariance @ full.T
+    transform_covariance(covariance, full[:9, :21].copy())
+    np.testing.assert_allclose(covariance, expected, atol=1e-9)
+
+
+def test_the_lever_arm_jacobians_by_perturbation():
+    def point(state, attitude):
+        return point_on_body(state, attitude, MOTION - state[9:15], np.array([0.5, -0.3, 1.2]), 0.0)
+
+    _, _, position_jacobian, velocity_jacobian = point(STATE, ATTITUDE_0)
+    np.testing.assert_allclose(
+        position_jacobian, numerical(lambda *a: point(*a)[0], CORE), atol=1e-4
+    )
+    np.testing.assert_allclose(
+        velocity_jacobian[:, :21], numerical(lambda *a: point(*a)[1], 21), atol=1e-4
+    )
+
+
+def test_the_axle_jacobian_by_perturbation():
+    def rows(state, attitude):
+        navigator = Navigator(
+            Settings(imu_xyz_m=np.array([0.6, 0.1, 0.7])), ImuBuffer(np.eye(3)), 0, PLACE
+        )
+        navigator.kalman.state[:], navigator.motion = state, MOTION - state[9:15]
+        return axle_rows(navigator, attitude)
+
+    np.testing.assert_allclose(
+        rows(STATE, ATTITUDE_0).core, -numerical(lambda *a: rows(*a).innovation, CORE), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "fault", "kept"),
+    [(np.nan, "not numbers", 0), (1e9, "out of range", 0), (1.0, "repeats", 5)],
+)
+def test_bad_samples_are_left_out_and_named(value, fault, kept):
+    buffer = ImuBuffer(np.eye(3))
+    buffer.add(ImuBatch(np.arange(1, 21) * 10**7, np.full((20, 6), value)))
+    assert fault in buffer.fault
+    assert len(buffer.times) == kept

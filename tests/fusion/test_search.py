@@ -1,0 +1,29 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from fusion.ambiguity.search import search
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_two_best_are_those_of_brute_force(seed):
+    random, size = np.random.default_rng(seed), 1 + seed % 4
+    root = random.normal(0, 0.5, (size, size))
+    covariance, floats = root @ root.T + 0.01 * np.eye(size), random.uniform(-1e6, 1e6, size)
+    grid = np.rint(floats) + np.array(list(itertools.product(range(-6, 7), repeat=size)))
+    norms = np.einsum("ni,ij,nj->n", grid - floats, np.linalg.inv(covariance), grid - floats)
+    order, found = np.argsort(norms), search(floats, covariance)
+    np.testing.assert_array_equal([found.best, found.second], grid[order[:2]])
+    np.testing.assert_allclose([found.best_norm, found.second_norm], norms[order[:2]], rtol=1e-6)
+
+
+def test_the_bootstrapped_rate_is_a_close_lower_bound():
+    random = np.random.default_rng(0)
+    geometry = random.normal(0, 1.5, (8, 3))
+    covariance = geometry @ geometry.T + 0.04**2 * (np.eye(8) + 1)
+    draws = random.multivariate_normal(np.zeros(8), covariance, 1500)
+    measured = np.mean([not search(draw, covariance).best.any() for draw in draws])
+    bound = search(draws[0], covariance).success_rate()
+    assert 0.3 < bound < 0.99
+    assert bound - 0.03 < measured < bound + 0.1

@@ -1,0 +1,8 @@
+"""Fills the kernel cache, so that parallel test workers do not each compile the same kernels."""
+
+from daemon.warmup import warm_up_fusion, warm_up_outputs
+from tests.support.drives import street_drive
+
+warm_up_fusion()
+warm_up_outputs()
+next(street_drive().lidar())
