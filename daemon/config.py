@@ -170,7 +170,7 @@ class Base(Section):
     )
     baud: Baud = key(115_200, "Of a serial radio")
     password: SecretStr | None = Field(
-        None, description="The caster's password, as typed", exclude=True
+        default=None, description="The caster's password, as typed", exclude=True
     )
     password_file: Path | None = key(None, "A file that holds it instead")
     ntrip_version: int = key(2, "Version to ask for; either kind of reply is taken", ge=1, le=2)
@@ -274,7 +274,7 @@ class Config(Section):
     rover: Rover | None = None
     base: Base | None = None
     lidar: Lidar | None = None
-    outputs: tuple[Output, ...] = Field((), max_length=16)
+    outputs: tuple[Output, ...] = Field(default=(), max_length=16)
     capture: Capture = Capture()
     status: StatusServer = StatusServer()
 
@@ -296,7 +296,9 @@ class Config(Section):
     @property
     def date_ns(self) -> int | None:
         date = self.gnss.date
-        return date and gpstime.from_calendar(datetime.datetime.combine(date, datetime.time(12)))
+        if date is None:
+            return None
+        return gpstime.from_calendar(datetime.datetime.combine(date, datetime.time(12)))
 
     @property
     def output_xyz_m(self) -> Array:

@@ -238,7 +238,7 @@ class Recording:
         self, settings: Settings, publisher: Publisher | None = None, detailed: bool = False
     ) -> Iterator[Result]:
         """Without `publisher` or `detailed`, results hold only their solutions, which is faster."""
-        fuser, reported = Fuser(settings), set()
+        fuser, reported = Fuser(settings), set[str]()
         for job in self.jobs(publisher):
             if publisher or detailed:
                 result = fuser.run(job)

@@ -87,7 +87,7 @@ class Sources:
         time_ns, own = self._frontend.clock.at(self.now_ns()) or 0, self._frontend.receiver_position
         if self.position_ecef is not None:
             return caster_gga(time_ns, *geodetic(self.position_ecef))
-        return own and caster_gga(time_ns, own.latitude, own.longitude, own.height_m)
+        return caster_gga(time_ns, own.latitude, own.longitude, own.height_m) if own else None
 
     async def _tick(self) -> None:
         try:

@@ -25,7 +25,8 @@ def open_input(path: Path) -> Iterator[IO[bytes]]:
     """The file's bytes, with gzip or bzip2 undone."""
     try:
         with path.open("rb", buffering=1 << 18) as file:
-            magic = file.peek(4)[:4]
+            magic = file.read(4)
+            file.seek(0)
             if magic[:3] == b"\x1f\x8b\x08":
                 yield cast(IO[bytes], gzip.GzipFile(fileobj=file))
             elif magic[:3] == b"BZh" and magic[3:].isdigit():

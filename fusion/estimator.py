@@ -65,11 +65,11 @@ class Estimator:
 
     @property
     def navigator(self) -> Navigator | None:
-        return self._run and self._run.navigator
+        return self._run.navigator if self._run else None
 
     @property
     def lidar(self) -> LidarUpdate | None:
-        return self._run and self._run.lidar
+        return self._run.lidar if self._run else None
 
     @property
     def resets(self) -> int:

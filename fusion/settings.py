@@ -83,5 +83,6 @@ class Settings:
     lidar_angle_sigma_rad: float = math.radians(0.7)
     lidar_delay_s: float = 0.0
     lidar_delay_sigma_s: float = 0.01
+    recall_planes: bool = True  # off only to measure what the map is worth
     particles: int = 5000
     seed: int = 0

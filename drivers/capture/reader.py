@@ -32,7 +32,7 @@ def _unpack(chunk: Chunk) -> list[McapRecord]:
 def _records(path: Path, damage: Counter[str]) -> Iterator[McapRecord]:
     with open_input(path) as file:
         try:
-            reader = StreamReader(file, emit_chunks=True, record_size_limit=MAX_CHUNK_BYTES)  # type: ignore[arg-type]
+            reader = StreamReader(file, emit_chunks=True, record_size_limit=MAX_CHUNK_BYTES)
             for record in reader.records:
                 try:
                     yield from _unpack(record) if isinstance(record, Chunk) else [record]

@@ -105,7 +105,7 @@ class CaptureWriter:
                 )
                 self._taken_bytes += len(event.data) + _EVENT_OVERHEAD_BYTES
         if self._open:
-            self._open[1].flush()
+            self._open[1].flush()  # type: ignore[no-untyped-call]
             self._file_bytes = self._open[0].tell()
             if self._older_bytes + self._file_bytes > self._limits.quota_bytes:
                 self._make_room(

@@ -19,6 +19,7 @@ SUCCESS_RATE = 0.995
 _FIRST_SUCCESS_RATE = 0.998  # with no good prediction, a wrong set moves the position by metres
 _RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15, 30, 60), (5.0, 3.0, 2.0, 1.8, 1.5)
 _FLOOR_CYCLES = 0.015  # antennas and reflections bias a phase in ways that no averaging removes
+_REFLECTIVE = 1.5  # inflation of the position's variance
 _ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
 _LEAST_PAIRS, _LEAST_SATELLITES = 6, 5  # without such a prediction
 _MISFITS_DROPPED, _WORST_SCALE = 3, 4.0
@@ -162,6 +163,8 @@ class Resolver:
             floats, covariance, cross = _double_differences(
                 rows, table, chosen, reference, floor, kalman.state, kalman.covariance
             )
+            by_position = cross @ np.linalg.inv(kalman.covariance[POSITION, POSITION])
+            covariance += (carriers.inflation - 1) * by_position @ cross.T
             sigma = np.sqrt(covariance.diagonal())
             precise = sigma < 0.12
             misfit = precise & (np.abs(floats - np.rint(floats)) > np.maximum(0.2, 3 * sigma))
@@ -175,8 +178,7 @@ class Resolver:
             if self._contradicted(int((misfit | stuck).sum()), held + int(precise.sum())):
                 return self._release(navigator, tracks)
             if shift_ecef is not None:
-                position = kalman.covariance[POSITION, POSITION]
-                floats = floats + cross @ np.linalg.solve(position, shift_ecef)
+                floats = floats + by_position @ shift_ecef
             tight = anchored or held >= _LEAST_PAIRS
             # Beside known integers there is no hurry: a new phase first shows that it is steady.
             ready = ~misfit & (ages > (1 if held else 0))
@@ -208,6 +210,9 @@ class Resolver:
                     navigator, tracks, rows, new, reference, found.best, floor
                 )
                 result.condition = kalman.screen(constraints, math.inf)
+            repeated = np.count_nonzero(table["agreed"][rows["key"][new]] > 1) >= _LEAST_PAIRS
+            if carriers.inflation > _REFLECTIVE and not (tight or repeated):
+                result.reason, result.condition = "among reflections a first fix must repeat", None
         return result
 
     def _contradicted(self, misfits: int, tested: int) -> bool:

@@ -15,6 +15,7 @@ _LAG_NS = 950_000_000
 _REJECTED_SQUARE = 2.5  # what an outlier counts for: enough to lift a level that is far too low
 _CN0_RISE_DB = 12.0  # from horizon to zenith, for a typical antenna
 _CN0_ALLOWANCE_DB = 4.0
+_CODELESS = (ord("W"), ord("D"))
 SUSPECT_DB = 4.0  # this much weaker again, a signal is probably a reflection
 
 
@@ -88,21 +89,29 @@ class NoiseLevel:
 @kernel
 def _weigh(rows: Array, levels: Array, step_s: float) -> tuple[Array, Array]:
     unit, weakness = np.empty(len(rows)), np.zeros(len(rows))
+    zenith = np.empty(len(rows))
     for i in range(len(rows)):
-        row = rows[i]
-        sine = max(math.sin(row["elevation"]), 0.05)
+        sine = max(math.sin(rows[i]["elevation"]), 0.05)
         unit[i] = 1 + 1 / (sine * sine)
-        if math.isnan(row["cn0_dbhz"]):
-            continue
-        kind = (row["key"] // BAND_COUNT // 64, row["key"] % BAND_COUNT)
-        zenith = row["cn0_dbhz"] + _CN0_RISE_DB * (1 - sine)
-        if levels[kind] == 0:
-            levels[kind] = zenith
-        # Rises fast and sinks slowly, so it stays near the strength of an unobstructed signal.
-        excess = zenith - levels[kind]
-        levels[kind] += min(excess, 3.0) * 0.1 if excess > 0 else -0.02 * min(step_s, 1.0)
-        weakness[i] = max(-excess - _CN0_ALLOWANCE_DB, 0.0)
-        unit[i] *= 10 ** (weakness[i] / 8)
+        zenith[i] = rows[i]["cn0_dbhz"] + _CN0_RISE_DB * (1 - sine)
+    for judging in range(2):  # every signal teaches the level before any is judged by it
+        for i in range(len(rows)):
+            kind = (rows[i]["key"] // BAND_COUNT // 64, rows[i]["key"] % BAND_COUNT)
+            excess = zenith[i] - levels[kind]
+            if judging:
+                weakness[i] = -excess - _CN0_ALLOWANCE_DB if excess < -_CN0_ALLOWANCE_DB else 0.0
+                # Tracked without its code, L2 P(Y) fades far faster than the path explains.
+                if (
+                    i
+                    and rows[i]["attribute"] in _CODELESS
+                    and rows[i]["key"] == rows[i - 1]["key"] + 1
+                ):
+                    weakness[i] = weakness[i - 1]
+                unit[i] *= 10 ** (weakness[i] / 8)
+            elif not math.isnan(excess):
+                # Rises fast and sinks slowly, so it stays near the strength of a clear signal.
+                rise = max(0.1 * excess, excess - _CN0_ALLOWANCE_DB)
+                levels[kind] += rise if excess > 0 else -0.02 * min(step_s, 1.0)
     return unit, weakness
 
 

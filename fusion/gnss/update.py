@@ -12,6 +12,7 @@ from fusion.gnss.noise import SUSPECT_DB, NoiseLevel, Weights
 from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
 from fusion.gnss.residuals import corrected, residuals
+from fusion.gnss.signals import BAND_COUNT
 from fusion.gnss.single_point import PointFix, single_point
 from fusion.gnss.tracks import Tracks
 from fusion.gpstime import SECOND
@@ -32,6 +33,7 @@ _TREND_GAIN, _TREND_LIMIT = 0.25, 2.2
 _PRECISE_M, _LEAST_MULTIPATH_M = 1.0, 0.15
 _EYE = np.eye(3)
 _HALF_NORMAL_MEAN = 0.8
+_SPOILT_SHARE, _SPOILT_M2 = 0.2, 10.0
 _ROUGH_M2, _ROUGH_MEMORY_S, _MOST_INFLATION = 0.5, 120.0, 5.0
 _DOUBTS_TO_RESTART = 3
 # To blame the prediction: this many rows must fit this much better once it may jump (m or m/s).
@@ -48,6 +50,7 @@ class Carriers:
     usable: Array  # may be given an integer
     position_ecef: Array  # where the rows were computed
     prior_sigma_m: float  # of the position, before these phases
+    inflation: float  # how much too small its variance may be, for resting on reflected codes
     continuing: int  # phases that passed their gate with a known ambiguity
     slips: int
 
@@ -81,13 +84,15 @@ class GnssUpdate:
 
     def honest(self, covariance: Array) -> Array:
         """A position's covariance, widened for errors that the filter takes to average out."""
-        # Between buildings, a position that rests on codes is biased for minutes at a time.
-        on_codes = covariance.trace() / (covariance.trace() + 0.3**2)
-        scale = 1 + on_codes * min(self._roughness_m2 / _ROUGH_M2, _MOST_INFLATION - 1)
         floor_m2 = 0.0
         if self.tracks is not None and self.tracks.differential:
             floor_m2 = 0.0025**2 + 1.5 * self._phase.lasting + (2e-6 * self.baseline_m) ** 2
-        return np.asarray(covariance * scale + _EYE * floor_m2)
+        return np.asarray(covariance * self._inflation(covariance.trace()) + _EYE * floor_m2)
+
+    def _inflation(self, variance_m2: float) -> float:
+        """Between buildings, a position that rests on codes is biased for minutes at a time."""
+        on_codes = variance_m2 / (variance_m2 + 0.3**2)
+        return 1 + on_codes * min(self._roughness_m2 / _ROUGH_M2, _MOST_INFLATION - 1)
 
     def receive(self, epoch: Epoch) -> None:
         self._tag_ns = epoch.time_ns
@@ -140,8 +145,12 @@ class GnssUpdate:
         self._predict(navigator, tracks, rows, unit, time_ns, step_s)
         self._use_dopplers(navigator, rows, unit, direct, time_ns)
         accepted = self._use_codes(navigator, tracks, rows, unit, direct, origin, time_ns)
+        # Weak and rejected signals betray a reflective street before the residuals can.
+        clear = len(set((rows["key"][accepted & direct] // BAND_COUNT).tolist()))
+        spoilt = 1 - clear / satellites
+        remembered_m2 = self._roughness_m2 * math.exp(-step_s / _ROUGH_MEMORY_S)
         self._roughness_m2 = max(
-            self._code.lasting, self._roughness_m2 * math.exp(-step_s / _ROUGH_MEMORY_S)
+            self._code.lasting, remembered_m2, _SPOILT_M2 * (spoilt - _SPOILT_SHARE)
         )
         outcome = Outcome(time_ns, rows, satellites, accepted, None)
         position = navigator.antenna(time_ns).position_ecef
@@ -187,7 +196,7 @@ class GnssUpdate:
         self, navigator: Navigator, rows: Array, unit: Array, direct: Array, time_ns: int
     ) -> None:
         present = np.isfinite(rows["rate_mps"])
-        count = np.count_nonzero(present)
+        count = int(np.count_nonzero(present))
         if count < 2:
             return
         if count < len(rows):
@@ -231,7 +240,7 @@ class GnssUpdate:
                 screened = kalman.screen(codes, _CODE_GATE, within)
         navigator.apply(screened)
         accepted, expected = screened.accepted, np.count_nonzero(direct)
-        passed = np.count_nonzero(accepted & direct)
+        passed = int(np.count_nonzero(accepted & direct))
         outvoted = expected >= _LEAST_WITNESSES and passed < 0.6 * expected
         self._doubts = self._doubts + 1 if outvoted else 0
         error_m = screened.residual + kalman.state[codes.slots[:, 0]]
@@ -301,6 +310,7 @@ class GnssUpdate:
             trusted & ~rows["half_cycle"],
             origin,
             math.sqrt(prior_m2),
+            self._inflation(kalman.variance(POSITION)),
             int(np.count_nonzero(known & ~slipped)),
             slips,
         )

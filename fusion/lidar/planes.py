@@ -129,7 +129,7 @@ def _grow(cells: Array, width: int, owner: Array, members: Array, count: int, fi
 
 @kernel
 def _finish(
-    cells: Array, width: int, members: Array, count: int, fit: Array, least_rings: int, out: Array
+    cells: Array, width: int, members: Array, count: int, fit: Array, is_road: np.bool_, out: Array
 ) -> int:
     """Refit to the inliers and describe the plane in `out`[0]. Gives its cells, or 0 if unsound."""
     for _ in range(2):
@@ -160,6 +160,8 @@ def _finish(
             along = x * fit[a, 0] + y * fit[a, 1] + z * fit[a, 2]
             plane["low_m"][a] = min(plane["low_m"][a], along)
             plane["high_m"][a] = max(plane["high_m"][a], along)
+    # Any two straight lines that meet or run parallel make a plane, so a wall needs three rings.
+    least_rings = 2 if is_road else 3
     # A plane through the sensor is a sheet of beams, not a surface.
     sound = rings >= least_rings and fit[4, 1] > _LEAST_WIDTH_M**2 and _equation(fit)[3] < -0.5
     return count if sound and count >= _LEAST_CELLS else 0
@@ -189,8 +191,7 @@ def _structures(
             for k in range(count):
                 owner[members[k]] = -2
             count = _grow(cells, width, owner, members, count, fit)
-            # Any two straight lines that meet or run parallel make a plane, so ask for three rings.
-            kept = _finish(cells, width, members, count, fit, np.int64(3), out[found:])
+            kept = _finish(cells, width, members, count, fit, np.bool_(False), out[found:])
             kept = 0 if fit[2, 2] > 0.8 else kept
             found += kept > 0
             for k in range(count):
@@ -229,7 +230,7 @@ def _road(
         count = _ransac(cells, members, counts[tile], random)
         if count < 0.7 * counts[tile]:
             continue
-        kept = _finish(cells, width, members, count, fit, np.int64(2), out[found:])
+        kept = _finish(cells, width, members, count, fit, np.bool_(True), out[found:])
         if kept and fit[2, 2] > 0.96:
             east, north = west + tile // _TILES, south + tile % _TILES
             out[found]["tile"] = (1 << 60) + (east << 24) + north

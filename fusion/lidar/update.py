@@ -98,7 +98,7 @@ class LidarUpdate:
                 landmarks = as_landmarks(planes.compress(new), now_ns)
                 placed = rows(new, np.arange(len(landmarks)), landmarks)
                 self._adopt(planes.compress(new), landmarks, placed, sensor)
-        self._measure(planes.compress(known), match[known], measured, expected)
+        self._measure(planes.compress(known), match[known], measured, int(expected))
         if now_ns - self._renewed_ns >= _RENEW_NS:
             self._retire(sensor)
 
@@ -130,7 +130,7 @@ class LidarUpdate:
         """`expected` is how many structures could have been matched at best."""
         navigator = self._navigator
         screened = navigator.kalman.screen(rows, _GATE)
-        passed = screened.accepted.reshape(-1, 3).all(axis=1)
+        passed = screened.accepted[::3] & screened.accepted[1::3] & screened.accepted[2::3]
         self.used = int(np.count_nonzero(passed))
         if 3 * self.used < np.count_nonzero(screened.accepted):
             screened = navigator.kalman.screen(rows, math.inf, np.repeat(passed, 3))
@@ -179,6 +179,7 @@ class LidarUpdate:
         kalman.covariance[:, slots] = -cross.T
         kalman.covariance[slots[:, None], slots] = square + np.diag(rows.variance)
         stored, match = self.map.find(planes, sensor)
+        recall = self._navigator.settings.recall_planes
         taken = set(self.landmarks["name"].tolist())
         for k, own in enumerate(slots.reshape(-1, 3)):
             self._names += 1
@@ -186,7 +187,7 @@ class LidarUpdate:
             if match[k] >= 0 and (old := stored[match[k]])["name"] not in taken:
                 taken.add(old["name"])
                 landmarks["name"][k] = old["name"]
-                if now_ns - old["seen_ns"] > _RECALL_AFTER_NS:
+                if recall and now_ns - old["seen_ns"] > _RECALL_AFTER_NS:
                     landmarks[k] = old
                     landmarks["seen_ns"][k], landmarks["misses"][k] = now_ns, _MISSES // 2
                     kalman.state[own] = old["value"]

@@ -96,8 +96,14 @@ def score(solutions: Iterable[Solution], reference: Reference) -> Score | None:
         return 100 * float(holds.mean())
 
     return Score(
-        *(len(rows), percent(status == Status.FIXED), percent(status == Status.CONVERGED)),
-        *(percent(claimed & (sizes <= RIGHT_M)), int(np.sum(claimed & (sizes > FIX_LIMIT_M)))),
-        *(percent(sizes <= bound), percent(sizes**2 <= 9 * variance)),
-        *(math.sqrt(np.mean(sizes**2)), float(sizes.max()), tuple(errors.std(axis=0).tolist())),
+        epochs=len(rows),
+        fixed_pct=percent(status == Status.FIXED),
+        converged_pct=percent(status == Status.CONVERGED),
+        right_fix_pct=percent(claimed & (sizes <= RIGHT_M)),
+        wrong_fixes=int(np.sum(claimed & (sizes > FIX_LIMIT_M))),
+        within_bound_pct=percent(sizes <= bound),
+        within_3_sigma_pct=percent(sizes**2 <= 9 * variance),
+        rms_m=math.sqrt(np.mean(sizes**2)),
+        max_m=float(sizes.max()),
+        std_enu_m=tuple(errors.std(axis=0).tolist()),
     )

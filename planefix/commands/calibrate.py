@@ -29,12 +29,14 @@ class Calibration:
     fixed_seconds: float  # with planes in use
 
 
-def _one_pass(task: Task, settings: Settings, tell: Progress) -> tuple[Array, Array, float]:
+def _one_pass(
+    task: Task, settings: Settings, tell: Progress, done: float
+) -> tuple[Array, Array, float]:
     """The four states where they were best known, and their covariance."""
     state, covariance = np.zeros(4), np.diag([_ANGLE_PRIOR_RAD**2] * 3 + [_DELAY_PRIOR_S**2])
     seconds: set[int] = set()
     for result in task.source.run(settings, None, True):
-        tell(task.source.fraction)
+        tell(done + task.source.fraction / 2)
         seconds.update(
             s.time_ns // SECOND
             for s in result.solutions
@@ -56,9 +58,7 @@ def estimate(task: Task, tell: Progress = lambda _: None) -> Calibration:
     mounted, delay_s = wide.vehicle_from_lidar, 0.0
     for half in (0.0, 0.5):  # the second pass is linearised about the first one's answer
         settings = replace(wide, vehicle_from_lidar=mounted, lidar_delay_s=delay_s)
-        state, covariance, seconds = _one_pass(
-            task, settings, lambda done, half=half: tell(half + done / 2)
-        )  # type: ignore[misc]
+        state, covariance, seconds = _one_pass(task, settings, tell, half)
         mounted, delay_s = rotation(state[:3]) @ mounted, float(state[3]) if seconds else delay_s
     rpy = np.array(to_rpy(mounted))
     # Rates of roll, pitch and yaw turn the sensor about these axes of the vehicle.

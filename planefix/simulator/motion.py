@@ -22,7 +22,9 @@ _GYRO_COUPLING = [[400, -300, 250], [0, -300, -150], [0, 0, -350]]
 
 class Motion:
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
-        self.origin_ecef = ecef(*np.radians([scenario.latitude_deg, scenario.longitude_deg]), 50.0)
+        self.origin_ecef = ecef(
+            math.radians(scenario.latitude_deg), math.radians(scenario.longitude_deg), 50.0
+        )
         self.ecef_from_site = ecef_from_enu(self.origin_ecef)
         self.legs = legs = scenario.route * scenario.laps
         durations = [
@@ -76,12 +78,8 @@ class Motion:
         return pose[:, :3] + attitude.apply(point_xyz), attitude
 
     def velocity(self, seconds: Array, point_xyz: Array) -> Array:
-        return (
-            np.asarray(
-                self.at(seconds + 1e-3, point_xyz)[0] - self.at(seconds - 1e-3, point_xyz)[0]
-            )
-            / 2e-3
-        )
+        later, earlier = (self.at(seconds + step_s, point_xyz)[0] for step_s in (1e-3, -1e-3))
+        return np.asarray((later - earlier) / 2e-3)
 
     def to_ecef(self, site: Array) -> Array:
         return np.asarray(self.origin_ecef + site @ self.ecef_from_site.T)

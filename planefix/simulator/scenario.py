@@ -58,7 +58,7 @@ class Scenario(Section):
     reverse: bool = key(False, "Drive the route backwards, tail first")
     laps: int = key(1, "Times to drive the route, which should then close", ge=1, le=30)
     route: tuple[Leg, ...] = Field(
-        (
+        default=(
             Leg(length_m=64),
             Leg(length_m=90, street="canyon"),
             Leg(length_m=24, speed_mps=5, turn_deg=90),
@@ -69,9 +69,9 @@ class Scenario(Section):
         min_length=1,
         max_length=200,
     )
-    buildings: tuple[Building, ...] = Field((), max_length=2000)
+    buildings: tuple[Building, ...] = Field(default=(), max_length=2000)
     constellation: tuple[Shell, ...] = Field(
-        (
+        default=(
             Shell(),
             Shell(system="C", first_prn=19, planes=3, per_plane=8, radius_km=27_906),
             Shell(system="C", first_prn=6, planes=3, per_plane=2, radius_km=42_164),

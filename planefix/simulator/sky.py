@@ -142,7 +142,8 @@ class Sky:
             )
             path_m += 2.4 * np.exp(-heights_m / 7500) / np.sqrt(sine**2 + 0.002)
             spread, system = np.sqrt(1 + sine**-2), SYSTEMS[satellite // 64]
-            for digit, letter in CODES[system]:
+            for code in CODES[system]:
+                digit, letter = code[0], code[1]
                 key = satellite * BAND_COUNT + (band_index(system, digit) or 0)
                 ionosphere_m = (
                     1.5 * (WAVELENGTH_M[key] / L1_WAVELENGTH_M) ** 2 / np.sqrt(0.1 + 0.9 * sine**2)

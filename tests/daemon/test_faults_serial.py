@@ -47,8 +47,11 @@ def test_absent_at_start_then_unplugged_and_back(tmp_path):
 
 def test_wrong_baud(tmp_path):
     with live(tmp_path) as run:
+        unheard = {1.9: lambda: setattr(run.rig, "greeting", b"")}
         run.play(
-            9, each=rewriting(run, lambda data: random.Random(data).randbytes(len(data)), 2, 6)
+            9,
+            at=unheard,
+            each=rewriting(run, lambda data: random.Random(data).randbytes(len(data)), 2, 6),
         )
         run.survived("is rover.baud right?")
         assert 4 not in run.qualities(4, 6)

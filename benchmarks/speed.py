@@ -1,0 +1,272 @@
+"""Each piece of work beside its peer, after warm-up, on one core. Writes docs/speed.md."""
+
+import contextlib
+import itertools
+import os
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from benchmarks import live_speed, plain_particles
+from benchmarks.clouds import velodyne_packets
+from benchmarks.pages import hardware, markdown, publish
+from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
+from daemon import jobs
+from daemon.offline import Recording
+from drivers.lidar.pcap import PcapReader
+from drivers.lidar.points import to_scan
+from drivers.lidar.rs16 import Rs16Decoder
+from drivers.output.tables import pos_row
+from fusion import particles
+from fusion.ambiguity.resolver import Resolver
+from fusion.gnss.update import GnssUpdate
+from fusion.gpstime import SECOND
+from fusion.lidar.update import LidarUpdate
+from fusion.navigator import Navigator
+from fusion.settings import Mode
+
+Row = list[str]
+
+
+def least_time(work: Callable[[], object], repeats: int = 3) -> float:
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _row(work: str, ours_s: float, peer: str, peer_s: float, target: str) -> Row:
+    return [
+        work,
+        f"{1e3 * ours_s:.3g} ms",
+        f"{peer}: {1e3 * peer_s:.3g} ms",
+        f"{peer_s / ours_s:.1f} times as fast",
+        target,
+    ]
+
+
+def _packets(case: Case, first: int, count: int) -> list[bytes]:
+    with open(case.inputs.lidar or "", "rb") as file:  # noqa: PTH123
+        return [
+            payload
+            for _, _, payload in itertools.islice(PcapReader(file, "lidar"), first, first + count)
+        ]
+
+
+def decoding(case: Case) -> Row:
+    import velodyne_decoder
+
+    ours, real = _packets(case, 60_000, 7500), velodyne_packets("velodyne_vlp16.pcap", 0x22)
+    theirs = [(real[0][0] + k * 1.327e-3, real[k % 75][1]) for k in range(len(ours))]
+
+    def decode_ours() -> None:
+        for turn in filter(None, map(Rs16Decoder().feed, ours)):
+            to_scan(turn)
+
+    def decode_theirs() -> None:
+        decoder = velodyne_decoder.StreamDecoder(velodyne_decoder.Config())
+        for packet in theirs:
+            decoder.decode(*packet)
+
+    return _row(
+        "75 packets to points",
+        least_time(decode_ours) / 100,
+        "velodyne-decoder",
+        least_time(decode_theirs) / 100,
+        "3 times",
+    )
+
+
+@contextlib.contextmanager
+def stopwatch(
+    stages: dict[str, tuple[Any, str]],
+) -> Iterator[tuple[dict[str, float], Counter[str]]]:
+    """Seconds in each function, less those in the others that it calls, and the calls made."""
+    seconds, calls, inner = dict.fromkeys(stages, 0.0), Counter[str](), [0.0]
+
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*arguments: Any) -> Any:
+            inner.append(0.0)
+            start = time.perf_counter()
+            result = function(*arguments)
+            elapsed = time.perf_counter() - start
+            seconds[name] += elapsed - inner.pop()
+            calls[name] += 1
+            inner[-1] += elapsed
+            return result
+
+        return wrapper
+
+    with contextlib.ExitStack() as stack:
+        for name, (owner, attribute) in stages.items():
+            stack.enter_context(
+                mock.patch.object(owner, attribute, timed(name, getattr(owner, attribute)))
+            )
+        yield seconds, calls
+
+
+def _kiss_icp_s(case: Case) -> float:
+    from kiss_icp.config import load_config
+    from kiss_icp.kiss_icp import KissICP
+
+    config = load_config(None)
+    config.registration.max_num_threads = 1
+    odometry, times = KissICP(config), []
+    for scan in map(to_scan, filter(None, map(Rs16Decoder().feed, _packets(case, 20_000, 60_000)))):
+        valid = scan.range_m > 0
+        points, stamps = (
+            scan.points_lidar[:, valid].T.astype(float),
+            np.broadcast_to(scan.column_s, valid.shape)[valid],
+        )
+        start = time.perf_counter()
+        odometry.register_frame(points, stamps / stamps.max())
+        times.append(time.perf_counter() - start)
+    return float(np.mean(times[20:]))
+
+
+def whole_drive(case: Case) -> list[Row]:
+    solutions = solve(case)
+    length_s = (solutions[-1].time_ns - solutions[0].time_ns) / SECOND
+    outputs = ["--pos", os.devnull, "--nmea", os.devnull, "--pose", os.devnull]
+    folder, inputs = (
+        case.inputs.rover.parent,
+        "--config planefix.yaml --rover rover.gps --base base.rtcm3 --lidar lidar.pcap",
+    )
+    command = [sys.executable, "-m", "planefix", "solve", *inputs.split()]
+    command_s = least_time(
+        lambda: subprocess.run(command + outputs, cwd=folder, check=True, capture_output=True), 1
+    )
+    stages = {
+        "Reading files, framing and synchronizing": (sys.modules[__name__], "solve"),
+        "Packets to points": (jobs, "to_scan"),
+        "De-skewing and plane extraction": (LidarUpdate, "_extract"),
+        "Association, plane update and map": (LidarUpdate, "update"),
+        "Inertial propagation": (Navigator, "advance"),
+        "Orbits; Doppler, code and carrier updates": (GnssUpdate, "update"),
+        "Integer search and validation": (Resolver, "resolve"),
+        "Particle filter": (particles.ParticleFilter, "update"),
+    }
+    with stopwatch(stages) as (seconds, calls):
+        solve(case)
+    rows = [
+        [name, f"{1e3 * spent / length_s:.2f}", f"{calls[name] / length_s:.1f}"]
+        for name, spent in seconds.items()
+    ]
+    rows[0][2] = ""
+    rows.append(["All", f"{1e3 * sum(seconds.values()) / length_s:.2f}", ""])
+    publish(
+        "speed.md",
+        "stages",
+        markdown(["Stage", "ms for each second of driving", "Calls a second"], rows),
+    )
+    scan_s = seconds["De-skewing and plane extraction"] / calls["De-skewing and plane extraction"]
+    pace = [
+        f"{command_s:.1f} s",
+        f"the drive: {length_s:.0f} s",
+        f"{length_s / command_s:.0f} times real time",
+        "20 times",
+    ]
+    return [
+        _row("De-skewing and planes, a scan", scan_s, "kiss-icp", _kiss_icp_s(case), "5 times"),
+        ["`solve` of the park to .pos, NMEA and poses, with start-up", *pace],
+    ]
+
+
+def particle_update() -> Row:
+    """Proposal, likelihood of 30 phases, and resampling."""
+    random, f = np.random.default_rng(0), np.float32
+    cloud, noise = random.normal(0, 0.05, (2, 3, 5000)).astype(f)
+    lanes, starts = (
+        np.c_[random.normal(0, 3, (30, 3)), random.random(30), np.ones(30)].astype(f),
+        np.array([0, 8, 16, 23, 30]),
+    )
+    carry, spread, form = np.eye(3, 4, dtype=f), np.eye(3, dtype=f) / 10, np.eye(3, 4, dtype=f)
+
+    def update(move: Any, likelihood: Any, resample: Any) -> None:
+        for _ in range(100):
+            offsets = cloud.copy()
+            log_weights = move(offsets, noise, carry, spread, form) + likelihood(
+                offsets, lanes, starts
+            )
+            resample(offsets, particles._normalised(log_weights)[0], 0.5)
+
+    ours_s = least_time(
+        lambda: update(particles._move, particles.msr_log_likelihood, particles._resample)
+    )
+    plain_s = least_time(
+        lambda: update(
+            plain_particles.move, plain_particles.log_likelihood, plain_particles.resample
+        )
+    )
+    return _row(
+        "Particle update, 5,000 by 30 phases", ours_s / 100, "numpy", plain_s / 100, "5 times"
+    )
+
+
+def rtk_epoch(name: str, systems: str) -> Row:
+    case = REAL[name]
+    config, inputs = case.config.with_mode(Mode.R), case.inputs
+    count = len(solve(case, Mode.R))
+
+    def ours(limit: int) -> None:
+        results = Recording(inputs, config).run(config.settings())
+        for solution in itertools.islice(
+            (s for result in results for s in result.solutions), limit
+        ):
+            pos_row(solution)
+
+    command = [
+        "rnx2rtkp",
+        *f"-p 2 -f 3 -m 10 -sys {systems} -o {os.devnull} -r".split(),
+        *map(str, config.gnss.base_ecef or ()),
+    ]
+    files = list(map(str, (inputs.rover, inputs.base, *inputs.nav)))
+
+    def theirs(*window: str) -> None:
+        subprocess.run([*command, *window, *files], check=True, capture_output=True)
+
+    # It still reads whole files when told to solve one epoch an hour, so this favours the peer.
+    peer_s = least_time(theirs) - least_time(lambda: theirs("-ti", "3600"))
+    ours_s = least_time(lambda: ours(count)) - least_time(lambda: ours(1))
+    return _row(
+        f"Mode `r`, a further epoch of {name}",
+        ours_s / (count - 1),
+        "rnx2rtkp",
+        peer_s / (count - 1),
+        "0.67 times",
+    )
+
+
+def main() -> None:
+    case, cores = (
+        drive_case(refdrive("--scene park --noise simple --seed 1")),
+        os.sched_getaffinity(0),
+    )
+    os.sched_setaffinity(0, {min(cores)})
+    rows = [
+        decoding(case),
+        particle_update(),
+        rtk_epoch("car-rtk", "G,E,J"),
+        rtk_epoch("static-all-systems", "G,E,J,C"),
+    ]
+    rows += whole_drive(case)
+    publish(
+        "speed.md",
+        "peers",
+        f"On {hardware()}.\n\n" + markdown(["Work", "planefix", "Peer", "Ratio", "Aim"], rows),
+    )
+    os.sched_setaffinity(0, cores)
+    publish("speed.md", "live", markdown(["Live", "Measured", "Aim"], live_speed.rows()))
+
+
+if __name__ == "__main__":
+    main()
