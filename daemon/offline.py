@@ -269,5 +269,9 @@ class Recording:
             }
             if damage:
                 log.info("skipped", file=str(path), **damage)
+        if self._lidar and self._lidar.decoder.counts["mistimed_turns"]:
+            log.warning(
+                "if it was the recording computer's clock that was off, set lidar.check_clock: false"
+            )
         if +self.drops:
             log.info("dropped", **+self.drops)

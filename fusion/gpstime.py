@@ -59,6 +59,10 @@ class LeapSeconds:
     def to_gps(self, utc_ns: int) -> int:
         return utc_ns + (self.after if utc_ns >= self.midnight_ns else self.before) * SECOND
 
+    def to_unix_ns(self, time_ns: int) -> int:
+        day, of_day_ns = self.to_utc(time_ns)
+        return UNIX_OFFSET + day * DAY + of_day_ns
+
     def to_utc(self, time_ns: int) -> tuple[int, int]:
         """UTC day number and nanoseconds of that day, which pass 86,400 s in a leap second."""
         if time_ns >= self.midnight_ns + self.after * SECOND:

@@ -5,7 +5,7 @@ import math
 from drivers.errors import InputError
 from drivers.output.local import usable
 from drivers.output.nmea import Context, NmeaOptions
-from fusion.gpstime import DAY, MILLISECOND, UNIX_OFFSET, WEEK
+from fusion.gpstime import MILLISECOND, WEEK
 from fusion.predictor import Pose
 from fusion.solution import Status
 
@@ -28,12 +28,11 @@ class GpsInputEncoder:
 
     def encode(self, pose: Pose, context: Context) -> bytes:
         week, of_week_ns = divmod(pose.time_ns, WEEK)
-        day, of_day_ns = context.leap.to_utc(pose.time_ns)
-        unix_us = (UNIX_OFFSET + day * DAY + of_day_ns) // 1000 if pose.time_ns else 0
+        unix_us = context.leap.to_unix_ns(pose.time_ns) // 1000 if pose.time_ns else 0
         fix_type = _FIX_TYPE.get(pose.status, _COASTING_FIX_TYPE[self._options.coasting_quality])
         local = usable(pose, self._options.coasting_limit_m) if fix_type != _NO_FIX else None
-        ignore, values = _IGNORE_ALL, [0.0] * 11 + [0, 0]
-        values[:2] = 0, 0
+        ignore = _IGNORE_ALL
+        values: list[float] = [0] * 13
         if local is not None:
             east, north, up = local.velocity_enu
             variances, has_hdop = local.covariance_enu.diagonal(), context.hdop < 99

@@ -9,19 +9,23 @@ import numpy as np
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu, geodetic, to_quaternion
-from fusion.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
+from fusion.gpstime import SECOND, UNIX_OFFSET, LeapSeconds
 from fusion.solution import Solution, Status
 
 _GPX_FIX = {Status.COASTING: "none", Status.SINGLE: "3d"}  # otherwise dgps
 
 
-def _utc_ns(solution: Solution) -> int:
-    day, of_day_ns = LeapSeconds.from_table(solution.time_ns).to_utc(solution.time_ns)
-    return day * DAY + of_day_ns
+def _unix_ns(solution: Solution) -> int:
+    return LeapSeconds.from_table(solution.time_ns).to_unix_ns(solution.time_ns)
 
 
 def _iso(solution: Solution) -> str:
-    return gpstime.to_calendar(_utc_ns(solution) + 500_000).isoformat(timespec="milliseconds") + "Z"
+    return (
+        gpstime.to_calendar(_unix_ns(solution) - UNIX_OFFSET + 500_000).isoformat(
+            timespec="milliseconds"
+        )
+        + "Z"
+    )
 
 
 def _place(solution: Solution) -> list[float]:
@@ -106,7 +110,7 @@ class Tum:
         )
         w, x, y, z = to_quaternion(attitude)
         time_s, place = (
-            (_utc_ns(solution) + UNIX_OFFSET) / SECOND,
+            _unix_ns(solution) / SECOND,
             enu_from_ecef @ (solution.position_ecef - origin),
         )
         self._file.write(

@@ -7,12 +7,13 @@ from typing import IO
 
 import yaml
 
+from daemon.frontend import Frontend
 from daemon.replay import captured_config
-from drivers.capture.events import Topic, datagrams
+from drivers.capture.events import Event, Topic, datagrams
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError
 from drivers.lidar.pcap import PcapWriter
-from fusion.gpstime import SECOND
+from fusion.gpstime import SECOND, LeapSeconds
 from planefix.commands.terminal import output_file, progress
 
 _NAMES = {
@@ -26,31 +27,38 @@ _CONFIG_NAME = "planefix.yaml"
 _CONTEXT = {Topic.ROVER_CONTEXT: Topic.ROVER, Topic.BASE_CONTEXT: Topic.BASE}
 
 
+def _unix_s(frontend: Frontend, arrival_ns: int) -> float:
+    """By the receiver's clock once that is known, since `solve` checks the LiDAR's against it."""
+    if (time_ns := frontend.clock.at(arrival_ns)) is None:
+        return arrival_ns / SECOND
+    return (frontend.lidar.leap or LeapSeconds.from_table(time_ns)).to_unix_ns(time_ns) / SECOND
+
+
 def run(path: Path, folder: Path) -> None:
     capture = open_capture(path)
     if taken := [name for name in (*_NAMES.values(), _CONFIG_NAME) if (folder / name).exists()]:
         raise InputError(f"{folder / taken[0]}: exists already; export into another folder")
     folder.mkdir(parents=True, exist_ok=True)
     files: dict[Topic, IO[bytes]] = {}
-    pcap, started = None, False
+    pcap, started, frontend = None, False, Frontend(config := captured_config(capture))
     with contextlib.ExitStack() as stack, progress("exporting") as tell:
         for topic, arrival_ns, data in capture.events():
             started = started or topic not in _CONTEXT
             topic = topic if started else _CONTEXT[topic]
             if topic not in _NAMES or not data:
                 continue
+            if topic in (Topic.ROVER, Topic.ROVER_RTCM):
+                frontend.handle(Event(topic, arrival_ns, data))
             if topic not in files:
                 files[topic] = stack.enter_context(output_file(folder / _NAMES[topic]))
             if topic == Topic.LIDAR:
                 pcap = pcap or PcapWriter(files[topic])
                 for datagram in datagrams(data):
-                    pcap.write(arrival_ns / SECOND, *datagram)
+                    pcap.write(_unix_s(frontend, arrival_ns), *datagram)
             else:
                 files[topic].write(data)
                 tell(capture.fraction)
-    (folder / _CONFIG_NAME).write_text(
-        yaml.safe_dump(captured_config(capture).public(), sort_keys=False)
-    )
+    (folder / _CONFIG_NAME).write_text(yaml.safe_dump(config.public(), sort_keys=False))
     damage = (
         "; the capture is cut or damaged, and all that is readable was written"
         if capture.damage

@@ -13,7 +13,7 @@ from drivers.lidar.pcap import PcapWriter
 from drivers.lidar.rs16 import DIFOP_MAGIC
 from fusion import gpstime
 from fusion.arrays import Array
-from fusion.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
+from fusion.gpstime import DAY, SECOND, LeapSeconds
 from planefix.analysis.score import Reference
 from planefix.simulator import laser, novatel, rtcm
 from planefix.simulator.motion import IMU_HZ, Motion, imu_increments
@@ -166,9 +166,11 @@ class Drive:
             with (folder / "lidar.pcap").open("wb") as file:
                 writer = PcapWriter(file)
                 for second, _, data in self.lidar():
-                    day, of_day_ns = self.leap.to_utc(self.time_ns(second))
                     port = 7788 if data.startswith(DIFOP_MAGIC) else 6699
                     writer.write(
-                        (UNIX_OFFSET + day * DAY + of_day_ns) / SECOND, b"\x7f\0\0\x01", port, data
+                        self.leap.to_unix_ns(self.time_ns(second)) / SECOND,
+                        b"\x7f\0\0\x01",
+                        port,
+                        data,
                     )
                     progress(second / self.motion.seconds)

@@ -1,13 +1,15 @@
 """Faults of the rover's port, each through the real daemon."""
 
 import random
+import socket
 import struct
 
 import pytest
 
 from drivers.capture.events import Topic
 from drivers.framing import Framer
-from planefix.simulator import novatel
+from planefix.simulator import novatel, rtcm
+from planefix.simulator.rig import SerialPort
 from tests.support.live import live
 
 
@@ -86,3 +88,34 @@ def test_only_a_range_log_that_is_not_read(number, name, tmp_path):
         run.play(5, each=rewriting(run, relog(number), 0, 2))
         run.survived(f"{name} is not read: request RANGECMPB or RANGEB")
         assert run.rig.serial.received == b""
+
+
+def test_a_rover_on_tcp_with_rtcm_on_a_second_port_and_a_base_on_a_radio(tmp_path):
+    second_port, radio = SerialPort(tmp_path / "rtcm"), SerialPort(tmp_path / "radio")
+    with live(tmp_path) as run, socket.create_server(("127.0.0.1", 0)) as server:
+        run.config["rover"] = {
+            "port": f"tcp://127.0.0.1:{server.getsockname()[1]}",
+            "rtcm_port": str(second_port.path),
+        }
+        run.config["base"] = {"url": str(radio.path)}
+        run.start()
+        epochs = zip(run.drive.epoch_seconds, run.drive.epochs, strict=True)
+        with server.accept()[0] as rover:
+            rover.sendall(run.drive.greeting)
+
+            def each(sent):
+                if sent.topic == Topic.BASE:
+                    radio.write(sent.data)
+                elif sent.data[2] == 0x13:
+                    rover.sendall(sent.data)
+                else:
+                    second, signals = next(epochs)
+                    second_port.write(
+                        b"".join(rtcm.epoch_messages(run.drive.time_ns(second), signals))
+                    )
+
+            run.play(7, each=each)
+            run.survived("heights are ellipsoidal")
+        assert run.poses()[-1].mode == "ri"
+    second_port.unplug()
+    radio.unplug()
