@@ -16,6 +16,8 @@ from fusion.arrays import Array
 _DELIMITERS = "\t;,| "
 _TITLE_LINES = 50
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #VALUE!
+_NUMERIC = re.compile(r"[\s\"+-]*[.,]?\d")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([., '])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+")
 
 
@@ -92,12 +94,12 @@ def read_columns(path: Path, wanted: Sequence[str | int]) -> Array:
     start, delimiter, places = _locate(path, lines, wanted)
     values, width = array("d"), 0
     for number, line in enumerate(lines[start:], start + 1):
-        if not line.strip(_DELIMITERS + '"\u00a0') or line.lstrip()[0] in "#%":
+        if not line.strip(_DELIMITERS + '"\u00a0') or _COMMENT.match(line):
             continue
         cells = _split(line, delimiter)
         if not width:
             width = (
-                max(len(cells), 0)
+                len(cells)
                 if isinstance(wanted[0], int)
                 else len(_split(lines[start - 1], delimiter))
             )
@@ -111,7 +113,8 @@ def read_columns(path: Path, wanted: Sequence[str | int]) -> Array:
             if number < len(lines):  # a last line without its end is a cut file, not an error
                 raise InputError(f"{path} line {number}: too few columns") from None
         except ValueError:
-            if line != lines[start - 1]:
+            gives_units = not values and not any(map(_NUMERIC.match, cells))
+            if line != lines[start - 1] and not gives_units:
                 raise InputError(
                     f"{path} line {number}: not a number in {printable(line, 80)!r}"
                 ) from None

@@ -121,6 +121,7 @@ TABLE = "time,ax,ay\n116400.25,-1.5,2\n116400.5,0.125,3e-2\n"
         TABLE.encode("utf-8-sig"),
         TABLE.encode("utf-16"),
         TABLE.encode("utf-16-be"),
+        TABLE.replace("ay\n", "ay\ns,m/s2,m/s2\n# parked\n").encode(),
         TABLE.replace("\n", "\r\n").encode(),
         TABLE.replace("\n", "\r").encode(),
         TABLE.replace(",", "\t").encode(),
@@ -145,6 +146,7 @@ def test_tables_as_they_are_saved(content, tmp_path):
         (TABLE.replace(".", ","), "line 2: more values than columns"),
         (TABLE.replace("-1.5,2", "1"), "line 2: too few columns"),
         (TABLE.replace("time", "times"), "no column named time .* is it times"),
+        (TABLE.replace("116400.5", "#VALUE!"), "line 3: not a number"),
         ("time,ax,ay\n", "no rows"),
     ],
 )
