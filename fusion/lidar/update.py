@@ -22,6 +22,7 @@ from fusion.lidar.planes import extract_planes
 from fusion.measurements import Scan
 from fusion.navigator import Navigator
 
+TURNED = "the LiDAR is turned from mounting.lidar.rpy_deg: run planefix calibrate"
 MAX_STRUCTURES, MAX_TILES = 18, 10
 _GATE, _REACH_M = 4.0, 0.25
 _WORST_ATTITUDE_RAD = math.radians(2.0)  # beyond this, the linear model of a plane fails
@@ -57,7 +58,7 @@ class LidarUpdate:
         kalman = self._navigator.kalman
         sigmas = np.sqrt(kalman.covariance.diagonal()[LIDAR_ANGLES])
         if np.max(np.abs(kalman.state[LIDAR_ANGLES]) - 3 * sigmas) > math.radians(0.3):
-            return "the LiDAR is turned from mounting.lidar.rpy_deg: run planefix calibrate"
+            return TURNED
         return ""
 
     def update(self, scan: Scan) -> None:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daemon.systemd import set_up_logging
 from fusion.arrays import Array
 from fusion.frames import rotation, to_rpy
 from fusion.gpstime import SECOND
 from fusion.kalman import LIDAR_ANGLES, LIDAR_DELAY
+from fusion.lidar.update import TURNED
 from fusion.settings import Settings
 from planefix.commands.process import Task
 from planefix.commands.terminal import Progress, progress
@@ -16,7 +18,7 @@ from planefix.commands.terminal import Progress, progress
 _ANGLE_PRIOR_RAD, _DELAY_PRIOR_S = math.radians(3), 0.05
 _USEFUL_DEG, _USEFUL_S = 0.1, 0.002
 # The filter's own sigmas leave out errors of the lever arms, which it takes as given.
-_CAUTION = 2.0
+_CAUTION, _FLOOR_DEG = 2.0, 0.01
 _STATES = slice(LIDAR_ANGLES.start, LIDAR_DELAY + 1)
 
 
@@ -68,11 +70,16 @@ def estimate(task: Task, tell: Progress = lambda _: None) -> Calibration:
     given = np.array(task.config.mounting.lidar.rpy_deg)
     rpy_deg = given + (np.degrees(rpy) - given + 180) % 360 - 180
     return Calibration(
-        rpy_deg, _CAUTION * sigmas, delay_s, _CAUTION * math.sqrt(covariance[3, 3]), seconds
+        rpy_deg,
+        np.hypot(_CAUTION * sigmas, _FLOOR_DEG),
+        delay_s,
+        _CAUTION * math.sqrt(covariance[3, 3]),
+        seconds,
     )
 
 
 def run(task: Task) -> int:
+    set_up_logging(muted=TURNED)
     with progress("calibrating") as tell:
         found = estimate(task, tell)
     mount, lidar = task.config.mounting.lidar, task.config.lidar
