@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import drive_plots, roughness, thinning
-from benchmarks.pages import markdown, publish
+from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import (
     REAL,
     SCRATCH,
@@ -299,7 +299,8 @@ def real(pool: ProcessPoolExecutor) -> None:
 
 
 def main() -> None:
-    with ProcessPoolExecutor() as pool:
+    quieten()
+    with ProcessPoolExecutor(initializer=quieten) as pool:
         real(pool)
         simulated(pool)
         rows = pool.map(

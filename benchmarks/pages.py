@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import structlog
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
@@ -19,6 +21,11 @@ def publish(page: str, name: str, text: str) -> None:
     start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->"
     head, _, rest = (DOCS / page).read_text().partition(start)
     (DOCS / page).write_text(f"{head}{start}{text}\n{rest[rest.index(end) :]}")
+
+
+def quieten() -> None:
+    """Leave the terminal to the tables."""
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("error"))
 
 
 def hardware() -> str:

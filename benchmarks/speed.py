@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks import live_speed, plain_particles
 from benchmarks.clouds import velodyne_packets
-from benchmarks.pages import hardware, markdown, publish
+from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
 from daemon import jobs
 from daemon.offline import Recording
@@ -251,6 +251,7 @@ def main() -> None:
         drive_case(refdrive("--scene park --noise simple --seed 1")),
         os.sched_getaffinity(0),
     )
+    quieten()
     os.sched_setaffinity(0, {min(cores)})
     rows = [
         decoding(case),

@@ -32,7 +32,7 @@ _MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S = 12.0, 60.0
 _TREND_GAIN, _TREND_LIMIT = 0.25, 2.2
 _PRECISE_M, _LEAST_MULTIPATH_M = 1.0, 0.15
 _EYE = np.eye(3)
-_HALF_NORMAL_MEAN = 0.8
+_HALF_NORMAL_MEAN, _CLEAR_EXCESS = 0.8, 1.5
 _SPOILT_SHARE, _SPOILT_M2 = 0.2, 10.0
 _ROUGH_M2, _ROUGH_MEMORY_S, _MOST_INFLATION = 0.5, 120.0, 5.0
 _DOUBTS_TO_RESTART = 3
@@ -86,7 +86,7 @@ class GnssUpdate:
         """A position's covariance, widened for errors that the filter takes to average out."""
         floor_m2 = 0.0
         if self.tracks is not None and self.tracks.differential:
-            floor_m2 = 0.0025**2 + 1.5 * self._phase.lasting + (2e-6 * self.baseline_m) ** 2
+            floor_m2 = 0.0035**2 + 1.5 * self._phase.lasting + (2e-6 * self.baseline_m) ** 2
         return np.asarray(covariance * self._inflation(covariance.trace()) + _EYE * floor_m2)
 
     def _inflation(self, variance_m2: float) -> float:
@@ -184,7 +184,9 @@ class GnssUpdate:
         if tracks.differential and self.base.position_ecef is not None:
             self.baseline_m = math.dist(self.base.position_ecef, navigator.kalman.state[POSITION])
             # The states themselves show when the ionosphere is livelier than assumed.
-            gradient = self._ionosphere_per_m * tracks.satellite_excess ** min(step_s / 4, 0.5)
+            # Reflections leak into them too, so only a clear excess counts.
+            excess = tracks.satellite_excess / _CLEAR_EXCESS
+            gradient = self._ionosphere_per_m * excess ** min(step_s / 4, 0.5)
             self._ionosphere_per_m = min(max(gradient, _IONOSPHERE_PER_M), _WORST_IONOSPHERE_PER_M)
             sigma_m = self._ionosphere_per_m * self.baseline_m
             walk = _FLOAT_WALK_M2PS + 0.05 * self._phase.lasting
@@ -279,6 +281,8 @@ class GnssUpdate:
         kalman, keys, ages = navigator.kalman, rows["key"], tracks.table["age"]
         stale_m2 = (_AGEING_MPS * rows["age_s"]) ** 2
         variance = self._phase.total * unit + stale_m2
+        if navigator.ecef_from_body is not None:  # the IMU averages epochs whose errors repeat
+            variance += self._phase.lasting * unit * min(max(1 / step_s - 1, 0.0), 9.0)
         prior_m2 = kalman.variance(POSITION)
         slips = tracks.find_slips(rows, variance, step_s)
 

@@ -31,9 +31,10 @@ _TILE_RANGE_M = 20.0
 _UNSEEN_NS, _MISSES = SECOND, 4
 _RENEW_NS = SECOND * 3 // 10
 _WANDER_M2PM = 0.0003**2  # per metre driven: another part of a real wall is another plane
+_DRIFT_M2PM = 0.0003**2
 _STORED_HITS, _STORED_SIGMA_M = 5, 0.15
 # A stored plane shares its error with its neighbours, and a recent one with the present state.
-_RECALL_INFLATION, _RECALL_AFTER_NS = 4.0, 30 * SECOND
+_RECALL_INFLATION, _RECALL_AFTER_NS = 9.0, 30 * SECOND
 _SET_ASIDE_NS = 5 * SECOND
 _GRID_RAD = math.radians(0.25)
 
@@ -204,6 +205,10 @@ class LidarUpdate:
         driven_m = navigator.speed_mps * min(navigator.time_ns - self._renewed_ns, SECOND) / SECOND
         offsets = landmarks["slots"][:, 0]
         kalman.covariance[offsets, offsets] += _WANDER_M2PM * driven_m
+        # The vehicle and all its planes drift together too, which no plane can show.
+        together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
+        states = np.r_[POSITION, offsets]
+        kalman.covariance[states[:, None], states] += _DRIFT_M2PM * driven_m * together @ together.T
         self._renewed_ns = navigator.time_ns
         unseen_ns = navigator.time_ns - landmarks["seen_ns"]
         # The road beside the vehicle is below the lowest beam, and comes back into view behind.
