@@ -8,9 +8,9 @@ from fusion.arrays import Array
 
 
 def log_likelihood(offsets: Array, lanes: Array, starts: Array) -> Array:
-    total = np.zeros(offsets.shape[1])
+    total = np.zeros(offsets.shape[1], np.float32)
     for first, last in itertools.pairwise(starts):
-        group = lanes[first:last].astype(float)
+        group = lanes[first:last]
         angles = 2 * np.pi * (group[:, :3] @ offsets + group[:, 3:4])
         total += np.sqrt(
             (group[:, 4] @ np.cos(angles)) ** 2 + (group[:, 4] @ np.sin(angles)) ** 2 + 3
@@ -19,7 +19,7 @@ def log_likelihood(offsets: Array, lanes: Array, starts: Array) -> Array:
 
 
 def move(offsets: Array, noise: Array, carry: Array, spread: Array, form: Array) -> Array:
-    extended = np.vstack([offsets, np.ones(offsets.shape[1])])
+    extended = np.vstack([offsets, np.ones(offsets.shape[1], np.float32)])
     weights = np.sum(offsets * (form @ extended), axis=0)
     offsets[:] = carry @ extended + spread @ noise
     return np.asarray(weights)
