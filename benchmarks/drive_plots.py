@@ -41,7 +41,7 @@ def _modes(case: Case) -> None:
         seconds, errors = _errors(solutions := solve(case, mode), case)
         for panel, error, axis in zip(panels[1:], errors.T, ("East", "North", "Up"), strict=True):
             panel.plot(seconds, error, label=mode, linewidth=1)
-            panel.set_yscale("symlog", linthresh=0.05)
+            panel.set_yscale("symlog", linthresh=0.1)
             panel.set_ylabel(f"{axis} error, m")
     found = [solution.diagnostics for solution in solutions[: len(seconds)]]
     panels[0].plot(

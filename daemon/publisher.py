@@ -25,6 +25,7 @@ _GRID_NS = 10 * MILLISECOND  # NMEA has two decimals of seconds
 _FALLBACK_NS = 100 * MILLISECOND
 _IMU_SILENT_NS = 150 * MILLISECOND
 _STEP_BACK_NS = 2 * SECOND  # less than this, outputs wait for time to catch up
+_BESTPOS_PATIENCE_NS = 2 * SECOND
 _MAX_CATCH_UP_NS = 60 * SECOND
 
 
@@ -76,7 +77,7 @@ class Publisher:
         self._receiver_undulation_m: float | None = None
         self._receiver_leap: LeapSeconds | None = None
         self._context = nmea.Context(LeapSeconds.from_table(0))
-        self._imu_ns = 0
+        self._imu_ns = self._first_ns = 0
         self.height_problem = ""
 
     def note(self, item: LeapSeconds | ReceiverPosition) -> None:
@@ -94,7 +95,8 @@ class Publisher:
         undulation_m = self._geoid.undulation_m(latitude, longitude) if self._geoid else None
         undulation_m = self._receiver_undulation_m if undulation_m is None else undulation_m
         self.height_problem = ""
-        if undulation_m is None:
+        self._first_ns = self._first_ns or solution.time_ns
+        if undulation_m is None and solution.time_ns - self._first_ns > _BESTPOS_PATIENCE_NS:
             self.height_problem = (
                 "no geoid, so heights are ellipsoidal: log BESTPOS or set geoid_file"
             )
