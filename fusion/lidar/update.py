@@ -33,8 +33,8 @@ _RENEW_NS = SECOND * 3 // 10
 _WANDER_M2PM = 0.0003**2  # per metre driven: another part of a real wall is another plane
 _DRIFT_M2PM = 0.0003**2
 _STORED_HITS, _STORED_SIGMA_M = 5, 0.15
-# A stored plane shares its error with its neighbours, and a recent one with the present state.
-_RECALL_INFLATION, _RECALL_AFTER_NS = 9.0, 30 * SECOND
+_RECALL_INFLATION, _SHARED_SIGMAS, _SHARED_REACH_M = 4.0, 1.5, 200.0
+_RECALL_AFTER_NS = 30 * SECOND  # sooner, a stored plane shares its error with the present state
 _SET_ASIDE_NS = 5 * SECOND
 _GRID_RAD = math.radians(0.25)
 
@@ -48,6 +48,9 @@ class LidarUpdate:
         self._grid: tuple[Array, Array] | None = None
         self._names = self._renewed_ns = self._resume_ns = self._doubts = 0
         self._failing = 0.0
+        # How far the map is out hereabouts, in units of its own sigma.
+        self._map_error = np.array(navigator.kalman.allocate(3))
+        navigator.kalman.covariance[self._map_error, self._map_error] = 1.0
         self.used = self.used_ns = 0
 
     @property
@@ -192,13 +195,26 @@ class LidarUpdate:
                 if recall and now_ns - old["seen_ns"] > _RECALL_AFTER_NS:
                     landmarks[k] = old
                     landmarks["seen_ns"][k], landmarks["misses"][k] = now_ns, _MISSES // 2
-                    kalman.state[own] = old["value"]
-                    kalman.covariance[own] = kalman.covariance[:, own] = 0.0
-                    kalman.covariance[own[:, None], own] = _RECALL_INFLATION * old["covariance"]
+                    self._recall(old, own)
             landmarks["slots"][k] = own
         self.landmarks = np.frombuffer(
             bytearray(self.landmarks.tobytes() + landmarks.tobytes()), LANDMARK
         )
+
+    def _recall(self, stored: Array, slots: Array) -> None:
+        """Replace a new plane's prior by the map's, whose error it shares with its neighbours."""
+        kalman, shared = self._navigator.kalman, self._map_error
+        kalman.covariance[slots] = kalman.covariance[:, slots] = 0.0
+        link = _SHARED_SIGMAS * math.sqrt(stored["covariance"][0, 0]) * stored["axes_ecef"][2]
+        kalman.covariance[slots[0]] = kalman.covariance[:, slots[0]] = (
+            link @ kalman.covariance[shared]
+        )
+        kalman.covariance[slots[:, None], slots] = _RECALL_INFLATION * stored["covariance"]
+        kalman.covariance[slots[0], slots[0]] += (
+            link @ kalman.covariance[shared[:, None], shared] @ link
+        )
+        kalman.state[slots] = stored["value"]
+        kalman.state[slots[0]] += link @ kalman.state[shared]
 
     def _retire(self, sensor: Array) -> None:
         navigator, landmarks, kalman = self._navigator, self.landmarks, self._navigator.kalman
@@ -209,6 +225,11 @@ class LidarUpdate:
         together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
         states = np.r_[POSITION, offsets]
         kalman.covariance[states[:, None], states] += _DRIFT_M2PM * driven_m * together @ together.T
+        keep, shared = math.exp(-driven_m / _SHARED_REACH_M), self._map_error
+        kalman.state[shared] *= keep
+        kalman.covariance[shared] *= keep
+        kalman.covariance[:, shared] *= keep
+        kalman.covariance[shared, shared] += 1 - keep**2
         self._renewed_ns = navigator.time_ns
         unseen_ns = navigator.time_ns - landmarks["seen_ns"]
         # The road beside the vehicle is below the lowest beam, and comes back into view behind.
