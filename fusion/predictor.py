@@ -16,7 +16,7 @@ from fusion.settings import Mode, Settings
 from fusion.solution import BOUND_SIGMAS, Solution, Status, error_bound_m
 
 # What an unmeasured car can do, at the error bound.
-_ACCELERATION_MPS2, _PULL_AWAY_MPS3 = 6.0, 1.2
+_ACCELERATION_MPS2, _PULL_AWAY_MPS3 = 6.0, 2.0
 _RESTING_M = 0.04
 _MAX_COAST_S = 10.0  # past the filter's state: by then the worker or the receiver has failed
 _STATUS_GRACE_S = 1.0
@@ -111,8 +111,11 @@ class Predictor:
             position = snapshot.state[POSITION] + velocity * (time_ns - snapshot.time_ns) / SECOND
             # Without an attitude there is no telling where another point lies from the antenna.
             growth_m2, spread = 0.0, snapshot.position_covariance
-            unknown_m = self._from_antenna_m + _PULL_AWAY_MPS3 * ahead_s**3 / 6
-            if not self._resting:
+            if self._resting:  # what little speed it has may be the start of pulling away
+                begun_s = math.sqrt(2 * math.hypot(*snapshot.state[VELOCITY]) / _PULL_AWAY_MPS3)
+                crept_m = _PULL_AWAY_MPS3 * ((begun_s + ahead_s) ** 3 - begun_s**3) / 6
+                unknown_m = self._from_antenna_m + crept_m
+            else:
                 spread = spread + velocity_covariance * ahead_s**2
                 unknown_m = self._from_antenna_m + _ACCELERATION_MPS2 * ahead_s**2 / 2
         spread = spread + _EYE * (growth_m2 + (unknown_m / BOUND_SIGMAS) ** 2 / 3)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from drivers.capture.events import Topic
 from fusion.settings import Mode
 from fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive
@@ -94,6 +95,17 @@ def test_corrections_are_used_until_they_are_thirty_seconds_old():
     assert outcome.score(9, 25).right_fix_pct > 95
     assert {s.status for s in outcome.between(39)} == {Status.SINGLE}
     assert outcome.score().wrong_fixes == 0
+
+
+@pytest.mark.parametrize("cut_s", [1.5, 1.7, 1.9, 2.1, 2.5, 4, 10])
+def test_the_bound_holds_when_the_rover_falls_silent_while_pulling_away(cut_s):
+    drive = corner_drive()
+    ticks = [(cut_s + k / 10, Topic.TICK, b"") for k in range(30)]
+    poses, errors = fuse(
+        drive, [s for s in drive.timeline(False) if s.second < cut_s] + ticks
+    ).pose_errors()
+    assert poses[-1].status == "coasting"
+    assert np.all(errors <= [pose.error_bound_m for pose in poses])
 
 
 def test_poses_report_the_configured_point():
