@@ -309,10 +309,7 @@ def main() -> None:
         publish(PAGE, "laps", markdown(["Zone", "Map", "Lap 1", "Lap 2", "Lap 3"], rows))
         head = ["Mode", "Right fixes, %", "`fixed`, %", "`converged`, %", "Wrong fixes", "RMS, m"]
         publish(PAGE, "dense", markdown(head, _dense_rows(pool)))
-    drive_plots.draw(
-        drive_case(refdrive(options("park", "simple", "1"))),
-        drive_case(refdrive(options("canyon", "normal", "1"))),
-    )
+    drive_plots.draw(drive_case(refdrive(options("park", "simple", "1"))))
 
 
 if __name__ == "__main__":

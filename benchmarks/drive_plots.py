@@ -97,6 +97,6 @@ def _particles(case: Case) -> None:
     save("particles.png")
 
 
-def draw(park: Case, noisy: Case) -> None:
-    _modes(park)
-    _particles(noisy)
+def draw(case: Case) -> None:
+    _modes(case)
+    _particles(case)
