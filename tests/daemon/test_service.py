@@ -119,7 +119,8 @@ def test_the_status_routes_command_and_page(tmp_path):
             get(run, "/", X="y" * 9000),
         ]
         assert [code for code, _ in refusals] == [404, 405, 403, 431]
-        run.wait_for(lambda: "the rover is silent" in run.log)
+        run.wait_for(lambda: "the rover is silent" in get(run, "/status.json")[1])
+        run.wait_for(lambda: '"status": "fixed"' not in get(run, "/status.json")[1])
         assert (
             "the rover is silent" in planefix("status", "--config", run.daemon.config_path).stdout
         )
