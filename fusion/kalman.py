@@ -24,7 +24,6 @@ LIDAR_DELAY = 27
 PREVIOUS = slice(28, 31)  # the position at the previous epoch, for the particle filter
 CORE = 31
 MOTION = slice(0, 6)
-NAVIGATION = slice(0, 9)
 IMU_ERRORS = slice(9, 22)
 
 _GROWTH = 8
