@@ -28,6 +28,7 @@ accuracy: .venv/has-bench
 
 endurance: .venv/has-bench
 	$(BIN)/python -m benchmarks.endurance
+	$(BIN)/python -m benchmarks.bag_memory
 
 docs: .venv/has-bench
 	$(BIN)/python -m benchmarks.reference_pages

@@ -23,8 +23,8 @@ from benchmarks.reference import (
     score_solutions,
     solve,
 )
-from daemon.offline import Recording
-from fusion.gnss.signals import BAND_COUNT
+from daemon.files.recording import Recording
+from fusion.gnss.signals import satellite_of
 from fusion.gpstime import SECOND, WEEK
 from fusion.settings import Mode
 from fusion.solution import Solution, Status
@@ -68,7 +68,7 @@ def _strict_pct(solutions: list[Solution], seconds: set[int]) -> float:
 
     def satellites(s: Solution) -> int:
         sky, used = s.diagnostics.sky, s.diagnostics.used
-        return 0 if sky is None else len(np.unique(sky["key"][used] // BAND_COUNT))
+        return 0 if sky is None else len(np.unique(satellite_of(sky["key"][used])))
 
     inside = [s for s in solutions if _second(s) in seconds]
     return 100 * statistics.fmean(

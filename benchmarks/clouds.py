@@ -7,16 +7,16 @@ import numpy as np
 from benchmarks.reference import SHARED
 from drivers.lidar.pcap import PcapReader
 from fusion.arrays import Array
+from fusion.measurements import RangeImage
 
-Image = tuple[Array, Array]  # points (3, rings, columns) and ranges (rings, columns)
 
-
-def _image(points: Array) -> Image:
+def _image(points: Array) -> RangeImage:
     points = np.ascontiguousarray(np.nan_to_num(points), np.float32)
-    return points, np.linalg.norm(points, axis=0)
+    by_column, tick_s = np.empty((0, 0), np.int32), np.zeros(points.shape[2])
+    return RangeImage(points, np.linalg.norm(points, axis=0), by_column, tick_s, 0.0)
 
 
-def _robosense() -> Image:
+def _robosense() -> RangeImage:
     body = (
         (SHARED / "data/lidar/testLiDAR16_rslidar.pcd").read_bytes().partition(b"DATA binary\n")[2]
     )
@@ -34,7 +34,7 @@ def velodyne_packets(name: str, model_byte: int) -> list[tuple[float, bytes]]:
     return [(time, payload[:-1] + bytes([model_byte])) for time, payload in found]
 
 
-def _velodyne(name: str, model_byte: int) -> Image:
+def _velodyne(name: str, model_byte: int) -> RangeImage:
     import velodyne_decoder
 
     decoder = velodyne_decoder.StreamDecoder(velodyne_decoder.Config())
@@ -49,7 +49,7 @@ def _velodyne(name: str, model_byte: int) -> Image:
     return _image(points)
 
 
-CLOUDS: dict[str, Callable[[], Image]] = {
+CLOUDS: dict[str, Callable[[], RangeImage]] = {
     "RS-LiDAR-16": _robosense,
     "Velodyne HDL-32": lambda: _velodyne("sample_velodyne_hdl32.pcap", 0x21),
     "Velodyne VLP-16": lambda: _velodyne("velodyne_vlp16.pcap", 0x22),

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.pages import DOCS
 from benchmarks.reference import Case, solve
-from daemon.jobs import Fuser
-from daemon.offline import Recording
+from daemon.files.recording import Recording
+from daemon.pipeline.jobs import Fuser
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu
 from fusion.gpstime import SECOND
@@ -68,8 +68,8 @@ def _modes(case: Case) -> None:
 
 def _particles(case: Case) -> None:
     fuser, truth, clouds = Fuser(case.config.settings()), Reference.read(Path(case.reference)), []
-    for job in Recording(case.inputs, case.config).jobs():
-        for solution in fuser.solve(job):
+    for item in Recording(case.inputs, case.config).measurements():
+        for solution in fuser.run([item], detailed=False).solutions:
             navigator, true = fuser.estimator.navigator, truth.at(solution.time_ns)
             if (
                 navigator

@@ -12,6 +12,7 @@ from benchmarks.pages import markdown, publish
 from daemon.version import VERSION
 from drivers.capture.events import Event, Topic, pack_datagram
 from drivers.capture.writer import CaptureWriter, Limits
+from drivers.messages import words
 from fusion.gpstime import SECOND
 from planefix.simulator.drive import Drive
 
@@ -19,7 +20,7 @@ _REPLAY = """
 import sys, time
 from pathlib import Path
 from benchmarks import limit_threads
-from daemon.warmup import warm_up_fusion, warm_up_outputs
+from daemon.live.warmup import warm_up_fusion, warm_up_outputs
 from planefix.commands import process
 warm_up_fusion(), warm_up_outputs()
 start, paths = time.process_time(), {"pose": Path("/dev/null")}
@@ -43,7 +44,7 @@ def _capture(drive: Drive, folder: Path) -> None:
             time.sleep(0.01)  # the writer's backlog is sized for real time
     writer.close()
     if writer.problem:
-        raise OSError(writer.problem)
+        raise OSError(words(writer.problem))
 
 
 def main() -> None:

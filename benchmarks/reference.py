@@ -10,7 +10,7 @@ from pathlib import Path
 
 from daemon.config import Config, Gnss
 from daemon.config_file import load_config
-from daemon.offline import Inputs, Recording
+from daemon.files.recording import Inputs, Recording
 from drivers.output.tables import POS_HEADER, pos_row
 from fusion.settings import Mode
 from fusion.solution import Solution
@@ -45,18 +45,16 @@ REAL = dict(
             (-3959400.631, 3385704.533, 3667523.111),
         ),
         _real(
-            *("static-all-systems", "rover.obs base.obs base.nav"),
-            *(
-                (-3817681.1213, 3562839.4311, 3650159.1593),
-                "-3817681.3807 3562839.9785 3650158.3760",
-            ),
+            "static-all-systems",
+            "rover.obs base.obs base.nav",
+            (-3817681.1213, 3562839.4311, 3650159.1593),
+            "-3817681.3807 3562839.9785 3650158.3760",
         ),
         _real(
-            *("novatel-pair", "rtkROVER.oem719 rtkBASE.oem719 -"),
-            *(
-                (-2267335.6694, 5008649.1555, 3222374.9736),
-                "-2267809.7548 5009324.1544 3221016.7114",
-            ),
+            "novatel-pair",
+            "rtkROVER.oem719 rtkBASE.oem719 -",
+            (-2267335.6694, 5008649.1555, 3222374.9736),
+            "-2267809.7548 5009324.1544 3221016.7114",
         ),
         _real(
             "novatel-rtcm-pair",
@@ -65,8 +63,10 @@ REAL = dict(
             "-3869297.1353 3436571.0562 3717370.1698",
         ),
         _real(
-            *("rtcm-pair", "week-rollover-STR24.rtcm3 week-rollover-STR17.rtcm3 -"),
-            *(None, "-4467074.3861 2683011.9228 -3667008.3052"),
+            "rtcm-pair",
+            "week-rollover-STR24.rtcm3 week-rollover-STR17.rtcm3 -",
+            None,
+            "-4467074.3861 2683011.9228 -3667008.3052",
         ),
         _real("urban-no-base", "f9p_splitter.obs - hksc137c.nav", None),
     ]

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.reference import REAL
-from daemon.offline import Recording
+from daemon.files.recording import Recording
 from fusion.arrays import Array
 from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
-from fusion.gnss.residuals import corrected, residuals
+from fusion.gnss.residuals import Model, corrected, residuals
 from fusion.gpstime import SECOND
 from fusion.measurements import Ephemeris, Epoch
 from planefix.analysis.score import Reference
@@ -28,7 +28,7 @@ def _statistics(items: Iterable[object], truth: Callable[[int], Array | None]) -
             continue
         tracked, table = receiver.track(item.time_ns, item.signals), orbits.at(item.time_ns)
         rows = corrected(
-            residuals(tracked, item.time_ns, table, place, np.zeros(8), np.radians(10))
+            residuals(tracked, item.time_ns, Model(table, mask_rad=np.radians(10)), place)
         )[0]
         for group in np.unique(rows["code_group"]):  # its strongest signal stands for the clock
             own = rows[rows["code_group"] == group]
@@ -46,7 +46,7 @@ def _statistics(items: Iterable[object], truth: Callable[[int], Array | None]) -
 
 def real() -> dict[str, float]:
     case = REAL["urban-no-base"]
-    items = (item for job in Recording(case.inputs, case.config).jobs() for item in job)
+    items = Recording(case.inputs, case.config).measurements()
     return _statistics(items, Reference.read(Path(case.reference)).at)
 
 

@@ -17,17 +17,18 @@ from benchmarks import live_speed, plain_particles
 from benchmarks.clouds import velodyne_packets
 from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
-from daemon import jobs
-from daemon.offline import Recording
+from daemon.files.recording import Recording
 from drivers.lidar.pcap import PcapReader
-from drivers.lidar.points import to_scan
-from drivers.lidar.rs16 import Rs16Decoder
+from drivers.lidar.stream import LidarStream
 from drivers.output.tables import pos_row
 from fusion import particles
 from fusion.ambiguity.resolver import Resolver
 from fusion.gnss.update import GnssUpdate
 from fusion.gpstime import SECOND
+from fusion.lidar import update
+from fusion.lidar.image import range_image
 from fusion.lidar.update import LidarUpdate
+from fusion.measurements import Scan
 from fusion.navigator import Navigator
 from fusion.settings import Mode
 
@@ -62,6 +63,11 @@ def _packets(case: Case, first: int, count: int) -> list[bytes]:
         ]
 
 
+def _scans(packets: list[bytes]) -> Iterator[Scan]:
+    turns = itertools.chain.from_iterable(map(LidarStream().feed, packets))
+    return (turn for turn in turns if isinstance(turn, Scan))
+
+
 def decoding(case: Case) -> Row:
     import velodyne_decoder
 
@@ -69,8 +75,8 @@ def decoding(case: Case) -> Row:
     theirs = [(real[0][0] + k * 1.327e-3, real[k % 75][1]) for k in range(len(ours))]
 
     def decode_ours() -> None:
-        for turn in filter(None, map(Rs16Decoder().feed, ours)):
-            to_scan(turn)
+        for scan in _scans(ours):
+            range_image(scan)
 
     def decode_theirs() -> None:
         decoder = velodyne_decoder.StreamDecoder(velodyne_decoder.Config())
@@ -121,12 +127,9 @@ def _kiss_icp_s(case: Case) -> float:
     config = load_config(None)
     config.registration.max_num_threads = 1
     odometry, times = KissICP(config), []
-    for scan in map(to_scan, filter(None, map(Rs16Decoder().feed, _packets(case, 20_000, 60_000)))):
-        valid = scan.range_m > 0
-        points, stamps = (
-            scan.points_lidar[:, valid].T.astype(float),
-            np.broadcast_to(scan.column_s, valid.shape)[valid],
-        )
+    for scan in _scans(_packets(case, 20_000, 60_000)):
+        cloud = scan.cloud()
+        points, stamps = cloud.points_lidar.T.astype(float), cloud.offset_s.astype(float)
         start = time.perf_counter()
         odometry.register_frame(points, stamps / stamps.max())
         times.append(time.perf_counter() - start)
@@ -147,7 +150,7 @@ def whole_drive(case: Case) -> list[Row]:
     )
     stages = {
         "Reading files, framing and synchronizing": (sys.modules[__name__], "solve"),
-        "Packets to points": (jobs, "to_scan"),
+        "Packets to points": (update, "range_image"),
         "De-skewing and plane extraction": (LidarUpdate, "_extract"),
         "Association, plane update and map": (LidarUpdate, "update"),
         "Inertial propagation": (Navigator, "advance"),

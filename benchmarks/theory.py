@@ -47,7 +47,12 @@ def _success() -> None:
     rows, counts = [], range(len(TABLE_1_NORMALS) + 1)
     for colour, sigma_m in enumerate((0.05, 0.1, 0.3)):
         cases = [
-            (CANYON_SIGHTS, TABLE_1_NORMALS[:count], 0.5, 0.005, sigma_m, L1_WAVELENGTH_M)
+            (
+                CANYON_SIGHTS,
+                TABLE_1_NORMALS[:count],
+                theory.Sigmas(0.5, 0.005, sigma_m),
+                L1_WAVELENGTH_M,
+            )
             for count in counts
         ]
         bounds, trials = (

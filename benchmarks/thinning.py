@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.reference import REAL
-from daemon.jobs import Fuser
-from daemon.offline import Recording
-from daemon.synchronizer import Work
+from daemon.files.recording import Recording
+from daemon.pipeline.jobs import Fuser
 from fusion.arrays import Array
-from fusion.gnss.signals import BAND_COUNT, SATELLITE_COUNT
+from fusion.gnss.signals import SATELLITE_COUNT, band_of, satellite_of
 from fusion.gpstime import SECOND
-from fusion.measurements import BaseEpoch, Epoch
+from fusion.measurements import BaseEpoch, Epoch, Measurement
 from fusion.solution import FIX_LIMIT_M, Status
 from planefix.analysis.score import RIGHT_M, Reference
 
@@ -35,9 +34,9 @@ class Tally:
 
 
 @functools.cache
-def _load(name: str) -> tuple[list[Work], Callable[[int], Array | None]]:
+def _load(name: str) -> tuple[list[Measurement], Callable[[int], Array | None]]:
     case = REAL[name]
-    items = [item for job in Recording(case.inputs, case.config).jobs() for item in job]
+    items = list(Recording(case.inputs, case.config).measurements())
     if case.reference.endswith(".csv"):
         return items, Reference.read(Path(case.reference)).at
     return items, lambda _: np.array(case.reference.split(), float)
@@ -61,17 +60,19 @@ def trial(seed: int) -> Tally:
     )
     start_ns = times[random.integers(max(len(times) - 150, 1))]
     end_ns = start_ns + (200 if step_s == 1 else 900) * SECOND
-    job: list[Work] = []
+    job: list[Measurement] = []
     for item in items:
         if not isinstance(item, Epoch | BaseEpoch) or (
             isinstance(item, BaseEpoch) and start_ns <= item.time_ns <= end_ns
         ):
             job.append(item)
         elif start_ns <= item.time_ns <= end_ns and round(item.time_ns / SECOND) % step_s == 0:
-            satellite, band = np.divmod(item.signals["key"], BAND_COUNT)
+            satellite, band = satellite_of(item.signals["key"]), band_of(item.signals["key"])
             job.append(Epoch(item.time_ns, item.signals[visible[satellite] & (band < bands)]))
     tally = Tally()
-    for solution in Fuser(replace(REAL[name].config.settings(), systems=systems)).solve(job):
+    for solution in (
+        Fuser(replace(REAL[name].config.settings(), systems=systems)).run(job).solutions
+    ):
         if (true := truth(solution.time_ns)) is not None:
             error_m, claimed = (
                 math.dist(true, solution.position_ecef),

@@ -19,14 +19,15 @@ from pydantic import (
     field_validator,
 )
 
-from drivers.lidar.points import NOMINAL_DEG
-from drivers.lidar.rs16 import Rs16Options
+from drivers.decoder import Options
+from drivers.imu_grades import DEFAULT_GRADE, IMU_GRADES
 from drivers.output.nmea import DEFAULT_SENTENCES, SENTENCES, NmeaOptions
+from drivers.registry import LIDARS
 from drivers.transport.address import Address, parse_address
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.frames import from_rpy
-from fusion.settings import IMU_GRADES, ImuNoise, Mode, Settings
+from fusion.settings import ImuNoise, Mode, Settings
 
 CONFIG_VERSION = 1
 
@@ -51,6 +52,7 @@ Metres = Annotated[float, Field(ge=-50, le=50)]
 Place = Annotated[tuple[Metres, Metres, Metres], BeforeValidator(_three)]
 Triple = Annotated[tuple[float, float, float], BeforeValidator(_three)]
 Positive = Annotated[float, Field(gt=0, le=1e6)]
+Offset = Annotated[float, Field(ge=-4e9, le=4e9)]  # a clock that counts from start-up needs 2e9
 Port = Annotated[int, Field(ge=1, le=65535)]
 Baud = Annotated[int, Field(ge=1200, le=4_000_000)]
 Column = Annotated[Annotated[int, Field(ge=1)] | str, BeforeValidator(_column)]
@@ -113,7 +115,7 @@ class ImuCsv(Section):
 
 class Imu(Section):
     grade: Annotated[Literal["span-cpt", "tactical", "consumer"], _LOWER] = key(
-        "span-cpt", "Supplies each of the following figures that is not set"
+        DEFAULT_GRADE, "Supplies each of the following figures that is not set"
     )
     accel_noise_ug_rthz: Positive | None = key(None, "Accelerometer noise, ug per root Hz")
     gyro_noise_deg_rth: Positive | None = key(None, "Angle random walk, degrees per root hour")
@@ -126,7 +128,9 @@ class Imu(Section):
     vibration_share: float | None = key(
         None, "Of the gyro's vibration that turns into noise", ge=0, le=10
     )
-    novatel_type: int = key(16, "NovAtel's IMU type, for RAWIMU and RAWIMUS, which do not name it")
+    novatel_type: int = key(16, "The receiver's number for its IMU, for logs that do not name it")
+    topic: str | None = key(None, "Of a bag that has several Imu topics")
+    time_offset_s: Offset = key(0, "Added to the times of an --imu file")
     csv: ImuCsv = ImuCsv()
 
     def noise(self) -> ImuNoise:
@@ -191,25 +195,23 @@ class Lidar(Section):
         None, "0.005 or 0.01; else from the firmware", ge=0.001, le=0.02
     )
     angles_deg: tuple[float, ...] | None = key(
-        None, "The 16 elevations of angle.csv; else from DIFOP"
+        None, "The beams' elevations, from the unit's angle.csv; else from its packets"
     )
-    time_offset_s: float = key(0, "Added to the LiDAR's time stamps", ge=-1e9, le=1e9)
+    topic: str | None = key(None, "Of a bag that has several PointCloud2 topics")
+    time_offset_s: Offset = key(0, "Added to the LiDAR's time stamps")
     check_clock: bool = key(True, "Set the LiDAR aside if its stamps are 0.25 s from arrival times")
 
     @field_validator("angles_deg")
     @classmethod
     def _near_nominal(cls, angles: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if angles is not None and (
-            len(angles) != 16 or not np.allclose(angles, NOMINAL_DEG, atol=1)
+        tables = [kind.nominal_deg for kind in LIDARS if kind.nominal_deg]
+        if angles is None or any(
+            len(t) == len(angles) and np.allclose(angles, t, atol=1) for t in tables
         ):
-            raise ValueError("needs 16 angles in wire order: about -15, -13, ... -1, 15, 13, ... 1")
-        return angles
-
-    def options(self) -> Rs16Options:
-        sender = self.sender.packed if self.sender else None
-        return Rs16Options(
-            sender, self.range_unit_m, self.angles_deg, self.time_offset_s, self.check_clock
-        )
+            return angles
+        nearest = min(tables, key=lambda table: abs(len(table) - len(angles)))
+        about = ", ".join(f"{angle:g}" for angle in nearest)
+        raise ValueError(f"needs {len(nearest)} angles in wire order: about {about}")
 
 
 class Output(Section):
@@ -287,6 +289,20 @@ class Config(Section):
         """The first output of this format. Captures keep it, and files from `replay` follow it."""
         return next(
             (o for o in self.outputs if o.format == kind), Output.model_validate({"format": kind})
+        )
+
+    def receiver_options(self) -> Options:
+        return Options(imu_type=self.imu.novatel_type)
+
+    def lidar_options(self) -> Options:
+        lidar = self.lidar or Lidar()
+        return Options(
+            sender=lidar.sender.packed if lidar.sender else None,
+            status_port=lidar.difop_port,
+            range_unit_m=lidar.range_unit_m,
+            elevations_deg=lidar.angles_deg,
+            time_offset_s=lidar.time_offset_s,
+            check_clock=lidar.check_clock,
         )
 
     def public(self) -> dict[str, Any]:

@@ -1,72 +1,93 @@
-"""A receiver's byte stream, in NovAtel binary, RTCM 3 or both, to measurements."""
+"""A receiver's byte stream to measurements, in whichever registered formats it mixes."""
 
 import struct
 
-from pyrtcm import RTCMMessageError, RTCMParseError, RTCMTypeError
-
-from drivers.framing import RTCM_SYNC, Framer
-from drivers.novatel.decoder import Log, NovatelDecoder
-from drivers.rtcm.decoder import RtcmDecoder
+from drivers.decoder import Context, Item, Options, ReceiverDecoder
+from drivers.framing import Framer
+from drivers.registry import RECEIVERS
+from fusion.faults import Sensor
 from fusion.gpstime import SECOND
 from fusion.measurements import Ephemeris, Epoch, Klobuchar, Station
 
-Item = Log | Station
-
-_MALFORMED = (
-    ValueError,
-    OverflowError,
-    struct.error,
-    RTCMMessageError,
-    RTCMParseError,
-    RTCMTypeError,
-)
+_COPY_NS = 3 * SECOND  # this near a native epoch, a standard one is the same receiver's copy
 
 
-class GnssStream:
-    def __init__(self, near_ns: int | None = None, imu_type: int = 16) -> None:
-        self.framer, self.novatel, self.rtcm = (
-            Framer(),
-            NovatelDecoder(imu_type),
-            RtcmDecoder(near_ns),
-        )
+class GnssStream(Context):
+    def __init__(
+        self,
+        near_ns: int | None = None,
+        options: Options | None = None,
+        sensor: Sensor = Sensor.ROVER,
+    ) -> None:
+        super().__init__(sensor, options)
+        self.near_ns, self._native_ns = near_ns, 0
+        self.decoders = [kind(self) for kind in RECEIVERS]
+        self._framer = Framer([d.framing for d in self.decoders], self.damage, self._note_text)
         # The newest of each frame that is sent only now and then, for a reader that starts late.
-        self.context: dict[int | str, bytes] = {}
+        self.rare_frames: dict[int | str, bytes] = {}
+
+    def frames(self, chunk: bytes, final: bool = False) -> list[bytes]:
+        frames = self._framer.feed(chunk, final)
+        self.counts["frames"] += len(frames)
+        return frames
 
     def feed(self, chunk: bytes, final: bool = False) -> list[Item]:
         out: list[Item] = []
-        for frame in self.framer.feed(chunk, final):
+        for frame in self.frames(chunk, final):
             out += self.decode(frame)
-        out += self.novatel.flush()
+        for decoder in self.decoders:
+            out += decoder.drain()
         return out + self.flush() if final else out
 
+    def decoder_of(self, frame: bytes) -> ReceiverDecoder:
+        for decoder in self.decoders:
+            if decoder.recognises(frame):
+                return decoder
+        raise TypeError("a frame that no decoder recognises")
+
     def decode(self, frame: bytes) -> list[Item]:
-        items: list[Item]
+        decoder = self.decoder_of(frame)
         try:
-            if frame[0] == RTCM_SYNC:
-                items = self._unless_repeated([*self.rtcm.decode(frame)])
-            else:
-                items = [*self.novatel.decode(frame)]
-        except _MALFORMED:
-            self.framer.counts["malformed"] += 1
+            items = decoder.feed(frame)
+        except (ValueError, OverflowError, struct.error):
+            self.damage["malformed"] += 1
             return []
         for item in items:
             if isinstance(item, Ephemeris):
-                self.context[item.satellite] = frame
+                self.rare_frames[item.satellite] = frame
             elif isinstance(item, Klobuchar) or (isinstance(item, Station) and item.position_ecef):
-                self.context[type(item).__name__] = frame
-            elif isinstance(item, Epoch):
-                self.rtcm.near_ns = self.novatel.range_ns or self.rtcm.near_ns
-        return items
+                self.rare_frames[type(item).__name__] = frame
+            elif isinstance(item, Epoch) and decoder.native:
+                self.near_ns = self._native_ns = item.time_ns
+        return items if decoder.native else self._without_copies(items)
 
     def flush(self) -> list[Item]:
-        return self._unless_repeated([*self.rtcm.flush()])
+        return [
+            item
+            for decoder in self.decoders
+            for item in (
+                decoder.flush() if decoder.native else self._without_copies(decoder.flush())
+            )
+        ]
 
-    def _unless_repeated(self, items: list[Item]) -> list[Item]:
-        """NovAtel's own range logs say more than its RTCM copy of them."""
+    def commands(self, rate_hz: float, fallback: bool = False) -> bytes:
+        """For the maker that has been heard, or else for all: receivers ignore the others'."""
+        heard = [decoder for decoder in self.decoders if decoder.native and decoder.types]
+        return b"".join(decoder.commands(rate_hz, fallback) for decoder in heard or self.decoders)
+
+    def _without_copies(self, items: list[Item]) -> list[Item]:
+        """A receiver's own range logs say more than its standard copy of them."""
         return [
             item
             for item in items
-            if not (
-                isinstance(item, Epoch) and abs(item.time_ns - self.novatel.range_ns) < 3 * SECOND
-            )
+            if not (isinstance(item, Epoch) and abs(item.time_ns - self._native_ns) < _COPY_NS)
         ]
+
+    def _note_text(self, junk: bytes) -> None:
+        for decoder in self.decoders:
+            decoder.note_text(junk)
+
+
+def warm_up_framing() -> None:
+    """Compile whatever kernels the checksums use."""
+    GnssStream().frames(b"".join(bytes([first]) + bytes(64) for first in range(256)), final=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,15 +36,15 @@ def _gps_times(seconds: Array, scale: str, near_ns: int) -> Array:
     return np.asarray(first_ns + np.rint((seconds - seconds[0]) * SECOND).astype(np.int64))
 
 
-def read_imu_csv(
-    path: Path,
-    columns: Sequence[str | int],
-    units: tuple[str, str, str],
-    time_scale: str,
-    time_offset_s: float,
-    near_ns: int,
-) -> ImuBatch:
-    """`columns` are time, three forces and three rates; `units` are theirs."""
+class Layout(NamedTuple):
+    columns: Sequence[str | int]  # time, three forces and three rates
+    units: tuple[str, str, str]  # of time, force and rate
+    time_scale: str
+    time_offset_s: float = 0.0
+
+
+def read_imu_csv(path: Path, layout: Layout, near_ns: int) -> ImuBatch:
+    columns, units, time_scale, time_offset_s = layout
     table = read_columns(path, columns)
     seconds = table[:, 0] * TIME_UNITS[units[0]] + time_offset_s
     usable = np.abs(seconds) < 4e9

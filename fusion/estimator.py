@@ -7,12 +7,13 @@ import numpy as np
 
 from fusion.ambiguity.resolver import Resolution, Resolver
 from fusion.arrays import Array
+from fusion.faults import Doubt, Fault, Reason, Sensor
+from fusion.gnss.observer import Observer
 from fusion.gnss.update import GnssUpdate, Outcome
 from fusion.gpstime import SECOND
 from fusion.inertial import constraints
 from fusion.inertial.alignment import Aligner
 from fusion.inertial.buffer import ImuBuffer
-from fusion.kalman import CORE, POSITION
 from fusion.lidar.update import LidarUpdate
 from fusion.measurements import (
     BaseEpoch,
@@ -31,9 +32,12 @@ from fusion.predictor import Snapshot
 from fusion.selection import Choice, Selector
 from fusion.settings import Mode, Settings
 from fusion.solution import Diagnostics, Solution, Status, error_bound_m
+from fusion.states import CORE, POSITION
 
 _LOST_SIGMA_M = 1000.0  # beyond this, start again from a single point
-_MAX_STEP_NS = 3600 * SECOND
+_MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
+_SCAN_REACH_NS = 2 * SECOND  # a scan further from the present has a wrong one too
+_RESTART_SHOWN_NS = 5 * SECOND  # so that a restart is not over before anyone is told
 _EYE = np.eye(3)
 
 
@@ -53,15 +57,16 @@ class Estimator:
 
     def __init__(self, settings: Settings, resets: int = 0) -> None:
         self.settings = settings
-        self.gnss = GnssUpdate(settings)
+        self.observer = Observer(settings)
+        self.gnss = GnssUpdate(settings, self.observer)
         self.particles = ParticleFilter(settings.particles, settings.seed)
         self._imu = ImuBuffer(settings.vehicle_from_imu)
         self._run: _Run | None = None
         self._earlier_resets = resets
         self._last: tuple[Solution, Array, float] | None = None  # with the filter's own at the time
         self._interval_s = 1.0
-        self._restart_cause, self._started_ns = "", 0
-        self.waiting_for = "no rover observations yet"
+        self._restart_cause: Reason | None = None
+        self._started_ns, self.waiting_for = 0, Reason.NO_EPOCHS_YET
 
     @property
     def navigator(self) -> Navigator | None:
@@ -76,13 +81,19 @@ class Estimator:
         return self._earlier_resets + (self._run.navigator.resets if self._run else 0)
 
     @property
-    def faults(self) -> dict[str, str]:
+    def faults(self) -> tuple[Fault, ...]:
         """The sensors that are in doubt now, and why."""
-        imu = self._imu.fault or (self._run.navigator.imu_fault if self._run else "")
-        found = {"imu": imu, "lidar": self._run.lidar.fault if self._run else ""}
-        if self._last is None or self._last[0].time_ns - self._started_ns < 5 * SECOND:
-            found["filter"] = self._restart_cause and f"the filter restarted: {self._restart_cause}"
-        return {sensor: fault for sensor, fault in found.items() if fault}
+        run = self._run
+        doubts = {
+            Sensor.IMU: self._imu.fault or (run.navigator.imu_fault if run else None),
+            Sensor.LIDAR: run.lidar.fault if run else None,
+        }
+        found = [Fault(sensor, doubt) for sensor, doubt in doubts.items() if doubt]
+        if self._restart_cause and (
+            self._last is None or self._last[0].time_ns - self._started_ns < _RESTART_SHOWN_NS
+        ):
+            found.append(Fault.of(Sensor.FILTER, Doubt.RESTARTED, cause=self._restart_cause))
+        return tuple(found)
 
     def feed(self, item: Measurement) -> Solution | None:
         try:
@@ -91,43 +102,49 @@ class Estimator:
                 return solution
         except np.linalg.LinAlgError:
             pass
-        self._abandon("the filter lost numerical consistency")
+        self._abandon(Reason.NUMERICAL_FAILURE)
         return None
 
     def _dispatch(self, item: Measurement) -> Solution | None:
         match item:
-            case ImuBatch() if self.settings.mode != Mode.R:
-                self._imu.add(item)
+            case ImuBatch():
+                if self.settings.mode != Mode.R:
+                    self._imu.add(item)
             case Epoch():
                 return self._epoch(item)
-            case Mark() if self._run is not None:
-                return self._mark(self._run, item)
-            case Scan() if self._run and self.settings.mode in (Mode.RLI_A, Mode.RLI_AP):
-                navigator = self._run.navigator
-                if (
-                    navigator.ecef_from_body is not None
-                    and abs(item.time_ns - navigator.time_ns) < 2 * SECOND
-                ):
-                    self._run.lidar.update(item)
+            case Mark():
+                return self._mark(self._run, item) if self._run else None
+            case Scan():
+                if self._run and self.settings.mode.uses_lidar:
+                    self._scan(self._run, item)
             case BaseEpoch():
-                self.gnss.base.add(item)
+                self.observer.base.add(item)
             case Station():
-                self.gnss.base.place(item)
+                self.observer.base.place(item)
             case Ephemeris():
-                self.gnss.orbits.add(item)
-            case Klobuchar() if math.isfinite(sum(item.coefficients)):
-                self.gnss.klobuchar = np.array(item.coefficients)
+                self.observer.orbits.add(item)
+            case Klobuchar():
+                if math.isfinite(sum(item.coefficients)):
+                    self.observer.klobuchar = np.array(item.coefficients)
+            case _:
+                raise TypeError(f"not a measurement: {type(item).__name__}")
         return None
 
+    def _scan(self, run: _Run, scan: Scan) -> None:
+        navigator = run.navigator
+        timely = abs(scan.start_ns - navigator.time_ns) < _SCAN_REACH_NS
+        if timely and navigator.ecef_from_body is not None:
+            run.lidar.update(scan)
+
     def _epoch(self, epoch: Epoch) -> Solution | None:
-        self.gnss.receive(epoch)
+        self.observer.receive(epoch)
         run = self._ready(epoch)
         if run is None:
             return None
         navigator = run.navigator
         outcome = self.gnss.update(navigator)
         if outcome.better_fix is not None:
-            self._abandon("the codes agree on another position")
+            self._abandon(Reason.CODES_ELSEWHERE)
             navigator = (
                 run := self._start(epoch.time_ns, outcome.better_fix.position_ecef)
             ).navigator
@@ -154,7 +171,7 @@ class Estimator:
         if tracks is None or not tracks.differential or not outcome.satellites:
             self.particles.forget()
             alone = outcome.satellites >= 2
-            reason = self._why_no_base() if alone else "too few satellites in view"
+            reason = self._why_no_base() if alone else Reason.FEW_SATELLITES
             status = Status.SINGLE if alone else Status.COASTING
             return Choice(status, antenna.position_ecef, navigator.covariance_of(antenna), reason)
         cloud: Cloud | None = None
@@ -166,7 +183,7 @@ class Estimator:
                 diagnostics.particle_spread_m = cloud.spread_m
                 diagnostics.effective_particles = cloud.effective
             cloud = cloud if run.selector.converged(cloud, navigator.resets) else None
-        resolution = Resolution("no carrier phase in common with the base")
+        resolution = Resolution(Reason.NO_COMMON_PHASE)
         if carriers is not None:
             shift = cloud.shift_ecef if cloud is not None else None
             resolution = run.resolver.resolve(navigator, tracks, carriers, outcome.time_ns, shift)
@@ -184,7 +201,7 @@ class Estimator:
         if self._run is not None:
             navigator = self._run.navigator
             if not -SECOND < epoch.time_ns - navigator.time_ns < _MAX_STEP_NS:
-                self._abandon("the receiver's time jumped")
+                self._abandon(Reason.TIME_JUMPED)
             elif (
                 navigator.kalman.variance(POSITION)
                 + (abs(epoch.time_ns - navigator.time_ns) / SECOND) ** 3
@@ -192,10 +209,10 @@ class Estimator:
             ):
                 return self._run
             else:
-                self._abandon("too long without satellites")
-        fix = self.gnss.locate(np.zeros(3))
+                self._abandon(Reason.LOST)
+        fix = self.observer.locate(np.zeros(3))
         if fix is None:
-            self.waiting_for = "too few satellites with an ephemeris for a first position"
+            self.waiting_for = Reason.NO_FIRST_POSITION
             return None
         return self._start(epoch.time_ns, fix.position_ecef)
 
@@ -205,7 +222,7 @@ class Estimator:
         self._run = _Run(navigator, LidarUpdate(navigator), Aligner(), Resolver(), Selector())
         return self._run
 
-    def _abandon(self, cause: str) -> None:
+    def _abandon(self, cause: Reason) -> None:
         self._earlier_resets = self.resets + 1
         self._run = self._last = self.gnss.tracks = None
         self.particles.forget()
@@ -223,24 +240,24 @@ class Estimator:
             return None
         antenna = navigator.antenna(mark.time_ns)
         covariance = navigator.covariance_of(antenna)
-        choice = Choice(Status.COASTING, antenna.position_ecef, covariance, "no rover epoch")
+        choice = Choice(Status.COASTING, antenna.position_ecef, covariance, Reason.NO_EPOCH)
         return self._solution(run, mark.time_ns, choice, Diagnostics(planes=run.lidar.used))
 
-    def _why_no_base(self) -> str:
-        base = self.gnss.base
+    def _why_no_base(self) -> Reason:
+        base = self.observer.base
         if not base.newest_ns:
-            return "no base observations"
+            return Reason.NO_BASE
         if base.position_ecef is None:
-            return "the base has not sent its position"
-        return "the base's observations are too old or share no signal with the rover"
+            return Reason.BASE_UNPLACED
+        return Reason.BASE_STALE
 
     def _describe(self, run: _Run, outcome: Outcome) -> Diagnostics:
-        base, carriers = self.gnss.base, outcome.carriers
+        base, carriers = self.observer.base, outcome.carriers
         return Diagnostics(
             satellites=outcome.satellites,
             carriers=carriers.continuing if carriers else 0,
             slips=carriers.slips if carriers else 0,
-            planes=run.lidar.used if self._mode(run) in (Mode.RLI_A, Mode.RLI_AP) else 0,
+            planes=run.lidar.used if self._mode(run).uses_lidar else 0,
             base_age_s=max(outcome.time_ns - base.newest_ns, 0) / SECOND
             if base.newest_ns
             else math.nan,
@@ -260,9 +277,7 @@ class Estimator:
     ) -> Solution:
         covariance = self.gnss.honest(choice.covariance_ecef)
         status = choice.status.limited(error_bound_m(covariance))
-        diagnostics.reason = (
-            choice.reason if status == choice.status else "the error bound is over 0.3 m"
-        )
+        diagnostics.reason = choice.reason if status == choice.status else Reason.BOUND_TOO_WIDE
         return Solution(
             time_ns,
             choice.position_ecef,
@@ -284,7 +299,7 @@ class Estimator:
         growth = max(navigator.kalman.variance(POSITION) - variance_then, 0.0)
         return Snapshot(
             navigator.time_ns,
-            navigator.kalman.state[:CORE].copy(),
+            navigator.kalman.core(),
             covariance,
             navigator.ecef_from_body,
             solution,

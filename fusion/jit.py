@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,6 +23,11 @@ def _compile(function: F, **options: Any) -> F:
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk."""
     return _compile(function)
+
+
+def shared(function: F) -> F:
+    """A small function that stays plain Python, and that kernels may call too."""
+    return cast(F, register_jitable(function))
 
 
 def vector_kernel(function: F) -> F:

@@ -1,242 +1,193 @@
-"""The Kalman filter: a fixed core of states, and slots that signals and planes borrow."""
+"""The Kalman filter, which alone writes its state and covariance.
+
+Each change is one of two steps, a `Transition` or a measurement update, and followers are told of
+every one. That is all that a smoother, or a second filter, needs.
+"""
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dtrsm
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.blas import dgemm
 
 from fusion.arrays import Array
 from fusion.jit import kernel, vector_kernel
+from fusion.screening import Rows, Screened, screen
+from fusion.states import CORE
 
-POSITION = slice(0, 3)  # ECEF: the IMU, or the antenna while there is no attitude
-VELOCITY = slice(3, 6)
-ATTITUDE = slice(6, 9)  # true = rotation(error) @ estimate, in ECEF
-ACCEL_BIAS = slice(9, 12)
-GYRO_BIAS = slice(12, 15)
-ACCEL_SCALE = slice(15, 18)
-GYRO_SCALE = slice(18, 21)
-IMU_DELAY = 21  # seconds by which the IMU's stamps are late
-AXLE = slice(22, 24)  # pitch and yaw of the direction of travel in the body
-LIDAR_ANGLES = slice(24, 27)  # true = rotation(angles) @ configured, in the body
-LIDAR_DELAY = 27
-PREVIOUS = slice(28, 31)  # the position at the previous epoch, for the particle filter
-CORE = 31
-MOTION = slice(0, 6)
-IMU_ERRORS = slice(9, 22)
+Block = slice | Array  # of states
 
-_GROWTH = 8
+_GROWTH = 8  # slots added at a time, since growing copies the covariance
+_NO_STATES = np.empty(0, np.int64)
 
 
-@dataclass(slots=True)
-class Rows:
-    """Linearised measurements with independent noise.
+@dataclass(frozen=True, slots=True)
+class Transition:
+    """The errors of `states` became `jacobian` times those of `sources`, plus new noise."""
 
-    The Jacobian is `core` (m, CORE) plus `weights` (m, k) at the states `slots` (m, k).
-    Rows that share a `clock` >= 0 share an unknown offset, so only their differences count.
-    """
-
-    innovation: Array
-    variance: Array
-    core: Array
-    slots: Array
-    weights: Array
-    clock: Array
-
-    @classmethod
-    def zeros(cls, count: int, extra: int = 0) -> "Rows":
-        return cls(
-            np.zeros(count),
-            np.zeros(count),
-            np.zeros((count, CORE)),
-            np.zeros((count, extra), np.int64),
-            np.zeros((count, extra)),
-            np.full(count, -1),
-        )
+    states: Array
+    sources: Array
+    jacobian: Array
+    noise: Array
 
 
-@dataclass(slots=True)
-class Screened:
-    """The outcome of the gates, for each row, and the factors that the update reuses."""
-
-    accepted: Array
-    residual: Array  # after the fit; for a rejected row, its misfit against the others
-    redundancy: Array  # 0: nothing checks this row; 1: the others determine it fully
-    whitener: Array  # takes rows to independent ones of unit variance
-    whitened: Array  # the innovation, so taken
-    cross: Array  # H P, so taken
-
-    def cost(self, gate: float) -> float:
-        """Chi-square, with each rejected row counted at the gate."""
-        rejected = len(self.accepted) - np.count_nonzero(self.accepted)
-        return float(self.whitened @ self.whitened + rejected * gate**2)
+Follower = Callable[[Transition | Screened], object]
 
 
 @vector_kernel
-def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tuple[Array, Array]:
-    """H P and H P H' for a sparse H."""
-    count, size = core.shape[0], covariance.shape[0]
-    cross, square = np.zeros((count, size)), np.zeros((count, count))
-    index, value = np.empty(CORE + slots.shape[1], np.int64), np.empty(CORE + slots.shape[1])
-    for i in range(count):
-        used = 0
-        for k in range(CORE + slots.shape[1]):
-            index[used] = k if k < CORE else slots[i, k - CORE]
-            value[used] = core[i, k] if k < CORE else weights[i, k - CORE]
-            used += value[used] != 0.0
-        row = cross[i]
-        for k in range(used):
-            source, weight = covariance[index[k]], value[k]
+def _transform(covariance: Array, rows: Array, noise: Array) -> None:
+    """P = F P F' + Q, for an F that is the identity but for its first rows."""
+    moving, driving, size = rows.shape[0], rows.shape[1], covariance.shape[0]
+    top = np.zeros((moving, size))
+    for i in range(moving):
+        for k in range(driving):
+            weight, source, target = rows[i, k], covariance[k], top[i]
             for j in range(size):
-                row[j] += weight * source[j]
+                target[j] += weight * source[j]
+    for i in range(moving):
+        for j in range(moving, size):
+            covariance[i, j] = covariance[j, i] = top[i, j]
         for j in range(i + 1):
             total = 0.0
-            for k in range(used):
-                total += value[k] * cross[j, index[k]]
-            square[i, j] = square[j, i] = total
-    return cross, square
-
-
-@kernel
-def _difference(
-    square: Array, variance: Array, clock: Array, accepted: Array
-) -> tuple[Array, Array]:
-    """The operator D that removes the clocks, and D (H P H' + R) D'."""
-    count = len(variance)
-    pivot, kept = np.empty(count, np.int64), np.empty(count, np.int64)
-    size = 0
-    for i in range(count):
-        best, least = -1, np.inf
-        if clock[i] >= 0:
-            for j in range(count):
-                if accepted[j] and clock[j] == clock[i] and square[j, j] + variance[j] < least:
-                    best, least = j, square[j, j] + variance[j]
-        if accepted[i] and best != i:
-            kept[size], pivot[size] = i, best
-            size += 1
-    operator, reduced = np.zeros((size, count)), np.empty((size, size))
-    for a in range(size):
-        i, p = kept[a], pivot[a]
-        operator[a, i] = 1.0
-        if p >= 0:
-            operator[a, p] = -1.0
-        for b in range(a + 1):
-            j, q = kept[b], pivot[b]
-            total = square[i, j] + (variance[i] if i == j else 0.0)
-            if p >= 0:
-                total -= square[p, j]
-            if q >= 0:
-                total -= square[i, q]
-            if p >= 0 and q >= 0:
-                total += square[p, q] + (variance[p] if p == q else 0.0)
-            reduced[a, b] = reduced[b, a] = total
-    return operator, reduced
+            for k in range(driving):
+                total += top[i, k] * rows[j, k]
+            covariance[i, j] = covariance[j, i] = total
+    for i in range(len(noise)):
+        for j in range(len(noise)):
+            covariance[i, j] += noise[i, j]
 
 
 @vector_kernel
-def _snoop(
-    weight: Array, innovation: Array, variance: Array, gate: float, accepted: Array
-) -> tuple[Array, Array, int]:
-    """Baarda's test: reject the worst row, take it out of `weight`, and test the rest again."""
-    count = len(innovation)
-    score, residual, redundancy = np.zeros(count), np.zeros(count), np.zeros(count)
-    for i in range(count):
-        for j in range(count):
-            score[i] += weight[i, j] * innovation[j]
-    for rejected in range(count + 1):
-        worst, largest = -1, gate * gate
-        for i in range(count):
-            if accepted[i]:
-                residual[i], redundancy[i] = variance[i] * score[i], variance[i] * weight[i, i]
-                if redundancy[i] > 1e-9 and score[i] ** 2 > largest * weight[i, i]:
-                    worst, largest = i, score[i] ** 2 / weight[i, i]
-        if worst < 0:
-            return residual, redundancy, rejected
-        accepted[worst] = False
-        residual[worst] = score[worst] / weight[worst, worst]
-        for i in range(count):
-            if i != worst:
-                share = weight[i, worst] / weight[worst, worst]
-                score[i] -= share * score[worst]
-                for j in range(count):
-                    weight[i, j] -= share * weight[worst, j]
-    return residual, redundancy, count
+def _fade(covariance: Array, keep: Array, added: Array) -> None:
+    for i in range(len(keep)):
+        row, factor = covariance[i], keep[i]
+        for j in range(len(keep)):
+            row[j] *= factor * keep[j]
+        row[i] += added[i]
 
 
 @kernel
-def clear_state(covariance: Array, slot: int, variance: float) -> None:
-    for j in range(covariance.shape[0]):
-        covariance[slot, j] = covariance[j, slot] = 0.0
-    covariance[slot, slot] = variance
+def _clear(covariance: Array, slots: Array, variance: float) -> None:
+    for slot in slots:
+        for j in range(covariance.shape[0]):
+            covariance[slot, j] = covariance[j, slot] = 0.0
+        covariance[slot, slot] = variance
 
 
-def _whitener(square: Array, rows: Rows, accepted: Array) -> Array:
-    """A such that A'A is the weight of the accepted rows, with the clocks eliminated."""
-    operator, reduced = _difference(square, rows.variance, rows.clock, accepted)
-    if not len(reduced):
-        return operator
-    factor, failed = dpotrf(reduced.T, lower=1, overwrite_a=1)
-    if failed:
-        raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
-    if len(reduced) > 64:
-        return np.asarray(dtrsm(1.0, factor, operator.T, 1, 1, 1, overwrite_b=1).T)
-    return np.asarray(dtrtri(factor, lower=1, overwrite_c=1)[0] @ operator)
+@kernel
+def _add_block(covariance: Array, slots: Array, block: Array) -> None:
+    for i in range(len(slots)):
+        for j in range(len(slots)):
+            covariance[slots[i], slots[j]] += block[i, j]
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 class Kalman:
-    def __init__(self) -> None:
-        self.state: Array = np.zeros(CORE)
-        self.covariance: Array = np.zeros((CORE, CORE))
-        self._free: list[int] = []
+    """`state` and `covariance` are read-only views, and are replaced when the filter grows."""
 
-    def allocate(self, count: int) -> list[int]:
+    def __init__(self) -> None:
+        self._free: list[int] = []
+        self.followers: list[Follower] = []
+        self._hold(np.zeros(CORE), np.zeros((CORE, CORE)))
+
+    def _hold(self, state: Array, covariance: Array) -> None:
+        self._state, self._covariance, self._slots = state, covariance, np.arange(len(state))
+        self.state, self.covariance = _read_only(state), _read_only(covariance)
+
+    def _tell(self, states: Block, sources: Block, jacobian: Array, noise: Array) -> None:
+        for follower in self.followers:
+            follower(Transition(self._slots[states], self._slots[sources], jacobian, noise))
+
+    def core(self) -> Array:
+        return self._state[:CORE].copy()
+
+    def variance(self, states: slice) -> float:
+        return float(sum(self._covariance.diagonal()[states].tolist()))
+
+    def add(self, count: int) -> list[int]:
         """Slots that are zero in the state and the covariance."""
         if count > len(self._free):
-            size, extra = len(self.state), -((len(self._free) - count) // _GROWTH) * _GROWTH
-            self.state = np.pad(self.state, (0, extra))
-            self.covariance = np.pad(self.covariance, (0, extra))
+            size, extra = len(self._state), -((len(self._free) - count) // _GROWTH) * _GROWTH
+            self._hold(np.pad(self._state, (0, extra)), np.pad(self._covariance, (0, extra)))
             self._free += range(size, size + extra)
         return [heapq.heappop(self._free) for _ in range(count)]
 
-    def release(self, slots: list[int]) -> None:
+    def drop(self, slots: list[int]) -> None:
+        self.restart(np.array(slots, np.int64), 0.0, 0.0)
         for slot in slots:
-            self.state[slot] = 0.0
-            clear_state(self.covariance, slot, 0.0)
             heapq.heappush(self._free, slot)
 
-    def restart(self, states: slice, values: Array | float, covariance: Array) -> None:
-        """Forget these states and give them a new prior."""
-        self.state[states] = values
-        self.covariance[states] = 0.0
-        self.covariance[:, states] = 0.0
-        self.covariance[states, states] = covariance
+    def move(self, states: Block, values: Array | float) -> None:
+        """Change the point about which the errors are reckoned, and not the errors."""
+        self._state[states] = values
 
-    def variance(self, states: slice) -> float:
-        return float(sum(self.covariance.diagonal()[states].tolist()))
+    def restart(self, states: Block, values: Array | float, prior: Array | float) -> None:
+        """Forget these states. `prior` is their new covariance, or one variance for each."""
+        slots, whole = self._slots[states], isinstance(prior, np.ndarray)
+        self._state[slots] = values
+        _clear(self._covariance, slots, 0.0 if whole else float(prior))
+        if isinstance(prior, np.ndarray):
+            _add_block(self._covariance, slots, prior)
+        if self.followers:
+            noise = self._covariance[slots[:, None], slots]
+            self._tell(slots, _NO_STATES, np.empty((len(slots), 0)), noise)
 
-    def project(self, rows: Rows) -> tuple[Array, Array]:
-        return _project(self.covariance, rows.core, rows.slots, rows.weights)
+    def derive(
+        self, states: Block, values: Array | float, sources: Block, jacobian: Array, noise: Array
+    ) -> None:
+        """Restart these states with errors that come from those of `sources`."""
+        covariance, slots = self._covariance, self._slots[states]
+        cross = jacobian @ covariance[sources]
+        cross[:, states] = cross[:, sources] @ jacobian.T + noise
+        self._state[states], covariance[states], covariance[:, states] = values, cross, cross.T
+        self._tell(slots, sources, jacobian, noise)
+
+    def propagate(self, values: Array, rows: Array, noise: Array) -> None:
+        """A step of the first states: their new values, their rows of the transition, its noise."""
+        self._state[: len(values)] = values
+        _transform(self._covariance, rows, noise)
+        if self.followers:
+            size = max(rows.shape[1], len(noise))
+            jacobian = np.eye(size)
+            jacobian[: len(rows), : rows.shape[1]] = rows
+            self._tell(slice(size), slice(size), jacobian, np.pad(noise, (0, size - len(noise))))
+
+    def fade(self, keep: Array, added: Array) -> None:
+        """Multiply every state by its `keep`, and add to its variance."""
+        self._state *= keep
+        _fade(self._covariance, keep, added)
+        if self.followers:
+            slots = np.flatnonzero((keep != 1) | (added != 0))
+            self._tell(slots, slots, np.diag(keep[slots]), np.diag(added[slots]))
+
+    def inflate(self, states: Block, noise: Array) -> None:
+        _add_block(self._covariance, self._slots[states], noise)
+        if self.followers:
+            self._tell(states, states, np.eye(len(noise)), noise)
 
     def screen(self, rows: Rows, gate: float, accepted: Array | None = None) -> Screened:
         """Test the rows against the prediction and each other. The state is left as it is."""
-        accepted = np.ones(len(rows.variance), np.bool_) if accepted is None else accepted.copy()
-        cross, square = self.project(rows)
-        whitener = _whitener(square, rows, accepted)
-        residual, redundancy, rejected = _snoop(
-            whitener.T @ whitener, rows.innovation, rows.variance, gate, accepted
-        )
-        if rejected:
-            whitener = _whitener(square, rows, accepted)
-        return Screened(
-            accepted, residual, redundancy, whitener, whitener @ rows.innovation, whitener @ cross
-        )
+        return screen(self._covariance, rows, gate, accepted)
+
+    def screen_loosely(self, rows: Rows, gate: float, states: slice, sigma: float) -> Screened:
+        """The same, as if these states might have jumped."""
+        covariance = self._covariance.copy()
+        np.einsum("ii->i", covariance)[states] += sigma**2
+        return screen(covariance, rows, gate)
 
     def apply(self, screened: Screened) -> None:
         cross = screened.cross
         if len(cross):
-            self.state += screened.whitened @ cross
-            dgemm(-1.0, cross.T, cross.T, 1.0, self.covariance.T, 0, 1, 1)
+            self._state += screened.whitened @ cross
+            dgemm(-1.0, cross.T, cross.T, 1.0, self._covariance.T, 0, 1, 1)
+            for follower in self.followers:
+                follower(screened)
 
     def update(self, rows: Rows, gate: float = np.inf) -> Screened:
         screened = self.screen(rows, gate)

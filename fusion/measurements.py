@@ -1,6 +1,8 @@
 """What decoders give and the estimator takes."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fusion.arrays import Array
 
@@ -73,19 +75,45 @@ class ImuBatch:
     motion: Array
 
 
+class Cloud(NamedTuple):
+    """Returns in any order and number."""
+
+    points_lidar: Array  # float32 (3, n)
+    offset_s: Array  # float32 (n,), from the scan's start
+    beam: Array | None = None  # (n,), numbered in any order from 0
+
+
+class RangeImage(NamedTuple):
+    """Returns by row and column, lowest row first."""
+
+    points_lidar: Array  # float32 (3, rows, columns)
+    range_m: Array  # float32 (rows, columns); 0 for no return
+    ticks: Array  # int32 (rows, columns), into `tick_s`; with no rows, each column is one tick
+    tick_s: Array  # rising, from the scan's start
+    duration_s: float
+
+
 @dataclass(frozen=True, slots=True)
-class Scan:
-    """One turn of the LiDAR as a range image of columns by rings, lowest ring first.
+class Scan(ABC):
+    """One sweep of a LiDAR. A driver may keep its packets, and make points only when asked."""
 
-    `points_lidar` is float32 (3, rings, columns) and `range_m` (rings, columns), 0 for no return.
-    A point's time is `time_ns` + `column_s`[column] + `ring_s`[ring].
-    """
+    start_ns: int
+    time_ns: int  # of the last firing
 
-    time_ns: int
-    points_lidar: Array
-    range_m: Array
-    column_s: Array
-    ring_s: Array
+    @abstractmethod
+    def cloud(self) -> Cloud: ...
+
+    def image(self) -> RangeImage | None:
+        """A short cut, for a sensor that fires in a grid."""
+        return None
+
+
+@dataclass(frozen=True, slots=True)
+class PointScan(Scan):
+    points: Cloud
+
+    def cloud(self) -> Cloud:
+        return self.points
 
 
 @dataclass(frozen=True, slots=True)

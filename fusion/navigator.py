@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.faults import Doubt
 from fusion.frames import ecef_from_enu, gravity_ecef, rotation, skew
 from fusion.gpstime import SECOND
 from fusion.inertial.buffer import ImuBuffer
-from fusion.inertial.strapdown import add_noise, mechanise, transform_covariance, transition
+from fusion.inertial.strapdown import mechanise, process_noise, transition
 from fusion.jit import kernel
-from fusion.kalman import (
+from fusion.kalman import Kalman
+from fusion.screening import Rows, Screened
+from fusion.settings import Settings
+from fusion.states import (
     ATTITUDE,
     AXLE,
     CORE,
@@ -23,19 +27,18 @@ from fusion.kalman import (
     MOTION,
     POSITION,
     VELOCITY,
-    Kalman,
-    Rows,
-    Screened,
 )
-from fusion.settings import Settings
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
-DISAGREES = "the IMU disagrees with the satellites: check mounting.imu.rpy_deg"
 _GRAVE = 0.25  # m or m/s: a contradiction this large counts against the IMU
-_STEP_NS = SECOND // 8
+_STEP_NS = SECOND // 8  # one transition over a longer time would miss a turn
 _HORIZONTAL_M2PS3, _VERTICAL_M2PS3 = 3.0, 0.5  # a car's unknown acceleration
-_AXLE_SIGMA_RAD = math.radians(1.0)
-_CONTRADICTIONS_TO_REALIGN, _CONTRADICTION_MEMORY_NS = 3, 10 * SECOND
+_FIRST_SIGMA_M, _FIRST_SIGMA_MPS = 100.0, 30.0  # wider than any single point, or any speed
+_AXLE_SIGMA_RAD = math.radians(1.0)  # how well an IMU is set square by eye
+_ALIGNED_SIGMA_MPS, _UNALIGNED_SIGMA_MPS = 0.1, 1.0  # the old model's velocity may not suit the new
+_TILT_RAD_PER_MPS, _MOST_TILT_RAD = 0.03, 0.02  # a wrong velocity may have come from a wrong tilt
+_CONTRADICTIONS_TO_REALIGN, _CONTRADICTION_MEMORY_NS = 3, 10 * SECOND  # one may be the satellites'
+_EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
 _V, _A, _BG = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start
 _AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
 
@@ -77,12 +80,13 @@ def point_on_body(
 
 
 @kernel
-def _coast(state: Array, covariance: Array, dt: float) -> None:
-    rows, axes = np.zeros((6, 6)), ecef_from_enu(state)
+def _coast(state: Array, dt: float) -> tuple[Array, Array, Array]:
+    """Position and velocity at constant velocity, with the transition and its noise."""
+    values, axes = state[:6].copy(), ecef_from_enu(state)
+    rows, covariance = np.zeros((6, 6)), np.zeros((6, 6))
     for i in range(3):
-        state[i] += state[_V + i] * dt
+        values[i] += state[_V + i] * dt
         rows[i, i], rows[_V + i, _V + i], rows[i, _V + i] = 1.0, 1.0, dt
-    transform_covariance(covariance, rows)
     for i in range(3):
         for j in range(3):
             density = (_VERTICAL_M2PS3 - _HORIZONTAL_M2PS3) * axes[i, 2] * axes[j, 2]
@@ -91,6 +95,7 @@ def _coast(state: Array, covariance: Array, dt: float) -> None:
             covariance[i, _V + j] += density * dt**2 / 2
             covariance[_V + i, j] += density * dt**2 / 2
             covariance[_V + i, _V + j] += density * dt
+    return values, rows, covariance
 
 
 class Navigator:
@@ -99,19 +104,25 @@ class Navigator:
     ) -> None:
         self.settings, self.imu, self.time_ns = settings, imu, time_ns
         self.kalman = Kalman()
-        self.kalman.restart(POSITION, position_ecef, np.eye(3) * 100.0**2)
-        self.kalman.restart(VELOCITY, 0.0, np.eye(3) * 30.0**2)
-        self.kalman.restart(AXLE, 0.0, np.eye(2) * _AXLE_SIGMA_RAD**2)
-        self.kalman.restart(LIDAR_ANGLES, 0.0, np.eye(3) * settings.lidar_angle_sigma_rad**2)
-        self.kalman.state[LIDAR_DELAY] = settings.lidar_delay_s
-        self.kalman.covariance[LIDAR_DELAY, LIDAR_DELAY] = settings.lidar_delay_sigma_s**2
+        self.kalman.restart(POSITION, position_ecef, _FIRST_SIGMA_M**2)
+        self.kalman.restart(VELOCITY, 0.0, _FIRST_SIGMA_MPS**2)
+        self.kalman.restart(AXLE, 0.0, _AXLE_SIGMA_RAD**2)
+        self.kalman.restart(LIDAR_ANGLES, 0.0, settings.lidar_angle_sigma_rad**2)
+        self.kalman.restart(
+            np.array([LIDAR_DELAY]), settings.lidar_delay_s, settings.lidar_delay_sigma_s**2
+        )
         self.ecef_from_body: Array | None = None
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
+        self.lidar_body = settings.lidar_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
         self._contradictions: list[int] = []
         self.resets = self.doubts = 0
-        self.imu_fault = ""
+        self.imu_fault: Doubt | None = None
+
+    @property
+    def velocity_ecef(self) -> Array:
+        return self.kalman.state[VELOCITY]
 
     @property
     def speed_mps(self) -> float:
@@ -120,41 +131,37 @@ class Navigator:
     def advance(self, time_ns: int) -> None:
         while time_ns > self.time_ns:
             if self.ecef_from_body is None:
-                _coast(self.kalman.state, self.kalman.covariance, (time_ns - self.time_ns) / SECOND)
+                self.kalman.propagate(
+                    *_coast(self.kalman.core(), (time_ns - self.time_ns) / SECOND)
+                )
                 self.time_ns = time_ns
             else:
                 self._integrate(self.ecef_from_body, min(time_ns, self.time_ns + _STEP_NS))
 
     def _integrate(self, ecef_from_body: Array, time_ns: int) -> None:
         steps = self.trajectory(ecef_from_body, time_ns)
-        last, kalman = steps[-1], self.kalman
+        last = steps[-1]
         if not 0 <= last["span_s"] * SECOND <= MAX_IMU_GAP_NS or time_ns < self.imu.times[0]:
-            self.lose_attitude(self.imu.fault or "no IMU samples for over a second")
+            self.lose_attitude(self.imu.fault or Doubt.IMU_GAP)
             return
-        kalman.state[POSITION], kalman.state[VELOCITY] = (
-            last["position_ecef"],
-            last["velocity_ecef"],
-        )
         self.ecef_from_body = last["ecef_from_body"].copy()
         self.motion[:3], self.motion[3:] = last["force_body"], last["rate_body"]
-        transform_covariance(kalman.covariance, transition(steps))
-        add_noise(kalman.covariance, steps, self._densities, self.imu.period_s)
+        self.kalman.propagate(
+            np.concatenate([last["position_ecef"], last["velocity_ecef"]]),
+            transition(steps),
+            process_noise(steps, self._densities, self.imu.period_s),
+        )
         self.time_ns = time_ns
 
     def trajectory(self, ecef_from_body: Array, time_ns: int) -> Array:
         """STEP rows from the present state to a time before or after it."""
         return mechanise(
-            self.kalman.state,
-            ecef_from_body,
-            self.imu.times,
-            self.imu.motions,
-            self.time_ns,
-            time_ns,
+            self.kalman.core(), ecef_from_body, self.imu.samples, self.time_ns, time_ns
         )
 
     def antenna(self, time_ns: int) -> Antenna:
         """For a time within some milliseconds of the present one."""
-        state, ahead_s = self.kalman.state, (time_ns - self.time_ns) / SECOND
+        state, ahead_s = self.kalman.core(), (time_ns - self.time_ns) / SECOND
         if self.ecef_from_body is None:
             velocity = state[VELOCITY].copy()
             return Antenna(
@@ -172,7 +179,7 @@ class Navigator:
         self.kalman.apply(screened)
         if self.ecef_from_body is not None:
             self.ecef_from_body = rotation(self.kalman.state[ATTITUDE]) @ self.ecef_from_body
-            self.kalman.state[ATTITUDE] = 0.0
+            self.kalman.move(ATTITUDE, 0.0)
 
     def update(self, rows: Rows, gate: float = math.inf) -> Screened:
         screened = self.kalman.screen(rows, gate)
@@ -187,17 +194,17 @@ class Navigator:
         kalman.restart(ATTITUDE, 0.0, covariance_ecef)
         kalman.restart(IMU_ERRORS, 0.0, np.diag(sigmas**2))
         if gyro_bias is not None:
-            kalman.restart(GYRO_BIAS, gyro_bias[0], np.eye(3) * gyro_bias[1] ** 2)
-        self.ecef_from_body, self.imu_fault = ecef_from_body, ""
+            kalman.restart(GYRO_BIAS, gyro_bias[0], gyro_bias[1] ** 2)
+        self.ecef_from_body, self.imu_fault = ecef_from_body, None
         self.motion = self.imu.motions[self.imu.between(0, self.time_ns).stop - 1].copy()
         self._shift(-1.0)
-        kalman.covariance[VELOCITY, VELOCITY] += np.eye(3) * 0.1**2
+        kalman.inflate(VELOCITY, _EYE * _ALIGNED_SIGMA_MPS**2)
 
-    def lose_attitude(self, fault: str) -> None:
+    def lose_attitude(self, fault: Doubt) -> None:
         self._shift(1.0)
-        self.kalman.restart(ATTITUDE, 0.0, np.zeros((3, 3)))
-        self.kalman.restart(IMU_ERRORS, 0.0, np.zeros((13, 13)))
-        self.kalman.covariance[VELOCITY, VELOCITY] += np.eye(3)
+        self.kalman.restart(ATTITUDE, 0.0, 0.0)
+        self.kalman.restart(IMU_ERRORS, 0.0, 0.0)
+        self.kalman.inflate(VELOCITY, _EYE * _UNALIGNED_SIGMA_MPS**2)
         self.ecef_from_body, self.imu_fault = None, fault
         self._contradictions.clear()
         self.doubts += 1
@@ -208,14 +215,12 @@ class Navigator:
         antenna, state = self.antenna(self.time_ns), self.kalman.state
         rows = sign * np.vstack([antenna.position_jacobian, antenna.velocity_jacobian])
         rows[:, MOTION] = np.eye(6)
-        state[MOTION] += sign * (
-            np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION]
-        )
-        transform_covariance(self.kalman.covariance, rows)
+        lever = np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION]
+        self.kalman.propagate(state[MOTION] + sign * lever, rows, _NO_NOISE)
 
     def doubt(self, states: slice, sigma: float) -> None:
         """Admit that position or velocity may be this far out, which unties it from the planes."""
-        self.kalman.covariance[states, states] += np.eye(3) * sigma**2
+        self.kalman.inflate(states, _EYE * sigma**2)
         self.doubts += 1
 
     def contradict(self, states: slice, sigma: float) -> None:
@@ -227,7 +232,7 @@ class Navigator:
             self.doubt(POSITION, sigma)
         else:
             self.doubt(VELOCITY, sigma)
-        self.kalman.covariance[ATTITUDE, ATTITUDE] += np.eye(3) * min(0.03 * sigma, 0.02) ** 2
+        self.kalman.inflate(ATTITUDE, _EYE * min(_TILT_RAD_PER_MPS * sigma, _MOST_TILT_RAD) ** 2)
         if sigma > _GRAVE:
             recent = [
                 t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS
@@ -237,4 +242,4 @@ class Navigator:
 
     def review_imu(self) -> None:
         if len(self._contradictions) >= _CONTRADICTIONS_TO_REALIGN:
-            self.lose_attitude(DISAGREES)
+            self.lose_attitude(Doubt.IMU_DISAGREES)

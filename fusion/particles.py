@@ -11,19 +11,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.gnss.carriers import Carriers
 from fusion.gnss.tracks import Tracks
-from fusion.gnss.update import Carriers
 from fusion.jit import kernel, vector_kernel
-from fusion.kalman import POSITION, PREVIOUS, Kalman
+from fusion.kalman import Kalman
+from fusion.states import POSITION, PREVIOUS
 
 _BIAS_CYCLES = 0.05  # the part of a phase's error that repeats from epoch to epoch
-_INLIER_SHARE = 0.9
+_INLIER_SHARE = 0.9  # so that one slipped phase cannot empty the right peak
 _LEAST_SHARE = 0.15  # of effective particles, below which the update is tempered
-_COLLAPSED_SHARE, _STRAYED_CHI2 = 0.02, 14.0
+_COLLAPSED_SHARE, _STRAYED_CHI2 = 0.02, 14.0  # past either, the cloud has lost the filter
 _WIDEST_M = 1.0  # beyond this, particles stand further apart than a lane is wide
 _ONE_LANE_M = 0.12  # a cloud this narrow holds one peak of the likelihood at most
-_FAR_M = 0.15
-_JITTER_M2 = np.eye(3) * 1e-8
+_FAR_M = 0.15  # from the mean, at which a particle counts for another peak
+_JITTER_M2 = np.eye(3) * 1e-8  # keeps factorisations possible
+_EYE, _NO_NOISE = np.eye(3), np.zeros((3, 3))
 
 
 @dataclass(frozen=True, slots=True)
@@ -249,8 +251,6 @@ class ParticleFilter:
         return Cloud(mean.astype(np.float64), covariance, effective, far, phases, self._unbroken)
 
     def _remember(self, kalman: Kalman) -> None:
-        covariance = kalman.covariance
-        kalman.state[PREVIOUS] = kalman.state[POSITION]
-        covariance[PREVIOUS] = covariance[POSITION]
-        covariance[:, PREVIOUS] = covariance[:, POSITION]
-        self._anchor = kalman.state[POSITION].copy(), covariance[POSITION, POSITION] + _JITTER_M2
+        position = kalman.state[POSITION].copy()
+        kalman.derive(PREVIOUS, position, POSITION, _EYE, _NO_NOISE)
+        self._anchor = position, kalman.covariance[POSITION, POSITION] + _JITTER_M2

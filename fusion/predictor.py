@@ -9,17 +9,19 @@ from fusion.arrays import Array
 from fusion.gpstime import SECOND
 from fusion.inertial.buffer import ImuBuffer
 from fusion.inertial.strapdown import mechanise
-from fusion.kalman import ATTITUDE, POSITION, VELOCITY
 from fusion.measurements import ImuBatch
 from fusion.navigator import point_on_body
 from fusion.settings import Mode, Settings
 from fusion.solution import BOUND_SIGMAS, Solution, Status, error_bound_m
+from fusion.states import ATTITUDE, POSITION, VELOCITY
 
 # What an unmeasured car can do, at the error bound.
 _ACCELERATION_MPS2, _PULL_AWAY_MPS3 = 6.0, 2.0
-_RESTING_M = 0.04
+_RESTING_M, _RESTING_MPS = 0.04, 0.2  # within these, a velocity is noise and is not extrapolated
+_MOST_TILT_RAD2 = 1e-5  # beyond this, the variance is that of the heading, which tilts nothing
+_SAMPLE_SPAN_S = 0.025  # a sample may serve this long without counting as a gap
 _MAX_COAST_S = 10.0  # past the filter's state: by then the worker or the receiver has failed
-_STATUS_GRACE_S = 1.0
+_STATUS_GRACE_S = 1.0  # an epoch may be this late before the status falls to coasting
 _EYE = np.eye(3)
 
 
@@ -58,8 +60,18 @@ class Pose:
     def unknown(cls, time_ns: int, resets: int = 0) -> "Pose":
         vector, matrix = np.full(3, np.nan), np.full((3, 3), np.nan)
         return cls(
-            *(time_ns, vector, vector, None, matrix, matrix, matrix),
-            *(math.inf, Status.NONE, Mode.R, resets, 0),
+            time_ns=time_ns,
+            position_ecef=vector,
+            velocity_ecef=vector,
+            ecef_from_body=None,
+            position_covariance=matrix,
+            velocity_covariance=matrix,
+            attitude_covariance=matrix,
+            error_bound_m=math.inf,
+            status=Status.NONE,
+            mode=Mode.R,
+            resets=resets,
+            satellites=0,
         )
 
 
@@ -83,7 +95,7 @@ class Predictor:
         self.resets = snapshot.resets
         new = snapshot.solution
         if old is None or new.time_ns != old.solution.time_ns:
-            still = math.hypot(*new.velocity_ecef) < 0.2
+            still = math.hypot(*new.velocity_ecef) < _RESTING_MPS
             self._resting = still and (
                 old is None
                 or old.solution.status < new.status
@@ -102,7 +114,7 @@ class Predictor:
         velocity_covariance = covariance[VELOCITY, VELOCITY]
         if attitude is not None and self._imu.newest_ns:
             position, velocity, attitude, blind_s = self._inertial(snapshot, attitude, time_ns)
-            tilt_m2ps4 = 9.8**2 * min(covariance[ATTITUDE, ATTITUDE].trace() / 3, 1e-5)
+            tilt_m2ps4 = 9.8**2 * min(covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
             growth_m2 = self._accel_density**2 * ahead_s**3 / 3 + tilt_m2ps4 * ahead_s**4 / 4
             spread = snapshot.position_covariance + velocity_covariance * ahead_s**2
             unknown_m = _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2)
@@ -140,13 +152,11 @@ class Predictor:
         self, snapshot: Snapshot, attitude: Array, time_ns: int
     ) -> tuple[Array, Array, Array, float]:
         """Position, velocity, attitude, and the longest time that no sample covered."""
-        steps = mechanise(
-            snapshot.state, attitude, self._imu.times, self._imu.motions, snapshot.time_ns, time_ns
-        )
+        steps = mechanise(snapshot.state, attitude, self._imu.samples, snapshot.time_ns, time_ns)
         last, state = steps[-1], snapshot.state.copy()
         state[POSITION], state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
         attitude = last["ecef_from_body"].copy()
         motion = np.concatenate([last["force_body"], last["rate_body"]])
         position, velocity, _, _ = point_on_body(state, attitude, motion, self._lever_body, 0.0)
         blind_s = min(float(steps["span_s"][1:].max()), abs(last["time_s"]))
-        return position, velocity, attitude, max(blind_s - 0.025, 0.0)
+        return position, velocity, attitude, max(blind_s - _SAMPLE_SPAN_S, 0.0)

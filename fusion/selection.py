@@ -7,13 +7,15 @@ import numpy as np
 
 from fusion.ambiguity.resolver import Resolution
 from fusion.arrays import Array
-from fusion.kalman import CORE, POSITION
+from fusion.faults import Reason
 from fusion.navigator import Antenna, Navigator
 from fusion.particles import Cloud
 from fusion.solution import BOUND_SIGMAS, FIX_LIMIT_M, Status
+from fusion.states import CORE, POSITION
 
-_FAR_SHARE = 0.02
-_LEAST_EFFECTIVE = 100.0
+_FAR_SHARE = 0.02  # more weight than this on other peaks, and the mean may be the wrong one
+_LEAST_EFFECTIVE = 100.0  # fewer particles say nothing of their own spread
+_LEAST_ALLOWED_M = 0.1  # two precise filters may differ this much without either being wrong
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,7 +23,7 @@ class Choice:
     status: Status
     position_ecef: Array
     covariance_ecef: Array
-    reason: str
+    reason: Reason | None
 
 
 class Selector:
@@ -57,14 +59,14 @@ class Selector:
                 fixed = position + resolution.condition.whitened @ gain
                 narrowed = covariance - gain.T @ gain
             if cloud is None:
-                return Choice(Status.FIXED, fixed, narrowed, "")
+                return Choice(Status.FIXED, fixed, narrowed, None)
             # (35), with the prediction's own uncertainty as a floor
             allowed_m = 3 * math.sqrt(max(cloud.covariance_ecef.trace(), covariance.trace()))
-            if math.dist(fixed, position + cloud.shift_ecef) <= max(allowed_m, 0.1):
-                return Choice(Status.FIXED, fixed, narrowed, "")
-            return Choice(Status.FLOAT, position, covariance, "the two filters disagree")
+            if math.dist(fixed, position + cloud.shift_ecef) <= max(allowed_m, _LEAST_ALLOWED_M):
+                return Choice(Status.FIXED, fixed, narrowed, None)
+            return Choice(Status.FLOAT, position, covariance, Reason.FILTERS_DISAGREE)
         if cloud is not None and carrier_in_use and not resolution.contradicted:
             lever_m2 = max(covariance.trace() - navigator.kalman.variance(POSITION), 0.0)
             narrowed = cloud.covariance_ecef + np.eye(3) * lever_m2 / 3
-            return Choice(Status.CONVERGED, position + cloud.shift_ecef, narrowed, "")
+            return Choice(Status.CONVERGED, position + cloud.shift_ecef, narrowed, None)
         return Choice(Status.FLOAT, position, covariance, reason)

@@ -16,6 +16,10 @@ class Mode(StrEnum):
     RLI_A = "rli-a"
     RLI_AP = "rli-ap"
 
+    @property
+    def uses_lidar(self) -> bool:
+        return self in (Mode.RLI_A, Mode.RLI_AP)
+
 
 @dataclass(frozen=True)
 class ImuNoise:
@@ -55,12 +59,7 @@ class ImuNoise:
         )
 
 
-IMU_GRADES = {
-    "span-cpt": ImuNoise(150, 0.0667, 10, 20, 0.25, 1, 3000, 0.1),
-    "tactical": ImuNoise(100, 0.01, 1.5, 15, 0.02, 0.2, 600, 0.1),
-    # A data sheet's figures do not hold on a vibrating car: these include the vibration.
-    "consumer": ImuNoise(1500, 1.0, 30, 1800, 5, 200, 10_000, 20, 0.5),
-}
+TACTICAL = ImuNoise(100, 0.01, 1.5, 15, 0.02, 0.2, 600, 0.1)  # the paper's Table 2
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class Settings:
     antenna_xyz_m: Array = field(default_factory=lambda: np.zeros(3))
     lidar_xyz_m: Array = field(default_factory=lambda: np.array([0.0, 0.0, 2.0]))
     vehicle_from_lidar: Array = field(default_factory=lambda: np.eye(3))
-    imu: ImuNoise = IMU_GRADES["span-cpt"]
+    imu: ImuNoise = TACTICAL
     code_sigma_m: float = 0.3
     phase_sigma_m: float = 0.003
     elevation_mask_rad: float = math.radians(10)

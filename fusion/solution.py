@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 from fusion.arrays import Array
+from fusion.faults import Reason
 from fusion.settings import Mode
 
 FIX_LIMIT_M = 0.3
@@ -37,7 +38,7 @@ def error_bound_m(covariance: Array) -> float:
 class Diagnostics:
     """Why an epoch came out as it did."""
 
-    reason: str = ""  # empty when fixed or converged
+    reason: Reason | None = None  # none when fixed or converged
     satellites: int = 0
     carriers: int = 0  # phases that passed their gate with a known ambiguity
     integers: int = 0  # double differences that are fixed or held

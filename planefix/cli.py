@@ -38,12 +38,15 @@ def _file(text: str, name: str | None = None) -> typer.models.OptionInfo:
 NeededConfig = Annotated[Path, _file("The YAML config.")]
 ConfigFile = Annotated[Path | None, _file("The YAML config.")]
 CapturePath = Annotated[Path, Argument(metavar="CAPTURE", help="A capture folder, run or file.")]
+MaybeCapture = Annotated[
+    Path | None, Argument(metavar="[CAPTURE]", help="Or give the inputs of solve.")
+]
 ModeOption = Annotated[ModeName | None, Option(help="Overrides fusion.mode.")]
 Rover = Annotated[Path | None, _file("NovAtel binary, RTCM 3 or RINEX.")]
 Base = Annotated[Path | None, _file("The base's observations, in the same formats.")]
 Nav = Annotated[list[Path] | None, _file("Ephemerides; may be given more than once.")]
-Imu = Annotated[Path | None, _file("IMU samples as CSV, if the rover's file has none.")]
-Lidar = Annotated[Path | None, _file("RS-LiDAR-16 packets as pcap or pcapng.")]
+Imu = Annotated[Path | None, _file("IMU samples, as CSV or a ROS bag, in place of the rover's.")]
+Lidar = Annotated[Path | None, _file("RS-LiDAR-16 packets as pcap, or point clouds in a ROS bag.")]
 BaseEcef = Annotated[
     tuple[float, float, float] | None, Option(metavar="X Y Z", help="The base antenna, m.")
 ]
@@ -184,7 +187,14 @@ def replay(
 
 @app.command()
 def report(
-    capture: CapturePath,
+    capture: MaybeCapture = None,
+    rover: Rover = None,
+    base: Base = None,
+    nav: Nav = None,
+    imu: Imu = None,
+    lidar: Lidar = None,
+    base_ecef: BaseEcef = None,
+    date: Date = None,
     reference: Annotated[Path | None, _file("A CSV with gps_tow,x,y,z, or a .pos file.")] = None,
     output: Annotated[Path, _file("The HTML file.")] = Path("report.html"),
     config: ConfigFile = None,
@@ -193,11 +203,12 @@ def report(
     geojson: Geojson = None,
     tum: Tum = None,
 ) -> None:
-    """Write a capture up as one HTML file."""
+    """Write a drive up as one HTML file."""
     from planefix.commands import process, report
 
     paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum}
-    report.run(process.from_capture(capture, config, mode), reference, paths)
+    given = process.Given(capture, rover, base, nav, imu, lidar, base_ecef, date)
+    report.run(given.task(config, mode), reference, paths)
 
 
 @app.command()
@@ -210,9 +221,7 @@ def export(capture: CapturePath, folder: Annotated[Path, Argument(metavar="DIR")
 
 @app.command()
 def calibrate(
-    capture: Annotated[
-        Path | None, Argument(metavar="[CAPTURE]", help="Or give the inputs of solve.")
-    ] = None,
+    capture: MaybeCapture = None,
     rover: Rover = None,
     base: Base = None,
     nav: Nav = None,
@@ -225,16 +234,10 @@ def calibrate(
     """Estimate the LiDAR's mounting angles and clock offset."""
     from planefix.commands import calibrate, process
 
-    if capture and not rover:
-        task = process.from_capture(capture, config, ModeName.RLI_A)
-    elif rover and lidar and not capture:
-        inputs = process.Inputs(rover, base, tuple(nav or ()), imu, lidar)
-        task = process.from_files(inputs, config, ModeName.RLI_A, base_ecef, date)
-    else:
-        raise InputError(
-            "give either a capture, or --rover and --lidar with the other inputs of solve"
-        )
-    raise typer.Exit(calibrate.run(task))
+    if rover and not lidar:
+        raise InputError("give --lidar too, since it is the LiDAR that is calibrated")
+    given = process.Given(capture, rover, base, nav, imu, lidar, base_ecef, date)
+    raise typer.Exit(calibrate.run(given.task(config, ModeName.RLI_A)))
 
 
 @app.command()
@@ -255,7 +258,7 @@ def batch(
     """Reprocess many captures into one table."""
     from planefix.commands import batch
 
-    raise typer.Exit(batch.run(captures, config, mode, output, jobs, scheduler))
+    raise typer.Exit(batch.run(captures, config, mode, output, batch.Workers(jobs, scheduler)))
 
 
 @app.command()

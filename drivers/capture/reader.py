@@ -1,32 +1,19 @@
 """Reads captures from the front, so that a cut file gives all that reached the disk."""
 
-import dataclasses
-import struct
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-import zstandard
-from mcap.exceptions import McapError
 from mcap.records import Channel, Chunk, McapRecord, Message, Metadata
-from mcap.stream_reader import StreamReader, breakup_chunk
+from mcap.stream_reader import StreamReader
 
 from drivers.capture.events import FORMAT_VERSION, METADATA_NAME, Event, Topic
 from drivers.errors import InputError, printable
 from drivers.files import open_input
+from drivers.mcap_chunks import DAMAGE, unpack_chunk
 
 MAX_CHUNK_BYTES = 16 << 20
-_DAMAGE = (McapError, ValueError, OverflowError, MemoryError, struct.error, zstandard.ZstdError)
 _TOPICS = {topic.value: topic for topic in Topic}
-
-
-def _unpack(chunk: Chunk) -> list[McapRecord]:
-    if chunk.compression == "zstd":
-        data = zstandard.ZstdDecompressor().stream_reader(chunk.data).read(MAX_CHUNK_BYTES + 1)
-        chunk = dataclasses.replace(chunk, compression="", data=data)
-    if chunk.compression or len(chunk.data) > MAX_CHUNK_BYTES:
-        raise ValueError("a chunk is too large, or not compressed with zstd")
-    return breakup_chunk(chunk, validate_crc=True)
 
 
 def _records(path: Path, damage: Counter[str]) -> Iterator[McapRecord]:
@@ -35,10 +22,14 @@ def _records(path: Path, damage: Counter[str]) -> Iterator[McapRecord]:
             reader = StreamReader(file, emit_chunks=True, record_size_limit=MAX_CHUNK_BYTES)
             for record in reader.records:
                 try:
-                    yield from _unpack(record) if isinstance(record, Chunk) else [record]
-                except _DAMAGE:
+                    yield from (
+                        unpack_chunk(record, MAX_CHUNK_BYTES)
+                        if isinstance(record, Chunk)
+                        else [record]
+                    )
+                except DAMAGE:
                     damage["damaged_chunks"] += 1
-        except _DAMAGE:
+        except DAMAGE:
             damage["cut_files"] += 1
 
 

@@ -12,6 +12,8 @@ from mcap.writer import IndexType, Writer
 
 from drivers.capture.events import FILE_PATTERN, FORMAT_VERSION, METADATA_NAME, Event, Topic
 from drivers.errors import InputError
+from drivers.faults import Problem
+from fusion.faults import Fault, Sensor
 
 MAX_BACKLOG_BYTES = 32 << 20
 _EVENT_OVERHEAD_BYTES = 150
@@ -48,7 +50,7 @@ class CaptureWriter:
         self._index, self._file_start_ns = 0, 0
         self._files_begun = self._files_asked = 0
         self._open: tuple[IO[bytes], Writer, dict[Topic, int]] | None = None
-        self.problem = ""
+        self.problem: Fault | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="capture", daemon=True)
         self._thread.start()
@@ -57,7 +59,7 @@ class CaptureWriter:
         if self.problem:
             return
         if self._queued_bytes - self._taken_bytes > MAX_BACKLOG_BYTES:
-            self.problem = "capture stopped: the disk is too slow"
+            self.problem = Fault(Sensor.HOST, Problem.CAPTURE_SLOW)
             return
         self._queued_bytes += len(event.data) + _EVENT_OVERHEAD_BYTES
         self._backlog.append(event)
@@ -87,7 +89,9 @@ class CaptureWriter:
             self._drain()
             self._end()
         except OSError as error:
-            self.problem = f"capture stopped: {error.strerror or error}"
+            self.problem = self.problem or Fault.of(
+                Sensor.HOST, Problem.CAPTURE_FAILED, cause=error.strerror or str(error)
+            )
             with contextlib.suppress(OSError):
                 self._end()
         self._backlog.clear()
@@ -120,7 +124,8 @@ class CaptureWriter:
                 path.unlink()
                 self._older_bytes -= files[path].st_size
         if self._older_bytes > allowed_bytes:
-            raise OSError("the quota is used up; raise capture.quota_mb or set capture.delete_old")
+            self.problem = Fault(Sensor.HOST, Problem.CAPTURE_QUOTA)
+            raise OSError
 
     def _begin(self) -> None:
         self._make_room(self._limits.quota_bytes, None)

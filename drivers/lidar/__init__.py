@@ -1,1 +1,1 @@
-"""The RS-LiDAR-16, and packet captures of it."""
+"""LiDARs' packets, live and in packet captures."""

@@ -1,42 +1,55 @@
 """NovAtel frames to measurements."""
 
 import math
+import re
 import struct
-from collections import Counter
+from collections.abc import Iterator
 
+from drivers.decoder import Content, Context, Item, ReceiverDecoder
+from drivers.faults import Problem, Verdict
 from drivers.novatel.ephemerides import EPHEMERIS_LOGS
-from drivers.novatel.imu import TYPED_LOGS, UNTYPED_LOGS, ImuDecoder
+from drivers.novatel.frames import FRAMING, SHORT_HEADER
+from drivers.novatel.imu import DEFAULT_TYPE, TYPED_LOGS, UNTYPED_LOGS, ImuDecoder
 from drivers.novatel.ranges import decode_compressed, decode_range
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from fusion import gpstime
 from fusion.gpstime import DAY, MILLISECOND, WEEK, LeapSeconds
-from fusion.measurements import Ephemeris, Epoch, ImuBatch, Klobuchar
-
-Log = Epoch | Ephemeris | ImuBatch | Klobuchar | LeapSeconds | ReceiverPosition | ReceiverAttitude
+from fusion.measurements import Epoch, Klobuchar
 
 _RANGES = {43: decode_range, 140: decode_compressed}
 _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4", 2537: "RANGECMP5"}
 _IONUTC, _BESTPOS, _INSPVA = 8, (42, 1429), (507, 508)
-OLD_IMU_COMMAND = b"LOG RAWIMUSB ONNEW\r\n"  # for firmware that lacks RAWIMUSX
+_ON_CHANGE = "GPSEPHEMB RAWEPHEMB BDSEPHEMERISB GALINAVEPHEMERISB QZSSEPHEMERISB IONUTCB".split()
+_REFUSAL = re.compile(rb"<ERROR:([ -~]{1,100})")
 _COARSE_TIME = 100
 _RESPONSE, _SECOND_ANTENNA = 0x80, 0x01
-_RECEIVER_FAULTS = {
-    "antenna": (0x60, "the antenna cable is open or shorted"),
-    "overrun": (0xF00, "serial overrun: raise the baud rate or lower the log rates"),
-    "cpu": (0x80, "the receiver's processor is overloaded"),
+_HEALTH_BITS = {
+    Problem.ANTENNA_CABLE: 0x60,
+    Problem.SERIAL_OVERRUN: 0xF00,
+    Problem.RECEIVER_OVERLOAD: 0x80,
 }
 
 
-class NovatelDecoder:
-    def __init__(self, imu_type: int = 16) -> None:
-        self.imu = ImuDecoder(imu_type)
-        self.logs: Counter[int] = Counter()
-        self.problems: dict[str, str] = {}
-        self.range_ns = 0
+class NovatelDecoder(ReceiverDecoder):
+    name, framing, position_log = "NovAtel binary", FRAMING, "BESTPOS"
 
-    def decode(self, frame: bytes) -> list[Log]:
-        """Raises ValueError or struct.error for a body that does not fit its id."""
-        if frame[2] == 0x13:
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        imu_type, self._faults = context.options.imu_type, context.faults
+        self._imu = ImuDecoder(DEFAULT_TYPE if imu_type is None else imu_type, self._faults)
+        self._range_ns, self._refusal = 0, ""
+
+    def recognises(self, unit: bytes) -> bool:
+        return unit[0] == 0xAA
+
+    def content(self, frame: bytes) -> Content:
+        log = frame[4] | frame[5] << 8
+        if log in TYPED_LOGS or log in UNTYPED_LOGS:
+            return Content.IMU
+        return Content.DATED_EPOCH if log in _RANGES else Content.OTHER
+
+    def feed(self, frame: bytes) -> list[Item]:
+        if frame[2] == SHORT_HEADER:
             log, week, millis = struct.unpack_from("<HHI", frame, 4)
             body, time_status, health = frame[12:-4], _COARSE_TIME, 0
         else:
@@ -44,17 +57,17 @@ class NovatelDecoder:
             body = frame[frame[3] : -4]
             if kind & (_RESPONSE | _SECOND_ANTENNA):
                 return []
-        self.logs[log] += 1
+        self.types[log] += 1
         time_ns = min(week, 9999) * WEEK + millis * MILLISECOND
         if log in TYPED_LOGS or log in UNTYPED_LOGS:
-            return self.flush() if self.imu.add(log, body) else []
+            return self.drain() if self._imu.add(log, body) else []
         if log in _RANGES:
             return self._ranges(
                 log, body, time_ns, week > 0 and time_status >= _COARSE_TIME, health
             )
-        if log in _UNREAD_RANGES and abs(time_ns - self.range_ns) > 3 * gpstime.SECOND:
-            self.problems["ranges"] = (
-                f"{_UNREAD_RANGES[log]} is not read: request RANGECMPB or RANGEB"
+        if log in _UNREAD_RANGES and abs(time_ns - self._range_ns) > 3 * gpstime.SECOND:
+            self._faults.set(
+                Problem.RANGES_UNREAD, log=_UNREAD_RANGES[log], wanted="RANGECMPB or RANGEB"
             )
         elif log in EPHEMERIS_LOGS:
             ephemeris = EPHEMERIS_LOGS[log](body, time_ns)
@@ -76,31 +89,46 @@ class NovatelDecoder:
             return [_attitude(body)]
         return []
 
-    def flush(self) -> list[Log]:
-        """The IMU samples gathered so far."""
-        batch = self.imu.take()
-        self.problems["imu"] = self.imu.problem
-        return [batch] if batch else []
+    def drain(self) -> list[Item]:
+        if (batch := self._imu.take()) is None:
+            return []
+        self.imu_name = f"IMU type {self._imu.imu_type}"
+        return [batch]
+
+    def note_text(self, junk: bytes) -> None:
+        if found := _REFUSAL.search(junk):
+            self._refusal = found[1].decode()
+
+    def commands(self, rate_hz: float, fallback: bool) -> bytes:
+        """A receiver refuses the logs that it lacks; nothing is saved in it."""
+        if fallback:  # for firmware that lacks RAWIMUSX
+            return b"LOG RAWIMUSB ONNEW\r\n"
+        lines = ["RAWIMUSXB ONNEW", f"RANGECMPB ONTIME {1 / rate_hz:g}", "BESTPOSB ONTIME 1"]
+        lines += [f"{name} ONCHANGED" for name in _ON_CHANGE]
+        return b"\r\n" + "".join(f"LOG {line}\r\n" for line in lines).encode()
+
+    def verdicts(self) -> Iterator[Verdict]:
+        if self._refusal:
+            remedy = "Harmless if it is a log for a system that this receiver lacks."
+            yield Verdict("note", "commands", f"the receiver refused one: {self._refusal}", remedy)
 
     def _ranges(
         self, log: int, body: bytes, time_ns: int, time_set: bool, health: int
-    ) -> list[Log]:
-        for name, (bits, text) in _RECEIVER_FAULTS.items():
-            self.problems[name] = text if health & bits else ""
-        self.problems["ranges"] = ""
-        self.problems["time"] = (
-            "" if time_set else "the receiver's time is not set: it needs a view of the sky"
-        )
-        if not time_set or time_ns == self.range_ns:
+    ) -> list[Item]:
+        for kind, bits in _HEALTH_BITS.items():
+            self._faults.set(kind, health & bits)
+        self._faults.set(Problem.RANGES_UNREAD, False)
+        self._faults.set(Problem.TIME_UNSET, not time_set)
+        if not time_set or time_ns == self._range_ns:
             return []
         epoch = Epoch(time_ns, _RANGES[log](body))
-        self.range_ns = time_ns
-        return [*self.flush(), epoch]
+        self._range_ns = time_ns
+        return [*self.drain(), epoch]
 
 
-def _ionosphere_and_utc(body: bytes, time_ns: int) -> list[Log]:
+def _ionosphere_and_utc(body: bytes, time_ns: int) -> list[Item]:
     *coefficients, week, day, now, later = struct.unpack_from("<8d24x2I2i", body)
-    logs: list[Log] = [Klobuchar(tuple(coefficients))]
+    logs: list[Item] = [Klobuchar(tuple(coefficients))]
     if 0 < now < 60 and abs(later - now) <= 1:
         # The broadcast week has eight bits, and the change comes at the end of its day.
         midnight_ns = gpstime.nearest(week * WEEK + day % 8 * DAY, time_ns, 256 * WEEK)
@@ -117,11 +145,3 @@ def _attitude(body: bytes) -> ReceiverAttitude:
     return ReceiverAttitude(
         gpstime.from_week(week, seconds), *place, (east, north, up), roll, pitch, azimuth, status
     )
-
-
-def log_commands(rate_hz: float) -> bytes:
-    """What planefix needs. A receiver refuses the logs it lacks; nothing is saved in it."""
-    on_change = "GPSEPHEMB RAWEPHEMB BDSEPHEMERISB GALINAVEPHEMERISB QZSSEPHEMERISB IONUTCB"
-    lines = ["RAWIMUSXB ONNEW", f"RANGECMPB ONTIME {1 / rate_hz:g}", "BESTPOSB ONTIME 1"]
-    lines += [f"{name} ONCHANGED" for name in on_change.split()]
-    return b"\r\n" + "".join(f"LOG {line}\r\n" for line in lines).encode()

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
+from drivers.broadcast import SEMICIRCLES
 from fusion import gpstime
 from fusion.gnss.signals import satellite_index
 from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, SECOND
@@ -113,7 +114,6 @@ _SUBFRAME_FIELDS = {
     "node_rate": (2, 192, -24, -43),
     "i_rate": (2, 224, -14, -43),
 }
-SEMICIRCLES = ("delta_n", "m0", "node", "i0", "perigee", "node_rate", "i_rate")
 
 
 def _raw(body: bytes, sent_ns: int) -> Ephemeris | None:

@@ -6,11 +6,13 @@ from collections import deque
 
 import numpy as np
 
+from drivers.faults import Faults, Problem
 from fusion import gpstime
 from fusion.frames import STANDARD_GRAVITY
 from fusion.measurements import ImuBatch
 
 TYPED_LOGS, UNTYPED_LOGS = (1461, 1462), (268, 325)
+DEFAULT_TYPE = 16  # the SPAN-CPT
 _DEGREE, _FOOT, _MILLI_G = math.pi / 180, 0.3048, STANDARD_GRAVITY / 1000
 # IMU type: m/s and rad for one count
 INCREMENT_SCALES = {
@@ -37,10 +39,9 @@ _STEPS_NEEDED = 4
 class ImuDecoder:
     """The rate comes from the time stamps, since published rates for a type disagree."""
 
-    def __init__(self, default_type: int) -> None:
-        self.imu_type = default_type
+    def __init__(self, default_type: int, faults: Faults) -> None:
+        self.imu_type, self._faults = default_type, faults
         self.rate_hz = 0
-        self.problem = ""
         self._times: list[int] = []
         self._counts: list[tuple[float, ...]] = []
         self._steps: deque[int] = deque(maxlen=16)
@@ -57,9 +58,11 @@ class ImuDecoder:
         if week == 0 or time_ns == self._last_ns or not 0 <= time_ns < 1 << 62:
             return False
         if self.imu_type not in INCREMENT_SCALES and self.imu_type not in RATE_SCALES:
-            self.problem = f"IMU type {self.imu_type} has no known scale factors"
+            self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
             return False
-        self.problem = "the receiver reports an IMU error, or encrypted data" if flags & 3 else ""
+        if flags & 3 or self._faults.present:
+            self._faults.set(Problem.IMU_UNKNOWN, False)
+            self._faults.set(Problem.IMU_REPORTS_ERROR, flags & 3)
         if 0 < time_ns - self._last_ns < gpstime.SECOND // 10:
             self._steps.append(time_ns - self._last_ns)
         elif not self.rate_hz:

@@ -4,14 +4,16 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.signals import (
-    BAND_COUNT,
     EXACT_LOCK,
     HALF_ADDED,
     HALF_CYCLE,
+    NOMINAL_WAVELENGTH_M,
+    PRN_LIMIT,
     SIGNAL,
     SYSTEMS,
-    WAVELENGTH_M,
     band_index,
+    satellite_number,
+    signal_key,
 )
 
 RANGE_RECORD = np.dtype(
@@ -33,27 +35,25 @@ PHASE_LOCKED, PARITY_KNOWN, CODE_LOCKED, _HALF_CYCLE_ADDED = 1 << 10, 1 << 11, 1
 ADR_WRAP = 2**23
 
 
-def _tables() -> tuple[Array, Array]:
-    """By system and signal type: the key of PRN 0 (or -1), and the tracking letter."""
-    keys, letters = np.full((8, 32), -1), np.zeros((8, 32), np.uint8)
+def _table() -> Array:
+    """By its system and signal type: our system (or -1), the band, and the tracking letter."""
+    table = np.full((8, 32, 3), -1)
     for number, (system, kinds) in SIGNAL_TYPES.items():
         for kind, code in kinds.items():
-            keys[number, kind] = 64 * SYSTEMS.index(system) * BAND_COUNT + (
-                band_index(system, code[0]) or 0
-            )
-            letters[number, kind] = ord(code[1])
-    return keys, letters
+            table[number, kind] = SYSTEMS.index(system), band_index(system, code[0]), ord(code[1])
+    return table
 
 
-_KEYS, _LETTERS = _tables()
+_SIGNALS = _table()
 
 
 def _signals(status: Array, prn: Array, values: dict[str, Array]) -> Array:
     system, kind = status >> 16 & 7, status >> 21 & 31
     prn = prn - 192 * (system == 5)
-    keep = (_KEYS[system, kind] >= 0) & (prn >= 1) & (prn <= 63) & (status & CODE_LOCKED != 0)
-    out = np.zeros(len(status), SIGNAL)
-    out["key"], out["attribute"] = _KEYS[system, kind] + prn * BAND_COUNT, _LETTERS[system, kind]
+    ours, band, letter = _SIGNALS[system, kind].T
+    keep = (ours >= 0) & (prn >= 1) & (prn < PRN_LIMIT) & (status & CODE_LOCKED != 0)
+    out, key = np.zeros(len(status), SIGNAL), signal_key(satellite_number(ours, prn), band) * keep
+    out["key"], out["attribute"], out["wavelength_m"] = key, letter, NOMINAL_WAVELENGTH_M[key]
     out["flags"] = (
         EXACT_LOCK
         | HALF_CYCLE * (status & PARITY_KNOWN == 0)
@@ -95,6 +95,6 @@ def decode_compressed(body: bytes) -> Array:
         "lock_s": (high >> 16 & 0x1FFFFF) / 32,
     }
     out = _signals(low & 0xFFFFFFFF, high >> 8 & 255, values)
-    unwrapped = out["code_m"] / WAVELENGTH_M[out["key"]] - out["phase_cycles"]
+    unwrapped = out["code_m"] / out["wavelength_m"] - out["phase_cycles"]
     out["phase_cycles"] += np.rint(unwrapped / ADR_WRAP) * ADR_WRAP
     return out

@@ -38,14 +38,17 @@ class GpsInputEncoder:
             variances, has_hdop = local.covariance_enu.diagonal(), context.hdop < 99
             ignore = _IGNORE_VDOP | _IGNORE_HDOP * (not has_hdop)
             values = [
-                *(round(local.latitude_deg * 1e7), round(local.longitude_deg * 1e7)),
-                *(
-                    local.height_m - context.undulation_m,
-                    context.hdop if has_hdop else 65535,
-                    65535,
-                ),
-                *(north, east, -up, math.sqrt(pose.velocity_covariance.trace())),
-                *(math.sqrt(variances[0] + variances[1]), math.sqrt(variances[2])),
+                round(local.latitude_deg * 1e7),
+                round(local.longitude_deg * 1e7),
+                local.height_m - context.undulation_m,
+                context.hdop if has_hdop else 65535,
+                65535,
+                north,
+                east,
+                -up,
+                math.sqrt(pose.velocity_covariance.trace()),
+                math.sqrt(variances[0] + variances[1]),
+                math.sqrt(variances[2]),
                 min(pose.satellites, 255),
                 # Zero means "no heading", so north is 36000.
                 0 if local.heading_deg is None else round(local.heading_deg * 100) or 36000,

@@ -66,9 +66,18 @@ class PoseReader:
 def _record(v: tuple[float, ...]) -> PoseRecord:
     status, mode, satellites, flags, resets = map(int, v[30:])
     return PoseRecord(
-        *(int(v[0]), v[1:4], v[4:7], v[7:11] if flags & HAS_ATTITUDE else None),
-        *(v[11:17], v[17:23], v[23:29], v[29]),
-        *(STATUSES[status], MODES[mode], satellites, resets),
+        int(v[0]),
+        v[1:4],
+        v[4:7],
+        v[7:11] if flags & HAS_ATTITUDE else None,
+        v[11:17],
+        v[17:23],
+        v[23:29],
+        v[29],
+        STATUSES[status],
+        MODES[mode],
+        satellites,
+        resets,
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+from drivers.messages import words
 from drivers.output.local import to_local
 from fusion import gpstime
 from fusion.solution import Solution, Status
@@ -35,7 +36,11 @@ def pos_row(solution: Solution) -> bytes:
         % (
             *_week_and_seconds(solution),
             *solution.position_ecef.tolist(),
-            *(quality, d.satellites, *roots, d.base_age_s if d.base_age_s < 1000 else 0.0, d.ratio),
+            quality,
+            d.satellites,
+            *roots,
+            d.base_age_s if d.base_age_s < 1000 else 0.0,
+            d.ratio,
         )
     )
 
@@ -61,5 +66,5 @@ def csv_row(solution: Solution) -> bytes:
         number(d.ratio, 1),
     ]
     cells += [number(d.success_rate), d.slips, d.planes, number(d.particle_spread_m)]
-    cells += [number(d.base_age_s, 2), s.resets, d.reason]
+    cells += [number(d.base_age_s, 2), s.resets, words(d.reason)]
     return (",".join(map(str, cells)) + "\n").encode()

@@ -10,7 +10,17 @@ from drivers.rinex.header import Rinex, parse_time
 from drivers.rinex.version2 import as_version3, observation_types
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu
-from fusion.gnss.signals import BAND_COUNT, HALF_CYCLE, SIGNAL, SLIP, SYSTEMS, band_index
+from fusion.gnss.signals import (
+    HALF_CYCLE,
+    NOMINAL_WAVELENGTH_M,
+    PRN_LIMIT,
+    SIGNAL,
+    SLIP,
+    SYSTEMS,
+    band_index,
+    satellite_number,
+    signal_key,
+)
 from fusion.gpstime import BDS_LAG, LeapSeconds
 from fusion.jit import kernel
 from fusion.measurements import Epoch
@@ -55,7 +65,7 @@ def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
             - _ZERO
             + (0 if text[start + 1] == _SPACE else 10 * (text[start + 1] - _ZERO))
         )
-        for k in range(_MAX_CODES if system >= 0 and 0 < prn < 64 else 0):
+        for k in range(_MAX_CODES if system >= 0 and 0 < prn < PRN_LIMIT else 0):
             code = layout[system, k]
             if code[0] < 0 or count == len(out):
                 break
@@ -63,7 +73,8 @@ def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
             row["code_m"] = _number(text, start + code[2], line_end)
             if np.isnan(row["code_m"]):
                 continue
-            row["key"], row["attribute"] = (64 * system + prn) * BAND_COUNT + code[0], code[1]
+            row["key"] = signal_key(satellite_number(system, prn), code[0])
+            row["attribute"], row["wavelength_m"] = code[1], NOMINAL_WAVELENGTH_M[row["key"]]
             row["phase_cycles"] = _number(text, start + code[3], line_end)
             row["doppler_hz"] = _number(text, start + code[4], line_end)
             row["cn0_dbhz"], row["lock_s"] = _number(text, start + code[5], line_end), np.nan

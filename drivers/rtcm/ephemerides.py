@@ -5,7 +5,7 @@ from typing import Any
 
 from pyrtcm import RTCMMessage
 
-from drivers.novatel.ephemerides import SEMICIRCLES
+from drivers.broadcast import SEMICIRCLES
 from fusion import gpstime
 from fusion.gnss.signals import satellite_index
 from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, DAY, SECOND, WEEK

@@ -4,7 +4,16 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.frames import LIGHT_MPS
-from fusion.gnss.signals import BAND_COUNT, HALF_CYCLE, SIGNAL, SYSTEMS, WAVELENGTH_M, band_index
+from fusion.gnss.signals import (
+    HALF_CYCLE,
+    NOMINAL_WAVELENGTH_M,
+    PRN_LIMIT,
+    SIGNAL,
+    SYSTEMS,
+    band_index,
+    satellite_number,
+    signal_key,
+)
 
 MSM_SYSTEMS = {107: "G", 109: "E", 111: "J", 112: "C"}  # by type // 10
 LIGHT_MS_M = LIGHT_MPS / 1000
@@ -74,9 +83,10 @@ def decode_msm(payload: bytes, system: str, level: int) -> Array:
         rate_mps = rate_mps + read.signed(cells, 15, 1e-4)
 
     band, prn = _BANDS[system][ids[signal]], prns[satellite]
-    key = (64 * SYSTEMS.index(system) + prn % 64) * BAND_COUNT + np.maximum(band, 0)
+    key = signal_key(satellite_number(SYSTEMS.index(system), prn % PRN_LIMIT), np.maximum(band, 0))
+    out["wavelength_m"] = length = NOMINAL_WAVELENGTH_M[key]
     out["key"], out["attribute"] = key, _LETTERS[system][ids[signal]]
     out["code_m"] = (rough_ms + code_ms) * LIGHT_MS_M
-    out["phase_cycles"] = (rough_ms + phase_ms) * LIGHT_MS_M / WAVELENGTH_M[key]
-    out["doppler_hz"], out["cn0_dbhz"] = -rate_mps / WAVELENGTH_M[key], np.where(cn0, cn0, np.nan)
-    return out.compress((band >= 0) & (prn < 64))
+    out["phase_cycles"] = (rough_ms + phase_ms) * LIGHT_MS_M / length
+    out["doppler_hz"], out["cn0_dbhz"] = -rate_mps / length, np.where(cn0, cn0, np.nan)
+    return out.compress((band >= 0) & (prn < PRN_LIMIT))

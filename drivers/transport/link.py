@@ -1,6 +1,7 @@
 """A serial port or TCP connection that opens, and reopens, by itself."""
 
 import asyncio
+import functools
 import os
 import socket
 import ssl
@@ -10,7 +11,9 @@ from collections.abc import Callable
 import serial_asyncio_fast
 
 from drivers.errors import printable
+from drivers.faults import Problem
 from drivers.transport.address import Address
+from fusion.faults import Fault, Sensor
 
 _RETRY_S, _CONNECT_S, _KEEPALIVE_S = 0.5, 5.0, 3
 _READ_BYTES, MAX_BYTES_PER_S = 16_384, 2_000_000
@@ -47,10 +50,13 @@ class _Protocol(asyncio.Protocol):
 
 
 class Link:
-    def __init__(self, address: Address, baud: int, deliver: Callable[[bytes], object]) -> None:
+    def __init__(
+        self, sensor: Sensor, address: Address, baud: int, deliver: Callable[[bytes], object]
+    ) -> None:
+        self._fault = functools.partial(Fault.of, sensor, address=str(address))
         self._address, self._baud, self._deliver = address, baud, deliver
         self._transport: asyncio.Transport | None = None
-        self.problem = ""
+        self.problem: Fault | None = None
         self.openings = self.dropped = 0
 
     @property
@@ -81,11 +87,11 @@ class Link:
             protocol = _Protocol(self._deliver)
             try:
                 self._transport = protocol.transport = await self._open(protocol)
-                self.problem, self.openings = "", self.openings + 1
+                self.problem, self.openings = None, self.openings + 1
                 await protocol.lost.wait()
-                self.problem = f"lost {self._address}: unplugged or closed"
+                self.problem = self._fault(Problem.LINK_LOST)
             except (OSError, ValueError, termios.error) as error:
-                self.problem = f"cannot open {self._address}: {describe(error)}"
+                self.problem = self._fault(Problem.CANNOT_OPEN, cause=describe(error))
             finally:
                 if self._transport is not None and self.is_open:
                     self._transport.abort()

@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from drivers.errors import InputError
+from drivers.faults import Problem
 from drivers.transport.address import Address
 from drivers.transport.link import describe
 from drivers.transport.ntrip_reply import CasterError, Mount, Reply, parse_source_table
+from fusion.faults import Fault, Sensor
 
 _GGA_S, _POLL_S, _CONNECT_S = 10.0, 0.5, 10.0
 _STEADY_S = 30.0  # of sound data, before the back-off starts again from its first step
@@ -53,7 +55,7 @@ class NtripClient:
                 raise InputError(
                     f"{login.ca_file}: not a file of certificates: {describe(error)}"
                 ) from None
-        self.problem = ""
+        self.problem: Fault | None = None
         self.mounts: list[Mount] = []
         self._steady = False
 
@@ -64,14 +66,12 @@ class NtripClient:
             try:
                 await self._listen(self._login.address.path)
             except (CasterError, OSError, UnicodeError) as error:
-                cause = (
-                    str(error)
-                    if isinstance(error, CasterError)
-                    else f"cannot reach the caster: {describe(error)}"
-                )
-                self.problem = f"{cause} ({self._login.address})"
+                if not isinstance(error, CasterError):
+                    error = CasterError(Problem.CASTER_UNREACHABLE, cause=describe(error))
+                address = str(self._login.address)
+                self.problem = Fault.of(Sensor.BASE, error.kind, address=address, **error.figures)
                 steps = 1 if self._steady else steps
-                if isinstance(error, CasterError) and error.refused:
+                if error.kind == Problem.CASTER_REFUSES:  # trying again soon would get us banned
                     steps = max(steps, _REFUSED_RETRY_STEPS)
             await asyncio.sleep(self._login.retry_s * steps * random.uniform(1.0, 1.25))
             steps = min(2 * steps, _MOST_RETRY_STEPS)
@@ -102,8 +102,7 @@ class NtripClient:
         gga_due, told = 0.0, False
         while not reply.finished:
             if clock() - sound > self._login.timeout_s:
-                hint = "is its base offline?" if told else "it may be waiting for a GGA position"
-                raise CasterError(f"the caster sends no corrections: {hint}")
+                raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
             if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
                 if not writer.transport.get_write_buffer_size():
                     writer.write(sentence)
@@ -117,14 +116,12 @@ class NtripClient:
                 break
             if payload := reply.feed(data):
                 if self._deliver(payload):
-                    sound, self.problem = clock(), ""
+                    sound, self.problem = clock(), None
                     self._steady = sound - start > _STEADY_S
                 await asyncio.sleep(
                     len(data) / MAX_BYTES_PER_S
                 )  # also lets poses out during a burst
         if reply.table is not None:
             self.mounts = parse_source_table(bytes(reply.table))
-            raise CasterError(
-                "the caster answers with its source table: the mount point is unknown or offline"
-            )
-        raise CasterError("the caster closed the connection")
+            raise CasterError(Problem.CASTER_SOURCE_TABLE)
+        raise CasterError(Problem.CASTER_CLOSED)

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from drivers.errors import printable
+from drivers.faults import Problem
 
 MAX_HEADER_BYTES, MAX_CHUNK_BYTES, MAX_TABLE_BYTES = 16 << 10, 1 << 20, 2 << 20
 _CHUNK_SIZE = re.compile(rb"(?:\r?\n)?([0-9a-fA-F]{1,8})[^\r\n]{0,200}\r?\n")
@@ -12,11 +13,9 @@ _HEADER_END = re.compile(rb"\r?\n\r?\n")
 
 
 class CasterError(Exception):
-    """`refused` means that trying again soon would only get us banned."""
-
-    def __init__(self, cause: str, refused: bool = False) -> None:
-        super().__init__(cause)
-        self.refused = refused
+    def __init__(self, kind: Problem, **figures: object) -> None:
+        super().__init__(kind, figures)
+        self.kind, self.figures = kind, figures
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class Reply:
             return data
         self.table += data
         if len(self.table) > MAX_TABLE_BYTES:
-            raise CasterError("the caster's source table is larger than the limit of 2 MB")
+            raise CasterError(Problem.CASTER_OVERSIZE, part="source table", limit="2 MB")
         self.finished |= b"ENDSOURCETABLE" in self.table[-len(data) - 20 :]
         return b""
 
@@ -73,24 +72,24 @@ class Reply:
             return True
         if newline and (len(words) < 2 or not words[0].startswith(b"HTTP/") or words[1] != b"200"):
             if {b"401", b"403", b"PASSWORD"} & set(words):
-                raise CasterError("the caster refuses the user name or password", refused=True)
+                raise CasterError(Problem.CASTER_REFUSES)
             if {b"404", b"MOUNTPOINT"} & set(words):
-                raise CasterError("the caster does not know the mount point")
+                raise CasterError(Problem.CASTER_NO_MOUNT)
             code = (
                 f"status {words[1].decode()}"
                 if words[1:] and re.fullmatch(rb"\d{3}", words[1])
                 else "no NTRIP"
             )
-            raise CasterError(f"the caster answers with {code}")
+            raise CasterError(Problem.CASTER_STATUS, answer=code)
         end = _HEADER_END.search(self._buffer, 0, MAX_HEADER_BYTES)
         if end is None:
             if len(self._buffer) >= MAX_HEADER_BYTES:
-                raise CasterError("the caster's reply header is larger than the limit of 16 kB")
+                raise CasterError(Problem.CASTER_OVERSIZE, part="reply header", limit="16 kB")
             return False
         head, self._buffer = self._buffer[: end.start()].lower(), self._buffer[end.end() :]
         self._chunked = bool(re.search(rb"\ntransfer-encoding:.*chunked", head))
         if re.search(rb"\ncontent-type:\s*text/html", head):
-            raise CasterError("the caster answers with a web page: check the port and mount point")
+            raise CasterError(Problem.CASTER_WEB_PAGE)
         self.accepted = b"gnss/sourcetable" not in head
         self.table = None if self.accepted else bytearray()
         return True
@@ -105,9 +104,9 @@ class Reply:
                 at, self._chunk_left = size.end(), int(size[1], 16)
                 self.finished = not self._chunk_left
                 if self._chunk_left > MAX_CHUNK_BYTES:
-                    raise CasterError("a chunk from the caster is larger than the limit of 1 MB")
+                    raise CasterError(Problem.CASTER_OVERSIZE, part="chunk", limit="1 MB")
             elif len(buffer) - at > 256 and not parts:
-                raise CasterError("the caster's chunked encoding is broken")
+                raise CasterError(Problem.CASTER_BAD_CHUNK)
             else:
                 break
         self._buffer = b"" if self.finished else buffer[at:]

@@ -5,15 +5,21 @@ import os
 import socket
 from typing import Protocol, cast
 
+from drivers.faults import Problem
 from drivers.transport.address import Address
 from drivers.transport.link import Link, describe
+from fusion.faults import Fault, Sensor
 
 MAX_CLIENT_BACKLOG_BYTES = 8192
 _RETRY_S = 1.0
 
 
+def _fault(kind: Problem, address: object, **figures: object) -> Fault:
+    return Fault.of(Sensor.OUTPUT, kind, address=str(address), **figures)
+
+
 class Sink(Protocol):
-    problem: str
+    problem: Fault | None
     dropped: int
 
     def write(self, data: bytes) -> None: ...
@@ -27,7 +33,7 @@ class _Retrying:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._descriptor: int | None = None
-        self.problem = ""
+        self.problem: Fault | None = None
         self.dropped = 0
 
     async def _open(self) -> int:
@@ -40,7 +46,9 @@ class _Retrying:
                     try:
                         self._descriptor = await self._open()
                     except (OSError, UnicodeError) as error:
-                        self.problem = f"cannot open {self._address}: {describe(error)}"
+                        self.problem = _fault(
+                            Problem.CANNOT_OPEN, self._address, cause=describe(error)
+                        )
                 await asyncio.sleep(_RETRY_S)
         finally:
             self._close()
@@ -50,16 +58,14 @@ class _Retrying:
             if self._descriptor is None:
                 raise BlockingIOError
             os.write(self._descriptor, data)
-            self.problem = ""
+            self.problem = None
         except BlockingIOError:
             self.dropped += 1
         except ConnectionRefusedError:  # about an earlier datagram, which nobody was listening for
             self.write(data)
         except OSError as error:
-            self.problem, self.dropped = (
-                f"cannot write to {self._address}: {describe(error)}",
-                self.dropped + 1,
-            )
+            self.problem = _fault(Problem.CANNOT_WRITE, self._address, cause=describe(error))
+            self.dropped += 1
             self._close()
 
     def _close(self) -> None:
@@ -108,14 +114,12 @@ class TcpSink:
     def __init__(self, address: Address, max_clients: int) -> None:
         self._address, self._max_clients = address, max_clients
         self.clients: set[asyncio.Transport] = set()
-        self.problem = ""
+        self.problem: Fault | None = None
         self.dropped = 0
 
     def admit(self, client: asyncio.Transport) -> None:
         if len(self.clients) >= self._max_clients:
-            self.problem = (
-                f"{self._address} turned a client away: it has {self._max_clients} already"
-            )
+            self.problem = _fault(Problem.CLIENT_REFUSED, self._address, count=self._max_clients)
             client.abort()
             return
         client.get_extra_info("socket").setsockopt(
@@ -126,17 +130,15 @@ class TcpSink:
     def write(self, data: bytes) -> None:
         for client in list(self.clients):
             if client.get_write_buffer_size() > MAX_CLIENT_BACKLOG_BYTES:
-                self.problem, self.dropped = (
-                    f"{self._address} dropped a client that does not read",
-                    self.dropped + 1,
-                )
+                self.problem = _fault(Problem.CLIENT_DROPPED, self._address)
+                self.dropped += 1
                 client.abort()
             elif not client.is_closing():
                 client.write(data)
 
     async def run(self) -> None:
         loop, address, server = asyncio.get_running_loop(), self._address, None
-        noted = ""
+        noted: Fault | None = None
         try:
             while True:
                 try:
@@ -144,10 +146,10 @@ class TcpSink:
                         lambda: _Client(self), address.host, address.port
                     )
                     # A complaint about a client stays for a whole round, so that it is logged.
-                    self.problem = noted = "" if self.problem == noted else self.problem
+                    self.problem = noted = None if self.problem == noted else self.problem
                 except (OSError, UnicodeError) as error:
-                    self.problem = noted = (
-                        f"cannot listen on {address.authority}: {describe(error)}"
+                    self.problem = noted = _fault(
+                        Problem.CANNOT_LISTEN, address.authority, cause=describe(error)
                     )
                 await asyncio.sleep(_RETRY_S)
         finally:
@@ -159,7 +161,8 @@ class TcpSink:
 
 def make_sink(address: Address, baud: int, max_clients: int) -> Sink:
     if address.scheme == "serial":
-        return Link(address, baud, lambda _: None)  # autopilots write set-up strings to the port
+        # Autopilots write set-up strings to the port.
+        return Link(Sensor.OUTPUT, address, baud, lambda _: None)
     if address.scheme == "tcp-listen":
         return TcpSink(address, max_clients)
     return UdpSink(address) if address.scheme == "udp" else FileSink(address)

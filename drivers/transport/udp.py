@@ -4,7 +4,9 @@ import socket
 from ipaddress import IPv4Address
 
 from drivers.capture.events import pack_datagram
+from drivers.faults import Problem
 from drivers.transport.link import describe
+from fusion.faults import Fault, Sensor
 
 MAX_DATAGRAMS_A_POLL = 256
 _BUFFER_BYTES, _DATAGRAM_BYTES = 4 << 20, 1500
@@ -14,11 +16,11 @@ class UdpReceiver:
     def __init__(self, address: IPv4Address, ports: set[int]) -> None:
         self._address, self._ports = address, sorted(ports)
         self._sockets: dict[int, socket.socket] = {}
-        self.problem = ""
+        self.problem: Fault | None = None
 
     def open(self) -> None:
-        """Call until `problem` is empty: the address may not exist until the cable is in."""
-        self.problem = ""
+        """Call until there is no `problem`: the address may not exist until the cable is in."""
+        self.problem = None
         for port in self._ports:
             if port in self._sockets:
                 continue
@@ -33,7 +35,12 @@ class UdpReceiver:
                 self._sockets[port] = receiver
             except OSError as error:
                 receiver.close()
-                self.problem = f"cannot listen on {self._address}:{port}: {describe(error)}"
+                self.problem = Fault.of(
+                    Sensor.LIDAR,
+                    Problem.CANNOT_LISTEN,
+                    address=f"{self._address}:{port}",
+                    cause=describe(error),
+                )
 
     def poll(self) -> bytes:
         """The waiting datagrams, packed as one event. Past the limit, the kernel drops the rest."""

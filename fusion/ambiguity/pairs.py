@@ -3,13 +3,15 @@
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.gnss.signals import BAND_COUNT
-from fusion.gnss.update import Carriers
+from fusion.gnss.carriers import Carriers
+from fusion.gnss.signals import satellite_of
 from fusion.jit import kernel
-from fusion.kalman import Kalman, Rows
+from fusion.kalman import Kalman
+from fusion.screening import Rows
 
 _FLOOR_CYCLES = 0.015  # antennas and reflections bias a phase in ways that no averaging removes
-_HELD_M2 = 1e-8
+_HELD_M2 = 1e-8  # as good as exact, and still positive definite
+_SETTLED_EPOCHS = 20  # an older ambiguity makes no better a reference
 
 
 @kernel
@@ -22,7 +24,9 @@ def _pair_up(
     for i in range(count):
         track, square = table[rows[i]["key"]], rows[i]["wavelength_m"] ** 2
         floor[i] = _FLOOR_CYCLES**2 + lasting[i] / square
-        score[i] = floor[i] + variance[i] / square / min(track["age"], 20) - track["held"]
+        score[i] = (
+            floor[i] + variance[i] / square / min(track["age"], _SETTLED_EPOCHS) - track["held"]
+        )
     reference, held = np.empty(count, np.int64), np.zeros(count, np.bool_)
     open_rows, size = np.empty(count, np.int64), 0
     for i in range(count):
@@ -49,15 +53,10 @@ def _pair_up(
 
 @kernel
 def _double_differences(
-    rows: Array,
-    table: Array,
-    chosen: Array,
-    reference: Array,
-    floor: Array,
-    state: Array,
-    covariance: Array,
+    rows: Array, table: Array, pairing: tuple[Array, Array, Array], state: Array, covariance: Array
 ) -> tuple[Array, Array, Array]:
     """Float ambiguities in cycles, their covariance, and their covariance with the position."""
+    chosen, reference, floor = pairing
     size = len(chosen)
     floats, square, cross = np.empty(size), np.empty((size, size)), np.empty((size, 3))
     for a in range(size):
@@ -81,7 +80,7 @@ class Pairs:
     """`open` lists the rows whose integer is not held, best first; `fixed` marks the others."""
 
     def __init__(self, kalman: Kalman, table: Array, carriers: Carriers) -> None:
-        self._kalman, self._table, self._rows = kalman, table, carriers.rows
+        self._kalman, self.table, self._rows = kalman, table, carriers.rows
         self.keys: Array = carriers.rows["key"]
         self.open, self.reference, self._floor, self.fixed = _pair_up(
             carriers.rows, table, carriers.usable, carriers.variance, carriers.lasting
@@ -89,21 +88,19 @@ class Pairs:
 
     def floats(self) -> tuple[Array, Array, Array]:
         """The open ambiguities in cycles, their covariance, and that with the position."""
-        state, covariance = self._kalman.state, self._kalman.covariance
-        return _double_differences(
-            self._rows, self._table, self.open, self.reference, self._floor, state, covariance
-        )
+        kalman, pairing = self._kalman, (self.open, self.reference, self._floor)
+        return _double_differences(self._rows, self.table, pairing, kalman.state, kalman.covariance)
 
     def fixed_satellites(self) -> int:
         members = np.concatenate([self.keys[self.fixed], self.keys[self.reference[self.fixed]]])
-        return len(set((members // BAND_COUNT).tolist()))
+        return len(set(satellite_of(members).tolist()))
 
     def constraints(self, new: Array, integers: Array, held: bool = False) -> Rows:
         """The statement that these rows differ from their references by these whole cycles."""
         members = np.concatenate([new, np.unique(self.reference[new])])
         length = self._rows["wavelength_m"][members]
         out = Rows.zeros(len(members), 1)
-        out.slots[:, 0], out.weights[:] = self._table["ambiguity"][self.keys[members]], 1.0
+        out.slots[:, 0], out.weights[:] = self.table["ambiguity"][self.keys[members]], 1.0
         out.innovation[: len(new)] = integers * length[: len(new)]
         out.innovation -= self._kalman.state[out.slots[:, 0]]
         out.variance[:] = _HELD_M2 if held else self._floor[members] * length**2

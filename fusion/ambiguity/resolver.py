@@ -8,24 +8,29 @@ import numpy as np
 from fusion.ambiguity.pairs import Pairs
 from fusion.ambiguity.subset import LEAST_PAIRS, best_subset
 from fusion.arrays import Array
+from fusion.faults import Reason
+from fusion.gnss.carriers import Carriers
 from fusion.gnss.tracks import Tracks
-from fusion.gnss.update import Carriers
 from fusion.gpstime import SECOND
-from fusion.kalman import POSITION, Screened
 from fusion.navigator import Navigator
+from fusion.screening import Screened
+from fusion.states import POSITION
 
 _ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
 _LEAST_SATELLITES = 5  # without such a prediction
-_REFLECTIVE = 1.5  # inflation of the position's variance
-_FIT_GATE = 4.5
-_PRECISE_CYCLES, _ASTRAY_CYCLES = 0.12, 0.2
-_HOLD_EPOCHS, _HOLD_NS = 3, 2 * SECOND - SECOND // 20
-_CONTRADICTIONS_TO_RELEASE, _PATIENCE_EPOCHS = 3, 6
+_REFLECTIVE = 1.5  # inflation of the position's variance, past which one epoch's fix may be luck
+_FIT_GATE = 4.5  # sigmas: one wrong integer in a right set
+_PRECISE_CYCLES, _ASTRAY_CYCLES = 0.12, 0.2  # a float this precise and this far off is not whole
+_HOLD_EPOCHS, _HOLD_NS = 3, 2 * SECOND - SECOND // 20  # a held integer is hard to take back
+_CONTRADICTIONS_TO_RELEASE = 3  # one epoch's may be a passing reflection
+_PATIENCE_EPOCHS = 6  # a young ambiguity may still be settling
+_LEAST_ASTRAY, _ASTRAY_SHARE = 3, 0.3  # fewer are bad phases, not a wrong position
+_RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
 
 
 @dataclass(slots=True)
 class Resolution:
-    reason: str = ""  # empty when the epoch is fixed
+    reason: Reason | None = None  # none when the epoch is fixed
     pairs: int = 0
     ratio: float = 0.0
     success_rate: float = 0.0
@@ -50,7 +55,8 @@ class Resolver:
         pairs = Pairs(kalman, table, carriers)
         held, anchored = int(np.count_nonzero(pairs.fixed)), carriers.prior_sigma_m < _ANCHORED_M
         tight, result = anchored or held >= LEAST_PAIRS, Resolution(success_rate=float(held > 0))
-        new, integers, reason = pairs.open[:0], np.zeros(0), "too few carrier phases to fix"
+        new, integers = pairs.open[:0], np.zeros(0)
+        reason: Reason | None = Reason.FEW_PHASES
         if len(pairs.open):
             floats, covariance, cross = pairs.floats()
             by_position = cross @ np.linalg.inv(kalman.covariance[POSITION, POSITION])
@@ -69,16 +75,16 @@ class Resolver:
         if len(new):
             result.condition = kalman.screen(pairs.constraints(new, integers), _FIT_GATE)
             if not result.condition.accepted.all():
-                new, result.condition, reason = new[:0], None, "a phase does not fit the integers"
+                new, result.condition, reason = new[:0], None, Reason.PHASE_MISFIT
         pairs.fixed[new], result.pairs = True, held + len(new)
         if not (result.pairs and anchored) and pairs.fixed_satellites() < _LEAST_SATELLITES:
-            result.reason, result.condition = reason or "too few satellites are fixed", None
+            result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif len(new):
-            if _hold(navigator, table, pairs, new, integers, time_ns):
+            if _hold(navigator, pairs, new, integers, time_ns):
                 result.condition = kalman.screen(pairs.constraints(new, integers), math.inf)
             repeated = np.count_nonzero(table["agreed"][pairs.keys[new]] > 1) >= LEAST_PAIRS
             if carriers.inflation > _REFLECTIVE and not (tight or repeated):
-                result.reason, result.condition = "among reflections a first fix must repeat", None
+                result.reason, result.condition = Reason.MUST_REPEAT, None
         return result
 
     def _ready(
@@ -95,7 +101,9 @@ class Resolver:
         misfit = astray & (off > 3 * sigma)
         stuck = astray & (ages > _PATIENCE_EPOCHS) & (table["agreed"][keys] == 0)
         # At a wrong position, more than half of the precise ambiguities are far from whole.
-        contradicted = (misfit | stuck).sum() >= max(3, 0.3 * (held + int(precise.sum())))
+        contradicted = (misfit | stuck).sum() >= max(
+            _LEAST_ASTRAY, _ASTRAY_SHARE * (held + int(precise.sum()))
+        )
         self._contradictions = self._contradictions + 1 if contradicted else 0
         # Beside known integers there is no hurry: a new phase first shows that it is steady.
         return np.flatnonzero(~misfit & (ages > (1 if held else 0)))
@@ -104,16 +112,14 @@ class Resolver:
         if self._contradictions >= _CONTRADICTIONS_TO_RELEASE:
             self._contradictions = 0
             tracks.release_integers()
-            navigator.doubt(POSITION, 1.0)
+            navigator.doubt(POSITION, _RELEASED_SIGMA_M)
             navigator.resets += 1
-        return Resolution("the carrier phases contradict the position", contradicted=True)
+        return Resolution(Reason.CONTRADICTED, contradicted=True)
 
 
-def _hold(
-    navigator: Navigator, table: Array, pairs: Pairs, new: Array, integers: Array, time_ns: int
-) -> bool:
+def _hold(navigator: Navigator, pairs: Pairs, new: Array, integers: Array, time_ns: int) -> bool:
     """Put into the filter the integers that have come out the same for long enough."""
-    keys, pivots = pairs.keys[new], pairs.keys[pairs.reference[new]]
+    table, keys, pivots = pairs.table, pairs.keys[new], pairs.keys[pairs.reference[new]]
     same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
     table["agreed"][keys] = agreed = table["agreed"][keys] * same + 1
     table["reference"][keys], table["integer"][keys] = pivots, integers

@@ -6,19 +6,22 @@ import numpy as np
 
 from fusion.ambiguity.search import Candidates, search
 from fusion.arrays import Array
+from fusion.faults import Reason
 
-SUCCESS_RATE = 0.995
+SUCCESS_RATE = 0.995  # below it, the ratio test lets wrong sets through
 # With no good prediction, a wrong set moves the position by metres, so more is asked of it.
 _FIRST_SUCCESS_RATE, LEAST_PAIRS = 0.998, 6
+# Few pairs fit a wrong set by chance more easily, so they need a clearer winner.
 _RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15, 30, 60), (5.0, 3.0, 2.0, 1.8, 1.5)
-_MISFITS_DROPPED, _WORST_SCALE = 3, 4.0
+_MISFITS_DROPPED = 3  # with more tries, some subset would pass by chance
+_WORST_SCALE = 4.0  # a fit this much worse than its covariance is of a wrong model
 
 
 def best_subset(
     floats: Array, covariance: Array, subset: Array, tight: bool
-) -> tuple[Array, Candidates | None, str]:
+) -> tuple[Array, Candidates | None, Reason | None]:
     """Shed the weakest until the success rate is met, then a few misfits until the ratio is."""
-    first, dropped, reason = None, 0, "too few carrier phases to fix"
+    first, dropped, reason = None, 0, Reason.FEW_PHASES
     least, rate = (1, SUCCESS_RATE) if tight else (LEAST_PAIRS, _FIRST_SUCCESS_RATE)
     while len(subset) >= least:
         square = covariance[subset][:, subset]
@@ -26,7 +29,7 @@ def best_subset(
         first = first or found
         size = len(subset)
         if found.success_rate() < rate:
-            reason = reason if dropped else "the float ambiguities are not yet precise enough"
+            reason = reason if dropped else Reason.IMPRECISE
             subset = subset[: size - max(size // 6, 1)]
             continue
         # A poor fit means that the covariance was too small; the success rate must survive that.
@@ -35,9 +38,9 @@ def best_subset(
         if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) * (
             1 + dropped / 12
         ):
-            return subset, found, ""
+            return subset, found, None
         first = found if not dropped else first
-        reason = "two integer candidates fit alike" if fits else "no integer candidate fits"
+        reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
         if dropped == _MISFITS_DROPPED:
             break
         weight = np.linalg.inv(square)

@@ -21,13 +21,13 @@ def zenith_troposphere_m(latitude: float, height_m: float) -> float:
 @kernel
 def klobuchar_m(
     coefficients: Array,
-    latitude: float,
-    longitude: float,
+    place: tuple[float, float],
     azimuth: float,
     elevation: float,
     time_of_day_s: float,
 ) -> float:
     """Delay on L1 by the broadcast model of IS-GPS-200, which works in semicircles."""
+    latitude, longitude = place
     elevation = max(elevation, 0.0) / math.pi
     arc = 0.0137 / (elevation + 0.11) - 0.022
     north = min(max(latitude / math.pi + arc * math.cos(azimuth), -0.416), 0.416)

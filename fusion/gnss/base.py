@@ -9,26 +9,35 @@ from fusion.arrays import Array
 from fusion.frames import geodetic
 from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
-from fusion.gnss.residuals import RESIDUAL, residuals
-from fusion.gnss.signals import BAND_COUNT, KEY_COUNT, SYSTEMS
+from fusion.gnss.residuals import RESIDUAL, Model, residuals
+from fusion.gnss.signals import (
+    KEY_COUNT,
+    SYSTEMS,
+    satellite_number,
+    satellite_of,
+    signal_key,
+    system_of,
+)
 from fusion.gpstime import MILLISECOND
 from fusion.jit import kernel
 from fusion.measurements import BaseEpoch, Station
 
 _SAME_EPOCH_NS = 30 * MILLISECOND  # some receivers stamp a few ms off the second
-_WAITING_EPOCHS = 400
-_NO_IONOSPHERE = np.zeros(8)
+_WAITING_EPOCHS = 400  # bounds the memory while the rover is silent
+_HIGHEST_M = 10_000.0  # further from sea level, a position is a placeholder
+_MOVED_M = 1e-3  # more than the rounding of a message
 
 
 @kernel
 def _store(rows: Array, table: Array) -> None:
     """Replace all that the table holds of each system in `rows`."""
-    per_system, cleared = 64 * BAND_COUNT, -1
+    cleared = -1
     for i in range(len(rows)):
-        system = rows[i]["key"] // per_system
+        system = system_of(satellite_of(rows[i]["key"]))
         if system != cleared:
             cleared = system
-            for key in range(system * per_system, (system + 1) * per_system):
+            first = signal_key(satellite_number(system, 0), 0)
+            for key in range(first, first + KEY_COUNT // len(SYSTEMS)):
                 table[key]["time_ns"] = 0
         table[rows[i]["key"]] = rows[i]
 
@@ -51,12 +60,12 @@ class Base:
 
     def place(self, station: Station) -> None:
         position = None if station.position_ecef is None else np.array(station.position_ecef, float)
-        if position is not None and not abs(geodetic(position)[2]) < 10_000:
+        if position is not None and not abs(geodetic(position)[2]) < _HIGHEST_M:
             position = None
         if self.position_ecef is not None and (
             position is None
             or station.identifier != self.identifier
-            or math.dist(position, self.position_ecef) > 1e-3
+            or math.dist(position, self.position_ecef) > _MOVED_M
         ):
             self._waiting.clear()
             self._recent.clear()
@@ -85,7 +94,4 @@ class Base:
             self._orbits_version, fresh = orbits.version, len(self._recent)
             self.table["time_ns"] = 0
         for epoch_ns, tracked in list(self._recent)[max(len(self._recent) - fresh, 0) :]:
-            rows = residuals(
-                tracked, epoch_ns, table, self.position_ecef, _NO_IONOSPHERE, 0.0, False
-            )
-            _store(rows, self.table)
+            _store(residuals(tracked, epoch_ns, Model(table), self.position_ecef), self.table)

@@ -6,16 +6,15 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.frames import LIGHT_MPS
-from fusion.gnss.signals import BDS, GALILEO, SATELLITE_COUNT, is_geostationary
+from fusion.gnss.signals import BDS, GALILEO, SATELLITE_COUNT, is_geostationary, system_of
 from fusion.gpstime import BDS_LAG, SECOND, WEEK
 from fusion.jit import kernel
 from fusion.measurements import Ephemeris
 
-_COPIED = [
-    *("root_a", "e", "m0", "delta_n", "perigee", "node", "node_rate", "i0", "i_rate"),
-    *("cuc", "cus", "crc", "crs", "cic", "cis", "af0", "af1", "af2"),
-    *("group_delay_s", "second_group_delay_s"),
-]
+_COPIED = (
+    "root_a e m0 delta_n perigee node node_rate i0 i_rate cuc cus crc crs cic cis af0 af1 af2"
+    " group_delay_s second_group_delay_s"
+).split()
 ORBIT = np.dtype(
     [("toe_ns", "i8"), ("toc_ns", "i8")]
     + [(name, "f8") for name in ["toe_s", "gm", "earth_rate", *_COPIED]]
@@ -24,11 +23,11 @@ ORBIT = np.dtype(
 )
 _MAX_AGE_S = (9000, 14_400, 21_600, 7300)  # by system
 _SETS_KEPT = 40  # Galileo issues one every ten minutes
-_REVIEW_NS = 60 * SECOND
+_REVIEW_NS = 60 * SECOND  # choosing anew at every epoch would cost more than the epoch
 
 
 def orbit_record(ephemeris: Ephemeris) -> tuple[float, ...]:
-    system = ephemeris.satellite // 64
+    system = system_of(ephemeris.satellite)
     return (
         ephemeris.toe_ns,
         ephemeris.toc_ns,
@@ -109,7 +108,7 @@ class Orbits:
             satellite = self._changed.pop()
             sets = self._sets[satellite]
             toe_ns = min(sets, key=lambda toe: abs(toe - time_ns), default=0)
-            if abs(toe_ns - time_ns) > _MAX_AGE_S[satellite // 64] * SECOND or not sets:
+            if abs(toe_ns - time_ns) > _MAX_AGE_S[system_of(satellite)] * SECOND or not sets:
                 self._table["valid"][satellite] = False
                 self._chosen.pop(satellite, None)
             elif self._chosen.get(satellite) is not sets[toe_ns]:

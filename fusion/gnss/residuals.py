@@ -1,6 +1,7 @@
 """Observed minus computed, for one receiver and between rover and base."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,16 @@ from fusion.arrays import Array
 from fusion.frames import EARTH_RATE_RPS, LIGHT_MPS, ecef_from_enu, geodetic
 from fusion.gnss.atmosphere import klobuchar_m, zenith_troposphere_m
 from fusion.gnss.orbits import satellite_state
-from fusion.gnss.signals import BAND_COUNT, BDS, GPS, L1_WAVELENGTH_M, QZSS, WAVELENGTH_M
+from fusion.gnss.signals import (
+    BDS,
+    GPS,
+    L1_WAVELENGTH_M,
+    QZSS,
+    SYSTEMS,
+    band_of,
+    satellite_of,
+    system_of,
+)
 from fusion.gpstime import DAY
 from fusion.jit import kernel
 
@@ -36,20 +46,23 @@ RESIDUAL = np.dtype(
     align=True,
 )
 MAX_BANDS = 3
-_VELOCITY_STEP_S = 0.01
+_VELOCITY_STEP_S = 0.01  # of the difference that gives a satellite's velocity
+_GEOSTATIONARY = len(SYSTEMS)  # grouped as a system of their own
+_NO_IONOSPHERE = np.zeros(8)
+
+
+class Model(NamedTuple):
+    """What a range is computed from, besides the antenna's position."""
+
+    orbits: Array
+    klobuchar: Array = _NO_IONOSPHERE
+    mask_rad: float = 0.0
+    with_rates: bool = False
 
 
 @kernel
-def _residuals(
-    tracked: Array,
-    time_ns: int,
-    orbits: Array,
-    position_ecef: Array,
-    klobuchar: Array,
-    mask_rad: float,
-    with_rates: bool,
-    out: Array,
-) -> int:
+def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array, out: Array) -> int:
+    orbits, klobuchar, mask_rad, with_rates = model
     latitude, longitude, height = geodetic(position_ecef)
     axes = ecef_from_enu(position_ecef)
     zenith = zenith_troposphere_m(latitude, height)
@@ -58,7 +71,7 @@ def _residuals(
     for i in range(len(tracked)):
         signal = tracked[i]
         key = signal["key"]
-        satellite = key // BAND_COUNT
+        satellite = satellite_of(key)
         orbit = orbits[satellite]
         if not orbit["valid"]:
             continue
@@ -85,13 +98,13 @@ def _residuals(
             )
             computed += zenith * 1.001 / math.sqrt(0.002001 + up * up)
             ionosphere = klobuchar_m(
-                klobuchar, latitude, longitude, azimuth, elevation, time_ns % DAY * 1e-9
+                klobuchar, (latitude, longitude), azimuth, elevation, time_ns % DAY * 1e-9
             )
         if not elevation >= mask_rad:
             continue
         row = out[count]
-        system, band = satellite // 64, key % BAND_COUNT
-        dispersion = (WAVELENGTH_M[key] / L1_WAVELENGTH_M) ** 2
+        system, band = system_of(satellite), band_of(key)
+        dispersion = (signal["wavelength_m"] / L1_WAVELENGTH_M) ** 2
         group_delay_s = orbit["group_delay_s"] * dispersion
         if system == BDS:  # its clock refers to B3I
             group_delay_s = orbit["group_delay_s"] if band != 3 else 0.0
@@ -99,11 +112,11 @@ def _residuals(
         row["key"], row["attribute"], row["arc"] = key, signal["attribute"], signal["arc"]
         # Receivers of different makes disagree by half a cycle on geostationary BDS.
         kind = band * 128 + signal["attribute"]
-        row["group"] = (4 if orbit["geostationary"] else system) * 1024 + kind
+        row["group"] = (_GEOSTATIONARY if orbit["geostationary"] else system) * 1024 + kind
         row["code_group"] = (GPS if system == QZSS else system) * 1024 + kind
         row["sight_ecef"][0], row["sight_ecef"][1], row["sight_ecef"][2] = x, y, z
         row["elevation"], row["azimuth"] = elevation, azimuth
-        row["wavelength_m"] = WAVELENGTH_M[key]
+        row["wavelength_m"] = signal["wavelength_m"]
         row["code_m"], row["phase_m"] = signal["code_m"] - computed, signal["phase_m"] - computed
         row["rate_mps"] = signal["rate_mps"] - rate
         row["ionosphere_m"] = ionosphere * dispersion
@@ -114,21 +127,10 @@ def _residuals(
     return count
 
 
-def residuals(
-    tracked: Array,
-    time_ns: int,
-    orbits: Array,
-    position_ecef: Array,
-    klobuchar: Array,
-    mask_rad: float,
-    with_rates: bool = True,
-) -> Array:
+def residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array) -> Array:
     """RESIDUAL rows for the signals that have an orbit and stand above the mask."""
     out = np.empty(len(tracked), RESIDUAL)
-    count = _residuals(
-        tracked, time_ns, orbits, position_ecef, klobuchar, mask_rad, with_rates, out
-    )
-    return out[:count]
+    return out[: _residuals(tracked, time_ns, model, position_ecef, out)]
 
 
 @kernel
@@ -153,8 +155,8 @@ def _correct(rover: Array, base: Array, max_age_s: float, out: Array) -> tuple[i
         else:
             row["code_m"] -= row["delay_m"]
             row["phase_m"] += row["ionosphere_m"]
-        if row["key"] // BAND_COUNT != previous:
-            previous, bands = row["key"] // BAND_COUNT, 0
+        if satellite_of(row["key"]) != previous:
+            previous, bands = satellite_of(row["key"]), 0
             satellites += 1
         bands += 1
         count += bands <= MAX_BANDS

@@ -1,14 +1,21 @@
 """Numbering of satellites and signals, and the record that every GNSS decoder fills."""
 
+from typing import TypeVar
+
 import numpy as np
 
+from fusion.arrays import Array
 from fusion.frames import LIGHT_MPS
+from fusion.jit import shared
+
+N = TypeVar("N", int, Array)
 
 SYSTEMS = "GECJ"
 GPS, GALILEO, BDS, QZSS = range(4)
 BANDS = "12765"  # RINEX digits, in order of preference
 BAND_COUNT = len(BANDS)
-SATELLITE_COUNT = 64 * len(SYSTEMS)
+PRN_LIMIT = 64  # numbers run from 1 to below this
+SATELLITE_COUNT = PRN_LIMIT * len(SYSTEMS)
 KEY_COUNT = SATELLITE_COUNT * BAND_COUNT
 
 L1_HZ = 1575.42e6
@@ -30,6 +37,7 @@ SIGNAL = np.dtype(
         ("key", "i4"),
         ("attribute", "u1"),
         ("flags", "u1"),
+        ("wavelength_m", "f8"),
         ("code_m", "f8"),
         ("phase_cycles", "f8"),
         ("doppler_hz", "f8"),
@@ -40,15 +48,47 @@ SIGNAL = np.dtype(
 )
 
 
+@shared
+def satellite_number(system: int, prn: N) -> N:
+    return PRN_LIMIT * system + prn
+
+
+@shared
+def signal_key(satellite: N, band: N | int) -> N:
+    """Keys sort by system, then satellite, then band."""
+    key: N = satellite * BAND_COUNT + band
+    return key
+
+
+@shared
+def satellite_of(key: N) -> N:
+    return key // BAND_COUNT
+
+
+@shared
+def band_of(key: N) -> N:
+    return key % BAND_COUNT
+
+
+@shared
+def system_of(satellite: N) -> N:
+    return satellite // PRN_LIMIT
+
+
+@shared
+def prn_of(satellite: N) -> N:
+    return satellite % PRN_LIMIT
+
+
 def satellite_index(system: str, prn: int) -> int | None:
     """None for a satellite that is not used. QZSS counts from 1."""
-    if len(system) != 1 or system not in SYSTEMS or not 1 <= prn <= 63:
+    if len(system) != 1 or system not in SYSTEMS or not 1 <= prn < PRN_LIMIT:
         return None
-    return 64 * SYSTEMS.index(system) + prn
+    return satellite_number(SYSTEMS.index(system), prn)
 
 
 def satellite_name(satellite: int) -> str:
-    return f"{SYSTEMS[satellite // 64]}{satellite % 64:02d}"
+    return f"{SYSTEMS[system_of(satellite)]}{prn_of(satellite):02d}"
 
 
 def band_index(system: str, digit: str) -> int | None:
@@ -57,19 +97,19 @@ def band_index(system: str, digit: str) -> int | None:
 
 def signal_name(key: int) -> str:
     """The system and band of a signal key, such as `G L2`."""
-    return f"{SYSTEMS[key // BAND_COUNT // 64]} L{BANDS[key % BAND_COUNT]}"
+    return f"{SYSTEMS[system_of(satellite_of(key))]} L{BANDS[band_of(key)]}"
 
 
 def is_geostationary(satellite: int) -> bool:
-    return satellite // 64 == BDS and not 6 <= satellite % 64 <= 58
+    return system_of(satellite) == BDS and not 6 <= prn_of(satellite) <= 58
 
 
-# Indexed by key = satellite * BAND_COUNT + band.
-WAVELENGTH_M = np.array(
+# By key, for decoders whose format leaves the carrier implied. The estimator reads the signal's own.
+NOMINAL_WAVELENGTH_M = np.array(
     [
         LIGHT_MPS / _CARRIER_HZ[system].get(band, np.nan)
         for system in SYSTEMS
-        for _ in range(64)
+        for _ in range(PRN_LIMIT)
         for band in BANDS
     ]
 )

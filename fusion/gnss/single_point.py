@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.gnss.signals import BAND_COUNT
+from fusion.gnss.signals import satellite_of
+
+_OUTLIER_M = 3.0  # a smaller misfit is noise, and keeps its weight
+_SETTLED_M = 1.0  # after a smaller step, the next would be under a millimetre
+_LOWEST_M, _HIGHEST_M = 6.3e6, 6.45e6  # from the Earth's centre; the equations have a false root
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,7 @@ class PointFix:
 
 def _fit(rows: Array) -> tuple[Array, int, float] | None:
     """Reweighted least squares on each satellite's first code, with a clock for each group."""
-    rows = rows[np.unique(rows["key"] // BAND_COUNT, return_index=True)[1]]
+    rows = rows[np.unique(satellite_of(rows["key"]), return_index=True)[1]]
     groups = np.unique(rows["code_group"])
     design = np.hstack([-rows["sight_ecef"], rows["code_group"][:, None] == groups])
     if len(rows) < design.shape[1]:
@@ -28,7 +32,7 @@ def _fit(rows: Array) -> tuple[Array, int, float] | None:
     for _ in range(6):
         step, _, rank, _ = np.linalg.lstsq(design * weight[:, None], rows["code_m"] * weight, 1e-4)
         misfit = np.abs(rows["code_m"] - design @ step)
-        weight = 1 / np.sqrt(1 + (misfit / max(3.0, 2 * np.median(misfit))) ** 2)
+        weight = 1 / np.sqrt(1 + (misfit / max(_OUTLIER_M, 2 * np.median(misfit))) ** 2)
     if rank < design.shape[1]:
         return None
     spare = len(rows) - design.shape[1]
@@ -44,7 +48,7 @@ def single_point(rows_at: Callable[[Array], Array], start_ecef: Array) -> PointF
             return None
         step, spare, rms_m = fit
         position += step
-        if np.linalg.norm(step) < 1.0:
-            on_earth = 6.3e6 < np.linalg.norm(position) < 6.45e6
+        if np.linalg.norm(step) < _SETTLED_M:
+            on_earth = _LOWEST_M < np.linalg.norm(position) < _HIGHEST_M
             return PointFix(position, spare, rms_m) if on_earth else None
     return None

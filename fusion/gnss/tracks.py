@@ -5,14 +5,22 @@ has one more state: its ionosphere across the baseline or, without a base, its r
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.gnss.signals import BAND_COUNT, KEY_COUNT, L1_WAVELENGTH_M, SATELLITE_COUNT
+from fusion.gnss.signals import (
+    BAND_COUNT,
+    KEY_COUNT,
+    L1_WAVELENGTH_M,
+    SATELLITE_COUNT,
+    satellite_of,
+    signal_key,
+)
 from fusion.gpstime import SECOND
-from fusion.jit import kernel, vector_kernel
-from fusion.kalman import Kalman, clear_state
+from fusion.jit import kernel
+from fusion.kalman import Kalman
 
 # Slot 0 is a core state, so it stands for "none".
 TRACK = np.dtype(
@@ -34,67 +42,71 @@ TRACK = np.dtype(
     ],
     align=True,
 )
-_SATELLITE_MEMORY_S = 1200.0
+_SATELLITE_MEMORY_S = 1200.0  # of its ionosphere or range error
 _GROUP_DRIFT_M2PS = 1e-6  # a receiver's delay on one band wanders against the others
-_FORGET_NS = 5 * SECOND
+_FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
+_FREE_JUMP_M, _FREE_DRIFT_MPS = 0.03, 0.003  # reflections and the ionosphere do this without a slip
 
 
-@vector_kernel
-def _fade(covariance: Array, keep: Array) -> None:
-    for i in range(len(keep)):
-        row, factor = covariance[i], keep[i]
-        for j in range(len(keep)):
-            row[j] *= factor * keep[j]
+class Ageing(NamedTuple):
+    """How the tracks' errors change over one step."""
+
+    step_s: float
+    multipath_m2: Array  # for each row
+    multipath_s: float
+    satellite_sigma_m: float
+    float_walk_m2ps: float
+
+
+class _Slots(NamedTuple):
+    table: Array  # dtype TRACK, by key
+    satellites: Array
 
 
 @kernel
-def _predict(
-    rows: Array,
-    table: Array,
-    satellites: Array,
-    state: Array,
-    covariance: Array,
-    multipath_m2: Array,
-    multipath_keep: float,
-    satellite_sigma_m: float,
-    earlier_sigma_m: float,
-    float_walk_m2: float,
-    step_s: float,
-) -> float:
-    """Gives the satellites' states' mean square over what their variances lead one to expect."""
+def _fading(
+    rows: Array, slots: _Slots, moments: tuple[Array, Array], ageing: Ageing, earlier_sigma_m: float
+) -> tuple[Array, Array, float]:
+    """What each state keeps and gains, and the satellites' states' mean square over that expected."""
+    (table, satellites), (state, covariance) = slots, moments
     keep, added = np.ones(len(state)), np.zeros(len(state))
     found = expected = 1.0
-    satellite_keep = math.exp(-step_s / _SATELLITE_MEMORY_S)
+    multipath_keep = math.exp(-ageing.step_s / ageing.multipath_s)
+    satellite_keep = math.exp(-ageing.step_s / _SATELLITE_MEMORY_S)
+    satellite_m2, earlier_m2 = ageing.satellite_sigma_m**2, earlier_sigma_m**2
     for i in range(len(rows)):
         track = table[rows[i]["key"]]
         slot = track["multipath"]
         keep[slot] = multipath_keep if covariance[slot, slot] > 0 else 0.0
-        added[slot] = multipath_m2[i] * (1 - keep[slot] ** 2)
-        slot = satellites[rows[i]["key"] // BAND_COUNT]
+        added[slot] = ageing.multipath_m2[i] * (1 - keep[slot] ** 2)
+        slot = satellites[satellite_of(rows[i]["key"])]
         if slot:
             keep[slot] = satellite_keep if covariance[slot, slot] > 0 else 0.0
             slant = 1 / (1 - 0.9 * math.cos(rows[i]["elevation"]) ** 2)
             if keep[slot] > 0 and added[slot] == 0:
-                found += state[slot] ** 2 / (earlier_sigma_m**2 * slant)
-                expected += max(1 - covariance[slot, slot] / (earlier_sigma_m**2 * slant), 0.0)
-            widening = max(satellite_sigma_m**2 - earlier_sigma_m**2, 0.0) * keep[slot] ** 2
-            added[slot] = slant * (satellite_sigma_m**2 * (1 - keep[slot] ** 2) + widening)
+                found += state[slot] ** 2 / (earlier_m2 * slant)
+                expected += max(1 - covariance[slot, slot] / (earlier_m2 * slant), 0.0)
+            widening = max(satellite_m2 - earlier_m2, 0.0) * keep[slot] ** 2
+            added[slot] = slant * (satellite_m2 * (1 - keep[slot] ** 2) + widening)
         if track["age"] > 0 and not track["held"]:
-            added[track["ambiguity"]] = float_walk_m2
-    _fade(covariance, keep)
-    for slot in range(len(state)):
-        state[slot] *= keep[slot]
-        covariance[slot, slot] += added[slot]
-    live, count = np.empty((KEY_COUNT, 2), np.int64), 0
+            added[track["ambiguity"]] = ageing.float_walk_m2ps * ageing.step_s
+    return keep, added, found / expected
+
+
+@kernel
+def _group_drift(table: Array, step_s: float) -> tuple[Array, Array]:
+    """The live ambiguities' slots, and the noise that each group of them shares."""
+    slots, groups, count = np.empty(KEY_COUNT, np.int64), np.empty(KEY_COUNT, np.int64), 0
     for key in range(KEY_COUNT):
         if table[key]["age"] > 0:
-            live[count, 0], live[count, 1] = table[key]["ambiguity"], table[key]["group"]
+            slots[count], groups[count] = table[key]["ambiguity"], table[key]["group"]
             count += 1
+    noise = np.zeros((count, count))
     for i in range(count):
         for j in range(count):
-            if live[i, 1] == live[j, 1]:
-                covariance[live[i, 0], live[j, 0]] += _GROUP_DRIFT_M2PS * step_s
-    return found / expected
+            if groups[i] == groups[j]:
+                noise[i, j] = _GROUP_DRIFT_M2PS * step_s
+    return slots[:count], noise
 
 
 @kernel
@@ -109,10 +121,11 @@ def _find_slips(rows: Array, table: Array, variance: Array, step_s: float) -> in
         if track["age"] > 0 and (track["arc"] != row["arc"] or track["group"] != row["group"]):
             track["age"] = 0
             slips += 1
-        if before >= 0 and rows[before]["key"] // BAND_COUNT == row["key"] // BAND_COUNT:
+        if before >= 0 and satellite_of(rows[before]["key"]) == satellite_of(row["key"]):
             other = table[rows[before]["key"]]
             free_m = row["phase_m"] - rows[before]["phase_m"]
-            limit_m = 0.03 + 0.003 * step_s + 4 * math.sqrt(2 * (variance[i] + variance[before]))
+            limit_m = _FREE_JUMP_M + _FREE_DRIFT_MPS * step_s
+            limit_m += 4 * math.sqrt(2 * (variance[i] + variance[before]))
             comparable = track["partner"] == rows[before]["key"] and other["age"] > 0
             if comparable and track["age"] > 0 and abs(free_m - track["geometry_free_m"]) > limit_m:
                 track["age"] = other["age"] = 0
@@ -125,9 +138,9 @@ def _find_slips(rows: Array, table: Array, variance: Array, step_s: float) -> in
 
 
 @kernel
-def _start_ambiguities(
-    rows: Array, table: Array, state: Array, covariance: Array, variance: float
-) -> None:
+def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, Array]:
+    """The slots and first values of the ambiguities whose age is zero."""
+    slots, values, count = np.empty(len(rows), np.int64), np.empty(len(rows)), 0
     for i in range(len(rows)):
         track = table[rows[i]["key"]]
         if track["age"] > 0 or math.isnan(rows[i]["phase_m"]):
@@ -139,29 +152,25 @@ def _start_ambiguities(
             if other["age"] > 0 and same_clock and not math.isnan(rows[j]["phase_m"]):
                 clock_m = rows[j]["phase_m"] - state[other["ambiguity"]]
                 break
-        state[track["ambiguity"]] = rows[i]["phase_m"] - clock_m
-        clear_state(covariance, track["ambiguity"], variance)
+        slots[count], values[count] = track["ambiguity"], rows[i]["phase_m"] - clock_m
+        count += 1
         track["arc"], track["group"] = rows[i]["arc"], rows[i]["group"]
         track["held"], track["agreed"], track["trend"] = False, 0, 0.0
+    return slots[:count], values[:count]
 
 
 @kernel
 def _link(
-    rows: Array,
-    table: Array,
-    satellites: Array,
-    state: Array,
-    carrier: bool,
-    differential: bool,
+    rows: Array, own: _Slots, state: Array, carrier: bool, differential: bool
 ) -> tuple[Array, Array, Array]:
-    count = len(rows)
+    (table, satellites), count = own, len(rows)
     slots, weights = np.empty((count, 2), np.int64), np.empty((count, 2))
     innovation = np.empty(count)
     for i in range(count):
         row = rows[i]
         track = table[row["key"]]
         slots[i, 0] = track["ambiguity"] if carrier else track["multipath"]
-        slots[i, 1] = satellites[row["key"] // BAND_COUNT]
+        slots[i, 1] = satellites[satellite_of(row["key"])]
         weight = 0.0 if carrier else 1.0
         if differential:
             weight = (row["wavelength_m"] / L1_WAVELENGTH_M) ** 2 * (-1.0 if carrier else 1.0)
@@ -177,6 +186,7 @@ class Tracks:
         self.differential = differential
         self.table: Array = np.zeros(KEY_COUNT, TRACK)
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
+        self._slots = _Slots(self.table, self._satellites)
         self._live: set[int] = set()
         self._satellite_sigma_m = self.satellite_excess = 1.0
 
@@ -188,62 +198,47 @@ class Tracks:
         self.forget([key for key in self._live - keys if time_ns - seen_ns[key] > _FORGET_NS])
         new = sorted(keys - self._live)
         if new:
-            slots = self._kalman.allocate(2 * len(new))
+            slots = self._kalman.add(2 * len(new))
             self.table["ambiguity"][new], self.table["multipath"][new] = slots[::2], slots[1::2]
             self._live.update(new)
         if with_satellites:
-            for satellite in sorted({key // BAND_COUNT for key in keys}):
+            for satellite in sorted(set(map(satellite_of, keys))):
                 if not self._satellites[satellite]:
-                    self._satellites[satellite] = self._kalman.allocate(1)[0]
+                    self._satellites[satellite] = self._kalman.add(1)[0]
 
     def forget(self, keys: list[int] | None = None) -> None:
         for key in list(self._live) if keys is None else keys:
             track = self.table[key]
-            self._kalman.release([int(track["ambiguity"]), int(track["multipath"])])
+            self._kalman.drop([int(track["ambiguity"]), int(track["multipath"])])
             self.table[key] = 0
             self._live.remove(key)
-            satellite = key // BAND_COUNT
-            siblings = range(satellite * BAND_COUNT, (satellite + 1) * BAND_COUNT)
+            satellite = satellite_of(key)
+            siblings = (signal_key(satellite, band) for band in range(BAND_COUNT))
             if self._satellites[satellite] and self._live.isdisjoint(siblings):
-                self._kalman.release([int(self._satellites[satellite])])
+                self._kalman.drop([int(self._satellites[satellite])])
                 self._satellites[satellite] = 0
 
-    def predict(
-        self,
-        rows: Array,
-        multipath_m2: Array,
-        multipath_s: float,
-        satellite_sigma_m: float,
-        float_walk_m2ps: float,
-        step_s: float,
-    ) -> None:
-        self.satellite_excess = _predict(
-            rows,
-            self.table,
-            self._satellites,
-            self._kalman.state,
-            self._kalman.covariance,
-            multipath_m2,
-            math.exp(-step_s / multipath_s),
-            satellite_sigma_m,
-            self._satellite_sigma_m,
-            float_walk_m2ps * step_s,
-            step_s,
+    def predict(self, rows: Array, ageing: Ageing) -> None:
+        kalman = self._kalman
+        keep, added, self.satellite_excess = _fading(
+            rows, self._slots, (kalman.state, kalman.covariance), ageing, self._satellite_sigma_m
         )
-        self._satellite_sigma_m = max(satellite_sigma_m, 1e-6)
+        kalman.fade(keep, added)
+        kalman.inflate(*_group_drift(self.table, ageing.step_s))
+        self._satellite_sigma_m = max(ageing.satellite_sigma_m, 1e-6)
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)
 
     def start_ambiguities(self, rows: Array, variance: float) -> None:
         """Give a new ambiguity to each phase whose age is zero."""
-        _start_ambiguities(rows, self.table, self._kalman.state, self._kalman.covariance, variance)
+        slots, values = _start_ambiguities(rows, self.table, self._kalman.state)
+        if len(slots):
+            self._kalman.restart(slots, values, variance)
 
     def link(self, rows: Array, carrier: bool) -> tuple[Array, Array, Array]:
         """Innovations of the phases or the codes, and the slots and weights of their states."""
-        return _link(
-            rows, self.table, self._satellites, self._kalman.state, carrier, self.differential
-        )
+        return _link(rows, self._slots, self._kalman.state, carrier, self.differential)
 
     def release_integers(self) -> None:
         self.table["age"], self.table["held"] = 0, False

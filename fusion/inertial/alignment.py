@@ -6,16 +6,21 @@ from collections import deque
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.faults import Doubt
 from fusion.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef_from_enu, gravity_ecef
 from fusion.gpstime import SECOND
-from fusion.kalman import POSITION, VELOCITY
-from fusion.navigator import DISAGREES, Navigator
+from fusion.navigator import Navigator
+from fusion.states import POSITION, VELOCITY
 
-_WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND
-_LEAST_SPEED_MPS = 2.0
-_WORST_COURSE_RAD = 0.2
-_SIDESLIP_RAD = math.radians(2.0)
-_COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1
+_WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND  # longer drifts, shorter is noisy
+_LEAST_SPEED_MPS, _WORST_COURSE_RAD = 2.0, 0.2  # a slow or noisy course is no heading
+_SIDESLIP_RAD = math.radians(2.0)  # the body need not point along its course
+_COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1  # a worse north would outrun the linear model
+_LONGEST_GAP_S = 0.2  # a longer gap in the samples hides a turn
+_RESTING_MPS, _NEVER_RESTING_MPS = 0.05, 0.4  # a crawl must not be averaged as rest
+_BIAS_SIGMA_RPS, _BIAS_REST_S = math.radians(0.05), 3.0  # what so long a rest shows of a gyro
+_ONE_G_SHARE, _UPRIGHT_SHARE = 0.15, 0.8  # beyond any slope or scale error: a wrong config
+_LEAST_GAIN_MPS, _BACKWARD_SHARE = 0.8, 0.4  # a smaller push could be the road's slope
 _EARTH_RATE_ECEF = np.array([0.0, 0.0, EARTH_RATE_RPS])
 
 
@@ -56,7 +61,9 @@ class Aligner:
 
     def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
         was_resting = self._resting
-        self._resting = len(samples) > 0 and navigator.speed_mps < min(0.05 + 3 * sigma_mps, 0.4)
+        self._resting = len(samples) > 0 and navigator.speed_mps < min(
+            _RESTING_MPS + 3 * sigma_mps, _NEVER_RESTING_MPS
+        )
         if self._resting and was_resting:
             self._rest_sum += samples.sum(axis=0)
             self._rest_count += len(samples)
@@ -66,10 +73,9 @@ class Aligner:
 
     def _gyro_bias(self, navigator: Navigator) -> tuple[Array, float] | None:
         """The mean rate at rest, for a gyro whose bias dwarfs the Earth's rate."""
-        sigma_rps = math.radians(0.05)
-        coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * sigma_rps
-        if coarse and self._rest_count * navigator.imu.period_s > 3:
-            return self._rest_sum[3:] / self._rest_count, sigma_rps
+        coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * _BIAS_SIGMA_RPS
+        if coarse and self._rest_count * navigator.imu.period_s > _BIAS_REST_S:
+            return self._rest_sum[3:] / self._rest_count, _BIAS_SIGMA_RPS
         return None
 
     def _from_motion(self, navigator: Navigator) -> None:
@@ -80,10 +86,10 @@ class Aligner:
         if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
             return
         steps = navigator.trajectory(np.eye(3), start_ns)
-        if steps["span_s"][1:].max() > 0.2:
+        if steps["span_s"][1:].max() > _LONGEST_GAP_S:
             return
         seconds = (now_ns - start_ns) / SECOND
-        position = navigator.kalman.state[POSITION]
+        position = navigator.kalman.core()[POSITION]
         force_body = np.einsum(
             "kij,kj,k->i",
             steps["ecef_from_body"][1:],
@@ -91,15 +97,17 @@ class Aligner:
             -np.diff(steps["time_s"]),
         )
         force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
-        if abs(np.linalg.norm(force_body) / np.linalg.norm(force_ecef) - 1) > 0.15:
-            navigator.imu_fault = "the IMU does not read 1 g: check its type and units"
+        if abs(np.linalg.norm(force_body) / np.linalg.norm(force_ecef) - 1) > _ONE_G_SHARE:
+            navigator.imu_fault = Doubt.IMU_NOT_ONE_G
             return
-        if force_body[2] < 0.8 * np.linalg.norm(force_body):
-            navigator.imu_fault = "gravity is not along the vehicle's z: check mounting.imu.rpy_deg"
+        if force_body[2] < _UPRIGHT_SHARE * np.linalg.norm(force_body):
+            navigator.imu_fault = Doubt.IMU_NOT_UPRIGHT
             return
         speed = navigator.speed_mps
         reversing = self._reversing(force_body[0], speed - np.linalg.norm(start_velocity), seconds)
-        if navigator.imu_fault == DISAGREES:  # perhaps the last guess at the direction was wrong
+        if (
+            navigator.imu_fault == Doubt.IMU_DISAGREES
+        ):  # perhaps the last guess at the direction was wrong
             self._failures += 1
             reversing = self._failures % 3 == 2 if reversing is None else reversing
         travel_body = np.cross(steps[1]["rate_body"], navigator.settings.antenna_xyz_m)
@@ -120,13 +128,16 @@ class Aligner:
         if (
             not self._rest_count
             or self._fixes[-1][0] - self._rested_ns > 3 * _WINDOW_NS
-            or gained_mps < 0.8
+            or gained_mps < _LEAST_GAIN_MPS
         ):
             return None
-        return bool(pushed_mps - self._rest_sum[0] / self._rest_count * seconds < -0.4 * gained_mps)
+        return bool(
+            pushed_mps - self._rest_sum[0] / self._rest_count * seconds
+            < -_BACKWARD_SHARE * gained_mps
+        )
 
     def _from_earth_rate(self, navigator: Navigator) -> None:
-        position, settings = navigator.kalman.state[POSITION], navigator.settings
+        position, settings = navigator.kalman.core()[POSITION], navigator.settings
         up = ecef_from_enu(position)[:, 2]
         seconds = self._rest_count * navigator.imu.period_s
         rate_sigma = math.hypot(

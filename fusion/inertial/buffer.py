@@ -3,27 +3,25 @@
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.faults import Doubt
 from fusion.gpstime import SECOND
+from fusion.inertial.strapdown import Samples
 from fusion.jit import kernel
 from fusion.measurements import ImuBatch
 
 _CAPACITY = 8192  # half of it is always kept: ten seconds at 400 Hz
-_MAX_FORCE_MPS2, _MAX_RATE_RPS = 160.0, 20.0
-_STUCK_SAMPLES = 5
-_FAULTS = ("", "IMU values are not numbers or out of range", "the IMU repeats one sample")
+_MAX_FORCE_MPS2, _MAX_RATE_RPS = 160.0, 20.0  # past any sensor's range, so a damaged value
+_STUCK_SAMPLES = 5  # noise never repeats all six values this often
+_STEP_BACK_NS = 2 * SECOND  # further back, it is a new clock and not a repeated sample
+_FAULTS = (None, Doubt.IMU_OUT_OF_RANGE, Doubt.IMU_STUCK)
 
 
 @kernel
 def _append(
-    time_ns: Array,
-    motion: Array,
-    body_from_imu: Array,
-    times: Array,
-    motions: Array,
-    count: int,
-    last: Array,
+    batch: Samples, body_from_imu: Array, store: Samples, count: int, last: Array
 ) -> tuple[int, int]:
     """`last` holds the previous raw sample and how often it has repeated."""
+    (time_ns, motion), (times, motions) = batch, store
     fault = 0
     for i in range(len(time_ns)):
         same = sane = True
@@ -35,7 +33,7 @@ def _append(
         if not sane or last[6] >= _STUCK_SAMPLES:
             fault = 2 if sane else 1
             continue
-        if count and time_ns[i] < times[count - 1] - 2 * SECOND:
+        if count and time_ns[i] < times[count - 1] - _STEP_BACK_NS:
             count = 0
         if count and time_ns[i] <= times[count - 1]:
             continue
@@ -54,7 +52,7 @@ class ImuBuffer:
         self._times, self._motions = np.zeros(_CAPACITY, np.int64), np.zeros((_CAPACITY, 6))
         self._count, self._last = 0, np.zeros(7)
         self.newest_ns = 0
-        self.fault = ""
+        self.fault: Doubt | None = None
 
     def add(self, batch: ImuBatch) -> None:
         half = _CAPACITY // 2
@@ -64,11 +62,9 @@ class ImuBuffer:
             self._motions[:half] = self.motions[-half:]
             self._count = half
         self._count, fault = _append(
-            time_ns,
-            motion,
+            Samples(time_ns, motion),
             self._body_from_imu,
-            self._times,
-            self._motions,
+            Samples(self._times, self._motions),
             self._count,
             self._last,
         )
@@ -82,6 +78,10 @@ class ImuBuffer:
     @property
     def motions(self) -> Array:
         return self._motions[: self._count]
+
+    @property
+    def samples(self) -> Samples:
+        return Samples(self.times, self.motions)
 
     @property
     def period_s(self) -> float:

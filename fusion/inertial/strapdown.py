@@ -1,11 +1,13 @@
 """Mechanisation in ECEF, and the propagation of its errors."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fusion.arrays import Array
 from fusion.frames import EARTH_RATE_RPS, gravity_ecef, set_rotation
-from fusion.jit import kernel, vector_kernel
-from fusion.kalman import ACCEL_BIAS, ACCEL_SCALE, ATTITUDE, GYRO_BIAS, GYRO_SCALE, VELOCITY
+from fusion.jit import kernel
+from fusion.states import ACCEL_BIAS, ACCEL_SCALE, ATTITUDE, GYRO_BIAS, GYRO_SCALE, VELOCITY
 
 # One row for the start and one for the end of each step. `span_s` is how long the step's sample
 # had to serve, which shows a gap.
@@ -23,19 +25,25 @@ STEP = np.dtype(
 _V, _A = VELOCITY.start, ATTITUDE.start
 _BA, _BG, _SA, _SG = ACCEL_BIAS.start, GYRO_BIAS.start, ACCEL_SCALE.start, GYRO_SCALE.start
 _MOVING, _DRIVING = ATTITUDE.stop, GYRO_SCALE.stop  # states that change, and that change them
+_NOISY = GYRO_BIAS.stop  # states that gain noise
+_GAP_PERIODS = 1.7  # a sample that serves longer than this stands in for a lost one
+# What a car can do unseen in a gap, at once and for each second of it: m/s2, then rad/s.
+_GAP_FORCE, _GAP_JERK, _GAP_RATE, _GAP_TURNING = 0.3, 1.5, 0.01, 0.1
+
+
+class Samples(NamedTuple):
+    """IMU samples in body axes, as `ImuBatch` describes them."""
+
+    time_ns: Array
+    motion: Array
 
 
 @kernel
 def _mechanise(
-    state: Array,
-    ecef_from_body: Array,
-    times: Array,
-    motions: Array,
-    start_ns: int,
-    end_ns: int,
-    index: int,
-    out: Array,
+    state: Array, ecef_from_body: Array, samples: Samples, span: tuple[int, int, int], out: Array
 ) -> int:
+    """`span` is the start, the end, and the index of the first sample."""
+    (times, motions), (start_ns, end_ns, index) = samples, span
     forward = end_ns >= start_ns
     gravity = gravity_ecef(state)
     turn = np.empty((3, 3))
@@ -82,13 +90,13 @@ def _mechanise(
 
 
 def mechanise(
-    state: Array, ecef_from_body: Array, times: Array, motions: Array, start_ns: int, end_ns: int
+    state: Array, ecef_from_body: Array, samples: Samples, start_ns: int, end_ns: int
 ) -> Array:
     """STEP rows from start to end, in either direction. The nearest sample serves past the ends."""
     side = "right" if end_ns >= start_ns else "left"
-    index, last = times.searchsorted((start_ns, end_ns), side).tolist()  # type: ignore[call-overload]
+    index, last = samples.time_ns.searchsorted((start_ns, end_ns), side).tolist()  # type: ignore[call-overload]
     out = np.empty(abs(last - index) + 3, STEP)
-    return out[: _mechanise(state, ecef_from_body, times, motions, start_ns, end_ns, index, out)]
+    return out[: _mechanise(state, ecef_from_body, samples, (start_ns, end_ns, index), out)]
 
 
 @kernel
@@ -125,36 +133,17 @@ def transition(steps: Array) -> Array:
     return out
 
 
-@vector_kernel
-def transform_covariance(covariance: Array, rows: Array) -> None:
-    """P = F P F' for an F that is the identity but for its first rows."""
-    moving, driving, size = rows.shape[0], rows.shape[1], covariance.shape[0]
-    top = np.zeros((moving, size))
-    for i in range(moving):
-        for k in range(driving):
-            weight, source, target = rows[i, k], covariance[k], top[i]
-            for j in range(size):
-                target[j] += weight * source[j]
-    for i in range(moving):
-        for j in range(moving, size):
-            covariance[i, j] = covariance[j, i] = top[i, j]
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(driving):
-                total += top[i, k] * rows[j, k]
-            covariance[i, j] = covariance[j, i] = total
-
-
 @kernel
-def add_noise(covariance: Array, steps: Array, densities: Array, period_s: float) -> None:
+def process_noise(steps: Array, densities: Array, period_s: float) -> Array:
     """Sensor noise over these steps, and more wherever samples are missing."""
+    covariance = np.zeros((_NOISY, _NOISY))
     duration = steps[len(steps) - 1]["time_s"]
     velocity, attitude = densities[0] ** 2 * duration, densities[1] ** 2 * duration
     for k in range(1, len(steps)):
         span, dt = steps[k]["span_s"], steps[k]["time_s"] - steps[k - 1]["time_s"]
-        if span > 1.7 * period_s:
-            velocity += (0.3 + 1.5 * span) ** 2 * span * dt
-            attitude += (0.01 + 0.1 * span) ** 2 * span * dt
+        if span > _GAP_PERIODS * period_s:
+            velocity += (_GAP_FORCE + _GAP_JERK * span) ** 2 * span * dt
+            attitude += (_GAP_RATE + _GAP_TURNING * span) ** 2 * span * dt
         for axis in range(3 if k > 1 else 0):  # a sampled gyro folds vibration down into drift
             change = steps[k]["rate_body"][axis] - steps[k - 1]["rate_body"][axis]
             folded, axes = (densities[4] * change * dt) ** 2 / 2, steps[k]["ecef_from_body"]
@@ -169,3 +158,4 @@ def add_noise(covariance: Array, steps: Array, densities: Array, period_s: float
         covariance[_A + i, _A + i] += attitude
         covariance[_BA + i, _BA + i] += densities[2] ** 2 * duration
         covariance[_BG + i, _BG + i] += densities[3] ** 2 * duration
+    return covariance

@@ -12,16 +12,17 @@ from fusion.arrays import Array
 from fusion.jit import kernel, vector_kernel
 
 CELL_COLUMNS = 5
-# Columns of the cell table: count, mean, then central moments xx, xy, xz, yy, yz, zz.
-COUNT, X, Y, Z, XX, XY, XZ, YY, YZ, ZZ = range(10)
+# Columns of the cell table: count, mean, then central moments xx, xy, xz, yy, yz, zz; a tick.
+COUNT, X, Y, Z, XX, XY, XZ, YY, YZ, ZZ, TICK = range(11)
 _ROUGH_M, _ROUGH_PER_M = 0.17, 0.005  # second difference of range: foliage and edges exceed it
+_STEEP_SLOPE = 0.5  # no road is this steep
 
 
 @vector_kernel
-def make_cells(points: Array, range_m: Array) -> Array:
-    """(rings * cells per ring, 10). A cell that is sparse or rough has a count of zero."""
+def make_cells(points: Array, range_m: Array, ticks: Array) -> Array:
+    """(rings * cells per ring, 11). A cell that is sparse or rough has a count of zero."""
     rings, width = range_m.shape[0], range_m.shape[1] // CELL_COLUMNS
-    cells = np.zeros((rings * width, 10))
+    cells = np.zeros((rings * width, 11))
     for ring in range(rings):
         ranges, xs, ys, zs = range_m[ring], points[0, ring], points[1, ring], points[2, ring]
         for place in range(width):
@@ -44,6 +45,9 @@ def make_cells(points: Array, range_m: Array) -> Array:
             cells[i, XX], cells[i, XY] = xx * share - x * x, xy * share - x * y
             cells[i, XZ], cells[i, YY] = xz * share - x * z, yy * share - y * y
             cells[i, YZ], cells[i, ZZ] = yz * share - y * z, zz * share - z * z
+            cells[i, TICK] = first + CELL_COLUMNS / 2
+            if len(ticks):
+                cells[i, TICK] = ticks[ring, first + 1 + (ranges[first + 1] == 0)]
     return cells
 
 
@@ -55,7 +59,7 @@ def find_steep(cells: Array, width: int) -> Array:
         j = i + width
         if cells[i, COUNT] > 0 and cells[j, COUNT] > 0:
             run2 = (cells[i, X] - cells[j, X]) ** 2 + (cells[i, Y] - cells[j, Y]) ** 2
-            if (cells[i, Z] - cells[j, Z]) ** 2 > 0.25 * run2:
+            if (cells[i, Z] - cells[j, Z]) ** 2 > _STEEP_SLOPE**2 * run2:
                 steep[i] = steep[j] = True
     return steep
 

@@ -6,12 +6,14 @@ paper's foothold (7) taken from the anchor, without its singularity at zero dist
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fusion.arrays import Array
 from fusion.jit import kernel
-from fusion.kalman import ATTITUDE, CORE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, VELOCITY, Rows
+from fusion.screening import Rows
+from fusion.states import ATTITUDE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, VELOCITY
 
 LANDMARK = np.dtype(
     [
@@ -30,13 +32,23 @@ LANDMARK = np.dtype(
         ("name", "i8"),
     ]
 )
-_LEAST_ALIGNMENT = math.cos(math.radians(5))
-_OVERLAP_M = 1.0
+_LEAST_ALIGNMENT = math.cos(math.radians(5))  # turned further, it is another surface
+_OVERLAP_M = 1.0  # a wider gap between extents may be between two buildings
 # The floor of (42): errors of range and beam direction that a whole plane shares.
 _RANGE_FLOOR_M, _ANGLE_FLOOR_RAD = 0.005, 2e-4
-_ROAD_TILT_FLOOR_RAD = 3e-3
+_ROAD_TILT_FLOOR_RAD = 3e-3  # each view of a cambered tile has a slope of its own
+_LEAST_SPREAD_M2 = 1e-4  # no LiDAR's ranges are better, however thin one fit looks
 _SCATTER_WEIGHT = 8.0  # an uneven surface errs alike for about this many scans
 _V, _A, _L = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start
+
+
+class Viewpoint(NamedTuple):
+    """The estimate with which a scan's planes were placed."""
+
+    state: Array  # the core
+    ecef_from_body: Array
+    rate_ecef: Array
+    sensor_ecef: Array
 
 
 def to_ecef(planes: Array, local_from_ecef: Array, sensor_ecef: Array) -> None:
@@ -104,12 +116,13 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
 
 @kernel
 def note_sightings(
-    planes: Array, match: Array, passed: Array, misfit: Array, landmarks: Array, time_ns: int
+    planes: Array, match: Array, misfit: Array, landmarks: Array, time_ns: int
 ) -> None:
+    """`misfit` is in sigmas, and NaN for a plane that failed its gate."""
     seen = np.empty((6, 3))
     for k in range(len(planes)):
         landmark = landmarks[match[k]]
-        if not passed[k]:
+        if math.isnan(misfit[k]):
             landmark["misses"] += 1
             continue
         _relate(planes, k, landmarks, match[k], seen)
@@ -124,20 +137,10 @@ def note_sightings(
 
 @kernel
 def _fill(
-    planes: Array,
-    match: Array,
-    landmarks: Array,
-    age_s: Array,
-    state: Array,
-    ecef_from_body: Array,
-    rate_ecef: Array,
-    sensor_ecef: Array,
-    innovation: Array,
-    variance: Array,
-    core: Array,
-    slots: Array,
-    weights: Array,
+    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: tuple[Array, ...]
 ) -> None:
+    state, ecef_from_body, rate_ecef, sensor_ecef = viewpoint
+    innovation, variance, core, slots, weights = out
     seen, normal, arm = np.empty((6, 3)), np.empty(3), np.empty((2, 3))
     for k in range(len(planes)):
         plane, landmark = planes[k], landmarks[match[k]]
@@ -146,7 +149,7 @@ def _fill(
         for i in range(3):
             normal[i] = axes[2, i] + value[1] * axes[0, i] + value[2] * axes[1, i]
             range2 += (plane["centroid"][i] - sensor_ecef[i]) ** 2
-        noise_m2 = max(plane["spread_m2"][2], 1e-4) / plane["points"]
+        noise_m2 = max(plane["spread_m2"][2], _LEAST_SPREAD_M2) / plane["points"]
         noise_m2 += _RANGE_FLOOR_M**2 + _ANGLE_FLOOR_RAD**2 * range2
         noise_m2 *= max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
         for part in range(3):  # the offset at the centroid, then the slope along each axis
@@ -169,7 +172,7 @@ def _fill(
                     turn = arm[1, j] * normal[m] - arm[1, m] * normal[j]
                     core[row, _L + c] += turn * ecef_from_body[i, c]
                 if part == 0:
-                    core[row, i], core[row, _V + i] = normal[i], -normal[i] * age_s[k]
+                    core[row, i], core[row, _V + i] = normal[i], normal[i] * plane["time_s"]
                     late += normal[i] * state[_V + i]
             core[row, IMU_DELAY], core[row, LIDAR_DELAY] = late, -late
             if part == 0:
@@ -180,22 +183,11 @@ def _fill(
                 variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["tile"] else 0.0
 
 
-def plane_rows(
-    planes: Array,
-    match: Array,
-    landmarks: Array,
-    age_s: Array,
-    state: Array,
-    ecef_from_body: Array,
-    rate_ecef: Array,
-    sensor_ecef: Array,
-) -> Rows:
+def plane_rows(planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint) -> Rows:
     """Three rows a plane, which hold all that its points say about the landmark `match` names."""
     rows = Rows.zeros(3 * len(planes), 3)
-    _fill(
-        *(planes, match, landmarks, age_s, state[:CORE], ecef_from_body, rate_ecef, sensor_ecef),
-        *(rows.innovation, rows.variance, rows.core, rows.slots, rows.weights),
-    )
+    out = rows.innovation, rows.variance, rows.core, rows.slots, rows.weights
+    _fill(planes, match, landmarks, viewpoint, out)
     return rows
 
 

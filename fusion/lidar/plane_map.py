@@ -9,8 +9,8 @@ from fusion.arrays import Array
 from fusion.lidar.landmarks import LANDMARK, associate
 
 MAX_PLANES = 50_000  # about 20 MB, or 60 km of city street
-_BLOCK_M = 100.0
-_REACH_M = 0.3
+_BLOCK_M = 100.0  # about a LiDAR's range, so the blocks around the vehicle hold all that it sees
+_REACH_M = 0.3  # further off, a stored plane is the next facade
 
 Block = tuple[int, ...]
 

@@ -4,6 +4,7 @@ Points come in a level frame (z up) whose origin is the sensor.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from fusion.jit import kernel
 from fusion.lidar.cells import (
     CELL_COLUMNS,
     COUNT,
+    TICK,
     XX,
     XY,
     XZ,
@@ -25,6 +27,7 @@ from fusion.lidar.cells import (
     fit_plane,
     make_cells,
 )
+from fusion.measurements import RangeImage
 
 PLANE = np.dtype(
     [
@@ -35,20 +38,41 @@ PLANE = np.dtype(
         ("high_m", "f8", 2),
         ("points", "f8"),
         ("top_m", "f8"),
-        ("column", "f8"),  # the mean, which gives the plane's time
+        ("tick", "f8"),  # the mean of its cells'
+        ("time_s", "f8"),  # of that tick
         ("tile", "i8"),  # 0 unless the plane is a piece of road
     ]
 )
-MAX_PLANES = 96
-TILE_M = 5.0
+MAX_PLANES, _ROOM_FOR_TILES = 96, 32
+TILE_M = 5.0  # a larger piece of road is not flat
 _TILES = 8  # a side of the square of tiles around the sensor
-_OFFSET_M, _THICKNESS_M = 0.035, 0.045
-_HYPOTHESES = 8
-_LEAST_CELLS, _LEAST_WIDTH_M = 8, 0.15
+_TILE_CELLS = 400  # more would add time and no accuracy
+_OFFSET_M, _THICKNESS_M = 0.035, 0.045  # about two sigmas of range: beyond them lies clutter
+_HYPOTHESES = 8  # seeds are local, so most of their cells are inliers
+_ENOUGH_SHARE = 0.9  # a consensus this large ends the search
+_LEAST_CELLS, _LEAST_WIDTH_M = 8, 0.15  # a smaller patch has no reliable normal
+_NEAREST_M = 0.5  # a plane through the sensor is a sheet of beams, not a surface
+_OVERHEAD_M, _BELOW_M = 0.5, -0.3  # level cells above are a ceiling; only those below can be road
+_FLOOR_COSINE, _ROAD_COSINE = 0.8, 0.96  # floors are left to the tiles; steeper is not a road
+_TILE_SHARE = 0.7  # a tile with more outliers holds a kerb or a car
+
+Equation = tuple[float, float, float, float]  # the normal and the offset
+
+
+class _Field(NamedTuple):
+    """One scan's cells, as the search marks them."""
+
+    cells: Array
+    width: int  # cells in a ring
+    steep: Array
+    owner: Array  # the plane's number from 1; 0 free, -1 empty, -2 being grown
+    random: Array  # the generator's state
+    fit: Array  # the newest, as `fit_plane` writes it
 
 
 @kernel
-def _on_plane(cells: Array, i: int, x: float, y: float, z: float, offset: float) -> bool:
+def _on_plane(cells: Array, i: int, plane: Equation) -> bool:
+    x, y, z, offset = plane
     if abs(x * cells[i, X] + y * cells[i, Y] + z * cells[i, Z] - offset) > _OFFSET_M:
         return False
     scatter = x * x * cells[i, XX] + y * y * cells[i, YY] + z * z * cells[i, ZZ]
@@ -57,19 +81,17 @@ def _on_plane(cells: Array, i: int, x: float, y: float, z: float, offset: float)
 
 
 @kernel
-def _equation(fit: Array) -> tuple[float, float, float, float]:
+def _equation(fit: Array) -> Equation:
     x, y, z = fit[2, 0], fit[2, 1], fit[2, 2]
     return x, y, z, x * fit[3, 0] + y * fit[3, 1] + z * fit[3, 2]
 
 
 @kernel
-def _keep_inliers(
-    cells: Array, members: Array, count: int, x: float, y: float, z: float, offset: float
-) -> int:
+def _keep_inliers(cells: Array, members: Array, count: int, plane: Equation) -> int:
     """Move the inliers to the front of `members`, and count them."""
     kept = 0
     for k in range(count):
-        if _on_plane(cells, members[k], x, y, z, offset):
+        if _on_plane(cells, members[k], plane):
             members[kept], members[k] = members[k], members[kept]
             kept += 1
     return kept
@@ -77,7 +99,7 @@ def _keep_inliers(
 
 @kernel
 def _ransac(cells: Array, members: Array, count: int, random: Array) -> int:
-    """Bring the largest consensus to the front of `members`. `random` is the generator's state."""
+    """Bring the largest consensus to the front of `members`."""
     best, plane = 0, (0.0, 0.0, 0.0, 0.0)
     for _ in range(_HYPOTHESES):
         random[0] = random[0] * 6364136223846793005 + 1442695040888963407
@@ -93,19 +115,20 @@ def _ransac(cells: Array, members: Array, count: int, random: Array) -> int:
         x, y, z = x / size, y / size, z / size
         offset, support = x * cells[i, X] + y * cells[i, Y] + z * cells[i, Z], 0
         for m in range(count):
-            support += _on_plane(cells, members[m], x, y, z, offset)
+            support += _on_plane(cells, members[m], (x, y, z, offset))
         if support > best:
             best, plane = support, (x, y, z, offset)
-            if best > 0.9 * count:
+            if best > _ENOUGH_SHARE * count:
                 break
-    return _keep_inliers(cells, members, count, *plane) if best else 0
+    return _keep_inliers(cells, members, count, plane) if best else 0
 
 
 @kernel
-def _grow(cells: Array, width: int, owner: Array, members: Array, count: int, fit: Array) -> int:
+def _grow(field: _Field, members: Array, count: int) -> int:
     """Spread over neighbouring cells that fit, refitting as the plane becomes better known."""
+    cells, width, _, owner, _, fit = field
     fit_plane(cells, members, count, fit)
-    x, y, z, offset = _equation(fit)
+    plane = _equation(fit)
     visited, refit_at = 0, count + count // 2
     while visited < count:
         i = members[visited]
@@ -117,32 +140,31 @@ def _grow(cells: Array, width: int, owner: Array, members: Array, count: int, fi
                 and owner[j] == 0
                 and (abs(step) > 2 or j // width == i // width)
             ):
-                if _on_plane(cells, j, x, y, z, offset):
+                if _on_plane(cells, j, plane):
                     owner[j], members[count] = -2, j
                     count += 1
         if count >= refit_at:
             fit_plane(cells, members, count, fit)
-            x, y, z, offset = _equation(fit)
+            plane = _equation(fit)
             refit_at = 2 * count
     return count
 
 
 @kernel
-def _finish(
-    cells: Array, width: int, members: Array, count: int, fit: Array, is_road: np.bool_, out: Array
-) -> int:
+def _finish(field: _Field, members: Array, count: int, is_road: np.bool_, out: Array) -> int:
     """Refit to the inliers and describe the plane in `out`[0]. Gives its cells, or 0 if unsound."""
+    cells, width, _, _, _, fit = field
     for _ in range(2):
         if count < _LEAST_CELLS:
             return 0
         fit_plane(cells, members, count, fit)
-        kept = _keep_inliers(cells, members, count, *_equation(fit))
+        kept = _keep_inliers(cells, members, count, _equation(fit))
         if kept == count:
             break
         count = kept
     plane = out[0]
-    once = twice = rings = 0
-    plane["top_m"], plane["column"], plane["points"], plane["tile"] = -np.inf, 0.0, fit[5, 0], 0
+    in_ring, rings = np.zeros(len(cells) // width, np.int64), 0
+    plane["top_m"], plane["tick"], plane["points"], plane["tile"] = -np.inf, 0.0, fit[5, 0], 0
     for a in range(3):
         plane["centroid"][a], plane["spread_m2"][a] = fit[3, a], fit[4, a]
         plane["low_m"][a % 2] = plane["high_m"][a % 2] = 0.0
@@ -150,11 +172,10 @@ def _finish(
             plane["axes"][a, b] = fit[a, b]
     for k in range(count):
         i = members[k]
-        bit = 1 << (i // width)
-        rings += (once & bit != 0) and (twice & bit == 0)
-        twice, once = twice | (once & bit), once | bit
+        in_ring[i // width] += 1
+        rings += in_ring[i // width] == 2
         plane["top_m"] = max(plane["top_m"], cells[i, Z])
-        plane["column"] += (i % width + 0.5) * CELL_COLUMNS / count
+        plane["tick"] += cells[i, TICK] / count
         x, y, z = cells[i, X] - fit[3, 0], cells[i, Y] - fit[3, 1], cells[i, Z] - fit[3, 2]
         for a in range(2):
             along = x * fit[a, 0] + y * fit[a, 1] + z * fit[a, 2]
@@ -162,21 +183,21 @@ def _finish(
             plane["high_m"][a] = max(plane["high_m"][a], along)
     # Any two straight lines that meet or run parallel make a plane, so a wall needs three rings.
     least_rings = 2 if is_road else 3
-    # A plane through the sensor is a sheet of beams, not a surface.
-    sound = rings >= least_rings and fit[4, 1] > _LEAST_WIDTH_M**2 and _equation(fit)[3] < -0.5
+    sound = (
+        rings >= least_rings and fit[4, 1] > _LEAST_WIDTH_M**2 and _equation(fit)[3] < -_NEAREST_M
+    )
     return count if sound and count >= _LEAST_CELLS else 0
 
 
 @kernel
-def _structures(
-    cells: Array, width: int, steep: Array, owner: Array, random: Array, out: Array
-) -> int:
-    members, fit = np.empty(len(cells), np.int64), np.empty((6, 3))
+def _structures(field: _Field, out: Array) -> int:
+    cells, width, steep, owner, random, fit = field
+    members = np.empty(len(cells), np.int64)
     tried, rings, found = np.zeros(len(cells), np.bool_), len(cells) // width, 0
     for ring in range(1, rings, 2):
         for place in range(ring // 2 % 2, width, 2):
             seed = ring * width + place
-            if owner[seed] != 0 or tried[seed] or not (steep[seed] or cells[seed, Z] > 0.5):
+            if owner[seed] != 0 or tried[seed] or not (steep[seed] or cells[seed, Z] > _OVERHEAD_M):
                 continue
             count = 0
             for r in range(max(ring - 2, 0), min(ring + 3, rings)):
@@ -190,9 +211,9 @@ def _structures(
                 continue
             for k in range(count):
                 owner[members[k]] = -2
-            count = _grow(cells, width, owner, members, count, fit)
-            kept = _finish(cells, width, members, count, fit, np.bool_(False), out[found:])
-            kept = 0 if fit[2, 2] > 0.8 else kept
+            count = _grow(field, members, count)
+            kept = _finish(field, members, count, np.bool_(False), out[found:])
+            kept = 0 if fit[2, 2] > _FLOOR_COSINE else kept
             found += kept > 0
             for k in range(count):
                 owner[members[k]], tried[members[k]] = found if k < kept else 0, True
@@ -200,38 +221,29 @@ def _structures(
 
 
 @kernel
-def _road(
-    cells: Array,
-    width: int,
-    steep: Array,
-    owner: Array,
-    random: Array,
-    place_m: Array,
-    found: int,
-    out: Array,
-) -> int:
+def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
     """Tiles are fixed to the ground, so a later scan measures the same piece of an uneven road."""
+    cells, _, steep, owner, random, fit = field
     west = math.floor(place_m[0] / TILE_M + 0.5) - _TILES // 2
     south = math.floor(place_m[1] / TILE_M + 0.5) - _TILES // 2
-    tiles, counts = np.empty((_TILES**2, 400), np.int64), np.zeros(_TILES**2, np.int64)
+    tiles, counts = np.empty((_TILES**2, _TILE_CELLS), np.int64), np.zeros(_TILES**2, np.int64)
     for i in range(len(cells)):
-        if owner[i] == 0 and not steep[i] and cells[i, Z] < -0.3:
+        if owner[i] == 0 and not steep[i] and cells[i, Z] < _BELOW_M:
             east = math.floor((cells[i, X] + place_m[0]) / TILE_M) - west
             north = math.floor((cells[i, Y] + place_m[1]) / TILE_M) - south
             tile = east * _TILES + north
             if 0 <= east < _TILES and 0 <= north < _TILES and counts[tile] < tiles.shape[1]:
                 tiles[tile, counts[tile]] = i
                 counts[tile] += 1
-    fit = np.empty((6, 3))
     for tile in range(_TILES**2):
         if counts[tile] < _LEAST_CELLS or found == len(out):
             continue
         members = tiles[tile]
         count = _ransac(cells, members, counts[tile], random)
-        if count < 0.7 * counts[tile]:
+        if count < _TILE_SHARE * counts[tile]:
             continue
-        kept = _finish(cells, width, members, count, fit, np.bool_(True), out[found:])
-        if kept and fit[2, 2] > 0.96:
+        kept = _finish(field, members, count, np.bool_(True), out[found:])
+        if kept and fit[2, 2] > _ROAD_COSINE:
             east, north = west + tile // _TILES, south + tile % _TILES
             out[found]["tile"] = (1 << 60) + (east << 24) + north
             found += 1
@@ -240,15 +252,18 @@ def _road(
     return found
 
 
-def extract_planes(points: Array, range_m: Array, place_m: Array, seed: int) -> tuple[Array, Array]:
+def extract_planes(image: RangeImage, place_m: Array, seed: int) -> tuple[Array, Array]:
     """PLANE rows, and for each cell the number of its plane counted from 1.
 
     `place_m` is where the sensor stands in the level frame that fixes the tiles.
     """
-    cells, width = make_cells(points, range_m), range_m.shape[1] // CELL_COLUMNS
+    cells = make_cells(image.points_lidar, image.range_m, image.ticks)
+    width = image.range_m.shape[1] // CELL_COLUMNS
     out, owner = np.empty(MAX_PLANES, PLANE), (cells[:, COUNT] > 0) - 1
     if width < 3:
         return out[:0], owner
-    steep, random = find_steep(cells, width), np.array([seed], np.int64)
-    found = _structures(cells, width, steep, owner, random, out[: MAX_PLANES - 32])
-    return out[: _road(cells, width, steep, owner, random, place_m, found, out)], owner
+    random = np.array([seed], np.int64)
+    field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
+    out = out[: _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)]
+    out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
+    return out, owner

@@ -6,10 +6,12 @@ import numpy as np
 
 from fusion.ambiguity.search import search
 from fusion.arrays import Array
-from fusion.kalman import CORE, POSITION, Kalman, Rows
-from fusion.lidar.landmarks import as_landmarks, plane_rows
+from fusion.kalman import Kalman
+from fusion.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
 from fusion.lidar.planes import PLANE
-from planefix.analysis.theory import TABLE_1, direction
+from fusion.screening import Rows
+from fusion.states import CORE, POSITION
+from planefix.analysis.theory import TABLE_1, Sigmas, direction
 
 # Azimuth and elevation in degrees: what is left of the sky in a street that runs east to west
 CANYON_SKY = ((80, 75), (95, 30), (265, 25), (280, 55), (70, 45), (180, 68), (255, 40))
@@ -32,10 +34,8 @@ def _plane_rows(normals: Array, errors_m: Array, sigma_m: float, state: Array) -
         axes[:2], axes[2] = np.linalg.svd(normal[None])[2][1:], normal
     landmarks = as_landmarks(planes, 0)
     planes["centroid"] += state[POSITION] + errors_m[:, None] * normals
-    rows = plane_rows(
-        *(planes, np.arange(len(planes)), landmarks, np.zeros(len(planes))),
-        *(state, np.eye(3), np.zeros(3), state[POSITION].copy()),
-    )
+    viewpoint = Viewpoint(state, np.eye(3), np.zeros(3), state[POSITION].copy())
+    rows = plane_rows(planes, np.arange(len(planes)), landmarks, viewpoint)
     rows.weights[:], rows.variance[:] = 0.0, sigma_m**2
     return rows
 
@@ -43,23 +43,21 @@ def _plane_rows(normals: Array, errors_m: Array, sigma_m: float, state: Array) -
 def run_trials(
     sights: Array,
     normals: Array,
-    code_sigma_m: float,
-    phase_sigma_m: float,
-    plane_sigma_m: float,
+    noise: Sigmas,
     wavelength_m: float,
     trials: int = 1000,
-    seed: int = 0,
 ) -> Trials:
     """The arguments of `single_epoch_bounds`. The true position is the origin."""
-    random, count = np.random.default_rng(seed), len(sights)
+    code_sigma_m, phase_sigma_m, plane_sigma_m = noise
+    random, count = np.random.default_rng(0), len(sights)
     spread = np.sqrt(1 + sights[:, 2] ** -2)
     difference = (np.eye(count)[1:] - np.eye(count)[0]) / wavelength_m
     floats, fixes = [], []
     for _ in range(trials):
         kalman = Kalman()
-        slots = np.array(kalman.allocate(count))
+        slots = np.array(kalman.add(count))
         kalman.restart(POSITION, random.normal(0, 3, 3), np.eye(3) * 300.0**2)
-        kalman.covariance[slots, slots] = 300.0**2
+        kalman.restart(slots, 0.0, 300.0**2)
         cycles, rows = random.integers(-20, 20, count), Rows.zeros(2 * count, 1)
         sigmas = np.r_[code_sigma_m * spread, phase_sigma_m * spread]
         rows.variance, rows.clock = sigmas**2, np.repeat([0, 1], count)
@@ -70,7 +68,7 @@ def run_trials(
         kalman.update(rows)
         if len(normals):
             errors_m = random.normal(0, plane_sigma_m, len(normals))
-            kalman.update(_plane_rows(normals, errors_m, plane_sigma_m, kalman.state))
+            kalman.update(_plane_rows(normals, errors_m, plane_sigma_m, kalman.core()))
         estimate = difference @ kalman.state[slots]
         covariance = difference @ kalman.covariance[np.ix_(slots, slots)] @ difference.T
         floats.append(kalman.state[POSITION].copy())

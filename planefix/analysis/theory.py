@@ -6,6 +6,7 @@ whatever origin the caller picks: the Earth's centre as in the paper, or a nearb
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from fusion.frames import skew
 
 # The paper's Table 1: horizontal and vertical angle of six normals, degrees
 TABLE_1 = ((36, -5), (130, -3), (222, 3), (321, 1), (45, -45), (10, -85))
+
+# The errors that the paper's section 6 assumes of the attitude and of the LiDAR
+_ATTITUDE_RAD, _RANGE_M, _ANGLE_RAD = math.radians(0.05), 0.02, math.radians(0.005)
+
+
+class Sigmas(NamedTuple):
+    """Code and phase are those of (54), for a single difference."""
+
+    code_m: float
+    phase_m: float
+    plane_m: float
 
 
 def direction(alpha: float, beta: float) -> Array:
@@ -74,17 +86,14 @@ def plane_covariances(
     position: Array,
     global_from_lidar: Array,
     position_sigma_m: float,
-    attitude_sigma_rad: float = math.radians(0.05),
-    range_sigma_m: float = 0.02,
-    angle_sigma_rad: float = math.radians(0.005),
 ) -> tuple[Array, Array]:
     """(40) and (41): of the registered plane, and of a later observation from the same place."""
-    internal = internal_covariance(seen, range_sigma_m, angle_sigma_rad)
+    internal = internal_covariance(seen, _RANGE_M, _ANGLE_RAD)
     c1, c2, c3 = register_jacobians(seen, position, global_from_lidar)
     # Kept as a square root: from the Earth's centre, the terms of (41) cancel to ten digits.
     values, vectors = np.linalg.eigh(internal)
     root = np.hstack(
-        [position_sigma_m * c1, attitude_sigma_rad * c2, c3 @ vectors * np.sqrt(np.abs(values))]
+        [position_sigma_m * c1, _ATTITUDE_RAD * c2, c3 @ vectors * np.sqrt(np.abs(values))]
     )
     later = (
         observe_jacobian(register(seen, position, global_from_lidar), position, global_from_lidar)
@@ -115,15 +124,14 @@ class Bounds:
 def single_epoch_bounds(
     sights: Array,
     normals: Array,
-    code_sigma_m: float,
-    phase_sigma_m: float,
-    plane_sigma_m: float,
+    sigmas: Sigmas,
     wavelength_m: float,
 ) -> Bounds:
     """Cramer-Rao bounds for unit vectors (n, 3) to satellites and planes, with z up.
 
-    The GNSS sigmas are those of (54), for a single difference. The first satellite is the reference.
+    The first satellite is the reference.
     """
+    code_sigma_m, phase_sigma_m, plane_sigma_m = sigmas
     difference = np.eye(len(sights))[1:] - np.eye(len(sights))[0]
     shape, geometry = difference * (1 + sights[:, 2] ** -2) @ difference.T, -difference @ sights
     satellites = geometry.T @ np.linalg.solve(shape, geometry)

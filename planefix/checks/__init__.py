@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from drivers.faults import Verdict
 from planefix.checks import base, lidar, rover
-from planefix.checks.evidence import Evidence, Verdict
+from planefix.checks.evidence import Evidence
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 from daemon.config import Base
-from drivers.capture.events import Topic
+from drivers.faults import Verdict, judge
 from fusion.arrays import Array
+from fusion.faults import Sensor
 from fusion.frames import ecef
-from fusion.gnss.signals import BAND_COUNT, signal_name
+from fusion.gnss.signals import satellite_of, signal_name
 from fusion.gpstime import SECOND
-from planefix.checks.evidence import Evidence, Verdict, judge
+from planefix.checks.evidence import Evidence
 
 _LONG_BASELINE_KM = 20.0
 
@@ -35,9 +36,11 @@ def _nearest_mounts(evidence: Evidence, position_ecef: Array | None) -> str:
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     frontend, position = evidence.frontend, evidence.position_ecef(compute=True)
-    stream, url = frontend.streams[Topic.BASE], (evidence.config.base or Base()).url
-    if not stream.framer.counts["frames"]:
-        silent = "sends bytes but no RTCM 3" if frontend.received[Topic.BASE] else "sends nothing"
+    stream, url = frontend.streams[Sensor.BASE], (evidence.config.base or Base()).url
+    if not stream.counts["frames"]:
+        silent = (
+            "sends bytes but no RTCM 3" if frontend.received_bytes[Sensor.BASE] else "sends nothing"
+        )
         remedy = "Check the network, base.url and the password. A network mount needs base.send_gga and a rover position."
         finding = evidence.link_problems.get("base", f"{url} {silent}")
         yield Verdict(
@@ -47,9 +50,11 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             _nearest_mounts(evidence, position) if evidence.mounts else remedy,
         )
         return
-    kinds = ", ".join(map(str, sorted(stream.rtcm.types)))
-    observed = bool(evidence.base_epochs or stream.rtcm.undated)
-    finding = f"{url} gives {evidence.per_second(Topic.BASE):.0f} bytes a second, messages {kinds}"
+    kinds = ", ".join(
+        map(str, sorted(kind for decoder in stream.decoders for kind in decoder.types))
+    )
+    observed = bool(evidence.base_epochs or stream.counts["undated"])
+    finding = f"{url} gives {evidence.per_second(Sensor.BASE):.0f} bytes a second, messages {kinds}"
     yield judge(observed, "caster", finding, "Choose a mount point with MSM4 to MSM7, or 1004.")
     place = frontend.station.position_ecef if frontend.station else None
     if place is None:
@@ -74,7 +79,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         yield judge(abs(age_s) < 10, "base age", f"{age_s:.1f} s", remedy, "WARN")
         theirs = {key for epoch in evidence.base_epochs for key in epoch.signals["key"].tolist()}
         shared = sorted(theirs & set(evidence.epochs[-1].signals["key"].tolist()))
-        satellites = len({key // BAND_COUNT for key in shared})
+        satellites = len(set(map(satellite_of, shared)))
         bands = ", ".join(f"{name}: {n}" for name, n in Counter(map(signal_name, shared)).items())
         remedy = "Choose a mount point with the systems and bands that the rover tracks."
         finding = f"{len(shared)} on {satellites} satellites ({bands or 'none'})"

@@ -1,41 +1,29 @@
 """What a few seconds of sensor data show."""
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
 from daemon.config import Config
-from daemon.frontend import Frontend
-from drivers.capture.events import Event, Topic
-from drivers.lidar.points import Turn
+from daemon.pipeline.frontend import Frontend
+from drivers.capture.events import Event
 from drivers.transport.ntrip_reply import Mount
 from fusion.arrays import Array
+from fusion.faults import Sensor
 from fusion.frames import ecef
-from fusion.gnss.update import GnssUpdate
+from fusion.gnss.observer import Observer
 from fusion.gpstime import SECOND
-from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch
-
-
-class Verdict(NamedTuple):
-    level: str  # ok, note, WARN or FAIL
-    subject: str
-    finding: str
-    remedy: str = ""
-
-
-def judge(good: bool, subject: str, finding: str, remedy: str, otherwise: str = "FAIL") -> Verdict:
-    return Verdict("ok" if good else otherwise, subject, finding, remedy)
+from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch, Scan
 
 
 class Evidence:
     def __init__(self, config: Config) -> None:
         self.config, self.frontend = config, Frontend(config)
-        self.gnss = GnssUpdate(config.settings())
+        self.gnss = Observer(config.settings())
         self.epochs: deque[Epoch] = deque(maxlen=50)
         self.base_epochs: deque[BaseEpoch] = deque(maxlen=10)
         self.imu: deque[ImuBatch] = deque(maxlen=1000)
-        self.turns: deque[Turn] = deque(maxlen=10)
+        self.turns: deque[Scan] = deque(maxlen=10)
         self.link_problems: dict[str, str] = {}
         self.mounts: list[Mount] = []
         self._first_ns: dict[str, int] = {}
@@ -53,15 +41,17 @@ class Evidence:
                     self.base_epochs.append(item)
                 case ImuBatch():
                     self.imu.append(item)
-                case Turn():
+                case Scan():
                     self.turns.append(item)
                 case Ephemeris():
                     self.gnss.orbits.add(item)
 
-    def per_second(self, topic: Topic) -> float:
+    def per_second(self, sensor: Sensor) -> float:
         """Bytes, or for the LiDAR datagrams."""
-        span_ns = self.frontend.heard_ns.get(topic, 0) - self._first_ns.get(topic, 0)
-        return self.frontend.received[topic] * SECOND / max(span_ns, SECOND)
+        frontend = self.frontend
+        span_ns = frontend.heard_ns.get(sensor, 0) - self._first_ns.get(sensor, 0)
+        count = frontend.received_bytes[sensor] or frontend.sources[sensor].counts["datagrams"]
+        return count * SECOND / max(span_ns, SECOND)
 
     def position_ecef(self, compute: bool = False) -> Array | None:
         """The receiver's own. With `compute`, a single-point fix if there is none."""

@@ -6,31 +6,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from daemon.config import Lidar
-from drivers.capture.events import Topic
-from drivers.lidar.points import to_scan
+from drivers.faults import Problem, Verdict, judge
+from drivers.messages import words
+from fusion.faults import Sensor
+from fusion.lidar.image import range_image
 from fusion.lidar.planes import extract_planes
-from planefix.checks.evidence import Evidence, Verdict, judge
+from planefix.checks.evidence import Evidence
 
 _CLOCK_S, _HEIGHT_M, _TILT_DEG = 0.05, 0.15, 3.0
 _WIRING = "docs/setup.md"
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
-    lidar, decoder = evidence.config.lidar or Lidar(), evidence.frontend.lidar
-    counts = decoder.counts
+    lidar, stream = evidence.config.lidar or Lidar(), evidence.frontend.lidar
+    counts, present, decoder = stream.counts + stream.damage, stream.faults.present, stream.decoder
     if not counts["packets"]:
-        finding = (
-            evidence.link_problems.get("lidar")
-            or decoder.problems.get("model")
-            or decoder.problems.get("clock")
-        )
+        cause = present.get(Problem.LIDAR_MODEL) or present.get(Problem.LIDAR_UNDATED)
+        finding = evidence.link_problems.get("lidar") or words(cause)
         remedy = f"Set this computer's address and lidar.listen to the LiDAR's target, 192.168.1.102 when new ({_WIRING})."
         yield Verdict(
             "FAIL", "LiDAR packets", finding or f"none on {lidar.listen}:{lidar.msop_port}", remedy
         )
         return
     lost = counts["lost"] / (counts["lost"] + counts["packets"])
-    finding = f"{evidence.per_second(Topic.LIDAR):.0f} a second, {lost:.1%} lost"
+    finding = f"{evidence.per_second(Sensor.LIDAR):.0f} a second, {lost:.1%} lost"
     yield judge(
         lost < 0.01,
         "LiDAR packets",
@@ -38,33 +37,10 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         "Check the cable, and install the sysctl example.",
         "WARN",
     )
-    if decoder.problems.get("sender"):
-        yield Verdict("WARN", "LiDAR sender", decoder.problems["sender"], "Set lidar.sender.")
-    if decoder.lock_bits is None:
-        yield Verdict(
-            "WARN",
-            "LiDAR DIFOP",
-            f"none on port {lidar.difop_port}",
-            "Correct lidar.difop_port; it carries the beam angles and the lock state.",
-        )
-    else:
-        blank, remedy = (
-            decoder.problems.get("difop"),
-            "Copy the unit's angle.csv into lidar.angles_deg.",
-        )
-        yield judge(not blank, "LiDAR angles", blank or "calibrated", remedy, "WARN")
-        missing = [
-            name
-            for bit, name in enumerate(("PPS", "GPRMC", "UTC"))
-            if not decoder.lock_bits >> bit & 1
-        ]
-        remedy = f"Send it a rising pulse 20 to 200 ms wide, and GPRMC at 9600 baud ({_WIRING})."
-        yield judge(
-            not missing,
-            "PPS lock",
-            f"no lock to {', '.join(missing)}" if missing else "locked",
-            remedy,
-        )
+    for fault in stream.faults.take():
+        if fault.kind == Problem.LIDAR_SENDER:
+            yield Verdict("WARN", "LiDAR sender", words(fault), "Set lidar.sender.")
+    yield from decoder.verdicts()
     if (error_s := decoder.clock_error_s) is not None:
         remedy = f"About a second off means the wrong pulse edge ({_WIRING}). "
         remedy += f"Or set lidar.time_offset_s: {lidar.time_offset_s - error_s:.2f} and run planefix calibrate."
@@ -81,11 +57,11 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
 
 def _height(evidence: Evidence) -> Verdict:
     settings, tiles = evidence.config.settings(), []
-    for scan in map(to_scan, evidence.turns):
-        points = np.einsum("ij,jrc->irc", settings.vehicle_from_lidar, scan.points_lidar).astype(
+    for image in map(range_image, evidence.turns):
+        points = np.einsum("ij,jrc->irc", settings.vehicle_from_lidar, image.points_lidar).astype(
             np.float32, order="C"
         )
-        planes = extract_planes(points, scan.range_m, np.zeros(3), 0)[0]
+        planes = extract_planes(image._replace(points_lidar=points), np.zeros(3), 0)[0]
         tiles.append(planes[planes["tile"] != 0])
     road = np.concatenate(tiles)
     if len(road) < 3:

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from daemon.config import Rover
-from drivers.capture.events import Topic
+from drivers.faults import Verdict, judge
+from drivers.messages import words
+from fusion.faults import Sensor
 from fusion.frames import STANDARD_GRAVITY
-from fusion.gnss.signals import BAND_COUNT, SYSTEMS
+from fusion.gnss.signals import SYSTEMS, satellite_of, system_of
 from fusion.gpstime import SECOND
 from fusion.settings import Mode
-from planefix.checks.evidence import Evidence, Verdict, judge
+from planefix.checks.evidence import Evidence
 
 _BITS_A_BYTE, _BUSY_SHARE = 10, 0.8
 _WORST_TILT_DEG = 10.0
@@ -26,8 +28,8 @@ _EPHEMERIS_LOGS = {
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     rover, frontend = evidence.config.rover or Rover(), evidence.frontend
-    stream = frontend.streams[Topic.ROVER]
-    counts, rate = stream.framer.counts, evidence.per_second(Topic.ROVER)
+    stream = frontend.streams[Sensor.ROVER]
+    counts, rate = stream.counts + stream.damage, evidence.per_second(Sensor.ROVER)
     if not rate:
         finding = evidence.link_problems.get("rover", f"{rover.port} opens, but nothing comes")
         remedy = "Check power, cable and rover.port, that you are in the dialout group, and that no daemon has the port."
@@ -56,13 +58,10 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             remedy,
             "WARN",
         )
-    for problem in filter(None, stream.novatel.problems.values()):
-        yield Verdict("FAIL", "receiver", *_split(problem))
-    if stream.framer.receiver_error:
-        remedy = "Harmless if it is a log for a system that this receiver lacks."
-        yield Verdict(
-            "note", "commands", f"the receiver refused one: {stream.framer.receiver_error}", remedy
-        )
+    for problem in stream.faults.present.values():
+        yield Verdict("FAIL", "receiver", *_split(words(problem)))
+    for decoder in stream.decoders:
+        yield from decoder.verdicts()
     yield from _observations(evidence)
     if evidence.config.fusion.mode != Mode.R:
         yield from _imu(evidence)
@@ -84,7 +83,7 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
         )
         return
     rate_hz = (len(epochs) - 1) * SECOND / max(epochs[-1].time_ns - epochs[0].time_ns, 1)
-    satellites = np.unique(epochs[-1].signals["key"] // BAND_COUNT)
+    satellites = np.unique(satellite_of(epochs[-1].signals["key"]))
     finding = f"{rate_hz:.1f} a second, with {len(satellites)} satellites"
     yield judge(
         len(satellites) >= 6,
@@ -94,7 +93,7 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
         "WARN",
     )
     known = evidence.gnss.orbits.at(epochs[-1].time_ns)["valid"][satellites]
-    lacking = Counter(SYSTEMS[satellite // 64] for satellite in satellites[~known])
+    lacking = Counter(SYSTEMS[system_of(satellite)] for satellite in satellites[~known])
     remedy = f"Request {', '.join(_EPHEMERIS_LOGS[system] for system in lacking)}; after a cold start, wait a minute."
     finding = f"for {known.sum()} of the {len(satellites)} satellites tracked"
     yield judge(
@@ -112,11 +111,14 @@ def _imu(evidence: Evidence) -> Iterator[Verdict]:
         yield Verdict("FAIL", "IMU rate", "no samples", remedy)
         return
     times = np.concatenate([batch.time_ns for batch in evidence.imu])
-    decoder = evidence.frontend.streams[Topic.ROVER].novatel.imu
-    lost = max(1 - len(times) / ((times[-1] - times[0]) / SECOND * decoder.rate_hz + 1), 0)
-    finding = f"{decoder.rate_hz} Hz from IMU type {decoder.imu_type}, {lost:.1%} lost"
+    steps = np.diff(times)
+    period_ns = np.percentile(steps[steps > 0], 33) if (steps > 0).any() else math.inf
+    rate_hz = 5 * round(SECOND / period_ns / 5)
+    lost = max(1 - len(times) / ((times[-1] - times[0]) / SECOND * rate_hz + 1), 0)
+    name = max(decoder.imu_name for decoder in evidence.frontend.streams[Sensor.ROVER].decoders)
+    finding = f"{rate_hz} Hz from {name}, {lost:.1%} lost"
     yield judge(
-        decoder.rate_hz >= 50 and lost < 0.01,
+        rate_hz >= 50 and lost < 0.01,
         "IMU rate",
         finding,
         "Log it ONNEW, never ONTIME, on a fast enough line.",

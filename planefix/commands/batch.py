@@ -12,13 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from daemon.config import Config
 from daemon.config_file import load_config
-from daemon.replay import Replay, captured_config
-from daemon.systemd import set_up_logging
+from daemon.files.replay import Replay, captured_config
 from drivers.capture.reader import Capture, find_captures
 from drivers.errors import InputError, printable
+from drivers.messages import words
 from fusion import gpstime
 from fusion.settings import Mode
 from fusion.solution import Status
@@ -26,9 +27,18 @@ from planefix.commands.terminal import output_file, progress, refuse_clashes
 
 _STATUSES = [status for status in reversed(Status) if status != Status.NONE]
 COLUMNS = [
-    *("capture", "run", "start_gps", "seconds", "distance_m", "epochs"),
+    "capture",
+    "run",
+    "start_gps",
+    "seconds",
+    "distance_m",
+    "epochs",
     *(f"{status.label}_pct" for status in _STATUSES),
-    *("median_bound_m", "resets", "main_reason", "error"),
+    "median_bound_m",
+    "resets",
+    "main_reason",
+    "error",
+    "faults",
 ]
 Row = dict[str, object]
 
@@ -43,24 +53,33 @@ class Order:
         return {"capture": self.capture.files[0], "run": self.capture.name, "error": cause}
 
 
+@dataclass(frozen=True)
+class Workers:
+    local: int | None  # processes
+    scheduler: str | None
+
+
 def summarise(order: Order) -> Row:
-    set_up_logging()
+    # Many runs' lines would mingle, so their faults go in the table.
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     capture = order.capture
     config = Config.model_validate(order.config) if order.config else captured_config(capture)
     config = config.with_mode(Mode(order.mode) if order.mode else None)
     statuses: Counter[Status] = Counter()
     reasons: Counter[str] = Counter()
     bounds, distance_m, first, last = [], 0.0, None, None
-    for result in Replay(capture, config, exact=False).run(config.settings()):
+    replay = Replay(capture, config, exact=False)
+    for result in replay.run(config.settings()):
         for solution in result.solutions:
             step_s = (solution.time_ns - last.time_ns) / gpstime.SECOND if last else 0.0
             distance_m += math.hypot(*solution.velocity_ecef) * min(max(step_s, 0), 30)
             first, last = first or solution, solution
             statuses[solution.status] += 1
-            reasons[solution.diagnostics.reason] += bool(solution.diagnostics.reason)
+            reasons[words(solution.diagnostics.reason)] += bool(solution.diagnostics.reason)
             bounds.append(solution.error_bound_m)
+    faults = {"faults": " | ".join(map(words, replay.faults))}
     if first is None or last is None:
-        return order.failed("no position was found")
+        return order.failed("no position was found") | faults
     return order.failed("cut or damaged; the readable part was used" if capture.damage else "") | {
         "start_gps": f"{gpstime.to_calendar(first.time_ns):%Y-%m-%dT%H:%M:%S}",
         "seconds": round((last.time_ns - first.time_ns) / gpstime.SECOND),
@@ -73,6 +92,7 @@ def summarise(order: Order) -> Row:
         "median_bound_m": round(float(np.median(bounds)), 3),
         "resets": last.resets,
         "main_reason": reasons.most_common(1)[0][0],
+        **faults,
     }
 
 
@@ -113,7 +133,7 @@ def _cell(value: object) -> object:
     """A spreadsheet must not take outside text for a formula."""
     if isinstance(value, int | float):
         return value
-    text = printable(str(value), 1000)
+    text = printable(str(value), 5000)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
@@ -137,8 +157,7 @@ def run(
     config_path: Path | None,
     mode: str | None,
     output: Path,
-    jobs: int | None,
-    scheduler: str | None,
+    workers: Workers,
 ) -> int:
     config = load_config(config_path).public() if config_path else None
     captures, rows = _gather(paths)
@@ -149,7 +168,10 @@ def run(
     orders = [Order(capture, config, mode and str(mode)) for capture in captures]
     with output_file(output) as file, progress("reprocessing") as tell:
         for done, row in enumerate(
-            _on_cluster(orders, scheduler) if scheduler else _locally(orders, jobs), 1
+            _on_cluster(orders, workers.scheduler)
+            if workers.scheduler
+            else _locally(orders, workers.local),
+            1,
         ):
             rows.append(row)
             tell(done / len(orders))

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daemon.systemd import set_up_logging
+from daemon.logs import set_up_logging
+from drivers.messages import words
 from fusion.arrays import Array
+from fusion.faults import Doubt
 from fusion.frames import rotation, to_rpy
 from fusion.gpstime import SECOND
-from fusion.kalman import LIDAR_ANGLES, LIDAR_DELAY
-from fusion.lidar.update import TURNED
 from fusion.settings import Settings
+from fusion.states import LIDAR_ANGLES, LIDAR_DELAY
 from planefix.commands.process import Task
 from planefix.commands.terminal import Progress, progress
 
@@ -79,7 +80,7 @@ def estimate(task: Task, tell: Progress = lambda _: None) -> Calibration:
 
 
 def run(task: Task) -> int:
-    set_up_logging(muted=TURNED)
+    set_up_logging(muted=words(Doubt.LIDAR_TURNED))
     with progress("calibrating") as tell:
         found = estimate(task, tell)
     mount, lidar = task.config.mounting.lidar, task.config.lidar

@@ -9,12 +9,14 @@ import yaml
 
 from daemon.config import Config
 from daemon.config_file import caster_password, load_config
-from daemon.replay import captured_config, input_events
-from daemon.sources import Sources
-from daemon.warmup import warm_up_outputs
+from daemon.files.replay import captured_config, input_events
+from daemon.live.sources import Sources
+from daemon.live.warmup import warm_up_outputs
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError, printable
+from drivers.faults import Problem
 from drivers.geoid import Geoid
+from drivers.messages import words
 from drivers.transport.ntrip import NtripClient
 from planefix.checks import verdicts
 from planefix.checks.evidence import Evidence
@@ -22,6 +24,7 @@ from planefix.commands.terminal import progress
 
 _CAPTURE_S = 60.0  # of a capture, from its first sensor data
 _TABLE_S = 8.0
+_WRONG_MOUNT = Problem.CASTER_NO_MOUNT, Problem.CASTER_SOURCE_TABLE, Problem.CASTER_WEB_PAGE
 
 
 async def _listen(config: Config, evidence: Evidence, seconds: float) -> None:
@@ -33,14 +36,14 @@ async def _listen(config: Config, evidence: Evidence, seconds: float) -> None:
             await asyncio.sleep(seconds / 20)
             sources.position_ecef = evidence.position_ecef()
             tell(step / 20)
-    evidence.link_problems = sources.problems()
+    evidence.link_problems = {fault.sensor: words(fault) for fault in sources.problems()}
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
     caster = sources.links.get("base")
     if isinstance(caster, NtripClient):
         evidence.mounts = caster.mounts
-        if not caster.mounts and "mount point" in caster.problem:
+        if not caster.mounts and caster.problem and caster.problem.kind in _WRONG_MOUNT:
             with contextlib.suppress(TimeoutError):
                 evidence.mounts = await asyncio.wait_for(caster.fetch_mounts(), _TABLE_S)
 

@@ -7,8 +7,8 @@ from typing import IO
 
 import yaml
 
-from daemon.frontend import Frontend
-from daemon.replay import captured_config
+from daemon.files.replay import captured_config
+from daemon.pipeline.frontend import Frontend
 from drivers.capture.events import Event, Topic, datagrams
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError

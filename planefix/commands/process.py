@@ -12,19 +12,22 @@ import structlog
 
 from daemon.config import Config, Output
 from daemon.config_file import load_config
-from daemon.jobs import Result
-from daemon.offline import Inputs, Recording
-from daemon.publisher import Publisher, Write
-from daemon.replay import Replay, captured_config
-from daemon.systemd import set_up_logging
+from daemon.files.recording import Inputs, Recording
+from daemon.files.replay import Replay, captured_config
+from daemon.logs import set_up_logging
+from daemon.pipeline.jobs import Result
+from daemon.pipeline.playback import Playback
+from daemon.pipeline.publisher import Publisher, Write
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError
+from drivers.faults import Notice
 from drivers.output import tables, tracks
+from fusion.faults import Fault, Reason, Sensor
 from fusion.settings import Mode
 from fusion.solution import Solution
 from planefix.commands.terminal import output_file, progress, refuse_clashes
 
-__all__ = ["Inputs", "Task", "from_capture", "from_files", "output_paths", "write"]
+__all__ = ["Given", "Inputs", "Task", "from_capture", "from_files", "output_paths", "write"]
 log = structlog.get_logger()
 
 Paths = dict[str, Path | None]
@@ -40,7 +43,7 @@ _TRACKS: dict[str, type[tracks.Gpx | tracks.GeoJson | tracks.Tum]] = {
 class Task:
     name: str
     config: Config
-    source: Recording | Replay
+    source: Playback
     files: list[Path]  # that it reads
 
 
@@ -60,7 +63,7 @@ def from_files(
         update={"base_ecef": base_ecef, "date": date.date() if date else config.gnss.date}
     )
     config = config.model_copy(update={"gnss": gnss})
-    files = [inputs.rover, inputs.base, *inputs.nav, inputs.imu, inputs.lidar, config_path]
+    files = [*inputs.files(), config_path]
     return Task(inputs.rover.name, config, Recording(inputs, config), list(filter(None, files)))
 
 
@@ -74,6 +77,29 @@ def from_capture(path: Path, config_path: Path | None, mode: str | None) -> Task
         capture, config := config.with_mode(Mode(mode) if mode else None), not (config_path or mode)
     )
     return Task(capture.name, config, replay, [*capture.files, *filter(None, [config_path])])
+
+
+@dataclass(frozen=True)
+class Given:
+    """A capture or the inputs of `solve`, for a command that takes either."""
+
+    capture: Path | None
+    rover: Path | None
+    base: Path | None
+    nav: list[Path] | None
+    imu: Path | None
+    lidar: Path | None
+    base_ecef: tuple[float, float, float] | None
+    date: datetime | None
+
+    def task(self, config_path: Path | None, mode: str | None) -> Task:
+        others = self.rover, self.base, self.nav, self.imu, self.lidar, self.base_ecef, self.date
+        if self.capture and not any(others):
+            return from_capture(self.capture, config_path, mode)
+        if self.capture or not self.rover:
+            raise InputError("give either a capture, or --rover with the other inputs of solve")
+        inputs = Inputs(self.rover, self.base, tuple(self.nav or ()), self.imu, self.lidar)
+        return from_files(inputs, config_path, mode, self.base_ecef, self.date)
 
 
 def output_paths(*paths: Path | None) -> Paths:
@@ -116,14 +142,15 @@ def results(task: Task, paths: Paths, detailed: bool = False) -> Iterator[Result
 
 def write(task: Task, paths: Paths) -> None:
     statuses: Counter[str] = Counter()
-    reasons: Counter[str] = Counter()
+    reasons: Counter[Reason | None] = Counter()
     for result in results(task, paths):
         for solution in result.solutions:
             statuses[solution.status.label] += 1
             reasons[solution.diagnostics.reason] += 1
-    del reasons[""]
+    del reasons[None]
     if not statuses:
-        log.warning("no position was found: too few satellites with an ephemeris")
+        task.source.note([Fault(Sensor.FILTER, Notice.NO_POSITION)])
     elif reasons.total() > statuses.total() / 2:
-        log.warning(f"mostly not fixed: {reasons.most_common(1)[0][0]}")
+        reason = reasons.most_common(1)[0][0]
+        task.source.note([Fault.of(Sensor.FILTER, Notice.MOSTLY_UNFIXED, reason=reason)])
     log.info(f"{statuses.total()} epochs", **statuses)

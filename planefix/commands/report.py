@@ -9,11 +9,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from daemon.jobs import Result
-from daemon.views import Viewer
-from daemon.web.server import page
+from daemon.pipeline.jobs import Result
+from daemon.status.views import Viewer
+from daemon.status.web.server import page
 from drivers.errors import InputError
+from drivers.messages import words
 from fusion import gpstime
+from fusion.faults import Fault
 from fusion.solution import Diagnostics, Solution
 from planefix.analysis.score import Reference, Score, score
 from planefix.commands import process
@@ -43,7 +45,6 @@ class _Story:
         self._statuses: Counter[str] = Counter()
         self._reasons: Counter[str] = Counter()
         self._first_s: dict[str, int] = {}
-        self._faults: dict[str, int] = {}
 
     def add(self, result: Result) -> None:
         self._viewer.note(result)
@@ -51,10 +52,9 @@ class _Story:
             self._start_ns = self._start_ns or solution.time_ns
             second = (solution.time_ns - self._start_ns) // gpstime.SECOND
             self._statuses[solution.status.label] += 1
-            if reason := solution.diagnostics.reason:
+            if reason := words(solution.diagnostics.reason):
                 self._reasons[reason] += 1
                 self._first_s.setdefault(reason, second)
-            self._faults = dict.fromkeys(result.faults.values(), second) | self._faults
             true = self._reference.at(solution.time_ns) if self._reference else None
             if true is not None:
                 self._compared.append(dataclasses.replace(solution, diagnostics=Diagnostics()))
@@ -77,10 +77,14 @@ class _Story:
         if len(self._track) > MAX_POINTS:
             self._track, self._step_s = self._track[::2], 2 * self._step_s
 
-    def data(self) -> dict[str, Any]:
+    def _second(self, time_ns: int | None) -> int | None:
+        known = time_ns is not None and self._start_ns
+        return max((time_ns or 0) - self._start_ns, 0) // gpstime.SECOND if known else None
+
+    def data(self, faults: dict[Fault, int | None]) -> dict[str, Any]:
         total, line = (
             self._statuses.total(),
-            "No position was found: run planefix check on this capture",
+            "No position was found",
         )
         if total:
             share = (self._statuses["fixed"] + self._statuses["converged"]) / total
@@ -89,7 +93,7 @@ class _Story:
             line = f"{share:.1%} of {total} epochs fixed or converged, over {seconds:.0f} s from {start} GPS time"
         compared = score(self._compared, self._reference) if self._reference else None
         if self._reference and total and compared is None:
-            raise InputError("the reference does not overlap the capture in time")
+            raise InputError("the reference does not overlap the drive in time")
         return {
             "line": line,
             "status": self._statuses.most_common(1)[0][0] if total else "none",
@@ -100,7 +104,7 @@ class _Story:
             "reasons": [
                 (reason, n, self._first_s[reason]) for reason, n in self._reasons.most_common()
             ],
-            "faults": list(self._faults.items()),
+            "faults": [(words(fault), self._second(time_ns)) for fault, time_ns in faults.items()],
             "errors": _figures(compared) if compared else [],
         }
 
@@ -110,13 +114,13 @@ def run(
 ) -> None:
     target = paths["html"] or Path("-")
     refuse_clashes(
-        [path for path in paths.values() if path], [reference_path] if reference_path else []
+        [path for path in paths.values() if path], [*task.files, *filter(None, [reference_path])]
     )
     story = _Story(Reference.read(reference_path) if reference_path else None)
     with output_file(target) as file:
         for result in process.results(task, paths, detailed=True):
             story.add(result)
-        data = json.dumps(story.data(), separators=(",", ":"))
+        data = json.dumps(story.data(task.source.faults), separators=(",", ":"))
         file.write(page(html.escape(f"planefix report {task.name}"), "report.js", data).encode())
     if not quiet:
         print(f"wrote {target}", file=sys.stderr)

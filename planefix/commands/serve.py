@@ -6,7 +6,7 @@ import signal
 import sys
 from pathlib import Path
 
-from daemon.worker_link import Worker
+from daemon.live.worker_link import Worker
 from drivers.errors import InputError
 
 
@@ -15,8 +15,8 @@ def run(config_path: Path, capture_folder: Path | None, fuse: bool) -> None:
     worker = Worker() if fuse else None  # it warms up while this process is still importing
     try:
         from daemon.config_file import load_config
-        from daemon.service import Service
-        from daemon.systemd import set_up_logging
+        from daemon.live.service import Service
+        from daemon.logs import set_up_logging
 
         set_up_logging(with_time=True)
         config = load_config(config_path)

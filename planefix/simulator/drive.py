@@ -18,7 +18,7 @@ from planefix.analysis.score import Reference
 from planefix.simulator import laser, novatel, rtcm
 from planefix.simulator.motion import IMU_HZ, Motion, imu_increments
 from planefix.simulator.scenario import Scenario
-from planefix.simulator.sky import Sky, make_ephemerides
+from planefix.simulator.sky import Sky, Track, make_ephemerides
 from planefix.simulator.town import NO_HIT_M, Town
 
 _RANGE_LATENCY_S, _BASE_LATENCY_S = 0.05, 0.4
@@ -75,14 +75,15 @@ class Drive:
             )
 
         return self._sky.observe(
-            *(
+            Track(
                 seconds,
                 motion.to_ecef(site),
                 motion.velocity(seconds, point) @ motion.ecef_from_site.T,
             ),
             (errors.code_sigma_m, errors.phase_sigma_m),
             errors.roughness * np.array([_ROUGHNESS.get(street, 1.0) for street in streets]),
-            *(hidden, random),
+            hidden,
+            random,
         )
 
     def _rover(self, random: np.random.Generator) -> list[Sent]:
@@ -105,13 +106,9 @@ class Drive:
     def base_at(self, site_enu_m: Array, station: int) -> list[Sent]:
         seconds, place = np.arange(0.0, self.motion.seconds), self.motion.to_ecef(site_enu_m)
         epochs = self._sky.observe(
-            *(
-                seconds,
-                np.tile(place, (len(seconds), 1)),
-                np.zeros((len(seconds), 3)),
-                _BASE_SIGMAS_M,
-                0 * seconds,
-            ),
+            Track(seconds, np.tile(place, (len(seconds), 1)), np.zeros((len(seconds), 3))),
+            _BASE_SIGMAS_M,
+            0 * seconds,
             lambda sights: np.zeros(sights.shape[:2], np.bool_),
             np.random.default_rng([self.scenario.seed, station, 1]),
         )
@@ -126,9 +123,7 @@ class Drive:
 
     def lidar(self) -> Iterator[Sent]:
         random = np.random.default_rng([self.scenario.seed, 5])
-        for second, data in laser.packets(
-            self.scenario, self.motion, self.town, self.start_ns, self.leap, random
-        ):
+        for second, data in laser.packets(self.scenario, self.motion, self.town, self.leap, random):
             yield Sent(second, Topic.LIDAR, data)
 
     def timeline(self, with_lidar: bool = True) -> Iterator[Sent]:

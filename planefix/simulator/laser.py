@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from drivers.lidar.points import BLOCKS, LASERS, LENS_M, NOMINAL_DEG, PACKET_BYTES
 from drivers.lidar.rs16 import DIFOP_MAGIC, MSOP_MAGIC
+from drivers.lidar.rs16_points import BLOCKS, LASERS, LENS_M, NOMINAL_DEG, PACKET_BYTES
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gpstime import DAY, SECOND, LeapSeconds
@@ -73,11 +73,11 @@ def packets(
     scenario: Scenario,
     motion: Motion,
     town: Town,
-    start_ns: int,
     leap: LeapSeconds,
     random: np.random.Generator,
 ) -> Iterator[tuple[float, bytes]]:
     """Each datagram, with the second of the drive at which it is sent."""
+    start_ns = gpstime.from_calendar(scenario.start_gps)
     errors, mount = scenario.errors, scenario.mounting.lidar
     mounted = Rotation.from_euler("xyz", np.add(mount.rpy_deg, errors.lidar_rpy_deg), degrees=True)
     elevations_deg = np.round(NOMINAL_DEG + random.normal(0, 0.05, LASERS), 4)

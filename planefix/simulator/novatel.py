@@ -5,13 +5,13 @@ import struct
 
 import numpy as np
 
-from drivers.framing import novatel_crc
+from drivers.novatel.frames import novatel_crc
 from drivers.novatel.imu import INCREMENT_SCALES
 from drivers.novatel.ranges import ADR_WRAP, CODE_LOCKED, PARITY_KNOWN, PHASE_LOCKED, SIGNAL_TYPES
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.frames import geodetic
-from fusion.gnss.signals import BAND_COUNT, BANDS, HALF_CYCLE, SYSTEMS
+from fusion.gnss.signals import BANDS, HALF_CYCLE, SYSTEMS, band_of, prn_of, satellite_of, system_of
 from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, DAY, MILLISECOND, WEEK, LeapSeconds
 from fusion.measurements import Ephemeris
 
@@ -38,7 +38,7 @@ def log(
 
 
 def ephemeris_log(e: Ephemeris, time_ns: int) -> bytes:
-    system, prn = SYSTEMS[e.satellite // 64], e.satellite % 64
+    system, prn = SYSTEMS[system_of(e.satellite)], prn_of(e.satellite)
     week, toe = gpstime.to_week(e.toe_ns - BDS_LAG * (system == "C"))
     harmonics, clock = (e.cuc, e.cus, e.crc, e.crs, e.cic, e.cis), (e.af0, e.af1, e.af2)
     if system == "G":
@@ -109,9 +109,9 @@ def position_log(position_ecef: Array, time_ns: int) -> bytes:
 def range_body(signals: Array) -> bytes:
     """Of RANGECMP."""
     parts = [struct.pack("<I", len(signals))]
-    for key, letter, flags, code_m, phase, doppler, cn0, lock_s in signals.tolist():
-        satellite, band = divmod(key, BAND_COUNT)
-        status = _STATUS[SYSTEMS[satellite // 64], BANDS[band] + chr(letter)] | CODE_LOCKED | 4
+    for key, letter, flags, _, code_m, phase, doppler, cn0, lock_s in signals.tolist():
+        satellite, band = satellite_of(key), band_of(key)
+        status = _STATUS[SYSTEMS[system_of(satellite)], BANDS[band] + chr(letter)] | CODE_LOCKED | 4
         if math.isfinite(phase):
             status |= PHASE_LOCKED | (0 if flags & HALF_CYCLE else PARITY_KNOWN)
         adr = round(256 * math.remainder(-phase, ADR_WRAP)) if math.isfinite(phase) else 0
@@ -121,7 +121,7 @@ def range_body(signals: Array) -> bytes:
             | round(code_m * 128) << 60
             | adr % 2**32 << 96
         )
-        bits |= 0x33 << 128 | satellite % 64 << 136 | min(round(lock_s * 32), 2**21 - 1) << 144
+        bits |= 0x33 << 128 | prn_of(satellite) << 136 | min(round(lock_s * 32), 2**21 - 1) << 144
         parts.append((bits | min(max(round(cn0) - 20, 0), 31) << 165).to_bytes(24, "little"))
     return b"".join(parts)
 

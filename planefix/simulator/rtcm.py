@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from drivers.framing import rtcm_crc
+from drivers.rtcm.frames import rtcm_crc
 from drivers.rtcm.msm import LIGHT_MS_M, LONG_LOCK_S, MSM_SYSTEMS, SIGNAL_CODES
 from fusion.arrays import Array
-from fusion.gnss.signals import BAND_COUNT, SYSTEMS, WAVELENGTH_M
+from fusion.gnss.signals import SYSTEMS, prn_of, satellite_of, system_of
 from fusion.gpstime import BDS_LAG, MILLISECOND, WEEK
 from planefix.simulator.sky import CODES
 
@@ -30,15 +30,15 @@ def station_message(position_ecef: Array, station: int = STATION) -> bytes:
 
 def epoch_messages(time_ns: int, signals: Array, station: int = STATION) -> list[bytes]:
     """One MSM7 for each system. Every satellite has both of its system's signals."""
-    systems = signals["key"] // BAND_COUNT // 64
+    systems = system_of(satellite_of(signals["key"]))
     kinds = [
         (kind, system) for kind, system in MSM_SYSTEMS.items() if SYSTEMS.index(system) in systems
     ]
     messages = []
     for kind, system in kinds:
         cells = signals[systems == SYSTEMS.index(system)]
-        cells = cells[np.argsort(cells["key"] // BAND_COUNT, kind="stable")][:64]
-        lengths, prns = WAVELENGTH_M[cells["key"]], cells["key"][::2] // BAND_COUNT % 64
+        cells = cells[np.argsort(satellite_of(cells["key"]), kind="stable")][:64]
+        lengths, prns = cells["wavelength_m"], prn_of(satellite_of(cells["key"][::2]))
         ids = [SIGNAL_CODES[system].split().index(code) for code in CODES[system]]
         rough, rates = (
             np.rint(cells["code_m"][::2] / LIGHT_MS_M * 1024),
@@ -50,20 +50,24 @@ def epoch_messages(time_ns: int, signals: Array, station: int = STATION) -> list
         )
         messages.append(
             frame(
-                *(
-                    (12, 10 * kind + 7),
-                    (12, station),
-                    (30, (time_ns - BDS_LAG * (system == "C")) % WEEK // MILLISECOND),
-                ),
-                *((1, (kind, system) != kinds[-1]), (18, 0), (1, np.isin(np.arange(1, 65), prns))),
-                *((1, np.isin(np.arange(32), ids)), (1, np.ones(len(cells)))),
-                *((8, rough // 1024), (4, 0 * rough), (10, rough % 1024), (14, rough_rates)),
-                *((20, (cells["code_m"] / LIGHT_MS_M - rough_ms) * 2**29), (24, phase)),
-                *(
-                    (10, np.searchsorted(LONG_LOCK_S[:705], cells["lock_s"], "right") - 1),
-                    (1, np.zeros(len(cells))),
-                ),
-                *((10, cells["cn0_dbhz"] * 16), (15, (rates - np.repeat(rough_rates, 2)) * 1e4)),
+                (12, 10 * kind + 7),
+                (12, station),
+                (30, (time_ns - BDS_LAG * (system == "C")) % WEEK // MILLISECOND),
+                (1, (kind, system) != kinds[-1]),
+                (18, 0),
+                (1, np.isin(np.arange(1, 65), prns)),
+                (1, np.isin(np.arange(32), ids)),
+                (1, np.ones(len(cells))),
+                (8, rough // 1024),
+                (4, 0 * rough),
+                (10, rough % 1024),
+                (14, rough_rates),
+                (20, (cells["code_m"] / LIGHT_MS_M - rough_ms) * 2**29),
+                (24, phase),
+                (10, np.searchsorted(LONG_LOCK_S[:705], cells["lock_s"], "right") - 1),
+                (1, np.zeros(len(cells))),
+                (10, cells["cn0_dbhz"] * 16),
+                (15, (rates - np.repeat(rough_rates, 2)) * 1e4),
             )
         )
     return messages

@@ -6,6 +6,7 @@ through Tsim Sha Tsui; docs/results.md compares the two.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -16,14 +17,16 @@ from fusion.arrays import Array
 from fusion.frames import EARTH_RATE_RPS, LIGHT_MPS, ecef_from_enu, geodetic
 from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
 from fusion.gnss.signals import (
-    BAND_COUNT,
     EXACT_LOCK,
     HALF_CYCLE,
     L1_WAVELENGTH_M,
+    NOMINAL_WAVELENGTH_M,
     SIGNAL,
     SYSTEMS,
-    WAVELENGTH_M,
     band_index,
+    satellite_number,
+    signal_key,
+    system_of,
 )
 from fusion.gpstime import BDS_LAG, SECOND
 from fusion.measurements import Ephemeris
@@ -48,7 +51,9 @@ def make_ephemerides(
             anomaly = math.tau * (slot / shell.per_plane + plane / count) + random.normal(0, 0.1)
             out.append(
                 Ephemeris(
-                    *(64 * SYSTEMS.index(shell.system) + shell.first_prn + k, toe_ns, toe_ns),
+                    satellite=satellite_number(SYSTEMS.index(shell.system), shell.first_prn + k),
+                    toe_ns=toe_ns,
+                    toc_ns=toe_ns,
                     root_a=math.sqrt(shell.radius_km * 1e3),
                     e=random.uniform(0.001, 0.01),
                     m0=math.remainder(anomaly, math.tau),
@@ -72,6 +77,14 @@ def _drifting(random: np.random.Generator, count: int, keep: float) -> Array:
     return np.asarray(
         lfilter([math.sqrt(1 - keep**2)], [1, -keep], random.normal(size=count), zi=start)[0]
     )
+
+
+class Track(NamedTuple):
+    """An antenna at each epoch."""
+
+    seconds: Array
+    position_ecef: Array
+    velocity_ecef: Array
 
 
 class Sky:
@@ -98,15 +111,14 @@ class Sky:
 
     def observe(
         self,
-        seconds: Array,
-        position_ecef: Array,
-        velocity_ecef: Array,
+        track: Track,
         sigmas_m: tuple[float, float],
         roughness: Array,
         hidden: Callable[[Array], Array],
         random: np.random.Generator,
     ) -> list[Array]:
         """SIGNAL rows for each epoch. `hidden` takes directions (epochs, satellites, 3)."""
+        seconds, position_ecef, velocity_ecef = track
         ranges, sights = zip(
             *(self._sight(i, seconds, position_ecef) for i in range(len(self._orbits))), strict=True
         )
@@ -141,15 +153,14 @@ class Sky:
                 ranges[index] + clock_m + reflected * 14 * np.exp(1.25 * np.clip(severity, -2, 2))
             )
             path_m += 2.4 * np.exp(-heights_m / 7500) / np.sqrt(sine**2 + 0.002)
-            spread, system = np.sqrt(1 + sine**-2), SYSTEMS[satellite // 64]
+            spread, system = np.sqrt(1 + sine**-2), SYSTEMS[system_of(satellite)]
             for code in CODES[system]:
                 digit, letter = code[0], code[1]
-                key = satellite * BAND_COUNT + (band_index(system, digit) or 0)
-                ionosphere_m = (
-                    1.5 * (WAVELENGTH_M[key] / L1_WAVELENGTH_M) ** 2 / np.sqrt(0.1 + 0.9 * sine**2)
-                )
+                key = signal_key(satellite, band_index(system, digit) or 0)
+                length = NOMINAL_WAVELENGTH_M[key]
+                ionosphere_m = 1.5 * (length / L1_WAVELENGTH_M) ** 2 / np.sqrt(0.1 + 0.9 * sine**2)
                 white, rows = random.normal(size=(4, count)), np.zeros(count, SIGNAL)
-                rows["key"], rows["attribute"] = key, ord(letter)
+                rows["key"], rows["attribute"], rows["wavelength_m"] = key, ord(letter), length
                 rows["cn0_dbhz"] = (
                     38 + 11 * sine + (0.5 + 1.5 * np.minimum(roughness, 1)) * white[3]
                 )
@@ -165,13 +176,11 @@ class Sky:
                     + 0.006 * roughness * drifting(3)
                 )
                 doppler_mps = rate_mps + (0.02 + 0.03 * sigmas_m[0]) * spread * white[2]
-                rows["doppler_hz"] = (
-                    -(doppler_mps + reflected * speed * 0.3 * drifting(2)) / WAVELENGTH_M[key]
-                )
+                rows["doppler_hz"] = -(doppler_mps + reflected * speed * 0.3 * drifting(2)) / length
                 locked = seen & (rows["cn0_dbhz"] >= _PHASE_LOCK_DBHZ)
-                rows["phase_cycles"] = phase_m / WAVELENGTH_M[key]
+                rows["phase_cycles"] = phase_m / length
                 _add_arcs(
-                    rows, seconds, locked, reflected, roughness * _SLIPS_PER_S * step_s, random
+                    rows, seconds, (locked, reflected), roughness * _SLIPS_PER_S * step_s, random
                 )
                 rows["code_m"][~seen] = np.nan
                 columns.append(rows)
@@ -181,12 +190,12 @@ class Sky:
 def _add_arcs(
     rows: Array,
     seconds: Array,
-    locked: Array,
-    reflected: Array,
+    tracking: tuple[Array, Array],
     chance: Array,
     random: np.random.Generator,
 ) -> None:
     """Ambiguities, lock times and half cycles, starting anew at each loss of lock."""
+    locked, reflected = tracking
     count, draw = len(rows), random.random(len(rows))
     starts = np.r_[True, ~locked[:-1] | (reflected[1:] != reflected[:-1])] | (draw < chance)
     first = np.maximum.accumulate(np.where(starts, np.arange(count), 0))

@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 
 from drivers.capture.events import Topic
-from drivers.framing import Framer
+from drivers.gnss_stream import GnssStream
 from planefix.simulator.rig import PASSWORD
 from tests.support.live import live
 from tests.support.outside import program
@@ -102,7 +102,7 @@ def test_no_position_at_first_and_systems_at_different_rates(tmp_path):
                 unwanted |= {1127} if int(sent.second) % 3 else set()
                 frames = [
                     f
-                    for f in Framer().feed(sent.data)
+                    for f in GnssStream().frames(sent.data)
                     if int.from_bytes(f[3:5]) >> 4 not in unwanted
                 ]
                 sent = sent._replace(data=b"".join(frames))

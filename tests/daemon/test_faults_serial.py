@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from drivers.capture.events import Topic
-from drivers.framing import Framer
+from drivers.gnss_stream import GnssStream
 from planefix.simulator import novatel, rtcm
 from planefix.simulator.rig import SerialPort
 from tests.support.live import live
@@ -28,7 +28,7 @@ def relog(number=140, time_ns=None, **header):
     def change(data):
         if data[2] == 0x13:
             return data if time_ns is None else b""
-        frame = Framer().feed(data)[0]
+        frame = GnssStream().frames(data)[0]
         week, millis = struct.unpack_from("<HI", frame, 14)
         own_ns = (week * 604_800_000 + millis) * 10**6
         return novatel.log(number, own_ns if time_ns is None else time_ns, frame[28:-4], **header)

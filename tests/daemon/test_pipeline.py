@@ -4,10 +4,13 @@ import sys
 import numpy as np
 from structlog.testing import capture_logs
 
-from daemon import synchronizer
-from daemon.frontend import SensorClock
-from daemon.health import ProblemLog
-from daemon.synchronizer import Synchronizer
+from daemon.logs import ProblemLog
+from daemon.pipeline import synchronizer
+from daemon.pipeline.clock import SensorClock
+from daemon.pipeline.synchronizer import Synchronizer
+from drivers.faults import Problem
+from drivers.messages import words
+from fusion.faults import Fault, Sensor
 from fusion.gnss.signals import SIGNAL
 from fusion.gpstime import MILLISECOND, SECOND
 from fusion.measurements import Epoch, ImuBatch, Mark
@@ -93,16 +96,16 @@ def test_the_clock_follows_the_promptest_messages_and_a_lasting_step():
 
 
 def test_a_fault_that_comes_and_goes_is_logged_seldom_and_counted():
-    problems = ProblemLog()
+    problems, down = ProblemLog(), Fault(Sensor.BASE, Problem.BASE_SILENT)
     with capture_logs() as lines:
         for second in range(61):
-            problems.update({"base": "down"} if second % 2 == 0 else {}, second * SECOND)
-    assert [line.get("repeats") for line in lines if line["event"] == "down"] == [None, 14, 14]
+            problems.update([("base", down)] if second % 2 == 0 else [], second * SECOND)
+    assert [line.get("repeats") for line in lines if line["event"] == words(down)] == [None, 14, 14]
 
 
 NOTHING_COMPILES_LATER = """
 import gc, pickle, numba
-from daemon.warmup import warm_up_fusion, warm_up_outputs
+from daemon.live.warmup import warm_up_fusion, warm_up_outputs
 from tests.support.drives import fuse, make_drive
 
 def compiled():

@@ -16,7 +16,6 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.reference import REAL
 from drivers.capture.events import Topic
 from drivers.capture.reader import open_capture
-from drivers.framing import Framer
 from drivers.gnss_stream import GnssStream
 from fusion.frames import ecef
 from fusion.measurements import Epoch, Station
@@ -140,7 +139,7 @@ def test_the_status_routes_command_and_page(tmp_path):
 def recorded(path, topic, near_ns):
     """A file's frames with the time of the epoch that they follow."""
     stream, time_ns, out = GnssStream(near_ns), 0, []
-    for frame in Framer().feed(path.read_bytes(), final=True):
+    for frame in GnssStream().frames(path.read_bytes(), final=True):
         items = stream.decode(frame)
         time_ns = next((item.time_ns for item in items if isinstance(item, Epoch)), time_ns)
         out.append((time_ns, topic, frame, any(isinstance(item, Station) for item in items)))
@@ -207,7 +206,7 @@ def test_kernels_are_cached_in_the_units_cache_directory(tmp_path):
 
 
 def test_under_the_journal_lines_carry_their_priority():
-    code = "import os, structlog, daemon.systemd as s; t = os.fstat(2); os.environ['JOURNAL_STREAM'] = f'{t.st_dev}:{t.st_ino}'"
+    code = "import os, structlog, daemon.logs as s; t = os.fstat(2); os.environ['JOURNAL_STREAM'] = f'{t.st_dev}:{t.st_ino}'"
     code += "; s.set_up_logging(True); structlog.get_logger().warning('a\\n<0>b', source='base')"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True).stderr

@@ -12,6 +12,7 @@ from drivers.capture.events import Event, Topic
 from drivers.capture.reader import open_capture
 from drivers.capture.writer import CaptureWriter, Limits
 from drivers.errors import InputError
+from drivers.messages import words
 
 METADATA = {"release": "0", "config": "{}"}
 EVENTS = [Event(Topic.ROVER, k * 10**9, random.Random(k).randbytes(10_000)) for k in range(1, 13)]
@@ -53,7 +54,7 @@ def test_files_rotate_and_read_back_as_one_run(limits, tmp_path):
 
 def test_at_the_quota_it_stops_unless_told_to_delete(tmp_path):
     (tmp_path / "notes.mcap").write_bytes(b"the user's own")
-    assert "quota" in write(tmp_path, file_s=2, quota_bytes=60_000).problem
+    assert "quota" in words(write(tmp_path, file_s=2, quota_bytes=60_000).problem)
     assert list(open_capture(tmp_path).events())[:5] == EVENTS[:5]
     assert not write(tmp_path, "b", file_s=2, quota_bytes=60_000, delete_old=True).problem
     capture = open_capture(tmp_path)
@@ -80,7 +81,7 @@ def test_a_full_disk_stops_it_with_the_cause(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Writer, "flush", full)
-    assert write(tmp_path).problem == "capture stopped: No space left on device"
+    assert words(write(tmp_path).problem) == "capture stopped: No space left on device"
 
 
 def test_a_disk_that_hangs_never_blocks_the_caller(tmp_path, monkeypatch):
@@ -89,7 +90,7 @@ def test_a_disk_that_hangs_never_blocks_the_caller(tmp_path, monkeypatch):
     writer = CaptureWriter(tmp_path, "a", METADATA, Limits(1e9, 1e9, 1e9, False))
     for _ in range(4000):
         writer.add(EVENTS[0])
-    assert "too slow" in writer.problem
+    assert "too slow" in words(writer.problem)
     assert len(writer._backlog) < 3500
     released.set()
     writer.close()

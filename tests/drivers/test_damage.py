@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 from daemon.config_file import load_config
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError
-from drivers.framing import Framer, rtcm_crc
 from drivers.gnss_stream import GnssStream
 from drivers.lidar.pcap import PcapReader, PcapWriter
-from drivers.lidar.points import to_scan
-from drivers.lidar.rs16 import Rs16Decoder
+from drivers.lidar.rs16_points import to_image
+from drivers.lidar.stream import LidarStream
 from drivers.output import pose
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
 from drivers.rinex.observations import Observations
+from drivers.rtcm.frames import rtcm_crc
 from drivers.table import read_columns
 from drivers.transport.ntrip_reply import CasterError, Reply
 from fusion.predictor import Pose
@@ -68,7 +68,7 @@ def untouched(frames, start, end):
 @functools.cache
 def mixed_frames():
     drive = street_drive()
-    return Framer().feed(
+    return GnssStream().frames(
         b"".join(sent.data for sent in sorted(drive.rover[30:60] + drive.base[:2]))
     )
 
@@ -81,19 +81,19 @@ def lidar_packets():
 @given(damage, sizes)
 def test_frames_outside_the_damage_are_all_kept(how, lengths):
     content, start, end = damaged(b"".join(mixed_frames()), how)
-    framer = Framer()
+    framer = GnssStream()
     found = [
-        frame for piece in pieces(content, lengths) for frame in framer.feed(piece)
-    ] + framer.feed(b"", final=True)
+        frame for piece in pieces(content, lengths) for frame in framer.frames(piece)
+    ] + framer.frames(b"", final=True)
     remaining = iter(found)
     assert all(frame in remaining for frame in untouched(mixed_frames(), start, end))
-    assert framer.counts["skipped_bytes"] == len(content) - sum(map(len, found))
+    assert framer.damage["skipped_bytes"] == len(content) - sum(map(len, found))
 
 
 def test_a_damaged_length_does_not_stall_the_stream():
     liar = bytearray(novatel.log(42, 0, bytes(72)))
     liar[9] = 0x3F
-    assert Framer().feed(bytes(liar) + mixed_frames()[0]) == [mixed_frames()[0]]
+    assert GnssStream().frames(bytes(liar) + mixed_frames()[0]) == [mixed_frames()[0]]
 
 
 @given(
@@ -107,7 +107,7 @@ def test_any_body_under_a_sound_novatel_checksum(log, start, seed):
         novatel.log(log, street_drive().start_ns, start + random.bytes(random.integers(300))),
         final=True,
     )
-    assert stream.novatel.logs[log] == 1
+    assert stream.decoders[0].types[log] == 1
 
 
 @given(
@@ -121,20 +121,20 @@ def test_any_payload_under_a_sound_rtcm_checksum(kind, seed):
     ).tobytes()
     frame = b"\xd3" + len(payload).to_bytes(2) + payload
     stream.feed(frame + rtcm_crc(frame).to_bytes(3), final=True)
-    assert stream.rtcm.types[kind] == 1
+    assert stream.decoders[1].types[kind] == 1
 
 
 @given(st.integers(5, 70), damage, st.booleans())
 def test_one_bad_lidar_packet_spoils_no_later_turn(index, how, keep_length):
     def turns(packets):
-        decoder = Rs16Decoder()
-        return [*filter(None, map(decoder.feed, packets)), *decoder.flush()]
+        stream = LidarStream()
+        return [turn for packet in packets for turn in stream.feed(packet)] + stream.flush()
 
     packets = list(lidar_packets())
     bad = damaged(packets[index], (how[0] ** 4, *how[1:]))[0]
     packets[index] = bad.ljust(1248)[:1248] if keep_length else bad
     found = turns(packets)
-    assert all(np.isfinite(to_scan(turn).points_lidar).all() for turn in found)
+    assert all(np.isfinite(to_image(turn).points_lidar).all() for turn in found)
     assert turns(lidar_packets())[2].packets in [turn.packets for turn in found]
 
 

@@ -15,7 +15,7 @@ from drivers.errors import InputError
 from drivers.files import read_bytes
 from drivers.geoid import Geoid
 from drivers.gnss_stream import GnssStream
-from drivers.imu_csv import read_imu_csv
+from drivers.imu_csv import Layout, read_imu_csv
 from drivers.reports import ReceiverPosition
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
@@ -25,7 +25,7 @@ from fusion.gnss.signals import BAND_COUNT
 from fusion.gpstime import SECOND, WEEK
 from fusion.measurements import Ephemeris
 from tests.support.drives import street_drive
-from tests.support.outside import data, program
+from tests.support.outside import data, lacking, program
 from tests.support.rinex import navigation_text, observation_text
 
 PACKINGS = {
@@ -176,7 +176,7 @@ def test_imu_units_and_time_scales(units, scale, row, tmp_path):
     (tmp_path / "imu").write_text(
         "".join("{!r},0,0,{!r},0,0,{!r}\n".format(*row(k / 100)) for k in range(6))
     )
-    batch = read_imu_csv(tmp_path / "imu", range(1, 8), units, scale, 0.0, 2300 * WEEK)
+    batch = read_imu_csv(tmp_path / "imu", Layout(range(1, 8), units, scale), 2300 * WEEK)
     np.testing.assert_allclose(
         batch.time_ns - 2300 * WEEK, np.arange(-2, 4) * SECOND / 100, atol=1000
     )
@@ -184,10 +184,7 @@ def test_imu_units_and_time_scales(units, scale, row, tmp_path):
     with pytest.raises(InputError, match="not 1 g"):
         read_imu_csv(
             tmp_path / "imu",
-            range(1, 8),
-            (units[0], "g" if units[1] != "g" else "m/s2", units[2]),
-            scale,
-            0.0,
+            Layout(range(1, 8), (units[0], "g" if units[1] != "g" else "m/s2", units[2]), scale),
             0,
         )
 
@@ -210,7 +207,7 @@ def test_a_geoid_grid_is_interpolated_and_ends_at_its_edges(tmp_path):
 def test_egm96_agrees_with_a_real_receivers_undulation():
 
     if not (grid := Path("/usr/share/proj/egm96_15.gtx")).exists():
-        pytest.skip("needs Debian's proj-data")
+        lacking("Debian's proj-data")
     items = GnssStream().feed(data("novatel-logs/novatel.bin").read_bytes())
     own = next(item for item in items if isinstance(item, ReceiverPosition))
     assert Geoid(grid).undulation_m(own.latitude, own.longitude) == pytest.approx(

@@ -10,15 +10,23 @@ import pytest
 from novatel_edie import oem
 from pyrtcm import RTCMReader
 
-from drivers.framing import Framer, novatel_crc, rtcm_crc
 from drivers.gnss_stream import GnssStream
+from drivers.novatel.frames import novatel_crc
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
 from drivers.rinex.observations import Observations
+from drivers.rtcm.frames import rtcm_crc
 from drivers.rtcm.msm import LIGHT_MS_M, MSM_SYSTEMS, decode_msm
 from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
-from fusion.gnss.signals import BAND_COUNT, WAVELENGTH_M, band_index, satellite_index
+from fusion.gnss.signals import (
+    BDS,
+    band_index,
+    satellite_index,
+    satellite_of,
+    signal_key,
+    system_of,
+)
 from fusion.gpstime import SECOND, WEEK
 from fusion.measurements import Ephemeris, Epoch, ImuBatch, Station
 from planefix.simulator import novatel, rtcm
@@ -119,11 +127,11 @@ def test_caster_streams_are_read_without_loss_and_as_pyrtcm_reads_them(name):
         [pair for pair in RTCMReader(io.BytesIO(content), quitonerror=0, labelmsm=1) if pair[1]],
         GnssStream(2000 * WEEK),
     )
-    frames = iter(Framer().feed(content, final=True))
+    frames = iter(GnssStream().frames(content, final=True))
     assert theirs
     assert all(raw in frames for raw, _ in theirs)
     stream.feed(content, final=True)
-    assert stream.framer.counts["malformed"] == 0
+    assert stream.damage["malformed"] == 0
     for raw, message in theirs:
         kind = int(message.identity[:4])
         if kind // 10 in MSM_SYSTEMS and 4 <= kind % 10 <= 7:
@@ -140,7 +148,7 @@ def compare_msm(raw, fields, system, level):
         if (band := band_index(system, code[0])) is None or not prn.isdigit():
             continue
         key, at = (
-            satellite_index(system, int(prn) % 192) * BAND_COUNT + band,
+            signal_key(satellite_index(system, int(prn) % 192), band),
             f"{prns.index(prn) + 1:02d}",
         )
         row, rough_ms = ours[key, code[1]], fields[f"DF397_{at}"] + fields[f"DF398_{at}"]
@@ -156,7 +164,7 @@ def compare_msm(raw, fields, system, level):
             if rough_ms < 255 and fine_phase > -(2**-8)
             else math.nan
         )
-        assert row["phase_cycles"] * WAVELENGTH_M[key] == pytest.approx(
+        assert row["phase_cycles"] * row["wavelength_m"] == pytest.approx(
             phase_m, abs=1e-6, nan_ok=True
         )
 
@@ -176,7 +184,7 @@ def test_the_week_ends_without_a_lost_or_split_epoch():
     epochs = decode(data("rtcm-pair/week-rollover-STR17.rtcm3").read_bytes(), Epoch, 2010 * WEEK)
     around = [e for e in epochs if abs(e.time_ns - 2010 * WEEK) <= 20 * SECOND]
     assert [e.time_ns for e in around] == [2010 * WEEK + s * SECOND for s in range(-20, 21)]
-    assert all(2 in e.signals["key"] // BAND_COUNT // 64 for e in around)
+    assert all(BDS in system_of(satellite_of(e.signals["key"])) for e in around)
 
 
 @pytest.mark.parametrize("name", ["novatel.bin", "propak6-ins-ppp.gps", "ParsingData.GPS"])
@@ -187,8 +195,8 @@ def test_novatel_logs_are_read_without_loss(name):
         m.header.message_id for m in theirs if m.header.message_type.format.name == "BINARY"
     )
     assert expected
-    assert not expected - stream.novatel.logs
-    assert stream.framer.counts["malformed"] == 0
+    assert not expected - stream.decoders[0].types
+    assert stream.damage["malformed"] == 0
     places = {
         round(math.degrees(item.latitude), 10)
         for item in items

@@ -2,10 +2,13 @@ import base64
 
 import pytest
 
-from drivers.framing import Framer
+from drivers.faults import Problem
+from drivers.gnss_stream import GnssStream
+from drivers.messages import words
 from drivers.transport.address import parse_address
 from drivers.transport.ntrip import Login
 from drivers.transport.ntrip_reply import CasterError, Reply, parse_source_table
+from fusion.faults import Fault, Sensor
 from tests.support.outside import data
 
 
@@ -20,7 +23,9 @@ def test_bytes_that_come_with_the_header_are_kept(head):
 @pytest.mark.parametrize("name", ["eph.rtcm", "missing-gps.rtcm"])
 def test_both_real_forms_of_icy(name):
     content = data(f"rtcm-streams/{name}").read_bytes()
-    assert Framer().feed(Reply().feed(content), final=True) == Framer().feed(content, final=True)
+    assert GnssStream().frames(Reply().feed(content), final=True) == GnssStream().frames(
+        content, final=True
+    )
 
 
 def test_a_real_source_table():
@@ -38,7 +43,7 @@ def test_a_real_source_table():
         (b"HTTP/1.1 401 Unauthorized\r\n", "password", True),
         (b"ERROR - Bad Password\r\n", "password", True),
         (b"ERROR - Bad Mountpoint\r\n", "mount point", False),
-        (b"HTTP/1.1 503 \x1b[2J secret\r\n", "with status 503$", False),
+        (b"HTTP/1.1 503 \x1b[2J secret\r\n", "with status 503 (", False),
         (b"HTTP/1.1 200 OK\r\nContent-Type: text/html\r\n\r\n", "web page", False),
         (b"HTTP/1.1 200 OK\r\n" + b"X: y\r\n" * 4000, "16 kB", False),
         (b"x" * 20_000, "16 kB", False),
@@ -48,9 +53,12 @@ def test_a_real_source_table():
     ids=range(9),
 )
 def test_refusals_and_limits(answer, cause, refused):
-    with pytest.raises(CasterError, match=cause) as caught:
+    with pytest.raises(CasterError) as caught:
         Reply().feed(answer)
-    assert caught.value.refused == refused
+    assert cause in words(
+        Fault.of(Sensor.BASE, caught.value.kind, address="", **caught.value.figures)
+    )
+    assert (caught.value.kind == Problem.CASTER_REFUSES) == refused
 
 
 @pytest.mark.parametrize("typed", ["p@ss:w#rd/?", "p%40ss%3Aw%23rd%2F%3F"])

@@ -5,9 +5,12 @@ import dpkt
 import numpy as np
 import pytest
 
+from drivers.decoder import Options
+from drivers.faults import Problem
 from drivers.lidar.pcap import PcapReader, PcapWriter
-from drivers.lidar.points import NOMINAL_DEG, to_scan
-from drivers.lidar.rs16 import Rs16Decoder, Rs16Options
+from drivers.lidar.rs16_points import NOMINAL_DEG, ring_delays_s, to_image
+from drivers.lidar.stream import LidarStream
+from drivers.messages import words
 from fusion.gpstime import SECOND, UNIX_OFFSET
 from tests.support.drives import street_drive
 from tests.support.outside import data
@@ -21,8 +24,8 @@ def payloads(name):
 
 
 def decode(packets, options=None):
-    decoder = Rs16Decoder(options)
-    return [*filter(None, map(decoder.feed, packets)), *decoder.flush()], decoder
+    stream = LidarStream(options)
+    return [turn for packet in packets for turn in stream.feed(packet)] + stream.flush(), stream
 
 
 def simulated(count=230):
@@ -35,11 +38,12 @@ def test_points_and_times_equal_the_vendors(name):
     golden, (turns, _) = np.load(data(f"lidar/{name}_golden_rs_driver.npz")), decode(payloads(name))
     columns = []
     for turn in turns:
-        scans = [to_scan(turn, echo) for echo in range(1 + turn.calibration.dual)]
+        scans = [to_image(turn, echo) for echo in range(1 + turn.calibration.dual)]
+        delays_s = ring_delays_s(turn.calibration)
         unix_s = (
             (turn.start_ns + UNIX_OFFSET - 18 * SECOND) / SECOND
-            + scans[0].column_s
-            + scans[0].ring_s[:, None]
+            + scans[0].tick_s
+            + (delays_s - delays_s.mean())[:, None]
         )
         rows = [
             np.vstack([s.points_lidar, s.range_m[None], unix_s[None]])[:, RINGS].T for s in scans
@@ -65,7 +69,7 @@ def test_points_and_times_equal_the_vendors(name):
 def test_another_model_is_named_and_never_misread(name, model):
     turns, decoder = decode(payloads(name))
     assert not turns
-    assert model in decoder.problems["model"]
+    assert model in words(decoder.faults.present[Problem.LIDAR_MODEL])
 
 
 def test_duplicates_and_reordering_change_nothing_and_loss_is_counted():
@@ -75,8 +79,8 @@ def test_duplicates_and_reordering_change_nothing_and_loss_is_counted():
         [first, *(packet for packet in shuffled for _ in range(1 + (packet[29] < 40)))]
     )
     assert [turn.packets for turn in turns] == [turn.packets for turn in decode(simulated())[0]]
-    assert decoder.counts["duplicates"] > 10
-    assert decode(packets[:20] + packets[27:])[1].counts["lost"] == 7
+    assert decoder.damage["duplicates"] > 10
+    assert decode(packets[:20] + packets[27:])[1].damage["lost"] == 7
 
 
 def test_the_range_unit_and_the_angles_follow_difop_or_the_config():
@@ -87,11 +91,11 @@ def test_the_range_unit_and_the_angles_follow_difop_or_the_config():
         (old_result := decode([old, *packets]))[0],
     )
     assert new_turn.calibration.elevations_deg != old_turn.calibration.elevations_deg == NOMINAL_DEG
-    assert "blank" in old_result[1].problems["difop"]
+    assert Problem.LIDAR_BLANK_ANGLES in old_result[1].faults.present
     np.testing.assert_allclose(
-        to_scan(old_turn).range_m[0], 2 * to_scan(new_turn).range_m[0], rtol=1e-6
+        to_image(old_turn).range_m[0], 2 * to_image(new_turn).range_m[0], rtol=1e-6
     )
-    told = Rs16Options(range_unit_m=0.005, elevations_deg=new_turn.calibration.elevations_deg)
+    told = Options(range_unit_m=0.005, elevations_deg=new_turn.calibration.elevations_deg)
     assert decode([old, *packets], told)[0][0].calibration == new_turn.calibration
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from drivers.capture.events import Topic
-from drivers.lidar.points import Turn
+from drivers.lidar.rs16_points import Turn
 from fusion.frames import LIGHT_MPS
-from fusion.gnss.signals import WAVELENGTH_M
 from fusion.gpstime import SECOND
 from fusion.measurements import Epoch, ImuBatch
 from fusion.settings import Mode
@@ -61,7 +60,7 @@ def test_a_millisecond_jump_of_the_receivers_clock(phase_too):
             return item
         signals = item.signals.copy()
         signals["code_m"] += LIGHT_MPS / 1000
-        signals["phase_cycles"] += phase_too * LIGHT_MPS / 1000 / WAVELENGTH_M[signals["key"]]
+        signals["phase_cycles"] += phase_too * LIGHT_MPS / 1000 / signals["wavelength_m"]
         return Epoch(item.time_ns + SECOND // 1000, signals)
 
     outcome = fuse(corner_drive(), tamper=tamper)

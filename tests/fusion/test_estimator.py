@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from drivers.capture.events import Topic
+from fusion.faults import Reason
 from fusion.settings import Mode
 from fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive
@@ -84,7 +85,7 @@ def test_without_a_base_it_is_still_tightly_coupled_and_says_why_it_is_not_fixed
     assert (last.status, last.mode, last.diagnostics.reason) == (
         Status.SINGLE,
         Mode.RI,
-        "no base observations",
+        Reason.NO_BASE,
     )
     assert outcome.score().within_bound_pct == 100
 

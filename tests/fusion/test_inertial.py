@@ -3,15 +3,17 @@ import pytest
 from pyins import sim, transform
 from scipy.spatial.transform import Rotation
 
+from drivers.messages import words
 from fusion import frames
 from fusion.gpstime import SECOND
 from fusion.inertial.buffer import ImuBuffer
 from fusion.inertial.constraints import axle_rows
-from fusion.inertial.strapdown import mechanise, transform_covariance, transition
-from fusion.kalman import ATTITUDE, CORE
+from fusion.inertial.strapdown import Samples, mechanise, transition
+from fusion.kalman import Kalman
 from fusion.measurements import ImuBatch
 from fusion.navigator import Navigator, point_on_body
 from fusion.settings import Settings
+from fusion.states import ATTITUDE, CORE
 
 PLACE = frames.ecef(0.7, 2.0, 50.0)
 ATTITUDE_0 = frames.ecef_from_enu(PLACE) @ frames.from_rpy(0.05, -0.03, 1.0)
@@ -49,7 +51,7 @@ def test_mechanisation_follows_pyins_for_a_minute():
     ]
     attitude = attitudes[0].copy()
     for start, end in zip(times[:-10:10].tolist(), times[10::10].tolist(), strict=True):
-        last = mechanise(state, attitude, times, motions, start, end)[-1]
+        last = mechanise(state, attitude, Samples(times, motions), start, end)[-1]
         state[:3], state[3:6], attitude = (
             last["position_ecef"],
             last["velocity_ecef"],
@@ -61,7 +63,11 @@ def test_mechanisation_follows_pyins_for_a_minute():
 
 def steps_from(state, attitude, start_ns=0, end_ns=SECOND // 10):
     return mechanise(
-        state, attitude, np.arange(21) * SECOND // 100, np.tile(MOTION, (21, 1)), start_ns, end_ns
+        state,
+        attitude,
+        Samples(np.arange(21) * SECOND // 100, np.tile(MOTION, (21, 1))),
+        start_ns,
+        end_ns,
     )
 
 
@@ -86,11 +92,13 @@ def test_the_transition_matrix_by_perturbation():
 
 def test_the_covariance_kernel_equals_plain_products():
     random = np.random.default_rng(0)
-    root, full = random.normal(size=(40, 40)), np.eye(40)
+    root, full = random.normal(size=(CORE + 8, CORE + 8)), np.eye(CORE + 8)
     covariance, full[:9, :21] = root @ root.T, random.normal(size=(9, 21))
     expected = full @ covariance @ full.T
-    transform_covariance(covariance, full[:9, :21].copy())
-    np.testing.assert_allclose(covariance, expected, atol=1e-9)
+    (kalman := Kalman()).add(8)
+    kalman.restart(slice(None), 0.0, covariance)
+    kalman.propagate(np.zeros(6), full[:9, :21].copy(), np.zeros((0, 0)))
+    np.testing.assert_allclose(kalman.covariance, expected, atol=1e-9)
 
 
 def test_the_lever_arm_jacobians_by_perturbation():
@@ -111,7 +119,8 @@ def test_the_axle_jacobian_by_perturbation():
         navigator = Navigator(
             Settings(imu_xyz_m=np.array([0.6, 0.1, 0.7])), ImuBuffer(np.eye(3)), 0, PLACE
         )
-        navigator.kalman.state[:], navigator.motion = state, MOTION - state[9:15]
+        navigator.kalman.move(slice(CORE), state)
+        navigator.motion = MOTION - state[9:15]
         return axle_rows(navigator, attitude)
 
     np.testing.assert_allclose(
@@ -126,5 +135,5 @@ def test_the_axle_jacobian_by_perturbation():
 def test_bad_samples_are_left_out_and_named(value, fault, kept):
     buffer = ImuBuffer(np.eye(3))
     buffer.add(ImuBatch(np.arange(1, 21) * 10**7, np.full((20, 6), value)))
-    assert fault in buffer.fault
+    assert fault in words(buffer.fault)
     assert len(buffer.times) == kept

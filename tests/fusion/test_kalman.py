@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
 
-from fusion.kalman import CORE, Kalman, Rows
+from fusion.kalman import Kalman, Transition
+from fusion.screening import Rows
+from fusion.states import CORE
+from tests.support.drives import corner_drive, fuse, timeline_of
 
 
 def problem(count):
     random, kalman = np.random.default_rng(count), Kalman()
-    kalman.allocate(9)
+    kalman.add(9)
     root = random.normal(size=kalman.covariance.shape)
-    kalman.covariance[:] = root @ root.T * 1e-4
+    kalman.restart(slice(None), 0.0, root @ root.T * 1e-4)
     rows = Rows.zeros(count, 1)
     rows.core[:, :6], rows.slots[:, 0] = (
         random.normal(size=(count, 6)),
@@ -48,7 +51,35 @@ def test_the_gate_finds_outliers_even_in_a_reference_row(bad):
 def test_released_slots_come_back_clean():
     kalman, rows = problem(12)
     kalman.update(rows)
-    kalman.release([CORE + 2])
-    assert kalman.allocate(1) == [CORE + 2]
+    kalman.drop([CORE + 2])
+    assert kalman.add(1) == [CORE + 2]
     assert not kalman.covariance[CORE + 2].any()
     assert kalman.state[CORE + 2] == 0
+
+
+def test_a_follower_rebuilds_the_covariance_of_a_whole_drive_from_its_steps(monkeypatch):
+    pairs, original = [], Kalman.__init__
+
+    def followed(kalman):
+        original(kalman)
+        pairs.append((kalman, own := np.zeros((400, 400))))
+
+        def follow(step):
+            live = own[: len(kalman.state), : len(kalman.state)]
+            if isinstance(step, Transition):
+                rows = step.jacobian @ live[step.sources]
+                rows[:, step.states] = rows[:, step.sources] @ step.jacobian.T + step.noise
+                live[step.states], live[:, step.states] = rows, rows.T
+            else:
+                live -= step.cross.T @ step.cross
+
+        kalman.followers.append(follow)
+
+    monkeypatch.setattr(Kalman, "__init__", followed)
+    timeline = [sent for sent in timeline_of(corner_drive()) if sent.second < 12]
+    assert fuse(corner_drive(), timeline).solutions[-1].diagnostics.planes
+    for kalman, own in pairs:
+        size = len(kalman.state)
+        np.testing.assert_allclose(own[:size, :size], kalman.covariance, atol=1e-8, rtol=1e-6)
+    with pytest.raises(ValueError, match="read-only"):
+        pairs[0][0].covariance[0, 0] = 0

@@ -4,13 +4,14 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from benchmarks.clouds import CLOUDS
 from fusion import frames
-from fusion.inertial.strapdown import mechanise
-from fusion.kalman import ATTITUDE, CORE, LIDAR_ANGLES, LIDAR_DELAY
+from fusion.inertial.strapdown import Samples, mechanise
 from fusion.lidar import plane_map
 from fusion.lidar.cells import CELL_COLUMNS, fit_plane, make_cells
-from fusion.lidar.deskew import deskew
-from fusion.lidar.landmarks import as_landmarks, associate, plane_rows
+from fusion.lidar.deskew import Frames, deskew
+from fusion.lidar.landmarks import Viewpoint, as_landmarks, associate, plane_rows
 from fusion.lidar.planes import PLANE, extract_planes
+from fusion.measurements import RangeImage
+from fusion.states import ATTITUDE, CORE, LIDAR_ANGLES, LIDAR_DELAY
 from tests.support.outside import data
 
 PLACE = frames.ecef(0.7, 2.0, 50.0)
@@ -28,21 +29,28 @@ def wall(centroid, rpy=(1.5, 0.1, 0.4), half_m=5.0):
     return planes
 
 
-def test_deskewing_equals_a_pose_for_every_point():
+@pytest.mark.parametrize("by_column", [True, False])
+def test_deskewing_equals_a_pose_for_every_point(by_column):
     random, attitude = np.random.default_rng(0), frames.ecef_from_enu(PLACE)
     state, motion = (
         np.r_[PLACE, attitude @ [15.0, 0, 0], np.zeros(CORE - 6)],
         [1, 3, 9.8, 0.1, 0, 0.6],
     )
     steps = mechanise(
-        state, attitude, np.arange(30) * 10**7, np.tile(motion, (30, 1)), 2 * 10**8, 9 * 10**7
+        state,
+        attitude,
+        Samples(np.arange(30) * 10**7, np.tile(motion, (30, 1))),
+        2 * 10**8,
+        9 * 10**7,
     )
     points, column_s = (
         random.uniform(-40, 40, (3, 16, 200)).astype(np.float32),
         np.linspace(-0.1, 0, 200),
     )
     mounted, lever = frames.from_rpy(0.02, 0.01, 1.6), np.array([0.8, 0.1, 1.3])
-    found = deskew(points, column_s, steps, mounted, lever, attitude.T.copy(), PLACE)
+    ticks = np.tile(np.arange(200), (16, 1)) if by_column else random.integers(200, size=(16, 200))
+    image = RangeImage(points, None, ticks[: 0 if by_column else 16].astype(np.int32), column_s, 0)
+    found = deskew(image, steps, Frames(mounted, lever, attitude.T.copy(), PLACE))
     turned = Slerp(
         steps["time_s"][::-1], Rotation.from_matrix(steps["ecef_from_body"][::-1].copy())
     )(column_s)
@@ -50,7 +58,11 @@ def test_deskewing_equals_a_pose_for_every_point():
         [np.interp(column_s, steps["time_s"][::-1], p[::-1]) for p in steps["position_ecef"].T]
     )
     for ring in range(16):
-        expected = (turned.apply(points[:, ring].T @ mounted.T + lever) + moved - PLACE) @ attitude
+        expected = (
+            turned[ticks[ring]].apply(points[:, ring].T @ mounted.T + lever)
+            + moved[ticks[ring]]
+            - PLACE
+        ) @ attitude
         np.testing.assert_allclose(found[:, ring].T, expected, atol=1e-3)
 
 
@@ -60,7 +72,10 @@ def test_a_fit_to_cells_equals_a_fit_to_their_points():
         1, 0.3, 2
     ).T + [9, -4, 2]
     points = np.ascontiguousarray(cloud.T[:, None], np.float32)
-    cells, fit = make_cells(points, np.ones(points.shape[1:], np.float32)), np.empty((6, 3))
+    cells, fit = (
+        make_cells(points, np.ones(points.shape[1:], np.float32), np.empty((0, 0), np.int32)),
+        np.empty((6, 3)),
+    )
     fit_plane(cells, np.arange(40), 40, fit)
     values, vectors = np.linalg.eigh(np.cov(cloud.T, bias=True))
     np.testing.assert_allclose(fit[3], cloud.mean(axis=0), atol=1e-6)
@@ -89,9 +104,10 @@ def test_the_plane_jacobian_by_perturbation():
         )
         arm = sensor - PLACE + mount @ (planes["centroid"][0] - sensor)
         moved["centroid"] = PLACE + error[:3] + velocity * early_s - 0.05 * error[3:6] + body @ arm
+        moved["time_s"] = -0.05
         moved["axes"], changed["value"] = planes["axes"] @ (body @ mount).T, error[CORE:]
         return plane_rows(
-            moved, np.zeros(1, np.int64), changed, np.array([0.05]), state, attitude, rate, sensor
+            moved, np.zeros(1, np.int64), changed, Viewpoint(state, attitude, rate, sensor)
         )
 
     steps, nominal = np.eye(CORE + 3) * 1e-4, rows(np.zeros(CORE + 3))
@@ -133,8 +149,7 @@ def test_the_map_keeps_the_better_estimate_and_stays_within_its_limit(monkeypatc
 @pytest.mark.parametrize("name", CLOUDS)
 def test_real_clouds_give_ground_and_facades(name):
     data("lidar")
-    points, range_m = CLOUDS[name]()
-    planes = extract_planes(points, range_m, np.zeros(3), 0)[0]
+    planes = extract_planes(CLOUDS[name](), np.zeros(3), 0)[0]
     road, walls = planes[planes["tile"] != 0], planes[np.abs(planes["axes"][:, 2, 2]) < 0.2]
     assert len(road) >= 4
     assert 0.8 < -np.median(np.sum(road["centroid"] * road["axes"][:, 2], axis=1)) < 2.8

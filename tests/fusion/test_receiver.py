@@ -7,7 +7,7 @@ from fusion.gpstime import SECOND
 
 
 def signal(lock_s, flags=0, letter="C", key=5, phase=1e8):
-    return key, ord(letter), flags, 2.2e7, phase, 100.0, 45.0, lock_s
+    return key, ord(letter), flags, 0.19, 2.2e7, phase, 100.0, 45.0, lock_s
 
 
 @pytest.mark.parametrize(

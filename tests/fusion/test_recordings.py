@@ -1,11 +1,16 @@
 """Real recordings and the outside simulator, by the outside scorer."""
 
+import csv
+import io
+import json
+import re
+
 import pytest
 
 from benchmarks.reference import REAL, drive_case, refdrive, score_solutions, solve
 from benchmarks.thinning import trial
 from fusion.settings import Mode
-from tests.support.outside import data, shared
+from tests.support.outside import data, planefix, shared
 
 
 @pytest.mark.parametrize(
@@ -54,6 +59,20 @@ def test_the_outside_park(tmp_path):
         100,
         100,
     )
+
+
+@pytest.mark.slow
+def test_real_scans_from_a_bag(tmp_path):
+    shared("tools/refdrive")
+    folder = refdrive("--scene street --rate 5", tmp_path)
+    inputs = "--config planefix.yaml --rover rover.gps --base base.rtcm3 --lidar lidar.bag".split()
+    rows = list(
+        csv.DictReader(io.StringIO(planefix("solve", *inputs, "--csv", "-", cwd=folder).stdout))
+    )
+    assert sum(row["mode"] == "rli-ap" for row in rows) >= 0.8 * len(rows) > 100
+    page = planefix("report", *inputs, "--output", "-", cwd=folder).stdout
+    walls = [json.loads(found) for found in re.findall(r'"walls":(\[\[.*?\]\])', page)]
+    assert len(walls) >= 5
 
 
 def test_a_real_consumer_imu(tmp_path):

@@ -60,7 +60,7 @@ def test_plane_accuracy_against_random_draws():
 
 @pytest.mark.parametrize("planes", [0, 2, 6])
 def test_the_bounds_against_the_real_filter(planes):
-    arguments = CANYON_SIGHTS, TABLE_1_NORMALS[:planes], 0.5, 0.005, 0.1, 0.19
+    arguments = CANYON_SIGHTS, TABLE_1_NORMALS[:planes], theory.Sigmas(0.5, 0.005, 0.1), 0.19
     bounds, trials = theory.single_epoch_bounds(*arguments), run_trials(*arguments, trials=600)
     np.testing.assert_allclose(
         np.diag(trials.float_position_m2), np.diag(bounds.float_position_m2), rtol=0.2

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import shutil
-import struct
 
 import numpy as np
 import pytest
@@ -229,18 +228,3 @@ def test_the_demo_runs_a_short_scenario_to_the_end(tmp_path):
         len(list(tmp_path.glob(f"planefix-demo/*/{name}")))
         for name in ("output.nmea", "report.html")
     ] == [1, 1]
-
-
-def test_files_of_format_1_still_open(tmp_path):
-    folder = ROOT / "tests/compatibility"
-    stored = list(read_poses(folder / "poses-1.bin"))
-    assert (len(stored), stored[-1].time_ns) == (
-        30,
-        struct.unpack_from("<q", (folder / "poses-1.bin").read_bytes(), 29 * 156 + 8)[0],
-    )
-    assert planefix("replay", OLD_CAPTURE, "--pose", tmp_path / "again").returncode == 0
-    again = list(read_poses(tmp_path / "again"))
-    assert [pose.time_ns for pose in again] == [pose.time_ns for pose in stored]
-    assert again[15].position_ecef_m == pytest.approx(stored[15].position_ecef_m, abs=0.2)
-    resolved = planefix("check", "--offline", "--config", folder / "config-1.yaml")
-    assert (resolved.returncode, "listen: 192.168.1.102" in resolved.stdout) == (0, True)

@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daemon.config import Lidar
-from daemon.jobs import Fuser
-from daemon.pipeline import Pipeline
-from daemon.publisher import Publisher
+from daemon.pipeline.frontend import Frontend
+from daemon.pipeline.jobs import Fuser
+from daemon.pipeline.pipeline import Outlets, Pipeline
+from daemon.pipeline.publisher import Publisher
+from daemon.pipeline.watch import Expected
 from drivers.capture.events import Event, Topic, pack_datagram
+from drivers.messages import words
 from drivers.output.pose_reader import PoseReader
 from fusion.gpstime import SECOND
 from planefix.analysis.score import score
@@ -81,7 +84,10 @@ def fuse(drive, timeline=None, mode=None, config=None, tamper=lambda item: item)
     outcome, reader, jobs = Outcome(drive, fuser=Fuser(config.settings())), PoseReader(), []
     output = config.output_for("pose").model_copy(update={"rate_hz": 10})
     publisher = Publisher(config, [(output, lambda data: outcome.poses.extend(reader.feed(data)))])
-    pipeline = Pipeline(config, publisher, jobs.append)
+    outlets = Outlets(
+        publisher, jobs.append, lambda found: outcome.faults.update(map(words, found))
+    )
+    pipeline = Pipeline(config, Frontend(config), Expected(None, False, False, False), outlets)
     pipeline.handle(Event(Topic.ROVER, 0, drive.greeting))
     for second, topic, data in timeline_of(drive) if timeline is None else timeline:
         data = pack_datagram(b"\x7f\0\0\x01", 6699, data) if topic == Topic.LIDAR else data
@@ -90,6 +96,5 @@ def fuse(drive, timeline=None, mode=None, config=None, tamper=lambda item: item)
             result = outcome.fuser.run([tamper(item) for item in jobs.pop(0)])
             pipeline.accept(result)
             outcome.solutions += result.solutions
-            outcome.faults |= {*result.faults.values(), *pipeline.frontend.lidar.problems.values()}
-    outcome.faults.discard("")
+    pipeline.close()
     return outcome

@@ -8,8 +8,8 @@ import time
 import numpy as np
 from pynmeagps import NMEAReader
 
-from daemon.publisher import Publisher
-from daemon.replay import Replay, captured_config
+from daemon.files.replay import Replay, captured_config
+from daemon.pipeline.publisher import Publisher
 from drivers.capture.events import Topic
 from drivers.capture.reader import open_capture
 from fusion.frames import ecef

@@ -1,5 +1,6 @@
-"""Reference material and independent programs. A test that lacks one is skipped."""
+"""Reference material and independent programs. A test that lacks one skips, or in CI fails."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -12,9 +13,13 @@ from benchmarks.reference import SHARED
 ROOT = Path(__file__).parents[2]
 
 
+def lacking(what):
+    (pytest.fail if os.environ.get("PLANEFIX_NO_SKIPS") else pytest.skip)(f"needs {what}")
+
+
 def shared(relative):
     if not (SHARED / relative).exists():
-        pytest.skip(f"needs {relative} from the reference material (../shared or $PLANEFIX_SHARED)")
+        lacking(f"{relative} from the reference material (../shared or $PLANEFIX_SHARED)")
     return SHARED / relative
 
 
@@ -23,9 +28,7 @@ def data(relative):
 
 
 def program(name):
-    return (
-        shutil.which(name) or shutil.which(name, path="/usr/sbin") or pytest.skip(f"needs {name}")
-    )
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin") or lacking(name)
 
 
 def planefix(*arguments, **options):

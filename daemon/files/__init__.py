@@ -1,0 +1,1 @@
+"""Sources that have been recorded: sensor files, bags and captures."""

@@ -1,0 +1,56 @@
+"""What a file is, told from its content."""
+
+from enum import Enum
+from pathlib import Path
+
+from drivers.bag import bag
+from drivers.bag.ros2 import MCAP_MAGIC
+from drivers.capture.events import METADATA_NAME
+from drivers.errors import InputError
+from drivers.files import open_input, plain_bytes
+from drivers.gnss_stream import GnssStream
+from drivers.lidar.pcap import PCAP_MAGICS
+from drivers.rinex import header
+
+_SNIFF_BYTES = 1 << 18
+
+
+class FileKind(Enum):
+    EMPTY = "is empty"
+    PCAP = "is a packet capture"
+    CAPTURE = "is a planefix capture (use planefix replay)"
+    BAG = "is a ROS bag"
+    FOLDER = "is a folder with no bag in it"
+    RINEX = "is RINEX"
+    STREAM = "is a receiver's stream"
+    TEXT = "is some other text"
+    UNKNOWN = "is in an unknown format"
+
+
+def kind_of(path: Path) -> FileKind:
+    if not (parts := bag.parts_of(path)):
+        return FileKind.FOLDER
+    with open_input(parts[0]) as file:
+        head = file.read(_SNIFF_BYTES)
+    if not head:
+        return FileKind.EMPTY
+    if head.startswith(PCAP_MAGICS):
+        return FileKind.PCAP
+    if head.startswith(MCAP_MAGIC) and METADATA_NAME.encode() in head[:40]:  # as its writer
+        return FileKind.CAPTURE
+    if head.startswith(bag.MAGICS) or parts[0].name.endswith((".db3.zstd", ".mcap.zstd")):
+        return FileKind.BAG
+    if parts != [path]:
+        return FileKind.FOLDER
+    if header.looks_like_rinex(head[:8000]):
+        return FileKind.RINEX
+    if GnssStream().frames(head, final=True):
+        return FileKind.STREAM
+    return FileKind.UNKNOWN if b"\0" in plain_bytes(head[:8000])[:3000] else FileKind.TEXT
+
+
+def require(path: Path, kinds: tuple[FileKind, ...], wanted: str) -> FileKind:
+    kind = kind_of(path)
+    if kind not in kinds:
+        raise InputError(f"{path}: expected {wanted}, but this file {kind.value}")
+    return kind

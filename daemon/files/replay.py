@@ -1,0 +1,69 @@
+"""A capture back through the pipeline."""
+
+import json
+from collections.abc import Iterator
+
+from pydantic import ValidationError
+
+from daemon.config import Config
+from daemon.pipeline.frontend import Frontend, Input
+from daemon.pipeline.playback import Playback
+from daemon.pipeline.watch import Expected
+from daemon.version import VERSION
+from drivers.capture.events import Event, Topic
+from drivers.capture.reader import Capture
+from drivers.errors import InputError
+from drivers.faults import Notice
+from fusion.faults import Fault, Sensor
+
+
+def captured_config(capture: Capture) -> Config:
+    try:
+        return Config.model_validate(json.loads(capture.metadata["config"]))
+    except (ValidationError, ValueError):
+        raise InputError(
+            f"{capture.files[0]}: its config cannot be read; give one with --config"
+        ) from None
+
+
+def input_events(capture: Capture) -> Iterator[Event]:
+    """With the context that opens a file only if no earlier file has supplied it."""
+    started = False
+    for event in capture.events():
+        is_context = event.topic in (Topic.ROVER_CONTEXT, Topic.BASE_CONTEXT)
+        if not (is_context and started) and event.topic not in (Topic.POSE, Topic.DROP):
+            yield event
+        started = started or not is_context
+
+
+class Replay(Playback):
+    """`exact` repeats the live run, with its delays and drops. Otherwise nothing is ever late."""
+
+    def __init__(self, capture: Capture, config: Config, exact: bool) -> None:
+        try:  # another config need not list the sensors that were recorded
+            sensors = captured_config(capture).with_mode(config.fusion.mode)
+        except InputError:
+            sensors = config
+        super().__init__(config, Expected.of(sensors))
+        self._capture, fused = capture, capture.metadata.get("fused") == "true"
+        self.exact = exact and fused and capture.from_start
+        if exact and fused and not capture.from_start:
+            self.note([Fault(Sensor.HOST, Notice.CAPTURE_INCOMPLETE)])
+        elif self.exact and capture.metadata["release"] != VERSION:
+            self.note([Fault(Sensor.HOST, Notice.CAPTURE_OTHER_RELEASE)])
+
+    @property
+    def fraction(self) -> float:
+        return self._capture.fraction
+
+    def _begin(self) -> tuple[Frontend, Iterator[Input]]:
+        return Frontend(self.config), input_events(self._capture)
+
+    def _in_step(self) -> bool:
+        """After damage, the recorded results no longer match the jobs."""
+        return self.exact and not self._capture.damage
+
+    def _finish(self, frontend: Frontend) -> None:
+        super()._finish(frontend)
+        if self._capture.damage:
+            self.note([Fault(Sensor.HOST, Notice.CAPTURE_DAMAGED)])

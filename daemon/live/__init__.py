@@ -1,0 +1,1 @@
+"""The running service: its sensors, its worker process and its supervision."""

@@ -1,0 +1,128 @@
+"""The live sensors. Their bytes leave here as events."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from daemon.config import Base, Config, Rover
+from daemon.config_file import caster_password
+from daemon.pipeline.frontend import Frontend
+from daemon.version import VERSION
+from drivers.capture.events import Event, Topic
+from drivers.output.nmea import caster_gga
+from drivers.transport.link import Link
+from drivers.transport.ntrip import Login, NtripClient
+from drivers.transport.udp import UdpReceiver
+from fusion.arrays import Array
+from fusion.faults import Fault, Sensor
+from fusion.frames import geodetic
+from fusion.gpstime import SECOND
+
+TICK_S = 0.01
+_COMMAND_PATIENCE_S, _OLD_IMU_AFTER_S = 2.0, 20.0  # a reboot; a receiver that waits for its time
+
+
+class Sources:
+    def __init__(self, config: Config, frontend: Frontend, handle: Callable[[Event], None]) -> None:
+        self._config, self._frontend, self._handle = config, frontend, handle
+        # Arrival times look like Unix time, but a step of the host's clock does not reach them.
+        self._unix_offset_ns = time.time_ns() - time.monotonic_ns()
+        self.position_ecef: Array | None = None  # the newest solution, for the caster
+        self.links: dict[str, Link | NtripClient] = {}
+        self.lidar: UdpReceiver | None = None
+        if rover := config.rover:
+            self.links["rover"] = Link(
+                Sensor.ROVER, rover.port, rover.baud, lambda data: self._emit(Topic.ROVER, data)
+            )
+            if rover.rtcm_port:
+                self.links["rover_rtcm"] = Link(
+                    Sensor.ROVER_RTCM,
+                    rover.rtcm_port,
+                    rover.rtcm_baud,
+                    lambda data: self._emit(Topic.ROVER_RTCM, data),
+                )
+        if config.base:
+            self.links["base"] = self._base_link(config.base)
+        if config.lidar:
+            self.lidar = UdpReceiver(
+                config.lidar.listen, {config.lidar.msop_port, config.lidar.difop_port}
+            )
+
+    def now_ns(self) -> int:
+        return time.monotonic_ns() + self._unix_offset_ns
+
+    def problems(self) -> list[Fault]:
+        return [own.problem for own in (*self.links.values(), self.lidar) if own and own.problem]
+
+    def tasks(self) -> list[Coroutine[Any, Any, None]]:
+        tasks = [link.run() for link in self.links.values()] + [self._tick()]
+        if (
+            self._config.rover
+            and self._config.rover.send_commands
+            and isinstance(link := self.links["rover"], Link)
+        ):
+            tasks.append(self._request_logs(self._config.rover, link))
+        return tasks
+
+    def _emit(self, topic: Topic, data: bytes = b"") -> None:
+        self._handle(Event(topic, self.now_ns(), data))
+
+    def _base_link(self, base: Base) -> Link | NtripClient:
+        def deliver(data: bytes) -> bool:
+            before = self._frontend.framed_ns.get(Topic.BASE)
+            self._emit(Topic.BASE, data)
+            return self._frontend.framed_ns.get(Topic.BASE) != before
+
+        if not base.url.scheme.startswith("ntrip"):
+            return Link(Sensor.BASE, base.url, base.baud, deliver)
+        login = Login(
+            address=base.url,
+            agent=f"planefix/{VERSION}",
+            password=caster_password(base),
+            version=base.ntrip_version,
+            ca_file=base.ca_file,
+            timeout_s=base.timeout_s,
+            retry_s=base.retry_s,
+        )
+        return NtripClient(login, deliver, self._gga if base.send_gga else lambda: None)
+
+    def _gga(self) -> bytes | None:
+        time_ns, own = self._frontend.clock.at(self.now_ns()) or 0, self._frontend.receiver_position
+        if self.position_ecef is not None:
+            return caster_gga(time_ns, *geodetic(self.position_ecef))
+        return caster_gga(time_ns, own.latitude, own.longitude, own.height_m) if own else None
+
+    async def _tick(self) -> None:
+        try:
+            while True:
+                if self.lidar:
+                    self.lidar.open()
+                for _ in range(100):
+                    await asyncio.sleep(TICK_S - time.monotonic() % TICK_S)
+                    if self.lidar and (data := self.lidar.poll()):
+                        self._emit(Topic.LIDAR, data)
+                    self._emit(Topic.TICK)
+        finally:
+            if self.lidar:
+                self.lidar.close()
+
+    async def _request_logs(self, rover: Rover, link: Link) -> None:
+        """On opening and after silence: a receiver forgets its logs when it loses power."""
+        openings, sent_ns, asked_old = 0, 0, False
+        stream = self._frontend.streams[Sensor.ROVER]
+        patience_ns = (_COMMAND_PATIENCE_S + 1 / rover.rate_hz) * SECOND
+        while True:
+            now_ns, measured_ns = self.now_ns(), self._frontend.measured_ns
+            silent = now_ns - max(measured_ns.get("rover", 0), sent_ns) > patience_ns
+            if link.is_open and (link.openings != openings or silent):
+                openings, sent_ns, asked_old = link.openings, now_ns, False
+                link.write(stream.commands(rover.rate_hz))
+            elif (
+                link.is_open
+                and not asked_old
+                and now_ns - max(measured_ns.get("imu", 0), sent_ns) > _OLD_IMU_AFTER_S * SECOND
+            ):
+                asked_old = True
+                link.write(stream.commands(rover.rate_hz, fallback=True))
+            await asyncio.sleep(0.1)

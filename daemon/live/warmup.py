@@ -1,0 +1,76 @@
+"""Runs every kernel once, on a made-up sky and room, so that none compiles while driving."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from daemon.pipeline.jobs import Fuser
+from daemon.pipeline.synchronizer import MARK_NS
+from drivers.gnss_stream import warm_up_framing
+from drivers.registry import LIDARS
+from fusion.arrays import Array
+from fusion.frames import ecef, ecef_from_enu, gravity_ecef
+from fusion.gnss.orbits import Orbits, satellite_state
+from fusion.gnss.signals import NOMINAL_WAVELENGTH_M, SIGNAL, signal_key
+from fusion.gpstime import SECOND, WEEK
+from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch, Mark, Measurement, Station
+from fusion.predictor import Predictor, Snapshot
+from fusion.settings import Settings
+from fusion.solution import Solution, Status
+from fusion.states import CORE
+
+_START_NS = 2400 * WEEK
+_PLACE = ecef(0.0, 0.0, 0.0)
+
+
+def _imu(first_ns: int, count: int) -> ImuBatch:
+    motion = np.zeros((count, 6))
+    motion[:, 2] = np.linalg.norm(gravity_ecef(_PLACE)) + 1e-4 * (-1) ** np.arange(count)
+    return ImuBatch(first_ns + np.arange(count) * (SECOND // 100), motion)
+
+
+def _signals(orbits: Array, time_ns: int) -> Array:
+    rows = []
+    for satellite in np.flatnonzero(orbits["valid"]).tolist():
+        distance = float(
+            np.linalg.norm(satellite_state(orbits, satellite, time_ns, -0.07)[:3] - _PLACE)
+        )
+        for key in (signal_key(satellite, 0), signal_key(satellite, 1)):
+            length = NOMINAL_WAVELENGTH_M[key]
+            rows.append((key, ord("C"), 0, length, distance, distance / length, np.nan, 45, np.nan))
+    return np.array(rows, SIGNAL)
+
+
+def warm_up_fusion() -> None:
+    fuser, orbits = Fuser(Settings()), Orbits()
+    x, y, z = _PLACE.tolist()
+    job: list[Measurement] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 800)]
+    for prn in range(1, 13):
+        kepler = (5153.0, 0.0, 0.35 * (prn % 4 - 1.5), 0.0, 0.0, 0.6 * (prn % 3 - 1), 0.0, 1.5)
+        job.append(ephemeris := Ephemeris(prn, _START_NS, _START_NS, *kepler, *[0.0] * 11))  # type: ignore[arg-type]
+        orbits.add(ephemeris)
+    for time_ns in range(_START_NS, _START_NS + 4 * SECOND, SECOND):
+        signals = _signals(orbits.at(time_ns), time_ns)
+        job += [BaseEpoch(time_ns, signals), Epoch(time_ns, signals)]
+    fuser.run(job)
+    fuser.estimator.particles.warm_up()
+    if navigator := fuser.estimator.navigator:
+        navigator.gain_attitude(ecef_from_enu(_PLACE), np.eye(3) * 1e-6, None)
+    turns = [kind.example(time_ns + k * MARK_NS) for k, kind in enumerate(LIDARS * 3)]
+    fuser.run([*turns, Mark(time_ns + SECOND // 2), Mark(time_ns + SECOND, report=True)])
+    if lidar := fuser.estimator.lidar:
+        lidar.clear()
+
+
+def warm_up_outputs() -> None:
+    """The few kernels that run outside the worker."""
+    warm_up_framing()
+    predictor, zero, eye = Predictor(settings := Settings(), np.zeros(3)), np.zeros(3), np.eye(3)
+    solution = Solution(_START_NS, _PLACE, zero, eye, Status.SINGLE, settings.mode, 0)
+    state = np.r_[_PLACE, np.zeros(CORE - 3)]
+    snapshot = Snapshot(
+        _START_NS, state, np.eye(CORE), None, solution, zero, eye, 1.0, settings.mode, 0
+    )
+    predictor.add(_imu(_START_NS, 10))
+    predictor.correct(replace(snapshot, ecef_from_body=ecef_from_enu(_PLACE)))
+    predictor.pose(_START_NS + MARK_NS)

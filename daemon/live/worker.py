@@ -1,0 +1,28 @@
+"""The fusion process: jobs in and results out over a socket, until the daemon closes it."""
+
+import contextlib
+import gc
+import socket
+import sys
+
+from daemon.live.warmup import warm_up_fusion
+from daemon.live.worker_link import LENGTH, pack, unpack
+from daemon.pipeline.jobs import Fuser
+
+
+def serve(connection: socket.socket) -> None:
+    warm_up_fusion()
+    gc.freeze()
+    connection.sendall(pack(None))
+    stream, fuser = connection.makefile("rb"), None
+    while len(head := stream.read(LENGTH.size)) == LENGTH.size:
+        message = unpack(stream.read(LENGTH.unpack(head)[0]))
+        if fuser is None:
+            fuser = Fuser(*message)
+        else:
+            connection.sendall(pack(fuser.run(message)))
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(ConnectionError, EOFError):
+        serve(socket.socket(fileno=int(sys.argv[1])))

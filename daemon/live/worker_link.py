@@ -1,0 +1,63 @@
+"""The daemon's end of the fusion process. Quick to import, so that the process can start early."""
+
+import asyncio
+import os
+import pickle
+import socket
+import struct
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+LENGTH = struct.Struct("<I")
+
+
+def pack(message: object) -> bytes:
+    data = pickle.dumps(message, protocol=5)
+    return LENGTH.pack(len(data)) + data
+
+
+def unpack(data: bytes) -> Any:
+    """Both ends are this program, on a socket pair that nobody else can reach."""
+    return pickle.loads(data)
+
+
+class Worker:
+    def __init__(self) -> None:
+        self._socket, theirs = socket.socketpair()
+        root = str(Path(__file__).parents[2])
+        environment = {name: value for name, value in os.environ.items() if "PASSWORD" not in name}
+        environment["PYTHONPATH"] = os.pathsep.join(
+            filter(None, [root, os.environ.get("PYTHONPATH")])
+        )
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "daemon.live.worker", str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                env=environment,
+                process_group=0,  # Ctrl-C is for the daemon, which then ends this process
+            )
+        self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+
+    def send(self, message: object) -> None:
+        if self._streams and not self._streams[1].is_closing():
+            self._streams[1].write(pack(message))
+
+    async def receive(self) -> Any:
+        """The first message says that it is warm. Raises EOFError or OSError once it is gone."""
+        self._streams = self._streams or await asyncio.open_connection(sock=self._socket)
+        reader = self._streams[0]
+        return unpack(
+            await reader.readexactly(LENGTH.unpack(await reader.readexactly(LENGTH.size))[0])
+        )
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        if self._streams:
+            self._streams[1].transport.abort()
+        else:
+            self._socket.close()
+        self._streams = None

@@ -1,0 +1,91 @@
+"""The log: its form, which the journal understands, and faults that cannot flood it."""
+
+import contextlib
+import os
+import sys
+from collections import Counter
+from collections.abc import MutableMapping
+from datetime import UTC, datetime
+from typing import Any
+
+import structlog
+
+from drivers.errors import printable
+from drivers.messages import words
+from fusion.faults import Fault
+from fusion.gpstime import SECOND
+
+log = structlog.get_logger()
+
+_PRIORITY = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
+_REPEAT_NS = 30 * SECOND  # a fault that comes back sooner is only counted
+_MOST_PER_SOURCE = 6  # different messages in that time
+_GRAVE_SOURCES = ("capture", "worker")
+
+
+class _Stderr:
+    """Looks the stream up each time, since a progress bar replaces it."""
+
+    def msg(self, line: str) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            print(line, file=sys.stderr, flush=True)
+
+    debug = info = warning = error = critical = msg
+
+
+def _stderr_is_journal() -> bool:
+    with contextlib.suppress(OSError):
+        stat = os.fstat(2)
+        return os.environ.get("JOURNAL_STREAM") == f"{stat.st_dev}:{stat.st_ino}"
+    return False
+
+
+def set_up_logging(with_time: bool = False, muted: str = "") -> None:
+    journal = _stderr_is_journal()
+
+    def render(_: object, level: str, entry: MutableMapping[str, Any]) -> str:
+        if entry["event"] == muted:
+            raise structlog.DropEvent
+        text = " ".join(
+            [str(entry.pop("event")), *(f"{name}={value}" for name, value in entry.items())]
+        )
+        stamp = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z " if with_time else ""
+        return (f"<{_PRIORITY[level]}>" if journal else f"{stamp}{level}: ") + printable(text, 2000)
+
+    structlog.configure(processors=[render], logger_factory=lambda *_: _Stderr())
+
+
+def log_fault(fault: Fault, grave: bool = False, **fields: object) -> None:
+    """The only writer of warnings and errors, so that each is in the table of messages."""
+    (log.error if grave else log.warning)(words(fault), **fields)
+
+
+class ProblemLog:
+    """Each problem once when it starts and once when it ends; repeats are counted instead."""
+
+    def __init__(self) -> None:
+        self._shown: set[tuple[str, Fault]] = set()
+        self._previous: list[tuple[str, Fault]] = []
+        self._logged_ns: dict[tuple[str, Fault], int] = {}
+        self._repeats: Counter[str] = Counter()
+
+    def update(self, problems: list[tuple[str, Fault]], now_ns: int) -> None:
+        """Each problem comes with the name of its source."""
+        self._logged_ns = {k: t for k, t in self._logged_ns.items() if now_ns - t < _REPEAT_NS}
+        for problem in problems:
+            source, fault = problem
+            if problem in self._shown:
+                continue
+            recent = sum(other == source for other, _ in self._logged_ns)
+            if problem in self._logged_ns or recent >= _MOST_PER_SOURCE:
+                self._repeats[source] += problem not in self._previous
+                continue
+            self._shown = {p for p in self._shown if p[0] != source or p in problems} | {problem}
+            self._logged_ns[problem] = now_ns
+            repeats = {"repeats": count} if (count := self._repeats.pop(source, 0)) else {}
+            log_fault(fault, source in _GRAVE_SOURCES, source=source, **repeats)
+        ailing = {source for source, _ in problems}
+        for source in sorted({source for source, _ in self._shown} - ailing):
+            log.info("recovered", source=source)
+        self._shown = {problem for problem in self._shown if problem[0] in ailing}
+        self._previous = problems

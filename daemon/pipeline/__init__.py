@@ -1,0 +1,1 @@
+"""The one path from any source to jobs, poses and faults. It reads no clock."""

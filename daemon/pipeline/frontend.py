@@ -1,0 +1,144 @@
+"""Inputs to measurements: the decoders of all the sources, and when each was last heard."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from daemon.config import Config
+from daemon.pipeline.clock import SensorClock
+from drivers.capture.events import Event, Topic, datagrams
+from drivers.decoder import Context, Item
+from drivers.gnss_stream import GnssStream
+from drivers.lidar.stream import LidarStream
+from drivers.reports import ReceiverPosition
+from fusion.faults import Sensor
+from fusion.gpstime import MILLISECOND, LeapSeconds
+from fusion.measurements import BaseEpoch, Epoch, ImuBatch, Scan, Station
+
+_STREAM_OF = {
+    Topic.ROVER: Sensor.ROVER,
+    Topic.ROVER_CONTEXT: Sensor.ROVER,
+    Topic.ROVER_RTCM: Sensor.ROVER_RTCM,
+    Topic.BASE: Sensor.BASE,
+    Topic.BASE_CONTEXT: Sensor.BASE,
+}
+_EPOCH_PATIENCE_NS = 400 * MILLISECOND  # for the message that closes an epoch
+_SENSOR_OF = {Epoch: Sensor.ROVER, BaseEpoch: Sensor.BASE, ImuBatch: Sensor.IMU}
+
+
+class Unused(NamedTuple):
+    """Stands for data in a file that gave no measurement, so that it is not taken for silence."""
+
+    framed: bool
+
+
+class Message(NamedTuple):
+    """An item that a file's reader has decoded already. It counts as arriving at its own time."""
+
+    sensor: Sensor
+    arrival_ns: int  # GPS time
+    item: Item | Unused
+
+
+Input = Event | Message
+Measured = Item | BaseEpoch
+
+
+class Frontend:
+    """`readers` are the contexts of the files, if the inputs are to be their messages."""
+
+    def __init__(self, config: Config, readers: dict[Sensor, Context] | None = None) -> None:
+        self.streams = {
+            sensor: GnssStream(config.date_ns, config.receiver_options(), sensor)
+            for sensor in (Sensor.ROVER, Sensor.ROVER_RTCM, Sensor.BASE)
+        }
+        self.lidar = LidarStream(config.lidar_options())
+        self.sources = {**self.streams, Sensor.LIDAR: self.lidar, **(readers or {})}
+        self.from_files = readers is not None
+        self.clock = SensorClock(0 if self.from_files else None)
+        self._fixed_base = config.gnss.base_ecef
+        self.station = Station(0, self._fixed_base) if self._fixed_base else None
+        self.receiver_position: ReceiverPosition | None = None
+        # All by sensor
+        self.received_bytes: Counter[str] = Counter()
+        self.measured: Counter[str] = Counter()
+        self.heard_ns: dict[str, int] = {}
+        self.framed_ns: dict[str, int] = {}
+        self.measured_ns: dict[str, int] = {}
+
+    def handle(self, event: Input) -> list[Measured]:
+        arrival_ns = event.arrival_ns
+        if isinstance(event, Message):
+            items = self._message(event)
+        elif event.topic == Topic.TICK:
+            items = [] if self.from_files else self._overdue(arrival_ns)
+        elif event.topic == Topic.LIDAR:
+            self.heard_ns[Sensor.LIDAR], now_ns = arrival_ns, self.clock.at(arrival_ns)
+            items = []
+            for sender, _, payload in datagrams(event.data):
+                items += self.lidar.feed(payload, sender, now_ns)
+        else:
+            items = self._bytes(_STREAM_OF[event.topic], event) if event.topic in _STREAM_OF else []
+        for item in items:
+            if sensor := Sensor.LIDAR if isinstance(item, Scan) else _SENSOR_OF.get(type(item)):
+                self.measured[sensor] += len(item.time_ns) if isinstance(item, ImuBatch) else 1
+                self.measured_ns[sensor] = arrival_ns
+        return items
+
+    def _message(self, message: Message) -> list[Measured]:
+        sensor, arrival_ns, item = message
+        self.heard_ns[sensor] = arrival_ns
+        if not isinstance(item, Unused) or item.framed:
+            self.framed_ns[sensor] = arrival_ns
+        return [] if isinstance(item, Unused) else self._adopt(sensor, [item], None)
+
+    def _overdue(self, now_ns: int) -> list[Measured]:
+        return [
+            item
+            for sensor, stream in self.streams.items()
+            if now_ns - self.heard_ns.get(sensor, now_ns) > _EPOCH_PATIENCE_NS
+            for item in self._adopt(sensor, stream.flush(), now_ns)
+        ]
+
+    def _bytes(self, sensor: Sensor, event: Event) -> list[Measured]:
+        stream, arrival_ns = self.streams[sensor], event.arrival_ns
+        self.heard_ns[sensor], frames = arrival_ns, stream.counts["frames"]
+        self.received_bytes[sensor] += len(event.data)
+        if sensor != Sensor.ROVER or stream.near_ns is None:
+            known = [self.clock.at(arrival_ns), *(other.near_ns for other in self.streams.values())]
+            stream.near_ns = next(filter(None, known), None)
+        items = self._adopt(sensor, stream.feed(event.data), arrival_ns)
+        if stream.counts["frames"] > frames:
+            self.framed_ns[sensor] = arrival_ns
+        return items
+
+    def _adopt(self, sensor: Sensor, items: list[Item], arrival_ns: int | None) -> list[Measured]:
+        """What each item means depends on who sent it. A true arrival time teaches the clock."""
+        out: list[Measured] = []
+        for item in items:
+            if isinstance(item, LeapSeconds):
+                self.lidar.leap = item
+            if isinstance(item, Station):
+                if sensor == Sensor.BASE and not self._fixed_base:
+                    self.station = item
+                    out.append(item)
+            elif sensor != Sensor.BASE:
+                out.append(item)
+                if isinstance(item, ReceiverPosition):
+                    self.receiver_position = item
+                elif isinstance(item, Epoch) and arrival_ns is not None:
+                    self.clock.observe(item.time_ns, arrival_ns)
+                elif isinstance(item, ImuBatch) and arrival_ns is not None:
+                    self.clock.observe(int(item.time_ns[-1]), arrival_ns)
+            elif isinstance(item, Epoch):
+                out.append(BaseEpoch(item.time_ns, item.signals))
+            elif not isinstance(item, ImuBatch | ReceiverPosition):
+                out.append(item)
+        return out
+
+    def context(self, arrival_ns: int) -> list[Event]:
+        """What a reader who starts here would otherwise have to wait hours for."""
+        rover, second, base = (stream.rare_frames for stream in self.streams.values())
+        return [
+            Event(Topic.ROVER_CONTEXT, arrival_ns, b"".join((rover | second).values())),
+            Event(Topic.BASE_CONTEXT, arrival_ns, b"".join(base.values())),
+        ]

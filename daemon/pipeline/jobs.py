@@ -1,0 +1,51 @@
+"""One job of the synchronizer through the estimator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.estimator import Estimator
+from fusion.faults import Fault, Reason
+from fusion.measurements import Measurement
+from fusion.predictor import Snapshot
+from fusion.settings import Settings
+from fusion.solution import Solution
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    solutions: list[Solution]
+    snapshot: Snapshot | None
+    faults: tuple[Fault, ...] = ()
+    waiting_for: Reason = Reason.STARTING
+    walls_ecef: Array | None = None  # (n, 2, 3): the ends of each upright landmark
+    map_size: int = 0
+
+
+class Fuser:
+    def __init__(self, settings: Settings, resets: int = 0) -> None:
+        self.estimator = Estimator(settings, resets)
+        self._walls_ns = 0
+
+    def run(self, job: list[Measurement], detailed: bool = True) -> Result:
+        """The solutions and, if `detailed`, all that the outputs and the status need."""
+        estimator = self.estimator
+        solutions = [solution for solution in map(estimator.feed, job) if solution is not None]
+        if not detailed:
+            return Result(solutions, None, estimator.faults, estimator.waiting_for)
+        snapshot, lidar, walls = estimator.snapshot(), estimator.lidar, None
+        if snapshot and lidar and abs(snapshot.time_ns - self._walls_ns) >= 1e9:
+            self._walls_ns, walls = snapshot.time_ns, _walls(lidar.states.landmarks)
+        size = lidar.states.map.size if lidar else 0
+        return Result(solutions, snapshot, estimator.faults, estimator.waiting_for, walls, size)
+
+
+def _walls(landmarks: Array) -> Array:
+    up = landmarks["anchor_ecef"] / np.linalg.norm(landmarks["anchor_ecef"], axis=1)[:, None]
+    rise = np.abs(np.einsum("nij,nj->ni", landmarks["axes_ecef"], up))
+    rows = np.flatnonzero(rise[:, 2] < 0.5)
+    level = np.argmin(rise[rows, :2], axis=1)
+    reach = np.column_stack([landmarks["low_m"][rows, level], landmarks["high_m"][rows, level]])
+    along = landmarks["axes_ecef"][rows, level]
+    return np.asarray(landmarks["anchor_ecef"][rows, None] + reach[..., None] * along[:, None])

@@ -1,0 +1,108 @@
+"""A recorded source through the pipeline, with the estimator in the same process."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+import structlog
+
+from daemon.config import Config
+from daemon.logs import log_fault
+from daemon.pipeline.frontend import Frontend, Input, Message
+from daemon.pipeline.jobs import Fuser, Result
+from daemon.pipeline.pipeline import Outlets, Pipeline
+from daemon.pipeline.publisher import Publisher
+from daemon.pipeline.watch import Expected
+from drivers.capture.events import Topic
+from fusion.faults import Fault, Sensor
+from fusion.measurements import Measurement
+from fusion.settings import Settings
+
+log = structlog.get_logger()
+
+_MOST_OF_A_KIND = 5  # a figure that drifts would else give a new fault at every review
+
+
+class Playback(ABC):
+    """Each fault is logged once, and kept in `faults` with the GPS time of its first report."""
+
+    def __init__(self, config: Config, expected: Expected) -> None:
+        self.config, self._expected = config, expected
+        self.faults: dict[Fault, int | None] = {}
+
+    @property
+    @abstractmethod
+    def fraction(self) -> float: ...
+
+    @abstractmethod
+    def _begin(self) -> tuple[Frontend, Iterator[Input]]: ...
+
+    def _in_step(self) -> bool:
+        """Whether results are to be taken in only where the inputs say that they were."""
+        return False
+
+    def _named(self, sensor: Sensor) -> dict[str, str]:
+        return {"source": sensor.value}
+
+    def _finish(self, frontend: Frontend) -> None:
+        for sensor, source in frontend.sources.items():
+            if +source.damage:
+                log.info("skipped", **self._named(sensor), **+source.damage)
+
+    def note(self, faults: Iterable[Fault], time_ns: int | None = None) -> None:
+        for fault in faults:
+            if fault not in self.faults:
+                if sum(fault.kind == other.kind for other in self.faults) < _MOST_OF_A_KIND:
+                    self.faults[fault] = time_ns
+                    log_fault(fault)
+
+    def _pipeline(
+        self, publisher: Publisher | None
+    ) -> tuple[Pipeline, Iterator[Input], deque[list[Measurement]]]:
+        (frontend, inputs), jobs = self._begin(), deque[list[Measurement]]()
+
+        def report(faults: list[Fault]) -> None:
+            self.note(faults, frontend.clock.at(pipeline.reviewed_ns or 0))
+
+        outlets = Outlets(publisher or Publisher(self.config, []), jobs.append, report)
+        pipeline = Pipeline(self.config, frontend, self._expected, outlets)
+        return pipeline, inputs, jobs
+
+    def run(
+        self, settings: Settings, publisher: Publisher | None = None, detailed: bool = False
+    ) -> Iterator[Result]:
+        """Without `publisher` or `detailed`, results have no snapshot or walls, which is faster."""
+        pipeline, inputs, jobs = self._pipeline(publisher)
+        fuser, detailed = Fuser(settings), detailed or publisher is not None
+
+        def work(count: int) -> Iterator[Result]:
+            for _ in range(min(count, len(jobs))):
+                pipeline.accept(result := fuser.run(jobs.popleft(), detailed))
+                yield result
+
+        for event in inputs:
+            topic = None if isinstance(event, Message) else event.topic
+            if topic == Topic.RESTART and self._in_step():
+                jobs.clear()
+                fuser = Fuser(settings, pipeline.restart())
+            elif topic not in (Topic.RESULT, Topic.RESTART):
+                pipeline.handle(event)
+            if jobs:
+                yield from work(topic == Topic.RESULT if self._in_step() else len(jobs))
+        pipeline.flush()
+        yield from work(len(jobs))
+        pipeline.close()
+        self._finish(pipeline.frontend)
+        if +pipeline.drops:
+            log.info("dropped", **+pipeline.drops)
+
+    def measurements(self) -> Iterator[Measurement]:
+        """What the estimator would be given, in order."""
+        pipeline, inputs, jobs = self._pipeline(None)
+        for event in inputs:
+            pipeline.handle(event)
+            while jobs:
+                pipeline.accept(Result([], None))
+                yield from jobs.popleft()
+        pipeline.flush()
+        yield from jobs.popleft()

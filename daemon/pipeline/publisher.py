@@ -1,0 +1,147 @@
+"""When each output is due, and its bytes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from daemon.config import Config, Output
+from daemon.pipeline.jobs import Result
+from drivers.faults import Problem
+from drivers.geoid import Geoid
+from drivers.output import nmea, pose
+from drivers.output.mavlink import GpsInputEncoder
+from drivers.reports import ReceiverPosition
+from fusion.faults import Fault, Sensor
+from fusion.frames import geodetic
+from fusion.gnss.signals import satellite_of
+from fusion.gpstime import MILLISECOND, SECOND, LeapSeconds
+from fusion.measurements import ImuBatch
+from fusion.predictor import Pose, Predictor
+from fusion.solution import Solution
+
+Write = Callable[[bytes], object]
+
+_GRID_NS = 10 * MILLISECOND  # NMEA has two decimals of seconds
+_FALLBACK_NS = 100 * MILLISECOND  # between poses, when there are no samples to follow
+_IMU_SILENT_NS = 150 * MILLISECOND  # longer than a batch
+_STEP_BACK_NS = 2 * SECOND  # less than this, outputs wait for time to catch up
+_GEOID_PATIENCE_NS = 2 * SECOND  # a receiver reports its value each second
+_MAX_CATCH_UP_NS = 60 * SECOND  # a longer gap in a file is not filled with empty sentences
+
+
+class _Outlet:
+    def __init__(self, output: Output, write: Write) -> None:
+        self.write, self.is_pose = write, output.format == "pose"
+        options = output.options()
+        self.encode: Callable[[Pose, nmea.Context], bytes]
+        self.period_ns = max(round(SECOND / (output.rate_hz or 10) / _GRID_NS), 1) * _GRID_NS
+        if self.is_pose:
+            self.encode = lambda state, _: pose.encode(state)
+            self.period_ns = round(SECOND / output.rate_hz) if output.rate_hz else 1
+        elif output.format == "mavlink":
+            self.encode = GpsInputEncoder(options).encode
+        else:
+            self.encode = lambda state, context: nmea.encode(state, context, options)
+        self.last_ns = 0
+
+    def take(self, time_ns: int) -> bool:
+        """Whether this time falls in a later period than the last one sent."""
+        due = time_ns // self.period_ns > self.last_ns // self.period_ns
+        if due or time_ns < self.last_ns - _STEP_BACK_NS:
+            self.last_ns = time_ns
+            return True
+        return False
+
+
+def _hdop(solution: Solution) -> float:
+    sky = solution.diagnostics.sky
+    if sky is None or solution.diagnostics.satellites < 4:
+        return math.nan
+    first = np.unique(satellite_of(sky["key"]), return_index=True)[1]
+    up, around = sky["elevation"][first], sky["azimuth"][first]
+    design = np.array(
+        [np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), np.sin(up), np.ones(len(up))]
+    )
+    return math.sqrt(np.linalg.inv(design @ design.T + 1e-9 * np.eye(4))[:2, :2].trace())
+
+
+class Publisher:
+    """Poses follow the IMU's samples. NMEA follows a grid of GPS time, whatever the sensors do."""
+
+    def __init__(self, config: Config, outputs: list[tuple[Output, Write]]) -> None:
+        self.predictor = Predictor(config.settings(), config.output_xyz_m)
+        self._outlets = [_Outlet(output, write) for output, write in outputs]
+        self._pose_outlets = [outlet for outlet in self._outlets if outlet.is_pose]
+        self._needs_height = len(self._pose_outlets) < len(self._outlets)
+        self._geoid = Geoid(config.geoid_file) if config.geoid_file and self._needs_height else None
+        self._receiver_undulation_m: float | None = None
+        self._receiver_leap: LeapSeconds | None = None
+        self._context = nmea.Context(LeapSeconds.from_table(0))
+        self._imu_ns = self._first_ns = 0
+        self.height_problem: Fault | None = None
+
+    def note(self, item: LeapSeconds | ReceiverPosition) -> None:
+        if isinstance(item, LeapSeconds):
+            self._receiver_leap = item
+        else:
+            self._receiver_undulation_m = item.undulation_m
+
+    def correct(self, result: Result) -> None:
+        self.predictor.correct(result.snapshot)
+        if result.snapshot is None or not result.solutions or not self._needs_height:
+            return
+        solution = result.snapshot.solution
+        latitude, longitude, _ = geodetic(solution.position_ecef)
+        undulation_m = self._geoid.undulation_m(latitude, longitude) if self._geoid else None
+        undulation_m = self._receiver_undulation_m if undulation_m is None else undulation_m
+        self.height_problem = None
+        self._first_ns = self._first_ns or solution.time_ns
+        if undulation_m is None and solution.time_ns - self._first_ns > _GEOID_PATIENCE_NS:
+            self.height_problem = Fault(Sensor.OUTPUT, Problem.NO_GEOID)
+        d = solution.diagnostics
+        self._context = nmea.Context(
+            self._context.leap,
+            undulation_m or 0.0,
+            _hdop(solution),
+            d.base_age_s,
+            d.base_identifier,
+        )
+
+    def add_imu(self, batch: ImuBatch) -> None:
+        self.predictor.add(batch)
+        self._imu_ns = int(batch.time_ns[-1])
+        for time_ns in batch.time_ns.tolist() if self._pose_outlets else ():
+            # Half a millisecond's lead keeps jittering stamps in their own periods.
+            self._send(
+                [o for o in self._pose_outlets if o.take(time_ns + MILLISECOND // 2)], time_ns
+            )
+
+    def advance(self, now_ns: int, catch_up: bool = False) -> None:
+        """Live, only the newest due epoch is sent. From files, `catch_up` sends them all."""
+        for outlet in self._outlets:
+            if outlet.is_pose and abs(now_ns - self._imu_ns) < _IMU_SILENT_NS:
+                continue
+            period_ns = max(outlet.period_ns, _FALLBACK_NS) if outlet.is_pose else outlet.period_ns
+            first_ns = due_ns = now_ns // period_ns * period_ns
+            if catch_up and 0 < due_ns - outlet.last_ns < _MAX_CATCH_UP_NS:
+                first_ns = (outlet.last_ns // period_ns + 1) * period_ns
+            for time_ns in range(first_ns, due_ns + 1, period_ns):
+                if outlet.take(time_ns):
+                    self._send([outlet], time_ns)
+
+    def idle(self, elapsed_ns: int) -> None:
+        """Keep the rate while GPS time is unknown."""
+        for outlet in self._outlets:
+            if not outlet.is_pose and outlet.take(elapsed_ns):
+                outlet.write(outlet.encode(Pose.unknown(0), self._context))
+
+    def _send(self, outlets: list[_Outlet], time_ns: int) -> None:
+        if not outlets:
+            return
+        state, context = self.predictor.pose(time_ns), self._context
+        if not outlets[0].is_pose:
+            context = replace(context, leap=self._receiver_leap or LeapSeconds.from_table(time_ns))
+        for outlet in outlets:
+            outlet.write(outlet.encode(state, context))

@@ -1,0 +1,160 @@
+"""The daemon's state for people and for monitoring."""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from daemon.pipeline.jobs import Result
+from daemon.status.views import Viewer, finite
+from daemon.version import VERSION
+from drivers.messages import words
+from drivers.output.local import usable
+from fusion.faults import Fault, Reason
+from fusion.gpstime import SECOND
+from fusion.predictor import Pose
+from fusion.solution import Solution, Status
+
+STATUS_FORMAT = 1
+_TRACK_POINTS = 900
+_GAUGES = {
+    "error_bound_m": "Bound on the position error",
+    "satellites": "Satellites in the newest epoch",
+    "planes": "LiDAR planes in the newest scan",
+    "success_rate": "Bootstrapped success rate of the integers",
+    "base_age_s": "Age of the corrections",
+    "resets": "Resets of the filter",
+    "map_planes": "Planes in the map",
+}
+
+
+class Board:
+    """The service fills in the public fields twice a second."""
+
+    def __init__(self, fusing: bool) -> None:
+        self._fusing, self._viewer = fusing, Viewer()
+        self._track: deque[dict[str, Any]] = deque(maxlen=_TRACK_POINTS)
+        self._result: Result | None = None
+        self._epoch: Solution | None = None
+        self.epochs: Counter[str] = Counter()
+        self.pose = Pose.unknown(0)
+        self.problems: dict[str, Fault] = {}
+        self.sensors: dict[str, dict[str, float | None]] = {}
+        self.dropped: Counter[str] = Counter()
+        self.progressing = False
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+
+    def add(self, result: Result) -> None:
+        self._result = result
+        self._viewer.note(result)
+        for solution in result.solutions:
+            self._epoch = solution
+            self.epochs[solution.status.label] += 1
+            if not self._track or abs(solution.time_ns / SECOND - self._track[-1]["time"]) > 0.95:
+                self._track.append(self._viewer.point(solution))
+
+    @property
+    def reason(self) -> str:
+        """Why the pose is not fixed now; empty if it is."""
+        if not self._fusing or self.pose.status >= Status.CONVERGED:
+            return ""
+        order = ["worker", "rover.ranges", "rover.time", "rover"]
+        order += ["base"] if self.pose.status == Status.SINGLE else []
+        if cause := next((self.problems[key] for key in order if key in self.problems), None):
+            return words(cause)
+        if self._result is None or self._result.snapshot is None or self._epoch is None:
+            return words(self._result.waiting_for if self._result else Reason.STARTING)
+        return words(self._epoch.diagnostics.reason or Reason.BOUND_HAS_GROWN)
+
+    def line(self) -> str:
+        pose, text = self.pose, "recording"
+        if self._fusing:
+            text = pose.status.label
+            if pose.status != Status.NONE:
+                text += f" within {pose.error_bound_m:.2f} m, mode {pose.mode}, {pose.satellites} satellites"
+        problem = self.reason or words(next(iter(self.problems.values()), None))
+        return f"{text}: {problem}" if problem else text
+
+    def summary(self) -> dict[str, Any]:
+        pose, local = self.pose, usable(self.pose, float("inf"))
+        out: dict[str, Any] = {
+            "format": STATUS_FORMAT,
+            "release": VERSION,
+            "line": self.line(),
+            "status": pose.status.label,
+            "mode": pose.mode.value,
+            "reason": self.reason,
+            "gps_time_s": pose.time_ns / SECOND,
+            "latitude_deg": local and round(local.latitude_deg, 9),
+            "longitude_deg": local and round(local.longitude_deg, 9),
+            "height_m": local and round(local.height_m, 3),
+            "heading_deg": local and local.heading_deg,
+            "error_bound_m": finite(pose.error_bound_m, 3),
+            "satellites": pose.satellites,
+            "resets": pose.resets,
+            "map_planes": self._result.map_size if self._result else 0,
+        }
+        for name in (
+            "planes",
+            "integers",
+            "ratio",
+            "success_rate",
+            "base_age_s",
+            "particle_spread_m",
+        ):
+            out[name] = finite(getattr(self._epoch.diagnostics, name), 4) if self._epoch else None
+        return out | {
+            "sensors": self.sensors,
+            "problems": {name: words(fault) for name, fault in self.problems.items()},
+            "dropped": self.dropped,
+            "epochs": self.epochs,
+        }
+
+    def view(self) -> dict[str, Any]:
+        around = self._viewer.surroundings(self._epoch) if self._epoch else {"sky": {}, "walls": []}
+        return self.summary() | around | {"track": list(self._track)}
+
+    def metrics(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        summary = self.summary()
+        for name, text in _GAUGES.items():
+            if summary[name] is not None:
+                yield GaugeMetricFamily(f"planefix_{name}", text, summary[name])
+        families = [
+            (
+                GaugeMetricFamily,
+                "status",
+                "1 for the present status",
+                "status",
+                {s.label: s == self.pose.status for s in Status},
+            ),
+            (
+                GaugeMetricFamily,
+                "problem",
+                "1 for each present problem",
+                "source",
+                dict.fromkeys(self.problems, 1),
+            ),
+            (CounterMetricFamily, "epochs", "Solutions", "status", self.epochs),
+            (CounterMetricFamily, "dropped", "Data skipped or dropped", "kind", self.dropped),
+        ]
+        for field, text in (
+            ("rate_hz", "Measurements a second"),
+            ("age_s", "Time since the newest"),
+        ):
+            values = {
+                name: value
+                for name, sensor in self.sensors.items()
+                if (value := sensor[field]) is not None
+            }
+            families.append((GaugeMetricFamily, f"sensor_{field}", text, "sensor", values))
+        for kind, name, text, label, samples in families:
+            family: Any = kind(f"planefix_{name}", text, labels=[label])
+            for key, sample in samples.items():  # type: ignore[attr-defined]
+                family.add_metric([key], float(sample))
+            yield family

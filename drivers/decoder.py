@@ -1,0 +1,100 @@
+"""What every decoder does. drivers/registry.py lists them."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import ClassVar
+
+from drivers.faults import Faults, Verdict
+from drivers.framing import Framing
+from drivers.reports import ReceiverAttitude, ReceiverPosition
+from fusion.faults import Sensor
+from fusion.gpstime import LeapSeconds
+from fusion.measurements import Ephemeris, Epoch, ImuBatch, Klobuchar, Scan, Station
+
+Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
+Item = Epoch | Station | Ephemeris | Klobuchar | ImuBatch | Scan | Report
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the config tells decoders. Each reads those that its sensor needs."""
+
+    imu_type: int | None = None  # for logs that do not name it
+    sender: bytes | None = None
+    status_port: int = 0  # where a LiDAR's calibration is expected
+    range_unit_m: float | None = None
+    elevations_deg: tuple[float, ...] | None = None
+    time_offset_s: float = 0.0
+    check_clock: bool = True
+
+
+class Context:
+    """What the decoders of one source share, and what the source tells the pipeline of itself."""
+
+    def __init__(self, sensor: Sensor, options: Options | None = None) -> None:
+        self.options, self.faults = options or Options(), Faults(sensor)
+        self.counts: Counter[str] = Counter()  # of sound frames, packets and turns
+        self.damage: Counter[str] = Counter()  # of what was skipped, by kind
+        self.near_ns: int | None = None  # GPS time, roughly, for messages with no date
+        self.leap: LeapSeconds | None = None
+
+
+class Decoder(ABC):
+    """Frames or datagrams in, measurements out. Problems go to the context's `faults`."""
+
+    name: ClassVar[str]
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @abstractmethod
+    def recognises(self, unit: bytes) -> bool:
+        """Whether this frame or datagram is of its format."""
+
+    @abstractmethod
+    def feed(self, unit: bytes, /) -> list[Item]:
+        """May raise ValueError or struct.error for a unit that is malformed."""
+
+    def flush(self) -> list[Item]:
+        """Give up waiting for the rest of an epoch or a turn."""
+        return []
+
+    def commands(self, rate_hz: float, fallback: bool) -> bytes:
+        """What makes the sensor send. `fallback` is asked for when no IMU samples have come."""
+        return b""
+
+    def verdicts(self) -> Iterator[Verdict]:
+        """For `check`: what only this maker's messages show."""
+        yield from ()
+
+
+class Content(Enum):
+    DATED_EPOCH = auto()
+    EPOCH = auto()  # with no week
+    IMU = auto()
+    OTHER = auto()
+
+
+class ReceiverDecoder(Decoder):
+    framing: ClassVar[Framing]
+    native: ClassVar[bool] = True  # else a standard that receivers may send beside their own
+    position_log: ClassVar[str] = ""  # the message that gives a ReceiverPosition
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.types: Counter[int] = Counter()  # of the messages seen
+        self.imu_name = ""
+
+    @abstractmethod
+    def content(self, frame: bytes) -> Content:
+        """Told without decoding, so that a first pass over a file is quick."""
+
+    def drain(self) -> list[Item]:
+        """What is complete, and was held only to make a batch."""
+        return []
+
+    def note_text(self, junk: bytes) -> None:
+        """Bytes between frames, which may be the answer to a command."""

@@ -1,0 +1,63 @@
+"""A LiDAR's datagrams to scans, by whichever registered decoder recognises them."""
+
+import struct
+
+from drivers.decoder import Context, Item, Options
+from drivers.faults import Problem
+from drivers.lidar.decoder import LidarDecoder
+from drivers.registry import LIDARS, UNREAD_LIDARS
+from fusion.faults import Sensor
+
+KNOWN = " or ".join(kind.name for kind in LIDARS)
+_SENDER_PATIENCE = 1500  # packets from others, with none from ours, before another takes over
+
+
+class LidarStream(Context):
+    def __init__(self, options: Options | None = None) -> None:
+        super().__init__(Sensor.LIDAR, options)
+        self._decoders = [kind(self) for kind in LIDARS]
+        self.decoder: LidarDecoder = self._decoders[0]  # the last one to recognise a datagram
+        self._sender, self._strangers = self.options.sender, 0
+
+    def feed(
+        self, payload: bytes, sender: bytes = b"", arrival_ns: int | None = None
+    ) -> list[Item]:
+        """`arrival_ns`, in GPS time, lets the sensor's own clock be checked."""
+        self.counts["datagrams"] += 1
+        if not (self.decoder.recognises(payload) or self._choose(payload)):
+            return []
+        if sender != self._sender and not self._accepts(sender):
+            return []
+        self._strangers, self.near_ns = 0, arrival_ns
+        try:
+            return self.decoder.feed(payload)
+        except (ValueError, struct.error):
+            self.damage["junk"] += 1
+            return []
+
+    def flush(self) -> list[Item]:
+        return self.decoder.flush()
+
+    def _choose(self, payload: bytes) -> bool:
+        for decoder in self._decoders:
+            if decoder.recognises(payload):
+                self.decoder = decoder
+                return True
+        for start, size, model in UNREAD_LIDARS:
+            if payload.startswith(start) and size in (None, len(payload)):
+                self.damage["other_model"] += 1
+                self.faults.set(Problem.LIDAR_MODEL, model=model, known=f"an {KNOWN}")
+                return False
+        self.damage["junk"] += 1
+        return False
+
+    def _accepts(self, sender: bytes) -> bool:
+        self._strangers += 1
+        if self._sender is None or (
+            self.options.sender is None and self._strangers > _SENDER_PATIENCE
+        ):
+            self._sender = sender
+            return True
+        self.damage["other_sender"] += 1
+        self.faults.flash(Problem.LIDAR_SENDER, address=".".join(map(str, sender)))
+        return False

@@ -1,0 +1,76 @@
+"""What can be wrong, as values. The words for each kind are in drivers/messages.py."""
+
+from dataclasses import dataclass
+from enum import Enum, StrEnum, auto
+
+
+class Sensor(StrEnum):
+    """Or the other part that a fault belongs to."""
+
+    ROVER = auto()
+    ROVER_RTCM = auto()
+    BASE = auto()
+    IMU = auto()
+    LIDAR = auto()
+    FILTER = auto()
+    OUTPUT = auto()
+    HOST = auto()
+
+
+class Kind(Enum):
+    """The parent of every list of kinds."""
+
+
+class Reason(Kind):
+    """Why an epoch is not fixed, or why there is no position at all."""
+
+    STARTING = auto()
+    NO_EPOCHS_YET = auto()
+    NO_FIRST_POSITION = auto()
+    NUMERICAL_FAILURE = auto()
+    CODES_ELSEWHERE = auto()
+    TIME_JUMPED = auto()
+    LOST = auto()
+    NO_EPOCH = auto()
+    FEW_SATELLITES = auto()
+    NO_BASE = auto()
+    BASE_UNPLACED = auto()
+    BASE_STALE = auto()
+    NO_COMMON_PHASE = auto()
+    FEW_PHASES = auto()
+    IMPRECISE = auto()
+    RIVALS = auto()
+    NO_CANDIDATE = auto()
+    PHASE_MISFIT = auto()
+    FEW_FIXED = auto()
+    MUST_REPEAT = auto()
+    CONTRADICTED = auto()
+    FILTERS_DISAGREE = auto()
+    BOUND_TOO_WIDE = auto()
+    BOUND_HAS_GROWN = auto()
+
+
+class Doubt(Kind):
+    """What the estimator holds against a sensor, or against itself."""
+
+    IMU_OUT_OF_RANGE = auto()
+    IMU_STUCK = auto()
+    IMU_GAP = auto()
+    IMU_NOT_ONE_G = auto()
+    IMU_NOT_UPRIGHT = auto()
+    IMU_BACKWARDS = auto()
+    IMU_DISAGREES = auto()
+    LIDAR_TURNED = auto()
+    LIDAR_DISAGREES = auto()
+    RESTARTED = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    sensor: Sensor
+    kind: Kind
+    figures: tuple[tuple[str, object], ...] = ()
+
+    @classmethod
+    def of(cls, sensor: Sensor, kind: Kind, **figures: object) -> "Fault":
+        return cls(sensor, kind, tuple(figures.items()))

@@ -1,0 +1,67 @@
+"""One epoch's weighted rows, and the steps that its Dopplers, codes and phases share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gnss.noise import SUSPECT_DB
+from fusion.gnss.tracks import Tracks
+from fusion.navigator import Navigator
+from fusion.screening import Rows, Screened
+
+LEAST_VOTERS = 10  # fewer rows can agree on a wrong answer by chance
+_JUMP_EVIDENCE = 30.0  # chi-square that a jump must explain before the prediction is blamed
+_TRIAL_JUMP = 5.0  # m or m/s: wide enough for the rows alone to decide
+_DISSENT_SHARE = 0.15  # if more rows still misfit, they do not agree with each other
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    time_ns: int  # the time tag less the receiver's clock error
+    step_s: float  # since the previous epoch
+    origin_ecef: Array  # where the rows were computed
+    rows: Array  # dtype RESIDUAL
+    clear: Array  # variance at unit noise level, by elevation alone
+    unit: Array  # and with the signal's weakness
+    weakness_db: Array
+
+    @property
+    def direct(self) -> Array:
+        """Strong enough not to be a reflection."""
+        return self.weakness_db < SUSPECT_DB
+
+    def only(self, keep: Array) -> "View":
+        if keep.all():
+            return self
+        return replace(
+            self,
+            rows=self.rows.compress(keep),
+            clear=self.clear[keep],
+            unit=self.unit[keep],
+            weakness_db=self.weakness_db[keep],
+        )
+
+
+def range_rows(navigator: Navigator, tracks: Tracks, view: View, carrier: bool) -> Rows:
+    """Rows for the codes or the phases; the caller sets noise and clocks."""
+    antenna, away = navigator.antenna(view.time_ns), -view.rows["sight_ecef"]
+    innovation, slots, weights = tracks.link(view.rows, carrier)
+    innovation -= away @ (antenna.position_ecef - view.origin_ecef)
+    return Rows(innovation, innovation, away @ antenna.position_jacobian, slots, weights, slots)
+
+
+def screen_or_doubt(
+    navigator: Navigator, rows: Rows, gate: float, expected: Array, states: slice
+) -> Screened:
+    """Gate the rows. If they agree with each other but not with the prediction, doubt that."""
+    kalman = navigator.kalman
+    screened, count = kalman.screen(rows, gate), np.count_nonzero(expected)
+    if count < LEAST_VOTERS or screened.cost(gate) < count + _JUMP_EVIDENCE / 2:
+        return screened
+    retried = kalman.screen_loosely(rows, gate, states, _TRIAL_JUMP)
+    agree = np.count_nonzero(expected & ~retried.accepted) <= _DISSENT_SHARE * count
+    if not agree or 1.5 * retried.cost(gate) > screened.cost(gate) - _JUMP_EVIDENCE:
+        return screened
+    navigator.contradict(states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states])))
+    return kalman.screen(rows, gate)

@@ -1,0 +1,120 @@
+"""The planes that are in the filter: their adoption, ageing, and passage to and from the map."""
+
+import math
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gpstime import SECOND
+from fusion.lidar.landmarks import LANDMARK
+from fusion.lidar.plane_map import PlaneMap
+from fusion.navigator import Navigator
+from fusion.screening import Rows
+from fusion.states import CORE, POSITION
+
+MAX_STRUCTURES, MAX_TILES = 18, 10  # the filter's cost grows as the square of its states
+_NEW_TILES = 2  # at a time, so that they do not all leave together
+_CROWDING_FLOOR = 0.3  # so that a plane that faces a new way does not win at any size
+_UNSEEN_NS = SECOND  # a plane unseen for longer only takes up room
+_MISSES = 4  # a plane that fails its gate this often has moved
+_HIDDEN_M, _HIDDEN_NS = 10.0, 10 * SECOND  # the road beside the vehicle is below the lowest beam
+_WANDER_M2PM = 0.0003**2  # per metre driven: another part of a real wall is another plane
+_DRIFT_M2PM = 0.0003**2  # the vehicle and all its planes drift together, which no plane can show
+_STORED_HITS, _STORED_SIGMA_M = 5, 0.15  # a worse plane would mislead when it is seen again
+_RECALL_INFLATION = 4.0  # it is seen from elsewhere the second time
+_SHARED_SIGMAS, _SHARED_REACH_M = 1.5, 200.0  # stored neighbours share the error of one pose
+_RECALL_AFTER_NS = 30 * SECOND  # sooner, a stored plane shares its error with the present state
+
+
+class PlaneStates:
+    def __init__(self, navigator: Navigator) -> None:
+        self._navigator, self._names = navigator, 0
+        self.map = PlaneMap()
+        self.landmarks: Array = np.empty(0, LANDMARK)
+        # How far the map is out hereabouts, in units of its own sigma.
+        self._map_error = np.array(navigator.kalman.add(3))
+        navigator.kalman.restart(self._map_error, 0.0, 1.0)
+
+    def worth_adopting(self, planes: Array, known: Array, sensor_ecef: Array) -> Array:
+        """As many new planes as there is room for: large ones, and ones that face a new way."""
+        chosen, is_tile = np.zeros(len(planes), np.bool_), self.landmarks["tile"] != 0
+        tiles, offsets = planes["tile"] != 0, planes["centroid"] - sensor_ecef
+        normals = self.landmarks["axes_ecef"][~is_tile, 2]
+        crowding = np.sum((planes["axes"][:, 2] @ normals.T) ** 2, axis=1)
+        score = np.sqrt(planes["points"]) / (_CROWDING_FLOOR + crowding) ** 2
+        # A tile ahead stays in view longest.
+        ahead = offsets @ self._navigator.velocity_ecef > -0.5
+        structure_room = MAX_STRUCTURES - np.count_nonzero(~is_tile)
+        for kind, room in (
+            (~tiles, structure_room),
+            (tiles & ahead, min(MAX_TILES - is_tile.sum(), _NEW_TILES)),
+        ):
+            candidates = np.flatnonzero(kind & ~known)
+            chosen[candidates[np.argsort(-score[candidates])[:room]]] = True
+        return chosen
+
+    def adopt(self, planes: Array, landmarks: Array, rows: Rows, sensor_ecef: Array) -> None:
+        """Add the planes to the state, correlated with the pose that placed them ((39), (40))."""
+        kalman, now_ns = self._navigator.kalman, self._navigator.time_ns
+        slots = np.array(kalman.add(3 * len(planes)))
+        kalman.derive(slots, 0.0, slice(CORE), -rows.core, np.diag(rows.variance))
+        stored, match = self.map.find(planes, sensor_ecef)
+        recall = self._navigator.settings.recall_planes
+        taken = set(self.landmarks["name"].tolist())
+        for k, own in enumerate(slots.reshape(-1, 3)):
+            self._names += 1
+            landmarks["name"][k] = self._names
+            if match[k] >= 0 and (old := stored[match[k]])["name"] not in taken:
+                taken.add(old["name"])
+                landmarks["name"][k] = old["name"]
+                if recall and now_ns - old["seen_ns"] > _RECALL_AFTER_NS:
+                    landmarks[k] = old
+                    landmarks["seen_ns"][k], landmarks["misses"][k] = now_ns, _MISSES // 2
+                    self._recall(old, own)
+            landmarks["slots"][k] = own
+        self.landmarks = np.frombuffer(
+            bytearray(self.landmarks.tobytes() + landmarks.tobytes()), LANDMARK
+        )
+
+    def _recall(self, stored: Array, slots: Array) -> None:
+        """Replace a new plane's prior by the map's, whose error it shares with its neighbours."""
+        kalman, link = self._navigator.kalman, np.zeros((3, 3))
+        link[0] = _SHARED_SIGMAS * math.sqrt(stored["covariance"][0, 0]) * stored["axes_ecef"][2]
+        values = stored["value"] + link @ kalman.state[self._map_error]
+        kalman.derive(
+            slots, values, self._map_error, link, _RECALL_INFLATION * stored["covariance"]
+        )
+
+    def age(self, driven_m: float) -> None:
+        kalman, offsets = self._navigator.kalman, self.landmarks["slots"][:, 0]
+        together = np.vstack([np.eye(3), -self.landmarks["axes_ecef"][:, 2]])
+        wander = np.diag(np.r_[np.zeros(3), np.full(len(offsets), _WANDER_M2PM)])
+        kalman.inflate(
+            np.r_[POSITION, offsets], driven_m * (wander + _DRIFT_M2PM * together @ together.T)
+        )
+        keep = np.ones(len(kalman.state))
+        keep[self._map_error] = math.exp(-driven_m / _SHARED_REACH_M)
+        kalman.fade(keep, 1 - keep**2)
+
+    def retire(self, sensor_ecef: Array) -> None:
+        landmarks, kalman = self.landmarks, self._navigator.kalman
+        unseen_ns = self._navigator.time_ns - landmarks["seen_ns"]
+        near = np.sum((landmarks["anchor_ecef"] - sensor_ecef) ** 2, axis=1) < _HIDDEN_M**2
+        hidden = (landmarks["tile"] != 0) & near & (unseen_ns < _HIDDEN_NS)
+        moved = landmarks["misses"] >= _MISSES
+        leaving = moved | ((unseen_ns > _UNSEEN_NS) & ~hidden)
+        for k in np.flatnonzero(leaving).tolist():
+            landmark, slots = landmarks[k : k + 1], landmarks["slots"][k]
+            landmark["value"] = kalman.state[slots]
+            landmark["covariance"] = covariance = kalman.covariance[slots[:, None], slots]
+            if moved[k]:
+                self.map.discard(landmark)
+            elif landmark["hits"][0] >= _STORED_HITS and covariance[0, 0] < _STORED_SIGMA_M**2:
+                self.map.store(landmark)
+            kalman.drop(slots.tolist())
+        if leaving.any():
+            self.landmarks = landmarks.compress(~leaving)
+
+    def clear(self) -> None:
+        self._navigator.kalman.drop(self.landmarks["slots"].ravel().tolist())
+        self.landmarks = self.landmarks[:0]

@@ -1,0 +1,92 @@
+"""What programs and stored files rely on. The expectations were written out by release 0.1.0."""
+
+import dataclasses
+import json
+import struct
+
+import numpy as np
+import pytest
+import typer
+from prometheus_client.parser import text_string_to_metric_families
+
+import planefix as api
+from benchmarks.reference_pages import _rows
+from daemon.config import Config
+from daemon.config_file import load_model
+from daemon.status.board import Board
+from daemon.status.web.server import WebServer
+from drivers.messages import MESSAGES
+from drivers.output.tables import CSV_HEADER, POS_HEADER
+from fusion.faults import Sensor
+from planefix import cli
+from planefix.commands.batch import COLUMNS
+from planefix.simulator.scenario import Scenario
+from tests.support.drives import corner_drive, fuse
+from tests.support.outside import ROOT, planefix
+
+STORED = ROOT / "tests/compatibility"
+RELEASED = json.loads((STORED / "interface-0.1.0.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["commands"])
+def test_every_command_keeps_its_flags_and_needs_no_new_one(name):
+    released, found = RELEASED["commands"][name], []
+    for param in typer.main.get_command(cli.app).commands[name].params:
+        is_option = param.param_type_name == "option"
+        found += (names := param.opts + param.secondary_opts if is_option else [param.name.upper()])
+        assert not param.required or names[0] in released
+    assert set(released) <= set(found)
+    assert [n for n in found if n.isupper()] == [n for n in released if n.isupper()]
+
+
+@pytest.mark.parametrize(("name", "model"), [("config", Config), ("scenario", Scenario)])
+def test_every_key_keeps_its_default(name, model):
+    found = {key.strip("`"): default.strip("`") for key, default, _ in _rows(model, "")}
+    assert {key: found.get(key) for key in RELEASED[name]} == RELEASED[name]
+
+
+def test_the_api_and_the_columns():
+    assert all(getattr(api, name) for name in RELEASED["api"])
+    fields = getattr(api.PoseRecord, "_fields", None)
+    fields = list(fields or (field.name for field in dataclasses.fields(api.PoseRecord)))
+    assert fields[: len(RELEASED["pose_fields"])] == RELEASED["pose_fields"]
+    assert CSV_HEADER.decode().startswith(RELEASED["csv"])
+    assert POS_HEADER.decode() == RELEASED["pos"]
+    assert COLUMNS[: len(RELEASED["batch"])] == RELEASED["batch"]
+
+
+def test_the_routes_and_what_they_hold():
+    board, outcome = Board(fusing=True), fuse(corner_drive(), corner_drive().timeline(False))
+    result = dataclasses.replace(outcome.fuser.run([]), solutions=outcome.solutions[-1:])
+    board.add(result)
+    board.progressing = True
+    board.pose = dataclasses.replace(board.pose, error_bound_m=0.1)
+    server = WebServer(Config().status, board)
+    replies = {r: server._answer(f"GET {r} HTTP/1.1\r\n\r\n".encode()) for r in RELEASED["routes"]}
+    assert {status for status, _, _ in replies.values()} == {"200 OK"}
+    status = json.loads(replies["/status.json"][2])
+    assert (set(RELEASED["status"]) - set(status), status["format"]) == (set(), 1)
+    assert set(RELEASED["view"]) <= set(json.loads(replies["/view.json"][2]))
+    families = text_string_to_metric_families(replies["/metrics"][2].decode())
+    assert set(RELEASED["metrics"]) <= {family.name for family in families}
+    sources = {message.source.format(sensor=Sensor.ROVER) for message in MESSAGES.values()}
+    assert set(RELEASED["problem_sources"]) <= sources
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    stored, raw = (
+        list(api.read_poses(STORED / "poses-1.bin")),
+        (STORED / "poses-1.bin").read_bytes(),
+    )
+    assert (len(stored), stored[-1].time_ns) == (30, struct.unpack_from("<q", raw, 29 * 156 + 8)[0])
+    outputs = "--pose", tmp_path / "again", "--pos", tmp_path / "pos"
+    assert planefix("replay", STORED / "capture-1.mcap", *outputs).returncode == 0
+    again = list(api.read_poses(tmp_path / "again"))
+    assert [pose.time_ns for pose in again] == [pose.time_ns for pose in stored]
+    assert again[15].position_ecef_m == pytest.approx(stored[15].position_ecef_m, abs=0.2)
+    then, now = (np.loadtxt(p, comments="%") for p in (STORED / "capture-1.pos", tmp_path / "pos"))
+    np.testing.assert_array_equal(now[:, :2], then[:, :2])
+    np.testing.assert_allclose(now[-1, 2:6], then[-1, 2:6], atol=0.02, rtol=0)
+    resolved = planefix("check", "--offline", "--config", STORED / "config-1.yaml")
+    assert (resolved.returncode, "listen: 192.168.1.102" in resolved.stdout) == (0, True)
+    assert load_model(STORED / "scenario-1.yaml", Scenario).route
