@@ -11,20 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import drive_plots, roughness, thinning
+from benchmarks import drive_plots, integrity, roughness, thinning
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import (
-    REAL,
     SCRATCH,
     SHARED,
+    Point,
     drive_case,
+    points_of,
     refdrive,
     score_file,
     score_solutions,
     solve,
 )
 from daemon.files.recording import Recording
-from fusion.gnss.signals import satellite_of
 from fusion.gpstime import SECOND, WEEK
 from fusion.settings import Mode
 from fusion.solution import Solution, Status
@@ -40,14 +40,11 @@ ROWS = [
     ("canyon", "harsh"),
     ("park", "simple"),
     ("tunnel", "simple"),
+    ("downtown", "simple"),
 ]
-SEEDS, FRESH_SEEDS, LONG = (
-    ["1", "2", "3", "4", "5"],
-    ["21", "22", "23", "24", "25"],
-    "31 --laps 3 --rate 5",
-)
+SEEDS, LONG = ["1", "2", "3", "4", "5"], "31 --laps 3 --rate 5"
 METHODS = ["RTKLIB", *Mode]
-ZONES = {"park": "entrance", "tunnel": "tunnel", "recorded": "outage"}
+ZONES = {"park": "entrance", "tunnel": "tunnel", "downtown": "tunnel", "recorded": "outage"}
 
 
 def options(scene: str, noise: str, seed: str) -> str:
@@ -63,20 +60,7 @@ def _second(solution: Solution) -> float:
     return solution.time_ns % WEEK / SECOND
 
 
-def _strict_pct(solutions: list[Solution], seconds: set[int]) -> float:
-    """Fixes at which at least two satellites had an accepted code."""
-
-    def satellites(s: Solution) -> int:
-        sky, used = s.diagnostics.sky, s.diagnostics.used
-        return 0 if sky is None else len(np.unique(satellite_of(sky["key"][used])))
-
-    inside = [s for s in solutions if _second(s) in seconds]
-    return 100 * statistics.fmean(
-        s.status >= Status.CONVERGED and satellites(s) > 1 for s in inside
-    )
-
-
-def measure(job: tuple[str, str]) -> Figures:
+def measure(job: tuple[str, str]) -> tuple[Figures, list[Point]]:
     (drive, method), scene = job, job[0].split()[1]
     case, zone = drive_case(folder := refdrive(drive)), ("--zone", ZONES.get(scene, "open"))
     if method == "RTKLIB":
@@ -87,7 +71,7 @@ def measure(job: tuple[str, str]) -> Figures:
             if scene == "park"
             else {}
         )
-        return figures | {f"zone_{name}": value for name, value in inside.items()}
+        return figures | {f"zone_{name}": value for name, value in inside.items()}, []
     solutions = solve(case, Mode(method))
     scored = [
         s
@@ -100,20 +84,10 @@ def measure(job: tuple[str, str]) -> Figures:
         f"zone_{name}": value
         for name, value in score_solutions(solutions, case.reference, *zone).items()
     }
-    seconds, claimed = (
-        zone_seconds(case.reference, zone[1]),
-        [_second(s) for s in solutions if s.status >= Status.CONVERGED],
-    )
-    figures["refix_s"] = max(
-        min((time - end for time in claimed if time > end), default=math.inf)
-        for end in seconds
-        if end + 1 not in seconds
-    )
-    figures["strict_pct"] = _strict_pct(solutions, seconds)
     figures["open_pct"] = score_solutions(solutions, case.reference, "--zone", "open")[
         "right_fix_pct"
     ]
-    return figures
+    return figures, points_of(solutions, case)
 
 
 def _mean(runs: list[Figures], name: str, decimals: int = 1) -> str:
@@ -128,24 +102,21 @@ def _shares(runs: list[Figures]) -> list[str]:
     return [_mean(runs, "right_fix_pct"), f"{fixed:.1f}", f"{converged:.1f}", f"{wrong:.0f}", stds]
 
 
-def _honesty(runs: list[Figures]) -> list[str]:
-    return [
-        f"{max(run['max_m'] for run in runs):.2f}",
-        f"{min(run['output_pct'] for run in runs):.1f}",
-        f"{min(run['within_3_sigma_pct'] for run in runs):.1f}",
-        f"{max(run['median_sigma_m'] / run['rms_m'] for run in runs):.1f}",
-    ]
-
-
-def simulated(pool: ProcessPoolExecutor) -> None:
+def simulated(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
     jobs = [(options(*row, seed), method) for row in ROWS for method in METHODS for seed in SEEDS]
-    jobs += [(options(*row, seed), Mode.RLI_AP) for row in ROWS for seed in (*FRESH_SEEDS, LONG)]
     jobs += [(options("recorded", "simple", seed), Mode.RI) for seed in SEEDS]
     list(pool.map(refdrive, dict.fromkeys(drive for drive, _ in jobs)))
-    found = dict(zip(jobs, pool.map(measure, jobs), strict=True))
+    found = {}
+    for job, (figures, points) in zip(jobs, pool.map(measure, jobs), strict=True):
+        found[job], scene = figures, job[0].split()[1]
+        sets.add(
+            "a real IMU, with outages" if scene == "recorded" else f"{scene}, all modes",
+            False,
+            points,
+        )
 
-    def runs(row: tuple[str, str], method: str, seeds: list[str] = SEEDS) -> list[Figures]:
-        return [found[options(*row, seed), method] for seed in seeds]
+    def runs(row: tuple[str, str], method: str) -> list[Figures]:
+        return [found[options(*row, seed), method] for seed in SEEDS]
 
     head = [
         "Right fixes, %",
@@ -159,34 +130,30 @@ def simulated(pool: ProcessPoolExecutor) -> None:
     ]
     publish(PAGE, "modes", markdown(["Scene, noise", "Method", *head], rows))
 
-    park = [
-        [m, _mean(runs(ROWS[3], m), "zone_right_fix_pct"), _mean(runs(ROWS[3], m), "right_fix_pct")]
-        for m in METHODS
-    ]
-    publish(PAGE, "zones", markdown(["Method", "Entrance, %", "Whole drive, %"], park))
-
-    sets = {"1 to 5": SEEDS, "21 to 25": FRESH_SEEDS, "31, three laps at 5 Hz": [LONG]}
-    rows = []
-    for name, seeds in sets.items():
-        for row in ROWS:
-            chosen, note = runs(row, Mode.RLI_AP, seeds), ""
-            if row[0] == "park":
-                note = f"entrance {_mean(chosen, 'zone_right_fix_pct')} % (strictly {_mean(chosen, 'strict_pct')} %)"
-            elif row[0] == "tunnel":
-                note = f"fixed again within {max(run['refix_s'] for run in chosen):.1f} s"
-            right, _, _, wrong, stds = _shares(chosen)
-            rows.append([name, ", ".join(row), right, wrong, stds, *_honesty(chosen), note])
+    names = "zone_right_fix_pct", "zone_trusted_pct", "right_fix_pct", "trusted_pct"
+    park = [[m, *(_mean(runs(ROWS[3], m), name) for name in names)] for m in METHODS]
     head = [
-        "Seeds",
-        "Scene, noise",
-        "Right fixes, %",
-        "Wrong",
-        "STD east, north, up, m",
-        "Largest error, m",
+        "Method",
+        "Entrance: right fixes, %",
+        "Trusted, %",
+        "Whole drive: right fixes, %",
+        "Trusted, %",
     ]
-    publish(
-        PAGE, "seeds", markdown([*head, "Output, %", "Within 3σ, %", "Median σ / RMS", ""], rows)
-    )
+    publish(PAGE, "zones", markdown(head, park))
+
+    rows = [
+        [
+            ", ".join(row),
+            _mean(chosen, "trusted_pct"),
+            f"{_mean(chosen, 'rms_m', 3)} ({_mean(runs(row, Mode.RI), 'rms_m', 3)})",
+            f"{max(run['max_m'] for run in chosen):.2f}",
+            _mean(chosen, "median_sigma_m", 3),
+        ]
+        for row in ROWS
+        if (chosen := runs(row, Mode.RLI_AP))
+    ]
+    head = ["Scene, noise", "Trusted, %", "RMS (mode `ri`), m", "Largest error, m", "Median σ, m"]
+    publish(PAGE, "errors", markdown(head, rows))
 
     imu = runs(("recorded", "simple"), Mode.RI)
     line = [
@@ -254,38 +221,10 @@ def _dense_rows(pool: ProcessPoolExecutor) -> Iterator[list[object]]:
         yield [mode, *shares, sum(run["wrong_fixes"] for run in runs), _mean(runs, "rms_m", 3)]
 
 
-def real(pool: ProcessPoolExecutor) -> None:
-    names = ["scored", "right_fix_pct", "wrong_fixes", "horizontal_95_m", "within_3_sigma_pct"]
-    found = {name: score_solutions(solve(case), case.reference) for name, case in REAL.items()}
-    rows = [[name, *(figures[n] for n in names)] for name, figures in found.items()]
-    publish(
-        PAGE,
-        "real",
-        markdown(
-            [
-                "Recording",
-                "Epochs",
-                "Right fixes, %",
-                "Wrong fixes",
-                "Horizontal at 95 %, m",
-                "Within 3σ, %",
-            ],
-            rows,
-        ),
-    )
+def real(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
     tallies = list(pool.map(thinning.trial, range(5000, 7000), chunksize=50))
-    epochs, spoilt = sum(t.epochs for t in tallies), sum(t.wrong > 0 for t in tallies)
-    line = [
-        len(tallies),
-        epochs,
-        f"{100 * sum(t.right for t in tallies) / epochs:.1f}",
-        sum(t.wrong for t in tallies),
-        spoilt,
-    ]
-    publish(
-        PAGE,
-        "thinned",
-        markdown(["Runs", "Epochs", "Right fixes, %", "Wrong fixes", "Runs with any"], [line]),
+    sets.add(
+        "the first five, thinned 2,000 ways", True, [p for t in tallies for p in t.points], 0.03
     )
     city, ours = roughness.real(), roughness.simulated()
     publish(
@@ -301,8 +240,12 @@ def real(pool: ProcessPoolExecutor) -> None:
 def main() -> None:
     quieten()
     with ProcessPoolExecutor(initializer=quieten) as pool:
-        real(pool)
-        simulated(pool)
+        sets = integrity.Sets()
+        integrity.real(pool, sets)
+        real(pool, sets)
+        simulated(pool, sets)
+        integrity.hard_drives(pool, sets)
+        sets.publish(PAGE)
         rows = pool.map(
             laps, [(scene, recall) for scene in ("park", "tunnel") for recall in (False, True)]
         )

@@ -1,19 +1,24 @@
 """The reference material: real recordings, the outside simulator, and the scorer."""
 
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from daemon.config import Config, Gnss
 from daemon.config_file import load_config
 from daemon.files.recording import Inputs, Recording
 from drivers.output.tables import POS_HEADER, pos_row
 from fusion.settings import Mode
-from fusion.solution import Solution
+from fusion.solution import Solution, Status
+from planefix.analysis.score import Reference
 
 SHARED = Path(os.environ.get("PLANEFIX_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 SCRATCH = Path(os.environ.get("PLANEFIX_SCRATCH", Path(tempfile.gettempdir(), "planefix-drives")))
@@ -24,6 +29,15 @@ class Case:
     inputs: Inputs
     config: Config
     reference: str  # as the scorer takes it
+    slack_m: float = 0.0  # how far out the reference itself may be
+
+
+class Point(NamedTuple):
+    """One epoch against its reference."""
+
+    error_m: float
+    bound_m: float
+    claimed: bool  # as fixed or converged
 
 
 def _real(
@@ -34,7 +48,7 @@ def _real(
     )
     inputs = Inputs(rover or Path(), base, (nav,) if nav else ())
     reference = reference or str(SHARED / "data" / folder / "reference.csv")
-    return folder, Case(inputs, Config(gnss=Gnss(base_ecef=base_ecef)), reference)
+    return folder, Case(inputs, Config(gnss=Gnss(base_ecef=base_ecef)), reference, slack_m=0.03)
 
 
 REAL = dict(
@@ -73,11 +87,42 @@ REAL = dict(
 )
 
 
-def drive_case(folder: Path) -> Case:
-    lidar = folder / "lidar.pcap"
-    inputs = Inputs(
-        folder / "rover.gps", folder / "base.rtcm3", lidar=lidar if lidar.exists() else None
+REAL["urban-no-base"] = replace(REAL["urban-no-base"], slack_m=1.0)
+HARD = dict(
+    [
+        _real(
+            "urban-rtk",
+            "rover.obs.gz base.obs.gz base.nav.gz",
+            (-2414266.9197, 5386768.9868, 2407460.0314),
+        ),
+        _real(
+            "ionosphere",
+            "rover.rtcm3 base.rtcm3 -",
+            (-1178093.157, 5838582.6346, 2275048.8224),
+            "-1178647.067 5839680.367 2271936.408",
+        ),
+        _real(
+            "long-baseline",
+            "delf0010.21d.gz zegv0010.21d.gz day.nav.gz",
+            (3908910.3663, 330932.7742, 5012262.5786),
+            "3924687.6742 301132.7624 5001910.7189",
+        ),
+    ]
+)
+
+
+def forest(hour: int) -> Case:
+    files = f"rover-{hour:02d}15.crx.gz base-{hour:02d}15.crx.gz day.nav.gz"
+    base_ecef, reference = (
+        (4127831.9488, 1207193.3655, 4695247.2003),
+        "4127444.141 1206913.977 4695539.529",
     )
+    return _real("forest", files, base_ecef, reference)[1]
+
+
+def drive_case(folder: Path, scans: Path | None = None) -> Case:
+    lidar = next((path for path in (scans or folder).glob("lidar.*")), None)
+    inputs = Inputs(folder / "rover.gps", folder / "base.rtcm3", lidar=lidar)
     return Case(inputs, load_config(folder / "planefix.yaml"), str(folder / "truth.csv"))
 
 
@@ -103,6 +148,16 @@ def solve(case: Case, mode: Mode | None = None) -> list[Solution]:
         s
         for result in Recording(case.inputs, config).run(config.settings())
         for s in result.solutions
+    ]
+
+
+def points_of(solutions: list[Solution], case: Case) -> list[Point]:
+    track = Reference.read(Path(case.reference)) if case.reference.endswith(".csv") else None
+    return [
+        Point(math.dist(true, s.position_ecef), s.error_bound_m, s.status >= Status.CONVERGED)
+        for s in solutions
+        if (true := track.at(s.time_ns) if track else np.array(case.reference.split(), float))
+        is not None
     ]
 
 

@@ -25,7 +25,8 @@ from fusion import particles
 from fusion.ambiguity.resolver import Resolver
 from fusion.gnss.update import GnssUpdate
 from fusion.gpstime import SECOND
-from fusion.lidar import update
+from fusion.lidar import finder
+from fusion.lidar.audit import LidarAudit
 from fusion.lidar.image import range_image
 from fusion.lidar.update import LidarUpdate
 from fusion.measurements import Scan
@@ -150,9 +151,10 @@ def whole_drive(case: Case) -> list[Row]:
     )
     stages = {
         "Reading files, framing and synchronizing": (sys.modules[__name__], "solve"),
-        "Packets to points": (update, "range_image"),
-        "De-skewing and plane extraction": (LidarUpdate, "_extract"),
+        "Packets to points": (finder, "range_image"),
+        "De-skewing and plane extraction": (finder.PlaneFinder, "find"),
         "Association, plane update and map": (LidarUpdate, "update"),
+        "Checking the LiDAR": (LidarAudit, "review"),
         "Inertial propagation": (Navigator, "advance"),
         "Orbits; Doppler, code and carrier updates": (GnssUpdate, "update"),
         "Integer search and validation": (Resolver, "resolve"),

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.reference import REAL
+from benchmarks.reference import REAL, Point
 from daemon.files.recording import Recording
 from daemon.pipeline.jobs import Fuser
 from fusion.arrays import Array
@@ -31,6 +31,7 @@ class Tally:
     epochs: int = 0
     right: int = 0
     wrong: int = 0
+    points: list[Point] = field(default_factory=list)
 
 
 @functools.cache
@@ -79,6 +80,7 @@ def trial(seed: int) -> Tally:
                 solution.status >= Status.CONVERGED,
             )
             tally.epochs += 1
+            tally.points.append(Point(error_m, solution.error_bound_m, claimed))
             tally.right += claimed and error_m <= RIGHT_M
             tally.wrong += claimed and error_m > FIX_LIMIT_M
     return tally

@@ -79,6 +79,9 @@ class ImuMount(Section):
 
 class AntennaMount(Section):
     xyz: Place = key((0.2, 0, 1.8), "The antenna's phase centre, m")
+    sigma_m: float = key(
+        0.3, "How wrong that may be, on each axis, beside the IMU's xyz", gt=0, le=3
+    )
 
 
 class LidarMount(Section):
@@ -130,7 +133,7 @@ class Imu(Section):
     )
     novatel_type: int = key(16, "The receiver's number for its IMU, for logs that do not name it")
     topic: str | None = key(None, "Of a bag that has several Imu topics")
-    time_offset_s: Offset = key(0, "Added to the times of an --imu file")
+    time_offset_s: Offset = key(0, "Added to the time of every sample")
     csv: ImuCsv = ImuCsv()
 
     def noise(self) -> ImuNoise:
@@ -149,6 +152,7 @@ class Gnss(Section):
     )
     max_base_age_s: float = key(30, "Older corrections are not used", gt=0, le=120)
     base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
+    check_base: bool = key(True, "False believes the base's position against all evidence")
     date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
 
 
@@ -292,7 +296,7 @@ class Config(Section):
         )
 
     def receiver_options(self) -> Options:
-        return Options(imu_type=self.imu.novatel_type)
+        return Options(imu_type=self.imu.novatel_type, time_offset_s=self.imu.time_offset_s)
 
     def lidar_options(self) -> Options:
         lidar = self.lidar or Lidar()
@@ -335,6 +339,9 @@ class Config(Section):
             elevation_mask_rad=math.radians(self.gnss.elevation_mask_deg),
             systems=self.gnss.systems,
             max_base_age_s=self.gnss.max_base_age_s,
+            base_ecef=np.array(self.gnss.base_ecef) if self.gnss.base_ecef else None,
+            check_base=self.gnss.check_base,
+            antenna_sigma_m=mounting.antenna.sigma_m,
             wheeled=mounting.rear_axle_grips,
             particles=self.fusion.particles,
             seed=self.fusion.seed,

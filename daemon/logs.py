@@ -40,11 +40,11 @@ def _stderr_is_journal() -> bool:
     return False
 
 
-def set_up_logging(with_time: bool = False, muted: str = "") -> None:
+def set_up_logging(with_time: bool = False, muted: bool = False) -> None:
     journal = _stderr_is_journal()
 
     def render(_: object, level: str, entry: MutableMapping[str, Any]) -> str:
-        if entry["event"] == muted:
+        if muted:
             raise structlog.DropEvent
         text = " ".join(
             [str(entry.pop("event")), *(f"{name}={value}" for name, value in entry.items())]

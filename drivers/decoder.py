@@ -27,7 +27,7 @@ class Options:
     status_port: int = 0  # where a LiDAR's calibration is expected
     range_unit_m: float | None = None
     elevations_deg: tuple[float, ...] | None = None
-    time_offset_s: float = 0.0
+    time_offset_s: float = 0.0  # added to the stamps of an IMU or a LiDAR
     check_clock: bool = True
 
 

@@ -7,7 +7,7 @@ from drivers.framing import Framer
 from drivers.registry import RECEIVERS
 from fusion.faults import Sensor
 from fusion.gpstime import SECOND
-from fusion.measurements import Ephemeris, Epoch, Klobuchar, Station
+from fusion.measurements import Ephemeris, Epoch, ImuBatch, Klobuchar, Station
 
 _COPY_NS = 3 * SECOND  # this near a native epoch, a standard one is the same receiver's copy
 
@@ -36,7 +36,7 @@ class GnssStream(Context):
         for frame in self.frames(chunk, final):
             out += self.decode(frame)
         for decoder in self.decoders:
-            out += decoder.drain()
+            out += self._shifted(decoder.drain())
         return out + self.flush() if final else out
 
     def decoder_of(self, frame: bytes) -> ReceiverDecoder:
@@ -52,6 +52,7 @@ class GnssStream(Context):
         except (ValueError, OverflowError, struct.error):
             self.damage["malformed"] += 1
             return []
+        items = self._shifted(items)
         for item in items:
             if isinstance(item, Ephemeris):
                 self.rare_frames[item.satellite] = frame
@@ -66,7 +67,9 @@ class GnssStream(Context):
             item
             for decoder in self.decoders
             for item in (
-                decoder.flush() if decoder.native else self._without_copies(decoder.flush())
+                self._shifted(decoder.flush())
+                if decoder.native
+                else self._without_copies(decoder.flush())
             )
         ]
 
@@ -74,6 +77,14 @@ class GnssStream(Context):
         """For the maker that has been heard, or else for all: receivers ignore the others'."""
         heard = [decoder for decoder in self.decoders if decoder.native and decoder.types]
         return b"".join(decoder.commands(rate_hz, fallback) for decoder in heard or self.decoders)
+
+    def _shifted(self, items: list[Item]) -> list[Item]:
+        if not (offset_ns := round(self.options.time_offset_s * SECOND)):
+            return items
+        return [
+            ImuBatch(i.time_ns + offset_ns, i.motion) if isinstance(i, ImuBatch) else i
+            for i in items
+        ]
 
     def _without_copies(self, items: list[Item]) -> list[Item]:
         """A receiver's own range logs say more than its standard copy of them."""

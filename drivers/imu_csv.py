@@ -26,6 +26,20 @@ GYRO_UNITS = {
 }
 
 
+class ForceUnitError(InputError):
+    def __init__(self, message: str, unit: str | None = None) -> None:
+        super().__init__(message)
+        self.unit = unit  # the one that would make the force 1 g
+
+
+def _force_unit(force_mps2: float, given: str, period_s: float) -> str | None:
+    sizes = {name: size / period_s**increment for name, (size, increment) in ACCEL_UNITS.items()}
+    shares = {
+        name: force_mps2 * size / sizes[given] / STANDARD_GRAVITY for name, size in sizes.items()
+    }
+    return next((name for name in (given, *shares) if 0.7 < shares[name] < 1.3), None)
+
+
 def _gps_times(seconds: Array, scale: str, near_ns: int) -> Array:
     first_ns = round(float(seconds[0]) * SECOND)
     if scale == "gps_tow":
@@ -67,8 +81,10 @@ def read_imu_csv(path: Path, layout: Layout, near_ns: int) -> ImuBatch:
             part[1:] = (part[1:] + part[:-1]) / 2
     sizes = np.linalg.norm(motion[:, :3], axis=1)
     force = float(np.median(np.nan_to_num(sizes)))
-    if not 0.7 < force / STANDARD_GRAVITY < 1.3:
-        raise InputError(
-            f"{path}: the force is about {force:.3g} m/s2, not 1 g; check imu.csv.accel_unit"
+    if (unit := _force_unit(force, units[1], period_s)) != units[1]:
+        hint = f", which seems to be {unit}" if unit else ""
+        raise ForceUnitError(
+            f"{path}: the force is about {force:.3g} m/s2, not 1 g; check imu.csv.accel_unit{hint}",
+            unit,
         )
     return ImuBatch(time_ns, motion)

@@ -1,19 +1,20 @@
-"""The whole method. `Estimator._epoch` is the paper's Figure 1."""
+"""Measurements in, solutions out: which sensors are believed, and what is published."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from fusion.ambiguity.resolver import Resolution, Resolver
 from fusion.arrays import Array
 from fusion.faults import Doubt, Fault, Reason, Sensor
 from fusion.gnss.observer import Observer
-from fusion.gnss.update import GnssUpdate, Outcome
 from fusion.gpstime import SECOND
-from fusion.inertial import constraints
 from fusion.inertial.alignment import Aligner
+from fusion.inertial.audit import ImuAudit
 from fusion.inertial.buffer import ImuBuffer
+from fusion.inertial.history import level_velocity
+from fusion.lidar.audit import LidarAudit
+from fusion.lidar.finder import PlaneFinder
 from fusion.lidar.update import LidarUpdate
 from fusion.measurements import (
     BaseEpoch,
@@ -26,79 +27,79 @@ from fusion.measurements import (
     Scan,
     Station,
 )
+from fusion.mounting import mounting_faults
 from fusion.navigator import Navigator
-from fusion.particles import Cloud, ParticleFilter
+from fusion.panel import FULL, INERTIAL, SATELLITES, Panel
+from fusion.particles import ParticleFilter
 from fusion.predictor import Snapshot
-from fusion.selection import Choice, Selector
 from fusion.settings import Mode, Settings
-from fusion.solution import Diagnostics, Solution, Status, error_bound_m
-from fusion.states import CORE, POSITION
+from fusion.solution import Solution, error_bound_m
+from fusion.solver import Opinion, Solver
+from fusion.states import CORE
 
-_LOST_SIGMA_M = 1000.0  # beyond this, start again from a single point
 _MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
 _SCAN_REACH_NS = 2 * SECOND  # a scan further from the present has a wrong one too
 _RESTART_SHOWN_NS = 5 * SECOND  # so that a restart is not over before anyone is told
 _EYE = np.eye(3)
 
 
-@dataclass(slots=True)
-class _Run:
-    """All that a restart throws away."""
-
-    navigator: Navigator
-    lidar: LidarUpdate
-    aligner: Aligner
-    resolver: Resolver
-    selector: Selector
-
-
 class Estimator:
     """Takes measurements in time order, IMU samples ahead of the rest."""
 
     def __init__(self, settings: Settings, resets: int = 0) -> None:
-        self.settings = settings
-        self.observer = Observer(settings)
-        self.gnss = GnssUpdate(settings, self.observer)
+        self.settings, self.observer = settings, Observer(settings)
         self.particles = ParticleFilter(settings.particles, settings.seed)
-        self._imu = ImuBuffer(settings.vehicle_from_imu)
-        self._run: _Run | None = None
-        self._earlier_resets = resets
-        self._last: tuple[Solution, Array, float] | None = None  # with the filter's own at the time
-        self._interval_s = 1.0
+        self._imu, self._aligner = ImuBuffer(settings.vehicle_from_imu), Aligner()
+        self.imu_audit = ImuAudit(settings.imu)
+        self._finder, self.lidar_audit = PlaneFinder(), LidarAudit(settings.lidar_xyz_m[2])
+        self.panel: Panel | None = None
+        self._earlier_resets, self._interval_s = resets, 1.0
+        self._last: tuple[Solution, Solver, Array, float] | None = (
+            None  # with the filter's own then
+        )
+        self._imu_doubt: Doubt | None = None  # why the attitude was lost, until it is back
+        self._mounting_faults: list[Fault] = []
+        self._based_on: int | None = None  # the base's count of changes, while it is in use
         self._restart_cause: Reason | None = None
         self._started_ns, self.waiting_for = 0, Reason.NO_EPOCHS_YET
 
     @property
     def navigator(self) -> Navigator | None:
-        return self._run.navigator if self._run else None
+        return self.panel.lead.navigator if self.panel else None
 
     @property
     def lidar(self) -> LidarUpdate | None:
-        return self._run.lidar if self._run else None
+        return self.panel.lead.lidar if self.panel else None
 
     @property
     def resets(self) -> int:
-        return self._earlier_resets + (self._run.navigator.resets if self._run else 0)
+        return self._earlier_resets + (self.panel.resets if self.panel else 0)
 
     @property
     def faults(self) -> tuple[Fault, ...]:
         """The sensors that are in doubt now, and why."""
-        run = self._run
-        doubts = {
-            Sensor.IMU: self._imu.fault or (run.navigator.imu_fault if run else None),
-            Sensor.LIDAR: run.lidar.fault if run else None,
-        }
-        found = [Fault(sensor, doubt) for sensor, doubt in doubts.items() if doubt]
+        panel = self.panel
+        imu = self._imu.fault or self._imu_doubt
+        imu = imu or (Doubt.IMU_DISAGREES if panel and panel.imu_latch.out else None)
+        lidar = Doubt.LIDAR_DISAGREES if panel and panel.lidar_latch.out else None
+        unfit = self.lidar_audit.fault if self.imu_audit.faces_forwards else None
+        found = [
+            self.imu_audit.fault or (Fault(Sensor.IMU, imu) if imu else None),
+            unfit or (Fault(Sensor.LIDAR, lidar) if lidar else None),
+            self.observer.base.fault,
+            *self._mounting_faults,
+        ]
         if self._restart_cause and (
             self._last is None or self._last[0].time_ns - self._started_ns < _RESTART_SHOWN_NS
         ):
             found.append(Fault.of(Sensor.FILTER, Doubt.RESTARTED, cause=self._restart_cause))
-        return tuple(found)
+        return tuple(filter(None, found))
 
     def feed(self, item: Measurement) -> Solution | None:
         try:
             solution = self._dispatch(item)
-            if self._run is None or math.isfinite(self._run.navigator.speed_mps):
+            solvers = self.panel.solvers.values() if self.panel else ()
+            if all(math.isfinite(solver.navigator.speed_mps) for solver in solvers):
                 return solution
         except np.linalg.LinAlgError:
             pass
@@ -110,13 +111,14 @@ class Estimator:
             case ImuBatch():
                 if self.settings.mode != Mode.R:
                     self._imu.add(item)
+                    self.imu_audit.history.note_imu(self._imu)
             case Epoch():
                 return self._epoch(item)
             case Mark():
-                return self._mark(self._run, item) if self._run else None
+                return self._mark(self.panel, item) if self.panel else None
             case Scan():
-                if self._run and self.settings.mode.uses_lidar:
-                    self._scan(self._run, item)
+                if self.panel and self.settings.mode.uses_lidar:
+                    self._scan(self.panel, item)
             case BaseEpoch():
                 self.observer.base.add(item)
             case Station():
@@ -130,182 +132,162 @@ class Estimator:
                 raise TypeError(f"not a measurement: {type(item).__name__}")
         return None
 
-    def _scan(self, run: _Run, scan: Scan) -> None:
-        navigator = run.navigator
-        timely = abs(scan.start_ns - navigator.time_ns) < _SCAN_REACH_NS
-        if timely and navigator.ecef_from_body is not None:
-            run.lidar.update(scan)
-
     def _epoch(self, epoch: Epoch) -> Solution | None:
+        base = self.observer.base
+        believed = base.fault is None
         self.observer.receive(epoch)
-        run = self._ready(epoch)
-        if run is None:
+        # The filters have been resting on a position that now proves wrong.
+        if (
+            believed
+            and base.fault
+            and base.fault.kind == Doubt.BASE_MISPLACED
+            and self._based_on == base.changes
+        ):
+            self._abandon(Reason.BASE_IN_DOUBT)
+        if (panel := self._ready(epoch)) is None:
             return None
-        navigator = run.navigator
-        outcome = self.gnss.update(navigator)
-        if outcome.better_fix is not None:
-            self._abandon(Reason.CODES_ELSEWHERE)
-            navigator = (
-                run := self._start(epoch.time_ns, outcome.better_fix.position_ecef)
-            ).navigator
-            outcome = self.gnss.update(navigator)
-        diagnostics = self._describe(run, outcome)
-        choice = self._resolve(run, outcome, diagnostics)
-        solution = self._solution(run, outcome.time_ns, choice, diagnostics)
-        navigator.review_imu()
-        if navigator.ecef_from_body is None and self._imu.newest_ns and outcome.satellites >= 4:
-            run.aligner.observe(navigator)
-            if navigator.ecef_from_body is not None:
-                self.particles.forget()
+        self._check_attitude(panel, epoch.time_ns)
+        lead = panel.lead
+        if self._last is None or self._last[1] is not lead:
+            self.particles.forget()
+        opinion, heard = panel.epoch(self.particles if self.settings.mode == Mode.RLI_AP else None)
+        lead = next((s for s in panel.solvers.values() if s.opinion is opinion), lead)
+        solution = self._solution(panel, lead, opinion)
+        self._based_on = base.changes if opinion.differential else None
         if self._last is not None:
             step_s = (solution.time_ns - self._last[0].time_ns) / SECOND
             self._interval_s = min(step_s, 2 * self._interval_s) if step_s > 0 else 1.0
-        shift = solution.position_ecef - navigator.antenna(outcome.time_ns).position_ecef
-        self._last = solution, shift, navigator.kalman.variance(POSITION)
+        shift = solution.position_ecef - lead.navigator.antenna(opinion.time_ns).position_ecef
+        self._last = solution, lead, shift, lead.navigator.variance_m2
+        if self._imu.newest_ns and (heard or panel.lead_role == SATELLITES):
+            self._review_imu(panel)
+        if heard and panel.lead.selector.descended:
+            kalman = panel.lead.navigator.kalman
+            self._mounting_faults = mounting_faults(kalman.state, kalman.covariance)
         return solution
 
-    def _resolve(self, run: _Run, outcome: Outcome, diagnostics: Diagnostics) -> Choice:
-        """Both filters, side by side, and the choice between them."""
-        navigator, tracks, carriers = run.navigator, self.gnss.tracks, outcome.carriers
-        antenna = navigator.antenna(outcome.time_ns)
-        if tracks is None or not tracks.differential or not outcome.satellites:
-            self.particles.forget()
-            alone = outcome.satellites >= 2
-            reason = self._why_no_base() if alone else Reason.FEW_SATELLITES
-            status = Status.SINGLE if alone else Status.COASTING
-            return Choice(status, antenna.position_ecef, navigator.covariance_of(antenna), reason)
-        cloud: Cloud | None = None
-        if self.settings.mode == Mode.RLI_AP:
-            cloud = self.particles.update(
-                navigator.kalman, tracks, carriers, antenna.position_ecef, self._interval_s
-            )
-            if cloud is not None:
-                diagnostics.particle_spread_m = cloud.spread_m
-                diagnostics.effective_particles = cloud.effective
-            cloud = cloud if run.selector.converged(cloud, navigator.resets) else None
-        resolution = Resolution(Reason.NO_COMMON_PHASE)
-        if carriers is not None:
-            shift = cloud.shift_ecef if cloud is not None else None
-            resolution = run.resolver.resolve(navigator, tracks, carriers, outcome.time_ns, shift)
-            diagnostics.integers, diagnostics.ratio = resolution.pairs, resolution.ratio
-            diagnostics.success_rate = resolution.success_rate
-        before, antenna = antenna, navigator.antenna(outcome.time_ns)
-        if cloud is not None:  # holding integers has just moved the Kalman filter
-            cloud = replace(
-                cloud, shift_ecef=cloud.shift_ecef + before.position_ecef - antenna.position_ecef
-            )
-        in_use = diagnostics.carriers > 0 or (cloud is not None and cloud.phases > 0)
-        return run.selector.choose(navigator, antenna, resolution, cloud, in_use)
+    def _check_attitude(self, panel: Panel, time_ns: int) -> None:
+        """A gap in the samples ends the inertial solvers, through no fault of theirs."""
+        for role in (INERTIAL, FULL):
+            if (solver := panel.solvers.get(role)) and not solver.navigator.can_reach(time_ns):
+                self._imu_doubt = self._imu.fault or Doubt.IMU_GAP
+                panel.dismiss(INERTIAL)
 
-    def _ready(self, epoch: Epoch) -> _Run | None:
-        if self._run is not None:
-            navigator = self._run.navigator
+    def _review_imu(self, panel: Panel) -> None:
+        alone, audit = panel.solvers[SATELLITES], self.imu_audit
+        navigator = alone.navigator
+        if (inertial := panel.solvers.get(INERTIAL)) and inertial.navigator.often_contradicted:
+            panel.blame(INERTIAL)
+        satellites = alone.opinion.diagnostics.satellites if alone.opinion else 0
+        if (velocity := level_velocity(navigator, satellites)) is None:
+            return
+        if audit.history.note_velocity(velocity):
+            audit.review(navigator.time_ns, panel.imu_latch.out)
+        if audit.fault and INERTIAL in panel.solvers:
+            panel.dismiss(INERTIAL)
+            self.lidar_audit = LidarAudit(self.settings.lidar_xyz_m[2])
+        if INERTIAL not in panel.solvers:
+            found = self._aligner.observe(navigator, audit.direction)
+            if found and not audit.fault:
+                panel.solvers[INERTIAL] = alone.with_attitude(found)
+                self._aligner, self._imu_doubt = Aligner(), None
+                self.lidar_audit.forget_scan()
+
+    def _scan(self, panel: Panel, scan: Scan) -> None:
+        solver, audit = panel.solvers.get(FULL) or panel.solvers.get(INERTIAL), self.lidar_audit
+        if solver is None or abs(scan.start_ns - solver.navigator.time_ns) > _SCAN_REACH_NS:
+            return
+        if (sighting := self._finder.find(solver.navigator, scan)) is None:
+            return
+        audit.review(sighting)
+        if solver.lidar is None:
+            if audit.proven and not audit.fault:
+                panel.solvers[FULL] = solver.with_lidar()
+        elif audit.fault or not audit.proven:
+            panel.dismiss(FULL)
+        elif not solver.lidar.update(sighting):
+            panel.blame(FULL)
+
+    def _ready(self, epoch: Epoch) -> Panel | None:
+        if self.panel is not None:
+            navigator = self.panel.lead.navigator
             if not -SECOND < epoch.time_ns - navigator.time_ns < _MAX_STEP_NS:
                 self._abandon(Reason.TIME_JUMPED)
-            elif (
-                navigator.kalman.variance(POSITION)
-                + (abs(epoch.time_ns - navigator.time_ns) / SECOND) ** 3
-                < _LOST_SIGMA_M**2
-            ):
-                return self._run
-            else:
+            elif navigator.is_lost(epoch.time_ns):
                 self._abandon(Reason.LOST)
-        fix = self.observer.locate(np.zeros(3))
-        if fix is None:
+            else:
+                return self.panel
+        if (fix := self.observer.locate(np.zeros(3))) is None:
             self.waiting_for = Reason.NO_FIRST_POSITION
             return None
-        return self._start(epoch.time_ns, fix.position_ecef)
-
-    def _start(self, time_ns: int, position_ecef: Array) -> _Run:
-        navigator = Navigator(self.settings, self._imu, time_ns, position_ecef)
-        self._started_ns = time_ns
-        self._run = _Run(navigator, LidarUpdate(navigator), Aligner(), Resolver(), Selector())
-        return self._run
+        self._started_ns, self._aligner = epoch.time_ns, Aligner()
+        self.panel = Panel(self.settings, self.observer, self._imu, fix.position_ecef)
+        return self.panel
 
     def _abandon(self, cause: Reason) -> None:
         self._earlier_resets = self.resets + 1
-        self._run = self._last = self.gnss.tracks = None
-        self.particles.forget()
+        self.panel = self._last = None
         self._restart_cause = self.waiting_for = cause
 
-    def _mark(self, run: _Run, mark: Mark) -> Solution | None:
-        navigator = run.navigator
-        if abs(mark.time_ns - navigator.time_ns) > _MAX_STEP_NS:
+    def _mark(self, panel: Panel, mark: Mark) -> Solution | None:
+        if abs(mark.time_ns - panel.lead.navigator.time_ns) > _MAX_STEP_NS:
             return None
-        if navigator.ecef_from_body is not None or mark.report:
-            navigator.advance(mark.time_ns)
-        if navigator.ecef_from_body is not None and mark.time_ns % constraints.INTERVAL_NS == 0:
-            constraints.constrain(navigator, navigator.ecef_from_body)
+        for solver in panel.solvers.values():
+            solver.mark(mark.time_ns, closely=solver is panel.lead)
+        self._check_attitude(panel, mark.time_ns)
         if not mark.report:
             return None
-        antenna = navigator.antenna(mark.time_ns)
-        covariance = navigator.covariance_of(antenna)
-        choice = Choice(Status.COASTING, antenna.position_ecef, covariance, Reason.NO_EPOCH)
-        return self._solution(run, mark.time_ns, choice, Diagnostics(planes=run.lidar.used))
+        return self._solution(panel, panel.lead, panel.coast(mark.time_ns))
 
-    def _why_no_base(self) -> Reason:
-        base = self.observer.base
-        if not base.newest_ns:
-            return Reason.NO_BASE
-        if base.position_ecef is None:
-            return Reason.BASE_UNPLACED
-        return Reason.BASE_STALE
-
-    def _describe(self, run: _Run, outcome: Outcome) -> Diagnostics:
-        base, carriers = self.observer.base, outcome.carriers
-        return Diagnostics(
-            satellites=outcome.satellites,
-            carriers=carriers.continuing if carriers else 0,
-            slips=carriers.slips if carriers else 0,
-            planes=run.lidar.used if self._mode(run).uses_lidar else 0,
-            base_age_s=max(outcome.time_ns - base.newest_ns, 0) / SECOND
-            if base.newest_ns
-            else math.nan,
-            base_identifier=base.identifier,
-            has_phase=carriers is not None,
-            sky=outcome.rows,
-            used=outcome.code_accepted,
+    def _solution(self, panel: Panel, solver: Solver, opinion: Opinion) -> Solution:
+        choice, diagnostics = opinion.choice, replace(opinion.diagnostics)
+        if panel.dissent:
+            choice = panel.dissent.cover(choice)
+        choice = replace(
+            choice, covariance_ecef=choice.covariance_ecef + solver.gnss.shared_covariance
         )
-
-    def _mode(self, run: _Run) -> Mode:
-        if run.navigator.ecef_from_body is None:
-            return Mode.R
-        return self.settings.mode if run.navigator.time_ns - run.lidar.used_ns < SECOND else Mode.RI
-
-    def _solution(
-        self, run: _Run, time_ns: int, choice: Choice, diagnostics: Diagnostics
-    ) -> Solution:
-        covariance = self.gnss.honest(choice.covariance_ecef)
-        status = choice.status.limited(error_bound_m(covariance))
+        status = choice.status.limited(error_bound_m(choice.covariance_ecef))
         diagnostics.reason = choice.reason if status == choice.status else Reason.BOUND_TOO_WIDE
+        if panel.widest:
+            diagnostics.witness_gap_m = panel.widest.metres
+            diagnostics.witness_sigmas = panel.widest.sigmas
         return Solution(
-            time_ns,
-            choice.position_ecef,
-            run.navigator.antenna(time_ns).velocity_ecef,
-            covariance,
-            status,
-            self._mode(run),
-            self.resets,
-            run.navigator.ecef_from_body,
-            diagnostics,
+            time_ns=opinion.time_ns,
+            position_ecef=choice.position_ecef,
+            velocity_ecef=solver.navigator.antenna(opinion.time_ns).velocity_ecef,
+            covariance_ecef=choice.covariance_ecef,
+            status=status,
+            mode=solver.mode,
+            resets=self.resets,
+            ecef_from_body=solver.navigator.ecef_from_vehicle,
+            diagnostics=diagnostics,
         )
 
     def snapshot(self) -> Snapshot | None:
         """The state at the horizon, for the output predictor."""
-        if self._run is None or self._last is None:
+        if self.panel is None or self._last is None:
             return None
-        navigator, (solution, shift, variance_then) = self._run.navigator, self._last
-        covariance = navigator.kalman.covariance[:CORE, :CORE].copy()
-        growth = max(navigator.kalman.variance(POSITION) - variance_then, 0.0)
+        lead, (solution, source, shift, variance_then) = self.panel.lead, self._last
+        navigator = lead.navigator
+        covariance = (
+            solution.covariance_ecef + _EYE * max(navigator.variance_m2 - variance_then, 0) / 3
+        )
+        if lead is not source and lead.opinion:  # another has taken over since the epoch
+            shift, solution = (
+                0 * shift,
+                replace(solution, status=min(solution.status, lead.opinion.choice.status)),
+            )
+            own = lead.gnss.honest(navigator.covariance_of(navigator.antenna(navigator.time_ns)))
+            covariance = own if own.trace() > covariance.trace() else covariance
         return Snapshot(
-            navigator.time_ns,
-            navigator.kalman.core(),
-            covariance,
-            navigator.ecef_from_body,
-            solution,
-            shift,
-            solution.covariance_ecef + _EYE * growth / 3,
-            self._interval_s,
-            self._mode(self._run),
-            self.resets,
+            time_ns=navigator.time_ns,
+            state=navigator.kalman.core(),
+            covariance=navigator.kalman.covariance[:CORE, :CORE].copy(),
+            ecef_from_body=navigator.ecef_from_body,
+            solution=solution,
+            shift_ecef=shift,
+            position_covariance=covariance,
+            interval_s=self._interval_s,
+            mode=lead.mode,
+            resets=self.resets,
         )

@@ -67,6 +67,19 @@ def _fade(covariance: Array, keep: Array, added: Array) -> None:
         row[i] += added[i]
 
 
+@vector_kernel
+def _couple(covariance: Array, slots: Array, first: int, jacobian: Array) -> None:
+    for i in range(len(slots)):
+        for k in range(jacobian.shape[1]):
+            target, source, weight = covariance[slots[i]], covariance[first + k], jacobian[i, k]
+            for j in range(len(target)):
+                target[j] += weight * source[j]
+    for row in covariance:
+        for i in range(len(slots)):
+            for k in range(jacobian.shape[1]):
+                row[slots[i]] += jacobian[i, k] * row[first + k]
+
+
 @kernel
 def _clear(covariance: Array, slots: Array, variance: float) -> None:
     for slot in slots:
@@ -95,6 +108,12 @@ class Kalman:
         self._free: list[int] = []
         self.followers: list[Follower] = []
         self._hold(np.zeros(CORE), np.zeros((CORE, CORE)))
+
+    def __deepcopy__(self, memo: object) -> "Kalman":
+        twin = Kalman()
+        twin._hold(self._state.copy(), self._covariance.copy())
+        twin._free = self._free.copy()
+        return twin
 
     def _hold(self, state: Array, covariance: Array) -> None:
         self._state, self._covariance, self._slots = state, covariance, np.arange(len(state))
@@ -147,6 +166,14 @@ class Kalman:
         cross[:, states] = cross[:, sources] @ jacobian.T + noise
         self._state[states], covariance[states], covariance[:, states] = values, cross, cross.T
         self._tell(slots, sources, jacobian, noise)
+
+    def couple(self, slots: Array, sources: slice, jacobian: Array) -> None:
+        """Add to these states a multiple of others."""
+        self._state[slots] += jacobian @ self._state[sources]
+        _couple(self._covariance, slots, sources.start, jacobian)
+        if self.followers:
+            whole, none = np.hstack([np.eye(len(slots)), jacobian]), np.zeros((len(slots),) * 2)
+            self._tell(slots, np.r_[slots, sources], whole, none)
 
     def propagate(self, values: Array, rows: Array, noise: Array) -> None:
         """A step of the first states: their new values, their rows of the transition, its noise."""

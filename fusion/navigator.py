@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.faults import Doubt
 from fusion.frames import ecef_from_enu, gravity_ecef, rotation, skew
 from fusion.gpstime import SECOND
 from fusion.inertial.buffer import ImuBuffer
@@ -16,14 +16,13 @@ from fusion.kalman import Kalman
 from fusion.screening import Rows, Screened
 from fusion.settings import Settings
 from fusion.states import (
+    ANTENNA_LEVER,
     ATTITUDE,
     AXLE,
     CORE,
     GYRO_BIAS,
     IMU_DELAY,
     IMU_ERRORS,
-    LIDAR_ANGLES,
-    LIDAR_DELAY,
     MOTION,
     POSITION,
     VELOCITY,
@@ -34,12 +33,13 @@ _GRAVE = 0.25  # m or m/s: a contradiction this large counts against the IMU
 _STEP_NS = SECOND // 8  # one transition over a longer time would miss a turn
 _HORIZONTAL_M2PS3, _VERTICAL_M2PS3 = 3.0, 0.5  # a car's unknown acceleration
 _FIRST_SIGMA_M, _FIRST_SIGMA_MPS = 100.0, 30.0  # wider than any single point, or any speed
-_AXLE_SIGMA_RAD = math.radians(1.0)  # how well an IMU is set square by eye
+_LOST_SIGMA_M = 1000.0  # beyond this, it is better to start again from a single point
+_RELOCATED_SIGMA_M = 1000.0  # the old position must count for nothing
 _ALIGNED_SIGMA_MPS, _UNALIGNED_SIGMA_MPS = 0.1, 1.0  # the old model's velocity may not suit the new
 _TILT_RAD_PER_MPS, _MOST_TILT_RAD = 0.03, 0.02  # a wrong velocity may have come from a wrong tilt
 _CONTRADICTIONS_TO_REALIGN, _CONTRADICTION_MEMORY_NS = 3, 10 * SECOND  # one may be the satellites'
 _EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
-_V, _A, _BG = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start
+_V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
 _AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
 
 
@@ -51,19 +51,36 @@ class Antenna:
     velocity_jacobian: Array
 
 
+class Alignment(NamedTuple):
+    ecef_from_body: Array
+    covariance_ecef: Array
+    gyro_bias: tuple[Array, float] | None = None  # and its sigma
+
+
+def body_from_vehicle(state: Array) -> Array:
+    """The IMU's small mounting angles, as the direction of travel has shown them."""
+    return rotation(np.array([0.0, *state[AXLE].tolist()]))
+
+
 @kernel
 def point_on_body(
     state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, ahead_s: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Position and velocity of a point a moment from now, and their Jacobians."""
+    """Position and velocity of a point a moment from now, and their Jacobians.
+
+    The point is fixed to the antenna, so it moves with the estimate of that lever arm.
+    """
+    lever_body = lever_body + state[_L : _L + 3]
     arm, turning, acceleration = np.zeros(3), np.zeros(3), gravity_ecef(state)
-    lever = skew(lever_body)
+    lever, spin = skew(lever_body), skew(motion[3:])
     position_jacobian, velocity_jacobian = np.zeros((3, CORE)), np.zeros((3, CORE))
     for i in range(3):
         for j in range(3):
             arm[i] += ecef_from_body[i, j] * lever_body[j]
             acceleration[i] += ecef_from_body[i, j] * motion[j]
+            position_jacobian[i, _L + j] = ecef_from_body[i, j]
             for k in range(3):
+                velocity_jacobian[i, _L + k] += ecef_from_body[i, j] * spin[j, k]
                 velocity_jacobian[i, _BG + k] += ecef_from_body[i, j] * lever[j, k]
                 turning[i] -= ecef_from_body[i, j] * lever[j, k] * motion[3 + k]
     ahead_s += state[IMU_DELAY]
@@ -106,27 +123,46 @@ class Navigator:
         self.kalman = Kalman()
         self.kalman.restart(POSITION, position_ecef, _FIRST_SIGMA_M**2)
         self.kalman.restart(VELOCITY, 0.0, _FIRST_SIGMA_MPS**2)
-        self.kalman.restart(AXLE, 0.0, _AXLE_SIGMA_RAD**2)
-        self.kalman.restart(LIDAR_ANGLES, 0.0, settings.lidar_angle_sigma_rad**2)
-        self.kalman.restart(
-            np.array([LIDAR_DELAY]), settings.lidar_delay_s, settings.lidar_delay_sigma_s**2
-        )
         self.ecef_from_body: Array | None = None
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
-        self.lidar_body = settings.lidar_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
         self._contradictions: list[int] = []
         self.resets = self.doubts = 0
-        self.imu_fault: Doubt | None = None
+        self._lost_imu = False
 
     @property
     def velocity_ecef(self) -> Array:
         return self.kalman.state[VELOCITY]
 
     @property
+    def variance_m2(self) -> float:
+        """Of the antenna's position, in three dimensions."""
+        if self.ecef_from_body is None:
+            return self.kalman.variance(POSITION)
+        return float(self.covariance_of(self.antenna(self.time_ns)).trace())
+
+    @property
     def speed_mps(self) -> float:
         return math.hypot(*self.kalman.state[VELOCITY].tolist())
+
+    @property
+    def ecef_from_vehicle(self) -> Array | None:
+        if self.ecef_from_body is None:
+            return None
+        return np.asarray(self.ecef_from_body @ body_from_vehicle(self.kalman.state))
+
+    @property
+    def often_contradicted(self) -> bool:
+        return len(self._contradictions) >= _CONTRADICTIONS_TO_REALIGN
+
+    def is_lost(self, time_ns: int) -> bool:
+        blind_m2 = (abs(time_ns - self.time_ns) / SECOND) ** 3
+        return not self.kalman.variance(POSITION) + blind_m2 < _LOST_SIGMA_M**2
+
+    def can_reach(self, time_ns: int) -> bool:
+        """Whether the IMU's samples have carried it so far, and go on to this time."""
+        return not self._lost_imu and time_ns - self.imu.newest_ns <= MAX_IMU_GAP_NS
 
     def advance(self, time_ns: int) -> None:
         while time_ns > self.time_ns:
@@ -142,7 +178,7 @@ class Navigator:
         steps = self.trajectory(ecef_from_body, time_ns)
         last = steps[-1]
         if not 0 <= last["span_s"] * SECOND <= MAX_IMU_GAP_NS or time_ns < self.imu.times[0]:
-            self.lose_attitude(self.imu.fault or Doubt.IMU_GAP)
+            self._lose_attitude()
             return
         self.ecef_from_body = last["ecef_from_body"].copy()
         self.motion[:3], self.motion[3:] = last["force_body"], last["rate_body"]
@@ -186,29 +222,29 @@ class Navigator:
         self.apply(screened)
         return screened
 
-    def gain_attitude(
-        self, ecef_from_body: Array, covariance_ecef: Array, gyro_bias: tuple[Array, float] | None
-    ) -> None:
+    def gain_attitude(self, alignment: Alignment) -> None:
         """Move the state from the antenna to the IMU, keeping what the satellites have taught."""
-        kalman, sigmas = self.kalman, self.settings.imu.initial_sigmas
+        kalman, settings, sigmas = self.kalman, self.settings, self.settings.imu.initial_sigmas
+        ecef_from_body, covariance_ecef, gyro_bias = alignment
+        sigmas[-1] = max(sigmas[-1], settings.imu_delay_sigma_s)
+        kalman.restart(AXLE, 0.0, settings.imu_angle_sigma_rad**2)
+        kalman.restart(ANTENNA_LEVER, 0.0, settings.antenna_sigma_m**2)
         kalman.restart(ATTITUDE, 0.0, covariance_ecef)
         kalman.restart(IMU_ERRORS, 0.0, np.diag(sigmas**2))
         if gyro_bias is not None:
             kalman.restart(GYRO_BIAS, gyro_bias[0], gyro_bias[1] ** 2)
-        self.ecef_from_body, self.imu_fault = ecef_from_body, None
+        self.ecef_from_body = ecef_from_body
         self.motion = self.imu.motions[self.imu.between(0, self.time_ns).stop - 1].copy()
         self._shift(-1.0)
         kalman.inflate(VELOCITY, _EYE * _ALIGNED_SIGMA_MPS**2)
 
-    def lose_attitude(self, fault: Doubt) -> None:
+    def _lose_attitude(self) -> None:
         self._shift(1.0)
         self.kalman.restart(ATTITUDE, 0.0, 0.0)
         self.kalman.restart(IMU_ERRORS, 0.0, 0.0)
         self.kalman.inflate(VELOCITY, _EYE * _UNALIGNED_SIGMA_MPS**2)
-        self.ecef_from_body, self.imu_fault = None, fault
-        self._contradictions.clear()
+        self.ecef_from_body, self._lost_imu = None, True
         self.doubts += 1
-        self.resets += 1
 
     def _shift(self, sign: float) -> None:
         """Add the lever arm to position and velocity, or take it off."""
@@ -217,6 +253,15 @@ class Navigator:
         rows[:, MOTION] = np.eye(6)
         lever = np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION]
         self.kalman.propagate(state[MOTION] + sign * lever, rows, _NO_NOISE)
+
+    def relocate(self, position_ecef: Array, covariance_ecef: Array, time_ns: int) -> None:
+        """Put the antenna here, whatever was believed of its position."""
+        self.doubt(POSITION, _RELOCATED_SIGMA_M)
+        antenna, (variances, axes) = self.antenna(time_ns), np.linalg.eigh(covariance_ecef)
+        rows = Rows.zeros(3)
+        rows.innovation, rows.variance = (position_ecef - antenna.position_ecef) @ axes, variances
+        rows.core = axes.T @ antenna.position_jacobian
+        self.update(rows)
 
     def doubt(self, states: slice, sigma: float) -> None:
         """Admit that position or velocity may be this far out, which unties it from the planes."""
@@ -239,7 +284,3 @@ class Navigator:
             ]
             self._contradictions = sorted({*recent, self.time_ns})
             self.resets += len(self._contradictions) > len(recent)
-
-    def review_imu(self) -> None:
-        if len(self._contradictions) >= _CONTRADICTIONS_TO_REALIGN:
-            self.lose_attitude(Doubt.IMU_DISAGREES)

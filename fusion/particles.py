@@ -15,17 +15,18 @@ from fusion.gnss.carriers import Carriers
 from fusion.gnss.tracks import Tracks
 from fusion.jit import kernel, vector_kernel
 from fusion.kalman import Kalman
-from fusion.states import POSITION, PREVIOUS
+from fusion.navigator import Antenna
+from fusion.states import CORE, PREVIOUS
 
 _BIAS_CYCLES = 0.05  # the part of a phase's error that repeats from epoch to epoch
 _INLIER_SHARE = 0.9  # so that one slipped phase cannot empty the right peak
 _LEAST_SHARE = 0.15  # of effective particles, below which the update is tempered
 _COLLAPSED_SHARE, _STRAYED_CHI2 = 0.02, 14.0  # past either, the cloud has lost the filter
 _WIDEST_M = 1.0  # beyond this, particles stand further apart than a lane is wide
-_ONE_LANE_M = 0.12  # a cloud this narrow holds one peak of the likelihood at most
+ONE_LANE_M = 0.12  # a cloud this narrow holds one peak of the likelihood at most
 _FAR_M = 0.15  # from the mean, at which a particle counts for another peak
 _JITTER_M2 = np.eye(3) * 1e-8  # keeps factorisations possible
-_EYE, _NO_NOISE = np.eye(3), np.zeros((3, 3))
+_NO_NOISE = np.zeros((3, 3))
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +35,6 @@ class Cloud:
     covariance_ecef: Array
     effective: float
     far_share: float  # weight of the particles that would make the mean a wrong fix
-    phases: int
-    # Never wider than one lane since the Kalman filter was that precise. A cloud that narrowed
-    # from further out has picked a peak, and on real data it too often picks the wrong one.
-    unbroken: bool
 
     @property
     def spread_m(self) -> float:
@@ -168,7 +165,7 @@ class ParticleFilter:
         self.offsets_ecef: Array = np.zeros((3, count), np.float32)
         self.weights: Array = np.full(count, 1 / count, np.float32)
         self._anchor: tuple[Array, Array] | None = None  # the Kalman mean and covariance last time
-        self._spread_m, self._unbroken = 0.0, False
+        self._spread_m = 0.0
 
     def _noise(self) -> Array:
         start = self._random.integers(len(self._pool) - 3 * self._count)
@@ -181,14 +178,15 @@ class ParticleFilter:
     def forget(self) -> None:
         self._anchor = None
 
-    def _propose(self, kalman: Kalman) -> Array:
-        """Move the particles to this epoch, and give their log weights."""
-        now = kalman.covariance[POSITION, POSITION] + _JITTER_M2
+    def _propose(self, kalman: Kalman, now: Array, link: Array) -> Array:
+        """Move the particles to this epoch, and give their log weights.
+
+        `now` is the antenna's covariance, and `link` that with its previous position.
+        """
         if self._anchor is not None:
             mean, before = self._anchor
             revised = np.linalg.inv(kalman.covariance[PREVIOUS, PREVIOUS] + _JITTER_M2)
             moved = kalman.state[PREVIOUS] - mean
-            link = kalman.covariance[POSITION, PREVIOUS]
             carry = link @ revised
             spread = np.linalg.cholesky(now - carry @ link.T + _JITTER_M2)
             form = np.column_stack([(np.linalg.inv(before) - revised) / 2, revised @ moved])
@@ -206,7 +204,7 @@ class ParticleFilter:
                 self._spread_m = math.hypot(self._spread_m, np.linalg.norm(spread))
                 return np.asarray(log_weights)
         self.offsets_ecef = np.linalg.cholesky(now).astype(np.float32) @ self._noise()
-        self._spread_m, self._unbroken = math.sqrt(now.trace()), False
+        self._spread_m = math.sqrt(now.trace())
         return np.zeros(self._count, np.float32)
 
     def update(
@@ -214,21 +212,23 @@ class ParticleFilter:
         kalman: Kalman,
         tracks: Tracks,
         carriers: Carriers | None,
-        antenna_ecef: Array,
+        antenna: Antenna,
         step_s: float,
     ) -> Cloud | None:
         """None while the Kalman filter is too uncertain for the particles to cover it."""
-        if kalman.variance(POSITION) > _WIDEST_M**2:
+        cross = antenna.position_jacobian @ kalman.covariance[:CORE, :CORE]
+        now = cross @ antenna.position_jacobian.T + _JITTER_M2
+        if now.trace() > _WIDEST_M**2:
             self.forget()
             return None
-        log_weights = self._propose(kalman)
-        precise = kalman.variance(POSITION) < _ONE_LANE_M**2
-        self._unbroken = precise or (self._unbroken and self._spread_m < _ONE_LANE_M)
+        log_weights = self._propose(kalman, now, cross[:, PREVIOUS])
         spacing = 1.7 / self._count ** (1 / 3)
         weights, effective = _normalised(log_weights)
         phases = 0
         if carriers is not None:
-            lanes, starts, phases = _lanes(carriers, tracks, antenna_ecef, spacing * self._spread_m)
+            lanes, starts, phases = _lanes(
+                carriers, tracks, antenna.position_ecef, spacing * self._spread_m
+            )
         if phases:
             likelihood = msr_log_likelihood(self.offsets_ecef, lanes, starts)
             power, wanted = min(step_s, 1.0), min(_LEAST_SHARE * self._count, effective / 2)
@@ -247,10 +247,8 @@ class ParticleFilter:
             jitter = spacing * np.linalg.cholesky(covariance + _JITTER_M2)
             self.offsets_ecef += jitter.astype(np.float32) @ self._noise()
             self.weights = np.full(self._count, 1 / self._count, np.float32)
-        self._remember(kalman)
-        return Cloud(mean.astype(np.float64), covariance, effective, far, phases, self._unbroken)
-
-    def _remember(self, kalman: Kalman) -> None:
-        position = kalman.state[POSITION].copy()
-        kalman.derive(PREVIOUS, position, POSITION, _EYE, _NO_NOISE)
-        self._anchor = position, kalman.covariance[POSITION, POSITION] + _JITTER_M2
+        kalman.derive(
+            PREVIOUS, antenna.position_ecef, slice(CORE), antenna.position_jacobian, _NO_NOISE
+        )
+        self._anchor = antenna.position_ecef, now
+        return Cloud(mean.astype(np.float64), covariance, effective, far)

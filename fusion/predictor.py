@@ -10,7 +10,8 @@ from fusion.gpstime import SECOND
 from fusion.inertial.buffer import ImuBuffer
 from fusion.inertial.strapdown import mechanise
 from fusion.measurements import ImuBatch
-from fusion.navigator import point_on_body
+from fusion.mounting import misplacement_m
+from fusion.navigator import body_from_vehicle, point_on_body
 from fusion.settings import Mode, Settings
 from fusion.solution import BOUND_SIGMAS, Solution, Status, error_bound_m
 from fusion.states import ATTITUDE, POSITION, VELOCITY
@@ -22,6 +23,7 @@ _MOST_TILT_RAD2 = 1e-5  # beyond this, the variance is that of the heading, whic
 _SAMPLE_SPAN_S = 0.025  # a sample may serve this long without counting as a gap
 _MAX_COAST_S = 10.0  # past the filter's state: by then the worker or the receiver has failed
 _STATUS_GRACE_S = 1.0  # an epoch may be this late before the status falls to coasting
+_MARGIN = 1.5  # the estimate of a wrong lever arm is itself uncertain
 _EYE = np.eye(3)
 
 
@@ -82,7 +84,7 @@ class Predictor:
         self._from_antenna_m = math.dist(point_xyz_m, settings.antenna_xyz_m)
         self._accel_density = float(settings.imu.densities[0])
         self.snapshot: Snapshot | None = None
-        self._resting = False
+        self._resting, self._misplaced_m = False, 0.0
         self.resets = 0
 
     def add(self, batch: ImuBatch) -> None:
@@ -93,6 +95,10 @@ class Predictor:
         if snapshot is None:
             return
         self.resets = snapshot.resets
+        if (
+            self._from_antenna_m
+        ):  # there is no telling whether the antenna's xyz is wrong or the IMU's
+            self._misplaced_m = _MARGIN * misplacement_m(snapshot.state, snapshot.covariance)
         new = snapshot.solution
         if old is None or new.time_ns != old.solution.time_ns:
             still = math.hypot(*new.velocity_ecef) < _RESTING_MPS
@@ -117,7 +123,7 @@ class Predictor:
             tilt_m2ps4 = 9.8**2 * min(covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
             growth_m2 = self._accel_density**2 * ahead_s**3 / 3 + tilt_m2ps4 * ahead_s**4 / 4
             spread = snapshot.position_covariance + velocity_covariance * ahead_s**2
-            unknown_m = _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2)
+            unknown_m = _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2) + self._misplaced_m
         else:
             velocity = snapshot.state[VELOCITY] * (not self._resting)
             position = snapshot.state[POSITION] + velocity * (time_ns - snapshot.time_ns) / SECOND
@@ -159,4 +165,5 @@ class Predictor:
         motion = np.concatenate([last["force_body"], last["rate_body"]])
         position, velocity, _, _ = point_on_body(state, attitude, motion, self._lever_body, 0.0)
         blind_s = min(float(steps["span_s"][1:].max()), abs(last["time_s"]))
+        attitude = attitude @ body_from_vehicle(state)
         return position, velocity, attitude, max(blind_s - _SAMPLE_SPAN_S, 0.0)

@@ -1,21 +1,20 @@
-"""Result assessment and selection (the paper's section 4.5)."""
+"""Result assessment and selection (the paper's section 4.5), and the line back to a validated fix."""
 
 import math
 from dataclasses import dataclass
-
-import numpy as np
 
 from fusion.ambiguity.resolver import Resolution
 from fusion.arrays import Array
 from fusion.faults import Reason
 from fusion.navigator import Antenna, Navigator
-from fusion.particles import Cloud
+from fusion.particles import ONE_LANE_M, Cloud
 from fusion.solution import BOUND_SIGMAS, FIX_LIMIT_M, Status
-from fusion.states import CORE, POSITION
+from fusion.states import CORE
 
 _FAR_SHARE = 0.02  # more weight than this on other peaks, and the mean may be the wrong one
 _LEAST_EFFECTIVE = 100.0  # fewer particles say nothing of their own spread
 _LEAST_ALLOWED_M = 0.1  # two precise filters may differ this much without either being wrong
+_LEAST_SATELLITES = 2  # one satellite's phase is all taken up by the receiver's clock
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,15 +26,32 @@ class Choice:
 
 
 class Selector:
-    def __init__(self) -> None:
-        self._fixed_at_reset = -1
+    """A precise position is believed only while it descends from validated integers.
 
-    def converged(self, cloud: Cloud | None, resets: int) -> bool:
-        """(37), for a cloud that descends from validated integers and has not starved."""
+    The line breaks when the filter is doubted, or grows wider than one lane. A filter that narrows
+    again from there has picked a peak, so only newly validated integers start another line.
+    """
+
+    def __init__(self) -> None:
+        self._doubts: int | None = None  # the navigator's count when the line began
+
+    @property
+    def descended(self) -> bool:
+        return self._doubts is not None
+
+    def review(self, navigator: Navigator) -> bool:
+        if self._doubts != navigator.doubts or navigator.variance_m2 > ONE_LANE_M**2:
+            self._doubts = None
+        return self.descended
+
+    def inherit(self, navigator: Navigator, validated: bool) -> None:
+        self._doubts = navigator.doubts if validated else None
+
+    def converged(self, cloud: Cloud | None) -> bool:
+        """(37), for a cloud that has not starved."""
         return (
             cloud is not None
-            and cloud.unbroken
-            and self._fixed_at_reset == resets
+            and self.descended
             and BOUND_SIGMAS * cloud.spread_m <= FIX_LIMIT_M
             and cloud.far_share <= _FAR_SHARE
             and cloud.effective >= _LEAST_EFFECTIVE
@@ -47,17 +63,18 @@ class Selector:
         antenna: Antenna,
         resolution: Resolution,
         cloud: Cloud | None,
-        carrier_in_use: bool,
+        satellites: int,
     ) -> Choice:
-        """`cloud` is given only if it has converged."""
+        """`cloud` is given only if it has converged. `satellites` have a carrier phase in use."""
         position, covariance = antenna.position_ecef, navigator.covariance_of(antenna)
-        reason = resolution.reason
-        if not reason:
-            fixed, narrowed, self._fixed_at_reset = position, covariance, navigator.resets
+        if not resolution.reason:
+            fixed, narrowed = position, covariance
             if resolution.condition is not None:
                 gain = resolution.condition.cross[:, :CORE] @ antenna.position_jacobian.T
                 fixed = position + resolution.condition.whitened @ gain
                 narrowed = covariance - gain.T @ gain
+            if covariance.trace() < ONE_LANE_M**2 and math.dist(fixed, position) < ONE_LANE_M:
+                self.inherit(navigator, True)
             if cloud is None:
                 return Choice(Status.FIXED, fixed, narrowed, None)
             # (35), with the prediction's own uncertainty as a floor
@@ -65,8 +82,8 @@ class Selector:
             if math.dist(fixed, position + cloud.shift_ecef) <= max(allowed_m, _LEAST_ALLOWED_M):
                 return Choice(Status.FIXED, fixed, narrowed, None)
             return Choice(Status.FLOAT, position, covariance, Reason.FILTERS_DISAGREE)
-        if cloud is not None and carrier_in_use and not resolution.contradicted:
-            lever_m2 = max(covariance.trace() - navigator.kalman.variance(POSITION), 0.0)
-            narrowed = cloud.covariance_ecef + np.eye(3) * lever_m2 / 3
-            return Choice(Status.CONVERGED, position + cloud.shift_ecef, narrowed, None)
-        return Choice(Status.FLOAT, position, covariance, reason)
+        if cloud is not None and satellites >= _LEAST_SATELLITES and not resolution.contradicted:
+            return Choice(
+                Status.CONVERGED, position + cloud.shift_ecef, cloud.covariance_ecef, None
+            )
+        return Choice(Status.FLOAT, position, covariance, resolution.reason)

@@ -78,10 +78,17 @@ class Settings:
     elevation_mask_rad: float = math.radians(10)
     systems: str = "GECJ"
     max_base_age_s: float = 30.0
+    base_ecef: Array | None = None  # in place of what the base says
+    check_base: bool = True
     wheeled: bool = True
+    # How wrong the config may be. Until a drive has shown that it is not, the bound allows for it.
+    antenna_sigma_m: float = 0.3
+    imu_angle_sigma_rad: float = math.radians(2.0)
+    imu_delay_sigma_s: float = 0.02
+    lidar_sigma_m: float = 0.05
     lidar_angle_sigma_rad: float = math.radians(0.7)
     lidar_delay_s: float = 0.0
-    lidar_delay_sigma_s: float = 0.01
+    lidar_delay_sigma_s: float = 0.02
     recall_planes: bool = True  # off only to measure what the map is worth
     particles: int = 5000
     seed: int = 0

@@ -51,6 +51,8 @@ class Diagnostics:
     effective_particles: float = math.nan
     base_age_s: float = math.nan
     base_identifier: int = 0
+    witness_gap_m: float = math.nan  # to the witness that differs most
+    witness_sigmas: float = math.nan
     sky: Array | None = None  # dtype RESIDUAL
     used: Array | None = None  # for each row of `sky`, whether its code passed the gate
 

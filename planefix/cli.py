@@ -231,13 +231,11 @@ def calibrate(
     base_ecef: BaseEcef = None,
     date: Date = None,
 ) -> None:
-    """Estimate the LiDAR's mounting angles and clock offset."""
+    """Find the mounting, units and clock offsets of the IMU, the antenna and the LiDAR."""
     from planefix.commands import calibrate, process
 
-    if rover and not lidar:
-        raise InputError("give --lidar too, since it is the LiDAR that is calibrated")
     given = process.Given(capture, rover, base, nav, imu, lidar, base_ecef, date)
-    raise typer.Exit(calibrate.run(given.task(config, ModeName.RLI_A)))
+    raise typer.Exit(calibrate.run(given, config))
 
 
 @app.command()

@@ -1,6 +1,5 @@
 """Each sensor's file as a stream of measurements, which can be read more than once."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -144,14 +143,10 @@ class ImuFile:
         self._topic = self._bag.choose(imu.KIND, config.imu.topic, "imu.topic") if self._bag else ""
 
     def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
-        offset_s = self._config.imu.time_offset_s
         if self._kind == FileKind.STREAM:
             context, items = GnssFile(self.path, self._config, Sensor.IMU).read(near_ns)
-            batches = (item for item in items if isinstance(item, ImuBatch))
-            offset_ns = round(offset_s * SECOND)
-            return Reading(context, (ImuBatch(b.time_ns + offset_ns, b.motion) for b in batches))
-        options = dataclasses.replace(self._config.receiver_options(), time_offset_s=offset_s)
-        context = Context(Sensor.IMU, options)
+            return Reading(context, (item for item in items if isinstance(item, ImuBatch)))
+        context = Context(Sensor.IMU, self._config.receiver_options())
         context.leap = leap
         if self._bag:
             return Reading(context, imu.read_imu(self._bag, self._topic, context))

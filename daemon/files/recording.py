@@ -98,6 +98,9 @@ class Recording(Playback):
     def fraction(self) -> float:
         return self._rover.fraction
 
+    def reconfigured(self, config: Config) -> "Recording":
+        return Recording(self._inputs, config)
+
     def _survey(self, files: list[GnssFile | None]) -> list[Survey]:
         self._near_ns, surveys = self.config.date_ns, []
         for file in files:
@@ -127,7 +130,7 @@ class Recording(Playback):
 
     def _place_base(self, survey: Survey) -> tuple[Station | None, list[Fault]]:
         if self._base is None or self.config.gnss.base_ecef:
-            return None, []
+            return survey.station, []
         if survey.station is None:
             raise InputError(
                 f"{self._base.path}: the base's position is not in it; give --base-ecef X Y Z"

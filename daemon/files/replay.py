@@ -56,6 +56,9 @@ class Replay(Playback):
     def fraction(self) -> float:
         return self._capture.fraction
 
+    def reconfigured(self, config: Config) -> "Replay":
+        return Replay(self._capture, config, exact=False)
+
     def _begin(self) -> tuple[Frontend, Iterator[Input]]:
         return Frontend(self.config), input_events(self._capture)
 

@@ -13,7 +13,10 @@ from fusion.frames import ecef, ecef_from_enu, gravity_ecef
 from fusion.gnss.orbits import Orbits, satellite_state
 from fusion.gnss.signals import NOMINAL_WAVELENGTH_M, SIGNAL, signal_key
 from fusion.gpstime import SECOND, WEEK
+from fusion.inertial.constraints import axle_rows
 from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch, Mark, Measurement, Station
+from fusion.navigator import Alignment
+from fusion.panel import INERTIAL, SATELLITES
 from fusion.predictor import Predictor, Snapshot
 from fusion.settings import Settings
 from fusion.solution import Solution, Status
@@ -29,10 +32,10 @@ def _imu(first_ns: int, count: int) -> ImuBatch:
     return ImuBatch(first_ns + np.arange(count) * (SECOND // 100), motion)
 
 
-def _signals(orbits: Array, time_ns: int) -> Array:
+def _signals(orbits: Array, time_ns: int, clock_m: float) -> Array:
     rows = []
     for satellite in np.flatnonzero(orbits["valid"]).tolist():
-        distance = float(
+        distance = clock_m + float(
             np.linalg.norm(satellite_state(orbits, satellite, time_ns, -0.07)[:3] - _PLACE)
         )
         for key in (signal_key(satellite, 0), signal_key(satellite, 1)):
@@ -42,7 +45,7 @@ def _signals(orbits: Array, time_ns: int) -> Array:
 
 
 def warm_up_fusion() -> None:
-    fuser, orbits = Fuser(Settings()), Orbits()
+    fuser, orbits = Fuser(Settings(check_base=False)), Orbits()  # this sky has no atmosphere
     x, y, z = _PLACE.tolist()
     job: list[Measurement] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 800)]
     for prn in range(1, 13):
@@ -50,13 +53,16 @@ def warm_up_fusion() -> None:
         job.append(ephemeris := Ephemeris(prn, _START_NS, _START_NS, *kepler, *[0.0] * 11))  # type: ignore[arg-type]
         orbits.add(ephemeris)
     for time_ns in range(_START_NS, _START_NS + 4 * SECOND, SECOND):
-        signals = _signals(orbits.at(time_ns), time_ns)
-        job += [BaseEpoch(time_ns, signals), Epoch(time_ns, signals)]
+        base, rover = (_signals(orbits.at(time_ns), time_ns, clock_m) for clock_m in (0.0, 1.0))
+        job += [BaseEpoch(time_ns, base), Epoch(time_ns, rover)]
     fuser.run(job)
     fuser.estimator.particles.warm_up()
-    if navigator := fuser.estimator.navigator:
-        navigator.gain_attitude(ecef_from_enu(_PLACE), np.eye(3) * 1e-6, None)
-    turns = [kind.example(time_ns + k * MARK_NS) for k, kind in enumerate(LIDARS * 3)]
+    if panel := fuser.estimator.panel:
+        alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
+        panel.solvers[INERTIAL] = panel.solvers[SATELLITES].with_attitude(alignment)
+        axle_rows(panel.lead.navigator, alignment.ecef_from_body)
+        fuser.estimator.lidar_audit.warm_up()
+    turns = [kind.example(time_ns + k * MARK_NS) for k, kind in enumerate(LIDARS * 4)]
     fuser.run([*turns, Mark(time_ns + SECOND // 2), Mark(time_ns + SECOND, report=True)])
     if lidar := fuser.estimator.lidar:
         lidar.clear()

@@ -55,8 +55,8 @@ class Frontend:
         self.sources = {**self.streams, Sensor.LIDAR: self.lidar, **(readers or {})}
         self.from_files = readers is not None
         self.clock = SensorClock(0 if self.from_files else None)
-        self._fixed_base = config.gnss.base_ecef
-        self.station = Station(0, self._fixed_base) if self._fixed_base else None
+        self._given_ecef = config.gnss.base_ecef
+        self.station: Station | None = None  # as the base last stated it
         self.receiver_position: ReceiverPosition | None = None
         # All by sensor
         self.received_bytes: Counter[str] = Counter()
@@ -64,6 +64,10 @@ class Frontend:
         self.heard_ns: dict[str, int] = {}
         self.framed_ns: dict[str, int] = {}
         self.measured_ns: dict[str, int] = {}
+
+    @property
+    def base_ecef(self) -> tuple[float, float, float] | None:
+        return self._given_ecef or (self.station.position_ecef if self.station else None)
 
     def handle(self, event: Input) -> list[Measured]:
         arrival_ns = event.arrival_ns
@@ -118,7 +122,7 @@ class Frontend:
             if isinstance(item, LeapSeconds):
                 self.lidar.leap = item
             if isinstance(item, Station):
-                if sensor == Sensor.BASE and not self._fixed_base:
+                if sensor == Sensor.BASE:
                     self.station = item
                     out.append(item)
             elif sensor != Sensor.BASE:

@@ -14,6 +14,7 @@ from daemon.pipeline.pipeline import Outlets, Pipeline
 from daemon.pipeline.publisher import Publisher
 from daemon.pipeline.watch import Expected
 from drivers.capture.events import Topic
+from drivers.lidar.stream import LidarStream
 from fusion.faults import Fault, Sensor
 from fusion.measurements import Measurement
 from fusion.settings import Settings
@@ -29,6 +30,7 @@ class Playback(ABC):
     def __init__(self, config: Config, expected: Expected) -> None:
         self.config, self._expected = config, expected
         self.faults: dict[Fault, int | None] = {}
+        self._frontend: Frontend | None = None
 
     @property
     @abstractmethod
@@ -36,6 +38,16 @@ class Playback(ABC):
 
     @abstractmethod
     def _begin(self) -> tuple[Frontend, Iterator[Input]]: ...
+
+    @abstractmethod
+    def reconfigured(self, config: Config) -> "Playback":
+        """The same inputs under another config."""
+
+    @property
+    def lidar_clock_error_s(self) -> float | None:
+        """Against the packets' arrival, so far."""
+        source = self._frontend.sources[Sensor.LIDAR] if self._frontend else None
+        return source.decoder.clock_error_s if isinstance(source, LidarStream) else None
 
     def _in_step(self) -> bool:
         """Whether results are to be taken in only where the inputs say that they were."""
@@ -60,6 +72,8 @@ class Playback(ABC):
         self, publisher: Publisher | None
     ) -> tuple[Pipeline, Iterator[Input], deque[list[Measurement]]]:
         (frontend, inputs), jobs = self._begin(), deque[list[Measurement]]()
+
+        self._frontend = frontend
 
         def report(faults: list[Fault]) -> None:
             self.note(faults, frontend.clock.at(pipeline.reviewed_ns or 0))

@@ -128,7 +128,7 @@ class Watch:
             (self._expected.rover_interval_s or 0) * SECOND,
         )
         waited_ns = self._now_ns - (self._first_base_ns or self._now_ns)
-        placed = frontend.station and frontend.station.position_ecef
+        placed = frontend.base_ecef
         if self._quiet(frontend.measured_ns, Sensor.BASE, _BASE_SILENT_NS + unneeded_ns):
             yield Fault(Sensor.BASE, Problem.BASE_SILENT)
         elif not placed and waited_ns > _STATION_PATIENCE_NS:

@@ -24,6 +24,8 @@ _GAUGES = {
     "satellites": "Satellites in the newest epoch",
     "planes": "LiDAR planes in the newest scan",
     "success_rate": "Bootstrapped success rate of the integers",
+    "witness_gap_m": "Distance to the witness that agrees least",
+    "witness_sigmas": "That distance over its sigma; past 4.5 the witness dissents",
     "base_age_s": "Age of the corrections",
     "resets": "Resets of the filter",
     "map_planes": "Planes in the map",
@@ -104,6 +106,8 @@ class Board:
             "success_rate",
             "base_age_s",
             "particle_spread_m",
+            "witness_gap_m",
+            "witness_sigmas",
         ):
             out[name] = finite(getattr(self._epoch.diagnostics, name), 4) if self._epoch else None
         return out | {

@@ -17,7 +17,8 @@ POS_HEADER = (
 CSV_HEADER = (
     b"gps_week,gps_tow,x,y,z,latitude_deg,longitude_deg,height_m,east_mps,north_mps,up_mps,"
     b"heading_deg,sigma_east_m,sigma_north_m,sigma_up_m,error_bound_m,status,mode,satellites,"
-    b"carriers,integers,ratio,success_rate,slips,planes,particle_spread_m,base_age_s,resets,reason\n"
+    b"carriers,integers,ratio,success_rate,slips,planes,particle_spread_m,base_age_s,resets,reason,"
+    b"witness_gap_m,witness_sigmas\n"
 )
 _Q = {Status.FIXED: 1, Status.CONVERGED: 1, Status.FLOAT: 2, Status.SINGLE: 5, Status.COASTING: 7}
 
@@ -67,4 +68,5 @@ def csv_row(solution: Solution) -> bytes:
     ]
     cells += [number(d.success_rate), d.slips, d.planes, number(d.particle_spread_m)]
     cells += [number(d.base_age_s, 2), s.resets, words(d.reason)]
+    cells += [number(d.witness_gap_m), number(d.witness_sigmas, 1)]
     return (",".join(map(str, cells)) + "\n").encode()

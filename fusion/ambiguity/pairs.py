@@ -8,6 +8,7 @@ from fusion.gnss.signals import satellite_of
 from fusion.jit import kernel
 from fusion.kalman import Kalman
 from fusion.screening import Rows
+from fusion.states import CORE
 
 _FLOOR_CYCLES = 0.015  # antennas and reflections bias a phase in ways that no averaging removes
 _HELD_M2 = 1e-8  # as good as exact, and still positive definite
@@ -55,16 +56,16 @@ def _pair_up(
 def _double_differences(
     rows: Array, table: Array, pairing: tuple[Array, Array, Array], state: Array, covariance: Array
 ) -> tuple[Array, Array, Array]:
-    """Float ambiguities in cycles, their covariance, and their covariance with the position."""
+    """Float ambiguities in cycles, their covariance, and their covariance with the core."""
     chosen, reference, floor = pairing
     size = len(chosen)
-    floats, square, cross = np.empty(size), np.empty((size, size)), np.empty((size, 3))
+    floats, square, cross = np.empty(size), np.empty((size, size)), np.empty((size, CORE))
     for a in range(size):
         row, pivot = chosen[a], reference[chosen[a]]
         i, p = table[rows[row]["key"]]["ambiguity"], table[rows[pivot]["key"]]["ambiguity"]
         length = rows[row]["wavelength_m"]
         floats[a] = (state[i] - state[p]) / length
-        for axis in range(3):
+        for axis in range(CORE):
             cross[a, axis] = (covariance[i, axis] - covariance[p, axis]) / length
         for b in range(a + 1):
             j = table[rows[chosen[b]]["key"]]["ambiguity"]
@@ -87,7 +88,7 @@ class Pairs:
         )
 
     def floats(self) -> tuple[Array, Array, Array]:
-        """The open ambiguities in cycles, their covariance, and that with the position."""
+        """The open ambiguities in cycles, their covariance, and that with the core."""
         kalman, pairing = self._kalman, (self.open, self.reference, self._floor)
         return _double_differences(self._rows, self.table, pairing, kalman.state, kalman.covariance)
 

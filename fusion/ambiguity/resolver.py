@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.ambiguity.pairs import Pairs
-from fusion.ambiguity.subset import LEAST_PAIRS, best_subset
+from fusion.ambiguity.subset import LEAST_PAIRS, Subset, best_subset
+from fusion.ambiguity.wholeness import evidence_for, is_drowned
 from fusion.arrays import Array
 from fusion.faults import Reason
 from fusion.gnss.carriers import Carriers
+from fusion.gnss.signals import satellite_of
 from fusion.gnss.tracks import Tracks
 from fusion.gpstime import SECOND
 from fusion.navigator import Navigator
@@ -18,13 +20,19 @@ from fusion.states import POSITION
 
 _ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
 _LEAST_SATELLITES = 5  # without such a prediction
-_REFLECTIVE = 1.5  # inflation of the position's variance, past which one epoch's fix may be luck
 _FIT_GATE = 4.5  # sigmas: one wrong integer in a right set
+_BAD_SHARE = 0.15  # with more misfits, it is the set that is wrong
 _PRECISE_CYCLES, _ASTRAY_CYCLES = 0.12, 0.2  # a float this precise and this far off is not whole
 _HOLD_EPOCHS, _HOLD_NS = 3, 2 * SECOND - SECOND // 20  # a held integer is hard to take back
+# Log odds at which one epoch's phases prove a first fix. Wrong sets have reached 7, and 10 if picked.
+_PROOF, _PICKED_PROOF = 10.0, 14.0
+_SUPPORT = 0.0  # and integers that repeat must still be likelier than chance
+_LASTING_SHARE = 0.6  # of a first set
+_PICKED_NS = 25 * SECOND  # for the sky to move, since at rest a wrong pick has repeated for 20 s
+_PICKED_MOVING_NS, _MOVING_MPS = 2 * SECOND, 1.0  # driving changes every reflection sooner
 _CONTRADICTIONS_TO_RELEASE = 3  # one epoch's may be a passing reflection
 _PATIENCE_EPOCHS = 6  # a young ambiguity may still be settling
-_LEAST_ASTRAY, _ASTRAY_SHARE = 3, 0.3  # fewer are bad phases, not a wrong position
+_LEAST_ASTRAY, _ASTRAY_SHARE = 3, 0.3  # fewer satellites are reflections, not a wrong position
 _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
 
 
@@ -32,6 +40,7 @@ _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
 class Resolution:
     reason: Reason | None = None  # none when the epoch is fixed
     pairs: int = 0
+    satellites: int = 0
     ratio: float = 0.0
     success_rate: float = 0.0
     condition: Screened | None = None  # what the new integers would do to the filter
@@ -47,44 +56,60 @@ class Resolver:
         navigator: Navigator,
         tracks: Tracks,
         carriers: Carriers,
-        time_ns: int,
+        descended: bool,
         shift_ecef: Array | None = None,
     ) -> Resolution:
-        """`shift_ecef` is the particle filter's correction; it moves the search centre (33)."""
-        kalman, table = navigator.kalman, tracks.table
+        """`shift_ecef` is the particle filter's correction; it moves the search centre (33).
+
+        `descended` says that the position has an unbroken line back to validated integers.
+        """
+        kalman, table, time_ns = navigator.kalman, tracks.table, carriers.time_ns
         pairs = Pairs(kalman, table, carriers)
-        held, anchored = int(np.count_nonzero(pairs.fixed)), carriers.prior_sigma_m < _ANCHORED_M
+        held = int(np.count_nonzero(pairs.fixed))
+        anchored = descended and carriers.prior_sigma_m < _ANCHORED_M
         tight, result = anchored or held >= LEAST_PAIRS, Resolution(success_rate=float(held > 0))
-        new, integers = pairs.open[:0], np.zeros(0)
-        reason: Reason | None = Reason.FEW_PHASES
+        subset, integers = Subset(pairs.open[:0], None, Reason.FEW_PHASES), np.zeros(0)
         if len(pairs.open):
             floats, covariance, cross = pairs.floats()
-            by_position = cross @ np.linalg.inv(kalman.covariance[POSITION, POSITION])
-            covariance += (carriers.inflation - 1) * by_position @ cross.T
             ready = self._ready(table, pairs.keys[pairs.open], floats, covariance, held)
             if self._contradictions:
                 return self._release(navigator, tracks)
             if shift_ecef is not None:
-                floats = floats + by_position @ shift_ecef
-            subset, found, reason = best_subset(floats, covariance, ready, tight)
-            if found is not None and (len(subset) or not held):
+                antenna = navigator.antenna(time_ns)
+                pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
+                floats = floats + cross @ antenna.position_jacobian.T @ pull
+            subset = best_subset(floats, covariance, ready, tight)
+            if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
-                new, integers = pairs.open[subset], found.best
-            table["agreed"][np.delete(pairs.keys[pairs.open], subset)] = 0
-        self._contradictions = 0
+                integers = found.best
+            table["agreed"][np.delete(pairs.keys[pairs.open], subset.rows)] = 0
+        self._contradictions, new, reason = 0, pairs.open[subset.rows], subset.reason
         if len(new):
-            result.condition = kalman.screen(pairs.constraints(new, integers), _FIT_GATE)
-            if not result.condition.accepted.all():
-                new, result.condition, reason = new[:0], None, Reason.PHASE_MISFIT
+            new, integers, result.condition = _fitting(navigator, pairs, new, integers)
+            reason = None if len(new) else Reason.PHASE_MISFIT
         pairs.fixed[new], result.pairs = True, held + len(new)
-        if not (result.pairs and anchored) and pairs.fixed_satellites() < _LEAST_SATELLITES:
+        result.satellites = pairs.fixed_satellites()
+        if not (result.pairs and anchored) and result.satellites < _LEAST_SATELLITES:
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
-        elif len(new):
-            if _hold(navigator, pairs, new, integers, time_ns):
-                result.condition = kalman.screen(pairs.constraints(new, integers), math.inf)
-            repeated = np.count_nonzero(table["agreed"][pairs.keys[new]] > 1) >= LEAST_PAIRS
-            if carriers.inflation > _REFLECTIVE and not (tight or repeated):
+        elif result.condition is not None:
+            epochs, lasted_ns = _note_agreement(pairs, new, integers, time_ns)
+            # A first fix moves the position by metres, so it needs evidence that did not choose it.
+            wait_ns, proof = 1, _PROOF
+            if subset.picked or len(new) < len(subset.rows):
+                wait_ns = _PICKED_MOVING_NS if navigator.speed_mps > _MOVING_MPS else _PICKED_NS
+                proof = _PICKED_PROOF
+            # Rival positions share many of their integers, so it is most of the set that must last.
+            most = 1 if tight else max(LEAST_PAIRS, _LASTING_SHARE * len(new))
+            needed = _SUPPORT if np.count_nonzero(lasted_ns >= wait_ns) >= most else proof
+            ripe = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
+            # Where one epoch can show nothing, repetition is the whole test.
+            waived = tight or (needed == _SUPPORT and is_drowned(carriers))
+            if not waived and evidence_for(navigator, carriers, result.condition) < needed:
                 result.reason, result.condition = Reason.MUST_REPEAT, None
+            elif np.count_nonzero(ripe) >= most:
+                navigator.update(pairs.constraints(new[ripe], integers[ripe], held=True))
+                table["held"][pairs.keys[np.r_[new[ripe], pairs.reference[new[ripe]]]]] = True
+                result.condition = kalman.screen(pairs.constraints(new, integers), math.inf)
         return result
 
     def _ready(
@@ -101,9 +126,9 @@ class Resolver:
         misfit = astray & (off > 3 * sigma)
         stuck = astray & (ages > _PATIENCE_EPOCHS) & (table["agreed"][keys] == 0)
         # At a wrong position, more than half of the precise ambiguities are far from whole.
-        contradicted = (misfit | stuck).sum() >= max(
-            _LEAST_ASTRAY, _ASTRAY_SHARE * (held + int(precise.sum()))
-        )
+        wrong = satellite_of(keys[misfit | stuck]).tolist()
+        share = len(wrong) / max(held + int(precise.sum()), 1)
+        contradicted = len(set(wrong)) >= _LEAST_ASTRAY and share >= _ASTRAY_SHARE
         self._contradictions = self._contradictions + 1 if contradicted else 0
         # Beside known integers there is no hurry: a new phase first shows that it is steady.
         return np.flatnonzero(~misfit & (ages > (1 if held else 0)))
@@ -117,16 +142,26 @@ class Resolver:
         return Resolution(Reason.CONTRADICTED, contradicted=True)
 
 
-def _hold(navigator: Navigator, pairs: Pairs, new: Array, integers: Array, time_ns: int) -> bool:
-    """Put into the filter the integers that have come out the same for long enough."""
+def _fitting(
+    navigator: Navigator, pairs: Pairs, new: Array, integers: Array
+) -> tuple[Array, Array, Screened | None]:
+    """The integers that fit together, and their effect. One bad phase costs only itself."""
+    for _ in range(2):
+        condition = navigator.kalman.screen(pairs.constraints(new, integers), _FIT_GATE)
+        if condition.accepted.all():
+            return new, integers, condition
+        keep = condition.accepted[: len(new)]
+        if np.mean(~condition.accepted) > _BAD_SHARE or keep.all() or keep.sum() < LEAST_PAIRS:
+            break
+        new, integers = new[keep], integers[keep]
+    return new[:0], integers[:0], None
+
+
+def _note_agreement(pairs: Pairs, new: Array, integers: Array, time_ns: int) -> tuple[Array, Array]:
+    """For how many epochs, and how long, each integer has come out the same."""
     table, keys, pivots = pairs.table, pairs.keys[new], pairs.keys[pairs.reference[new]]
     same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
     table["agreed"][keys] = agreed = table["agreed"][keys] * same + 1
     table["reference"][keys], table["integer"][keys] = pivots, integers
     table["agreed_ns"][keys[agreed == 1]] = time_ns
-    ripe = (agreed >= _HOLD_EPOCHS) & (time_ns - table["agreed_ns"][keys] >= _HOLD_NS)
-    if not ripe.any():
-        return False
-    navigator.update(pairs.constraints(new[ripe], integers[ripe], held=True))
-    table["held"][keys[ripe]] = table["held"][pivots[ripe]] = True
-    return True
+    return agreed, time_ns - table["agreed_ns"][keys]

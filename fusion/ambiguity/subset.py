@@ -1,6 +1,7 @@
 """Partial fixing: the largest set of ambiguities whose integers can be believed."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,14 @@ _MISFITS_DROPPED = 3  # with more tries, some subset would pass by chance
 _WORST_SCALE = 4.0  # a fit this much worse than its covariance is of a wrong model
 
 
-def best_subset(
-    floats: Array, covariance: Array, subset: Array, tight: bool
-) -> tuple[Array, Candidates | None, Reason | None]:
+class Subset(NamedTuple):
+    rows: Array
+    found: Candidates | None
+    reason: Reason | None
+    picked: bool = False  # misfits were left out, so its good fit is partly by choice
+
+
+def best_subset(floats: Array, covariance: Array, subset: Array, tight: bool) -> Subset:
     """Shed the weakest until the success rate is met, then a few misfits until the ratio is."""
     first, dropped, reason = None, 0, Reason.FEW_PHASES
     least, rate = (1, SUCCESS_RATE) if tight else (LEAST_PAIRS, _FIRST_SUCCESS_RATE)
@@ -38,7 +44,7 @@ def best_subset(
         if fits and found.ratio >= np.interp(size, _RATIO_PAIRS, _RATIO_LIMITS) * (
             1 + dropped / 12
         ):
-            return subset, found, None
+            return Subset(subset, found, None, dropped > 0)
         first = found if not dropped else first
         reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
         if dropped == _MISFITS_DROPPED:
@@ -49,4 +55,4 @@ def best_subset(
         worst = np.argsort(-misfit)[: 1 + size // 12]
         subset = np.delete(subset, np.r_[worst, doubtful] if len(doubtful) <= size // 5 else worst)
         dropped += 1
-    return subset[:0], first, reason
+    return Subset(subset[:0], first, reason)

@@ -1,7 +1,5 @@
 """The errors that grow with the distance from the base."""
 
-import math
-
 _IONOSPHERE_PER_M, _WORST_IONOSPHERE_PER_M = 1.5e-6, 2e-5  # a quiet day, and a storm
 _CLEAR_EXCESS = 1.5  # reflections leak into the ionosphere's states, so a small excess is not it
 _LEARNING_S = 4.0  # for the gradient to follow an excess
@@ -10,7 +8,7 @@ _UNMODELLED_PER_M = 2e-6  # troposphere and orbits, which have no states
 
 class Baseline:
     def __init__(self) -> None:
-        self.length_m, self._ionosphere_per_m = math.nan, _IONOSPHERE_PER_M
+        self.length_m, self._ionosphere_per_m = 0.0, _IONOSPHERE_PER_M
 
     def learn(self, length_m: float, excess: float, step_s: float) -> None:
         """`excess` is the ionosphere states' mean square over that expected."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.noise import SUSPECT_DB, Misfits, NoiseLevel
+from fusion.gnss.signals import satellite_of
 from fusion.gnss.tracks import Tracks
 from fusion.gnss.view import View, range_rows, screen_or_doubt
 from fusion.navigator import Navigator
@@ -35,7 +36,8 @@ class Carriers:
     prior_sigma_m: float  # of the position, before these phases
     continuing: int  # phases that passed their gate with a known ambiguity
     slips: int
-    inflation: float = 1.0  # how much too small the position's variance may be, among reflections
+    satellites: int  # that have such a phase, or one that is usable
+    time_ns: int
 
 
 class CarrierUpdate:
@@ -59,7 +61,7 @@ class CarrierUpdate:
         if navigator.ecef_from_body is not None:  # the IMU averages epochs whose errors repeat
             repeats = min(max(1 / view.step_s - 1, 0.0), _MOST_REPEATS)
             variance += noise.lasting * view.unit * repeats
-        prior_m2 = kalman.variance(POSITION)
+        prior_m2 = navigator.variance_m2
         slips = tracks.find_slips(rows, variance, view.step_s)
 
         def linearise() -> Rows:
@@ -84,13 +86,16 @@ class CarrierUpdate:
             screened = kalman.screen(linearise(), math.inf)
         navigator.apply(screened)
         ages[keys] += 1
+        usable, continuing = trusted & ~rows["half_cycle"], known & ~slipped
         return Carriers(
             rows=rows,
             variance=variance,
             lasting=noise.lasting * view.unit + stale_m2,
-            usable=trusted & ~rows["half_cycle"],
+            usable=usable,
             position_ecef=view.origin_ecef,
             prior_sigma_m=math.sqrt(prior_m2),
-            continuing=int(np.count_nonzero(known & ~slipped)),
+            continuing=int(np.count_nonzero(continuing)),
+            satellites=len(set(satellite_of(keys[continuing | usable]).tolist())),
+            time_ns=view.time_ns,
             slips=slips,
         )

@@ -13,6 +13,7 @@ _MEMORY_S = 10.0  # a street's noise changes from block to block
 _PRIOR_SAMPLES = 20.0  # so that the first few residuals do not set the level
 _LEAST_SAMPLES = 150.0  # nothing is forgotten below this, so few satellites keep a sound level
 _LAG_NS = 950_000_000  # an error that lasts this long does not average out
+_LONGEST_LAG_NS = 31_000_000_000  # so that slow epochs show it too
 _LARGEST_SQUARE = 12.0  # times the level: one wild residual must not lift it
 _LEAST_REDUNDANCY = 0.05  # a row that nothing checks says nothing of the noise
 _LEAST_WHITE_SHARE = 0.2  # else a lasting error would be taken as known exactly
@@ -48,7 +49,7 @@ def _learn(misfits: Misfits, time_ns: int, past: Array, past_ns: Array, sums: Ar
         sums[0] += min(value * value, most) if accepted[i] else _REJECTED_SQUARE * level
         sums[1] += weight[i] if accepted[i] else 1.0
         if accepted[i] and time_ns - past_ns[key] >= _LAG_NS:
-            if time_ns - past_ns[key] < 3 * _LAG_NS:
+            if time_ns - past_ns[key] < _LONGEST_LAG_NS:
                 sums[2] += min(max(value * past[key], -most), most)
                 sums[3] += weight[i]
             past[key], past_ns[key] = value, time_ns
@@ -63,6 +64,7 @@ class NoiseLevel:
         self._past, self._past_ns = np.zeros(KEY_COUNT), np.zeros(KEY_COUNT, np.int64)
         self._time_ns = 0
         self.total, self.lasting = variance, least_lasting
+        self.experience_s = 0.0
 
     @property
     def white(self) -> float:
@@ -70,6 +72,9 @@ class NoiseLevel:
 
     def learn(self, time_ns: int, misfits: Misfits) -> None:
         keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
+        self.experience_s += (
+            min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
+        )
         self._time_ns = time_ns
         if self._sums[1] > _LEAST_SAMPLES:
             self._sums[:2] *= keep

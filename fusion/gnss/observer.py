@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.faults import Reason
 from fusion.gnss.base import Base
 from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
-from fusion.gnss.residuals import Model, corrected, residuals
+from fusion.gnss.residuals import SURFACE_M, Model, corrected, residuals
+from fusion.gnss.signals import satellite_of, system_of
 from fusion.gnss.single_point import PointFix, single_point
 from fusion.gpstime import SECOND
 from fusion.measurements import Epoch
 from fusion.settings import Settings
 
-_SURFACE_M = 6e6  # nearer the Earth's centre, a trial position has no horizon
 _LEAST_SHARED = 4  # with fewer satellites in common, the base may cost more than it gives
 _LONE_WORTH, _LONE_SPARE = 3, 8  # lone signals that match one differenced, and a margin
 
@@ -29,7 +30,7 @@ class Differenced(NamedTuple):
 class Observer:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._rover = settings, Receiver(settings.systems)
-        self.orbits, self.base = Orbits(), Base(settings.systems)
+        self.orbits, self.base = Orbits(), Base(settings)
         self.klobuchar = np.zeros(8)
         self.tag_ns = 0
         self._tracked: Array = np.empty(0)
@@ -37,18 +38,20 @@ class Observer:
     def receive(self, epoch: Epoch) -> None:
         self.tag_ns = epoch.time_ns
         self._tracked = self._rover.track(epoch.time_ns, epoch.signals)
-        self.base.catch_up(epoch.time_ns, self.orbits)
+        self.base.catch_up(epoch.time_ns, self.orbits, self.klobuchar)
+        self.base.compare(epoch.time_ns, self._tracked)
 
     def residuals(self, position_ecef: Array) -> Array:
         """The rover's own."""
-        near_surface = position_ecef @ position_ecef > _SURFACE_M**2
+        near_surface = position_ecef @ position_ecef > SURFACE_M**2
         mask = self._settings.elevation_mask_rad if near_surface else -math.pi
         model = Model(self.orbits.at(self.tag_ns), self.klobuchar, mask, True)
         return residuals(self._tracked, self.tag_ns, model, position_ecef)
 
     def difference(self, rover: Array) -> Differenced:
         base, age_s = self.base, self._settings.max_base_age_s
-        if base.position_ecef is not None and self.tag_ns - base.newest_ns <= age_s * SECOND:
+        usable = base.position_ecef is not None and not base.in_doubt
+        if usable and self.tag_ns - base.newest_ns <= age_s * SECOND:
             rows, satellites = corrected(rover, base.table, age_s)
             if satellites >= _LEAST_SHARED or _LONE_WORTH * len(rows) >= len(rover) - _LONE_SPARE:
                 return Differenced(rows, satellites, True)
@@ -58,11 +61,17 @@ class Observer:
         """From the rover's codes alone."""
         return single_point(lambda position: corrected(self.residuals(position))[0], start_ecef)
 
-    def locate_with(self, keys: Array, start_ecef: Array) -> PointFix | None:
-        """From these signals' codes, against the base if there is one."""
+    def why_alone(self) -> Reason:
+        if not self.base.newest_ns:
+            return Reason.NO_BASE
+        if self.base.in_doubt:
+            return Reason.BASE_IN_DOUBT
+        return Reason.BASE_UNPLACED if self.base.position_ecef is None else Reason.BASE_STALE
 
-        def chosen_rows(trial_ecef: Array) -> Array:
-            rows = self.difference(self.residuals(trial_ecef)).rows
-            return rows.compress(np.isin(rows["key"], keys))
-
-        return single_point(chosen_rows, start_ecef)
+    def overhead(self, rows: Array) -> int:
+        """Satellites in these rows' systems that the rover or the base has above the mask."""
+        own, table = set(satellite_of(rows["key"]).tolist()), self.base.table
+        recent = table["time_ns"] > self.tag_ns - self._settings.max_base_age_s * SECOND
+        keys = np.flatnonzero(recent & (table["elevation"] > self._settings.elevation_mask_rad))
+        systems = set(map(system_of, own))
+        return len(own | {s for s in satellite_of(keys).tolist() if system_of(s) in systems})

@@ -46,6 +46,7 @@ RESIDUAL = np.dtype(
     align=True,
 )
 MAX_BANDS = 3
+SURFACE_M = 6e6  # nearer the Earth's centre, a trial position has no horizon
 _VELOCITY_STEP_S = 0.01  # of the difference that gives a satellite's velocity
 _GEOSTATIONARY = len(SYSTEMS)  # grouped as a system of their own
 _NO_IONOSPHERE = np.zeros(8)

@@ -19,9 +19,10 @@ class PointFix:
     position_ecef: Array
     spare: int  # satellites beyond the unknowns
     rms_m: float
+    dilution: float  # the position's sigma, in its worst direction, for a metre of noise
 
 
-def _fit(rows: Array) -> tuple[Array, int, float] | None:
+def _fit(rows: Array) -> tuple[Array, int, float, float] | None:
     """Reweighted least squares on each satellite's first code, with a clock for each group."""
     rows = rows[np.unique(satellite_of(rows["key"]), return_index=True)[1]]
     groups = np.unique(rows["code_group"])
@@ -30,13 +31,16 @@ def _fit(rows: Array) -> tuple[Array, int, float] | None:
         return None
     weight = np.ones(len(rows))
     for _ in range(6):
-        step, _, rank, _ = np.linalg.lstsq(design * weight[:, None], rows["code_m"] * weight, 1e-4)
+        step, _, rank, sizes = np.linalg.lstsq(
+            design * weight[:, None], rows["code_m"] * weight, 1e-4
+        )
         misfit = np.abs(rows["code_m"] - design @ step)
         weight = 1 / np.sqrt(1 + (misfit / max(_OUTLIER_M, 2 * np.median(misfit))) ** 2)
     if rank < design.shape[1]:
         return None
     spare = len(rows) - design.shape[1]
-    return step[:3], spare, math.sqrt(np.sum((misfit * weight) ** 2) / max(spare, 1))
+    rms_m = math.sqrt(np.sum((misfit * weight) ** 2) / max(spare, 1))
+    return step[:3], spare, rms_m, 1 / sizes[-1]
 
 
 def single_point(rows_at: Callable[[Array], Array], start_ecef: Array) -> PointFix | None:
@@ -46,9 +50,9 @@ def single_point(rows_at: Callable[[Array], Array], start_ecef: Array) -> PointF
         fit = _fit(rows_at(position))
         if fit is None:
             return None
-        step, spare, rms_m = fit
+        step, spare, rms_m, dilution = fit
         position += step
         if np.linalg.norm(step) < _SETTLED_M:
             on_earth = _LOWEST_M < np.linalg.norm(position) < _HIGHEST_M
-            return PointFix(position, spare, rms_m) if on_earth else None
+            return PointFix(position, spare, rms_m, dilution) if on_earth else None
     return None

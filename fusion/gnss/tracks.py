@@ -21,6 +21,7 @@ from fusion.gnss.signals import (
 from fusion.gpstime import SECOND
 from fusion.jit import kernel
 from fusion.kalman import Kalman
+from fusion.states import PHASE_DRIFT
 
 # Slot 0 is a core state, so it stands for "none".
 TRACK = np.dtype(
@@ -38,6 +39,7 @@ TRACK = np.dtype(
         ("integer", "f8"),
         ("geometry_free_m", "f8"),
         ("trend", "f8"),  # smoothed residual in sigmas
+        ("sight_ecef", "f8", 3),  # when it was last seen
         ("held", "?"),
     ],
     align=True,
@@ -107,6 +109,20 @@ def _group_drift(table: Array, step_s: float) -> tuple[Array, Array]:
             if groups[i] == groups[j]:
                 noise[i, j] = _GROUP_DRIFT_M2PS * step_s
     return slots[:count], noise
+
+
+@kernel
+def _sight_changes(rows: Array, table: Array) -> tuple[Array, Array]:
+    """The slots of the float ambiguities, and how each would drift with a shift of the position."""
+    slots, changes, count = np.empty(len(rows), np.int64), np.empty((len(rows), 3)), 0
+    for row in rows:
+        track = table[row["key"]]
+        slots[count] = track["ambiguity"]
+        for axis in range(3):
+            changes[count, axis] = track["sight_ecef"][axis] - row["sight_ecef"][axis]
+            track["sight_ecef"][axis] = row["sight_ecef"][axis]
+        count += track["age"] > 0 and not track["held"]
+    return slots[:count], changes[:count]
 
 
 @kernel
@@ -225,6 +241,9 @@ class Tracks:
         )
         kalman.fade(keep, added)
         kalman.inflate(*_group_drift(self.table, ageing.step_s))
+        slots, changes = _sight_changes(rows, self.table)
+        if len(slots):
+            kalman.couple(slots, PHASE_DRIFT, changes)
         self._satellite_sigma_m = max(ageing.satellite_sigma_m, 1e-6)
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:

@@ -1,5 +1,6 @@
 """One rover epoch into the filter: Doppler, then code, then carrier."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -11,9 +12,9 @@ from fusion.gnss.baseline import Baseline
 from fusion.gnss.carriers import Carriers, CarrierUpdate
 from fusion.gnss.codes import CodeUpdate
 from fusion.gnss.dopplers import DopplerUpdate
+from fusion.gnss.floor import CodeFloor, lone_floor
 from fusion.gnss.noise import Weights
 from fusion.gnss.observer import Observer
-from fusion.gnss.single_point import PointFix
 from fusion.gnss.tracks import Ageing, Tracks
 from fusion.gnss.view import View
 from fusion.gpstime import SECOND
@@ -29,9 +30,8 @@ _WALK_PER_LASTING = 0.05  # a second: lasting phase errors would else be average
 _MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S, _MOVING_MPS = 12.0, 60.0, 0.5  # reflections last at rest
 _RELINEARISE_M = 3.0  # the troposphere changes with height
 _ANTENNA_M, _LASTING_TIMES = 0.0035, 1.5  # phase errors that the filter takes to average out
-_OUTVOTED_EPOCHS = 3  # one epoch's misfit may be a passing lorry
-_ELSEWHERE_M, _ELSEWHERE_RMS = 5.0, 8.0  # a single point is often this far out by itself
-_EYE = np.eye(3)
+_CANOPY_M = 0.04  # whatever weakens many signals delays them too, all alike
+_EYE, _NO_ERROR = np.eye(3), np.zeros((3, 3))
 
 
 @dataclass(slots=True)
@@ -41,24 +41,40 @@ class Outcome:
     satellites: int
     code_accepted: Array
     carriers: Carriers | None = None
-    better_fix: PointFix | None = None  # the codes agree with each other and not with the filter
+    step_s: float = 1.0
 
 
 class GnssUpdate:
     def __init__(self, settings: Settings, observer: Observer) -> None:
         self._observer, self._weights, self._baseline = observer, Weights(), Baseline()
         self._dopplers, self._codes = DopplerUpdate(settings), CodeUpdate(settings)
-        self._carriers = CarrierUpdate(settings)
+        self._carriers, self.floor, self._settings = CarrierUpdate(settings), CodeFloor(), settings
         self.tracks: Tracks | None = None
-        self._base_changes = self._previous_ns = self._clock_ns = 0
+        self._base_changes = self._previous_ns = self._clock_ns = self._based_ns = 0
+        self.shared_covariance: Array = _NO_ERROR  # of an error that no witness could show
+
+    def afresh(self) -> "GnssUpdate":
+        """For a new filter: it keeps only what is known of the receiver's clock and codes."""
+        fresh = GnssUpdate(self._settings, self._observer)
+        known = self._weights, self._dopplers, self._codes
+        fresh._weights, fresh._dopplers, fresh._codes = copy.deepcopy(known)
+        fresh._clock_ns = self._clock_ns
+        return fresh
+
+    def forget(self) -> None:
+        """Drop every state that belongs to signals, and what was learnt from their phases."""
+        if self.tracks:
+            self.tracks.forget()
+        self.tracks, self.floor, self._baseline = None, CodeFloor(), Baseline()
+        self._carriers = CarrierUpdate(self._settings)
 
     def honest(self, covariance: Array) -> Array:
         """A position's covariance, widened for errors that the filter takes to average out."""
         floor_m2 = 0.0
         if self.tracks is not None and self.tracks.differential:
             floor_m2 = _ANTENNA_M**2 + _LASTING_TIMES * self._carriers.noise.lasting
-            floor_m2 += self._baseline.unmodelled_m2
-        return np.asarray(covariance * self._codes.inflation(covariance.trace()) + _EYE * floor_m2)
+            floor_m2 += self._baseline.unmodelled_m2 + (_CANOPY_M * self.floor.weak_share) ** 2
+        return np.asarray(covariance + _EYE * floor_m2)
 
     def update(self, navigator: Navigator) -> Outcome:
         """With the epoch that the observer has just received."""
@@ -75,16 +91,21 @@ class GnssUpdate:
         step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
         self._previous_ns = time_ns
         view = View(time_ns, step_s, origin, rows, *self._weights.weigh(rows, step_s))
+        view = replace(view, overhead=observer.overhead(rows))
+        self._based_ns = time_ns if differential else self._based_ns
+        self.shared_covariance = (
+            _NO_ERROR
+            if differential
+            else lone_floor(
+                view, bool(observer.klobuchar.any()), abs(time_ns - self._based_ns) / SECOND
+            )
+        )
         self._predict(navigator, tracks, view)
         self._dopplers.update(navigator, view)
-        outcome = Outcome(time_ns, rows, satellites, self._codes.update(navigator, tracks, view))
-        if self._codes.outvoted >= _OUTVOTED_EPOCHS:
-            outcome.better_fix = self._second_opinion(navigator, view)
+        accepted = self._codes.update(navigator, tracks, view)
         view = self._relinearised(view, navigator.antenna(time_ns).position_ecef)
-        outcome.carriers = self._carriers.update(navigator, tracks, view, outcome.code_accepted)
-        if outcome.carriers is not None:
-            outcome.carriers.inflation = self._codes.inflation(navigator.kalman.variance(POSITION))
-        return outcome
+        carriers = self._carriers.update(navigator, tracks, view, accepted)
+        return Outcome(time_ns, rows, satellites, accepted, carriers, step_s)
 
     def _true_time(self, rover: Array) -> int:
         if len(rover):
@@ -100,8 +121,7 @@ class GnssUpdate:
             differential,
             changes,
         ):
-            self.tracks.forget()
-            self.tracks = None
+            self.forget()
         self.tracks = self.tracks or Tracks(navigator.kalman, differential)
         self._base_changes = changes
         return self.tracks
@@ -127,6 +147,7 @@ class GnssUpdate:
             float_walk_m2ps=walk,
         )
         tracks.predict(view.rows, ageing)
+        self.floor.predict(navigator.kalman, view, self._codes.noise, navigator.speed_mps)
 
     def _relinearised(self, view: View, position_ecef: Array) -> View:
         if math.dist(position_ecef, view.origin_ecef) > _RELINEARISE_M:
@@ -134,15 +155,3 @@ class GnssUpdate:
             if np.array_equal(rows["key"], view.rows["key"]):
                 return replace(view, rows=rows, origin_ecef=position_ecef)
         return view
-
-    def _second_opinion(self, navigator: Navigator, view: View) -> PointFix | None:
-        position = navigator.antenna(view.time_ns).position_ecef
-        fix = self._observer.locate_with(view.rows["key"][view.direct], position)
-        if fix is None or fix.spare < 2:
-            return None
-        sigma_m = math.sqrt(navigator.kalman.variance(POSITION))
-        least_m = max(_ELSEWHERE_M, 3 * sigma_m, _ELSEWHERE_RMS * fix.rms_m)
-        if math.dist(fix.position_ecef, position) < least_m:
-            return None
-        self._codes.outvoted = 0
-        return fix

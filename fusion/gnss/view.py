@@ -25,6 +25,7 @@ class View:
     clear: Array  # variance at unit noise level, by elevation alone
     unit: Array  # and with the signal's weakness
     weakness_db: Array
+    overhead: int = 1  # satellites that an open sky would give
 
     @property
     def direct(self) -> Array:

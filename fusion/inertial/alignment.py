@@ -6,21 +6,18 @@ from collections import deque
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.faults import Doubt
 from fusion.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef_from_enu, gravity_ecef
 from fusion.gpstime import SECOND
-from fusion.navigator import Navigator
+from fusion.navigator import Alignment, Navigator
 from fusion.states import POSITION, VELOCITY
 
 _WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND  # longer drifts, shorter is noisy
-_LEAST_SPEED_MPS, _WORST_COURSE_RAD = 2.0, 0.2  # a slow or noisy course is no heading
+_LEAST_SPEED_MPS, _WORST_COURSE_RAD = 0.45, 0.1  # a slow or noisy course is no heading
 _SIDESLIP_RAD = math.radians(2.0)  # the body need not point along its course
 _COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1  # a worse north would outrun the linear model
 _LONGEST_GAP_S = 0.2  # a longer gap in the samples hides a turn
 _RESTING_MPS, _NEVER_RESTING_MPS = 0.05, 0.4  # a crawl must not be averaged as rest
 _BIAS_SIGMA_RPS, _BIAS_REST_S = math.radians(0.05), 3.0  # what so long a rest shows of a gyro
-_ONE_G_SHARE, _UPRIGHT_SHARE = 0.15, 0.8  # beyond any slope or scale error: a wrong config
-_LEAST_GAIN_MPS, _BACKWARD_SHARE = 0.8, 0.4  # a smaller push could be the road's slope
 _EARTH_RATE_ECEF = np.array([0.0, 0.0, EARTH_RATE_RPS])
 
 
@@ -35,14 +32,16 @@ class Aligner:
         self._fixes: deque[tuple[int, Array, float]] = deque(maxlen=200)
         self._rest_sum, self._rest_count = np.zeros(6), 0
         self._resting = False
-        self._rested_ns = self._failures = 0
 
-    def observe(self, navigator: Navigator) -> None:
-        """Call after each GNSS update that was made without an attitude."""
+    def observe(self, navigator: Navigator, direction: int) -> Alignment | None:
+        """Call after each update of a navigator that has no attitude.
+
+        `direction` is 1 if the vehicle is known to be going forwards, -1 backwards, and else 0.
+        """
         now_ns, imu = navigator.time_ns, navigator.imu
         if now_ns - imu.newest_ns > SECOND // 10:
             self._fixes.clear()
-            return
+            return None
         sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
         if self._fixes:
             self._note_rest(
@@ -51,13 +50,11 @@ class Aligner:
         self._fixes.append((now_ns, navigator.kalman.state[VELOCITY].copy(), sigma_mps))
         while len(self._fixes) > 2 and now_ns - self._fixes[1][0] >= _WINDOW_NS:
             self._fixes.popleft()
-        if navigator.speed_mps > max(_LEAST_SPEED_MPS, sigma_mps / _WORST_COURSE_RAD):
-            self._from_motion(navigator)
-        elif self._resting and self._rest_count * imu.period_s > _COMPASS_S:
-            self._from_earth_rate(navigator)
-        if navigator.ecef_from_body is not None:
-            self._fixes.clear()
-            self._rest_sum, self._rest_count = np.zeros(6), 0
+        if direction and navigator.speed_mps > _LEAST_SPEED_MPS:
+            return self._from_motion(navigator, direction)
+        if self._resting and self._rest_count * imu.period_s > _COMPASS_S:
+            return self._from_earth_rate(navigator)
+        return None
 
     def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
         was_resting = self._resting
@@ -67,7 +64,6 @@ class Aligner:
         if self._resting and was_resting:
             self._rest_sum += samples.sum(axis=0)
             self._rest_count += len(samples)
-            self._rested_ns = navigator.time_ns
         elif self._resting:
             self._rest_sum, self._rest_count = np.zeros(6), 0
 
@@ -78,16 +74,16 @@ class Aligner:
             return self._rest_sum[3:] / self._rest_count, _BIAS_SIGMA_RPS
         return None
 
-    def _from_motion(self, navigator: Navigator) -> None:
+    def _from_motion(self, navigator: Navigator, direction: int) -> Alignment | None:
         (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = (
             self._fixes[0],
             self._fixes[-1],
         )
         if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
-            return
+            return None
         steps = navigator.trajectory(np.eye(3), start_ns)
         if steps["span_s"][1:].max() > _LONGEST_GAP_S:
-            return
+            return None
         seconds = (now_ns - start_ns) / SECOND
         position = navigator.kalman.core()[POSITION]
         force_body = np.einsum(
@@ -97,21 +93,24 @@ class Aligner:
             -np.diff(steps["time_s"]),
         )
         force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
-        if abs(np.linalg.norm(force_body) / np.linalg.norm(force_ecef) - 1) > _ONE_G_SHARE:
-            navigator.imu_fault = Doubt.IMU_NOT_ONE_G
-            return
-        if force_body[2] < _UPRIGHT_SHARE * np.linalg.norm(force_body):
-            navigator.imu_fault = Doubt.IMU_NOT_UPRIGHT
-            return
-        speed = navigator.speed_mps
-        reversing = self._reversing(force_body[0], speed - np.linalg.norm(start_velocity), seconds)
-        if (
-            navigator.imu_fault == Doubt.IMU_DISAGREES
-        ):  # perhaps the last guess at the direction was wrong
-            self._failures += 1
-            reversing = self._failures % 3 == 2 if reversing is None else reversing
-        travel_body = np.cross(steps[1]["rate_body"], navigator.settings.antenna_xyz_m)
-        travel_body[0] += -speed if reversing else speed
+        # The course and the body's travel, each summed over the window, since a slow one is noisy.
+        course_ecef, travel_body, variance = np.zeros(3), np.zeros(3), 0.0
+        for time_ns, earlier, earlier_sigma in self._fixes:
+            if earlier @ velocity > 0 and (speed := math.hypot(*earlier)) > 2 * earlier_sigma:
+                step = steps[
+                    max(
+                        int(np.searchsorted(-steps["time_s"], (now_ns - time_ns) / SECOND - 1e-6)),
+                        1,
+                    )
+                ]
+                travel = np.cross(step["rate_body"], navigator.settings.antenna_xyz_m)
+                travel[0] += direction * speed
+                course_ecef += earlier / earlier_sigma**2
+                travel_body += step["ecef_from_body"] @ travel / earlier_sigma**2
+                variance += earlier_sigma**-2
+        course_rad = math.sqrt(variance) / max(math.hypot(*course_ecef), 1e-9)
+        if not 0 < course_rad < _WORST_COURSE_RAD:
+            return None
         bias = self._gyro_bias(navigator)
         sigmas = navigator.settings.imu.initial_sigmas
         tilt = math.hypot(
@@ -119,24 +118,11 @@ class Aligner:
             sigmas[3] * seconds,
             2 * math.hypot(sigma, start_sigma) / STANDARD_GRAVITY / seconds,
         )
-        attitude = _triad(force_ecef, velocity) @ _triad(force_body, travel_body).T
-        heading = math.hypot(2 * sigma / speed, _SIDESLIP_RAD)
-        navigator.gain_attitude(attitude, _covariance(position, tilt, heading), bias)
+        attitude = _triad(force_ecef, course_ecef) @ _triad(force_body, travel_body).T
+        heading = math.hypot(2 * course_rad, _SIDESLIP_RAD, navigator.settings.imu_angle_sigma_rad)
+        return Alignment(attitude, _covariance(position, tilt, heading), bias)
 
-    def _reversing(self, pushed_mps: float, gained_mps: float, seconds: float) -> bool | None:
-        """Told from the push along the body beyond what the slope gave at rest, if that is known."""
-        if (
-            not self._rest_count
-            or self._fixes[-1][0] - self._rested_ns > 3 * _WINDOW_NS
-            or gained_mps < _LEAST_GAIN_MPS
-        ):
-            return None
-        return bool(
-            pushed_mps - self._rest_sum[0] / self._rest_count * seconds
-            < -_BACKWARD_SHARE * gained_mps
-        )
-
-    def _from_earth_rate(self, navigator: Navigator) -> None:
+    def _from_earth_rate(self, navigator: Navigator) -> Alignment | None:
         position, settings = navigator.kalman.core()[POSITION], navigator.settings
         up = ecef_from_enu(position)[:, 2]
         seconds = self._rest_count * navigator.imu.period_s
@@ -149,7 +135,8 @@ class Aligner:
         if heading < _WORST_COMPASS_RAD and only_earth:
             attitude = _triad(up, _EARTH_RATE_ECEF) @ _triad(mean[:3], mean[3:]).T
             tilt = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3
-            navigator.gain_attitude(attitude, _covariance(position, tilt, 1.5 * heading), None)
+            return Alignment(attitude, _covariance(position, tilt, 1.5 * heading))
+        return None
 
 
 def _covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:

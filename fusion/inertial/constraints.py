@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.faults import Doubt
 from fusion.frames import EARTH_RATE_RPS, gravity_ecef, skew
 from fusion.gpstime import SECOND
 from fusion.navigator import Navigator
@@ -15,7 +14,6 @@ from fusion.states import ACCEL_BIAS, ATTITUDE, AXLE, GYRO_BIAS, POSITION, VELOC
 INTERVAL_NS = SECOND // 2  # more often, the constraints' errors would no longer be independent
 _GATE = 3.5  # sigmas: a skid or a kerb must not bend the attitude
 _LEAST_SAMPLES = 5  # fewer cannot show that the IMU is quiet
-_FASTEST_REVERSE_MPS = 7.0  # faster, it is the IMU that is turned round
 _MAYBE_RESTING_MPS = 0.5  # above it the test for rest is not worth making
 _CREEP_MPS, _MOST_SPEED_SIGMA_MPS = 0.02, 0.15  # a slow crawl must not pass for rest
 _RESTING_MPS2, _SHAKING_MPS2 = 0.015, 0.3  # nor a gentle start, nor a rough road
@@ -35,9 +33,6 @@ def constrain(navigator: Navigator, ecef_from_body: Array) -> None:
         if screened.accepted.all():
             navigator.apply(screened)
             return
-    # An IMU turned half round fits the satellites as well as a car that reverses.
-    if navigator.kalman.state[VELOCITY] @ ecef_from_body[:, 0] < -_FASTEST_REVERSE_MPS:
-        navigator.imu_fault = Doubt.IMU_BACKWARDS
     if navigator.settings.wheeled:
         navigator.update(axle_rows(navigator, ecef_from_body), _GATE)
 

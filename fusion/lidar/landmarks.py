@@ -13,7 +13,7 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.jit import kernel
 from fusion.screening import Rows
-from fusion.states import ATTITUDE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, VELOCITY
+from fusion.states import ATTITUDE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER, VELOCITY
 
 LANDMARK = np.dtype(
     [
@@ -24,13 +24,16 @@ LANDMARK = np.dtype(
         ("value", "f8", 3),  # d, a, b
         ("covariance", "f8", (3, 3)),  # filled in when it leaves the filter
         ("scatter", "f8"),  # mean square of its residuals, in sigmas
+        ("wander", "f8", 3),  # variance that each value gains for a metre driven
+        ("movable", "?"),  # the size of a vehicle
         ("slots", "i8", 3),
         ("tile", "i8"),
         ("seen_ns", "i8"),
         ("hits", "i8"),
         ("misses", "i8"),
         ("name", "i8"),
-    ]
+    ],
+    align=True,
 )
 _LEAST_ALIGNMENT = math.cos(math.radians(5))  # turned further, it is another surface
 _OVERLAP_M = 1.0  # a wider gap between extents may be between two buildings
@@ -39,7 +42,8 @@ _RANGE_FLOOR_M, _ANGLE_FLOOR_RAD = 0.005, 2e-4
 _ROAD_TILT_FLOOR_RAD = 3e-3  # each view of a cambered tile has a slope of its own
 _LEAST_SPREAD_M2 = 1e-4  # no LiDAR's ranges are better, however thin one fit looks
 _SCATTER_WEIGHT = 8.0  # an uneven surface errs alike for about this many scans
-_V, _A, _L = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start
+_VIEW_M = 20.0  # driven, after which another part of a rough surface is what is seen
+_V, _A, _L, _P = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start, LIDAR_LEVER.start
 
 
 class Viewpoint(NamedTuple):
@@ -128,6 +132,12 @@ def note_sightings(
         _relate(planes, k, landmarks, match[k], seen)
         landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
         landmark["hits"] += 1
+        for part in range(3):
+            lever_m2 = planes[k]["spread_m2"][part - 1] if part else 1.0
+            wander = max(planes[k]["rough_m2"], 0.0) / lever_m2 / _VIEW_M
+            landmark["wander"][part] += (wander - landmark["wander"][part]) / min(
+                landmark["hits"], 5
+            )
         inflation = max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
         landmark["scatter"] += 0.1 * (misfit[k] ** 2 * inflation - landmark["scatter"])
         for a in range(2):
@@ -147,7 +157,8 @@ def _fill(
         _relate(planes, k, landmarks, match[k], seen)
         value, axes, range2 = landmark["value"], landmark["axes_ecef"], 0.0
         for i in range(3):
-            normal[i] = axes[2, i] + value[1] * axes[0, i] + value[2] * axes[1, i]
+            # The first estimate: were it to move with the slopes, a plane would seem to tell its own place.
+            normal[i] = axes[2, i]
             range2 += (plane["centroid"][i] - sensor_ecef[i]) ** 2
         noise_m2 = max(plane["spread_m2"][2], _LEAST_SPREAD_M2) / plane["points"]
         noise_m2 += _RANGE_FLOOR_M**2 + _ANGLE_FLOOR_RAD**2 * range2
@@ -174,6 +185,8 @@ def _fill(
                 if part == 0:
                     core[row, i], core[row, _V + i] = normal[i], normal[i] * plane["time_s"]
                     late += normal[i] * state[_V + i]
+                    for c in range(3):
+                        core[row, _P + c] += normal[i] * ecef_from_body[i, c]
             core[row, IMU_DELAY], core[row, LIDAR_DELAY] = late, -late
             if part == 0:
                 innovation[row] -= value[0]
@@ -183,9 +196,11 @@ def _fill(
                 variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["tile"] else 0.0
 
 
-def plane_rows(planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint) -> Rows:
+def plane_rows(
+    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, slots: int = 3
+) -> Rows:
     """Three rows a plane, which hold all that its points say about the landmark `match` names."""
-    rows = Rows.zeros(3 * len(planes), 3)
+    rows = Rows.zeros(3 * len(planes), slots)
     out = rows.innovation, rows.variance, rows.core, rows.slots, rows.weights
     _fill(planes, match, landmarks, viewpoint, out)
     return rows

@@ -29,6 +29,7 @@ from fusion.lidar.cells import (
 )
 from fusion.measurements import RangeImage
 
+LASER_GROUPS = 16  # a unit with more beams shares each group's errors among several
 PLANE = np.dtype(
     [
         ("centroid", "f8", 3),
@@ -36,6 +37,9 @@ PLANE = np.dtype(
         ("spread_m2", "f8", 3),
         ("low_m", "f8", 2),  # extent along the two axes, from the centroid
         ("high_m", "f8", 2),
+        ("rough_m2", "f8"),  # of the surface itself, beyond the noise of its points
+        # How its offset and two slopes change with each laser's errors of range, then of elevation
+        ("lasers", "f8", (3, 2 * LASER_GROUPS)),
         ("points", "f8"),
         ("top_m", "f8"),
         ("tick", "f8"),  # the mean of its cells'
@@ -55,6 +59,8 @@ _NEAREST_M = 0.5  # a plane through the sensor is a sheet of beams, not a surfac
 _OVERHEAD_M, _BELOW_M = 0.5, -0.3  # level cells above are a ceiling; only those below can be road
 _FLOOR_COSINE, _ROAD_COSINE = 0.8, 0.96  # floors are left to the tiles; steeper is not a road
 _TILE_SHARE = 0.7  # a tile with more outliers holds a kerb or a car
+
+_UP = np.array([0.0, 0.0, 1.0])
 
 Equation = tuple[float, float, float, float]  # the normal and the offset
 
@@ -190,6 +196,36 @@ def _finish(field: _Field, members: Array, count: int, is_road: np.bool_, out: A
 
 
 @kernel
+def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: Array) -> None:
+    """Fill in each plane's roughness and `lasers`. `axis` is that of the LiDAR's spin."""
+    for k in range(len(planes)):
+        planes[k]["rough_m2"] = 0.0
+        planes[k]["lasers"][:] = 0.0
+    for i in range(len(cells)):
+        if not 0 < owner[i] <= len(planes):
+            continue
+        plane, cell, group = planes[owner[i] - 1], cells[i], i // width % LASER_GROUPS
+        axes, centre, lasers = plane["axes"], plane["centroid"], plane["lasers"]
+        x, y, z, a, b, c = cell[X], cell[Y], cell[Z], axes[2, 0], axes[2, 1], axes[2, 2]
+        distance, share = math.sqrt(x * x + y * y + z * z), cell[COUNT] / plane["points"]
+        by_range = (a * x + b * y + c * z) / distance
+        rise = (axis[0] * x + axis[1] * y + axis[2] * z) / distance
+        by_angle = distance * (a * axis[0] + b * axis[1] + c * axis[2] - rise * by_range)
+        by_angle /= math.sqrt(max(1 - rise * rise, 0.01))
+        x, y, z = x - centre[0], y - centre[1], z - centre[2]
+        for part in range(3):
+            weight = share
+            if part:
+                along = x * axes[part - 1, 0] + y * axes[part - 1, 1] + z * axes[part - 1, 2]
+                weight *= along / plane["spread_m2"][part - 1]
+            lasers[part, group] += weight * by_range
+            lasers[part, LASER_GROUPS + group] += weight * by_angle
+        within = a * a * cell[XX] + b * b * cell[YY] + c * c * cell[ZZ]
+        within += 2 * (a * b * cell[XY] + a * c * cell[XZ] + b * c * cell[YZ])
+        plane["rough_m2"] += share * ((a * x + b * y + c * z) ** 2 - within / (cell[COUNT] - 1))
+
+
+@kernel
 def _structures(field: _Field, out: Array) -> int:
     cells, width, steep, owner, random, fit = field
     members = np.empty(len(cells), np.int64)
@@ -252,10 +288,13 @@ def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
     return found
 
 
-def extract_planes(image: RangeImage, place_m: Array, seed: int) -> tuple[Array, Array]:
+def extract_planes(
+    image: RangeImage, place_m: Array, seed: int, axis: Array = _UP
+) -> tuple[Array, Array]:
     """PLANE rows, and for each cell the number of its plane counted from 1.
 
-    `place_m` is where the sensor stands in the level frame that fixes the tiles.
+    `place_m` is where the sensor stands in the level frame that fixes the tiles, and `axis` is that
+    of its spin.
     """
     cells = make_cells(image.points_lidar, image.range_m, image.ticks)
     width = image.range_m.shape[1] // CELL_COLUMNS
@@ -265,5 +304,6 @@ def extract_planes(image: RangeImage, place_m: Array, seed: int) -> tuple[Array,
     random = np.array([seed], np.int64)
     field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
     out = out[: _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)]
+    _sensitivities(cells, width, owner, axis, out)
     out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
     return out, owner

@@ -6,8 +6,9 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gpstime import SECOND
-from fusion.lidar.landmarks import LANDMARK
+from fusion.lidar.landmarks import LANDMARK, Viewpoint, plane_rows
 from fusion.lidar.plane_map import PlaneMap
+from fusion.lidar.planes import LASER_GROUPS
 from fusion.navigator import Navigator
 from fusion.screening import Rows
 from fusion.states import CORE, POSITION
@@ -23,7 +24,21 @@ _DRIFT_M2PM = 0.0003**2  # the vehicle and all its planes drift together, which 
 _STORED_HITS, _STORED_SIGMA_M = 5, 0.15  # a worse plane would mislead when it is seen again
 _RECALL_INFLATION = 4.0  # it is seen from elsewhere the second time
 _SHARED_SIGMAS, _SHARED_REACH_M = 1.5, 200.0  # stored neighbours share the error of one pose
+_RECALL_SIGMA_M = 0.1  # from a worse position, the stored plane that matches may be the next facade
 _RECALL_AFTER_NS = 30 * SECOND  # sooner, a stored plane shares its error with the present state
+_RANGE_SIGMA_M, _ELEVATION_SIGMA_RAD = 0.015, math.radians(0.05)  # of one laser
+_FACING, _SLIDE_SHARE = 0.15, 0.3  # the sine of a plane's angle; and of the distance driven
+_CREEP_M2PS = 0.01**2  # a vehicle can creep too slowly for any gate
+
+
+def _weak_leaning(normals: Array) -> Array:
+    """How far each normal leans along a direction that no plane faces; else zeros.
+
+    In a tube, a bend or a ramp would give the distance driven, but a centimetre of bow is then a
+    metre of error. So the planes are let slide together that way.
+    """
+    leaning = normals @ np.linalg.eigh(normals.T @ normals)[1][:, 0]
+    return np.asarray(leaning * (np.abs(leaning).max(initial=0.0) < _FACING))
 
 
 class PlaneStates:
@@ -34,6 +49,17 @@ class PlaneStates:
         # How far the map is out hereabouts, in units of its own sigma.
         self._map_error = np.array(navigator.kalman.add(3))
         navigator.kalman.restart(self._map_error, 0.0, 1.0)
+        self.lasers = np.array(navigator.kalman.add(2 * LASER_GROUPS))  # measured less true
+        sigmas = np.repeat([_RANGE_SIGMA_M, _ELEVATION_SIGMA_RAD], LASER_GROUPS)
+        navigator.kalman.restart(self.lasers, 0.0, np.diag(sigmas**2))
+
+    def rows(self, planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint) -> Rows:
+        """`plane_rows`, with the lasers' errors."""
+        rows = plane_rows(planes, match, landmarks, viewpoint, 3 + len(self.lasers))
+        by_laser = planes["lasers"].reshape(-1, len(self.lasers))
+        rows.innovation += by_laser @ self._navigator.kalman.state[self.lasers]
+        rows.slots[:, 3:], rows.weights[:, 3:] = self.lasers, -by_laser
+        return rows
 
     def worth_adopting(self, planes: Array, known: Array, sensor_ecef: Array) -> Array:
         """As many new planes as there is room for: large ones, and ones that face a new way."""
@@ -57,9 +83,13 @@ class PlaneStates:
         """Add the planes to the state, correlated with the pose that placed them ((39), (40))."""
         kalman, now_ns = self._navigator.kalman, self._navigator.time_ns
         slots = np.array(kalman.add(3 * len(planes)))
-        kalman.derive(slots, 0.0, slice(CORE), -rows.core, np.diag(rows.variance))
+        sources, jacobian = np.r_[:CORE, self.lasers], -np.hstack([rows.core, rows.weights[:, 3:]])
+        kalman.derive(slots, rows.innovation, sources, jacobian, np.diag(rows.variance))
         stored, match = self.map.find(planes, sensor_ecef)
-        recall = self._navigator.settings.recall_planes
+        recall = (
+            self._navigator.settings.recall_planes
+            and self._navigator.variance_m2 < _RECALL_SIGMA_M**2
+        )
         taken = set(self.landmarks["name"].tolist())
         for k, own in enumerate(slots.reshape(-1, 3)):
             self._names += 1
@@ -85,16 +115,22 @@ class PlaneStates:
             slots, values, self._map_error, link, _RECALL_INFLATION * stored["covariance"]
         )
 
-    def age(self, driven_m: float) -> None:
-        kalman, offsets = self._navigator.kalman, self.landmarks["slots"][:, 0]
-        together = np.vstack([np.eye(3), -self.landmarks["axes_ecef"][:, 2]])
-        wander = np.diag(np.r_[np.zeros(3), np.full(len(offsets), _WANDER_M2PM)])
-        kalman.inflate(
-            np.r_[POSITION, offsets], driven_m * (wander + _DRIFT_M2PM * together @ together.T)
+    def age(self, driven_m: float, seconds: float) -> None:
+        kalman, landmarks = self._navigator.kalman, self.landmarks
+        together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
+        offsets = landmarks["slots"][:, 0]
+        slide = (
+            np.r_[np.zeros(3), _weak_leaning(landmarks["axes_ecef"][:, 2])]
+            * _SLIDE_SHARE
+            * driven_m
         )
-        keep = np.ones(len(kalman.state))
+        drift = _DRIFT_M2PM * driven_m * together @ together.T
+        kalman.inflate(np.r_[POSITION, offsets], drift + np.outer(slide, slide))
+        keep, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
+        added[landmarks["slots"]] = landmarks["wander"] * driven_m
+        added[offsets] += _WANDER_M2PM * driven_m + _CREEP_M2PS * seconds * landmarks["movable"]
         keep[self._map_error] = math.exp(-driven_m / _SHARED_REACH_M)
-        kalman.fade(keep, 1 - keep**2)
+        kalman.fade(keep, added + 1 - keep**2)
 
     def retire(self, sensor_ecef: Array) -> None:
         landmarks, kalman = self.landmarks, self._navigator.kalman
@@ -109,6 +145,8 @@ class PlaneStates:
             landmark["covariance"] = covariance = kalman.covariance[slots[:, None], slots]
             if moved[k]:
                 self.map.discard(landmark)
+            elif landmark["movable"][0]:
+                pass
             elif landmark["hits"][0] >= _STORED_HITS and covariance[0, 0] < _STORED_SIGMA_M**2:
                 self.map.store(landmark)
             kalman.drop(slots.tolist())

@@ -56,7 +56,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     observed = bool(evidence.base_epochs or stream.counts["undated"])
     finding = f"{url} gives {evidence.per_second(Sensor.BASE):.0f} bytes a second, messages {kinds}"
     yield judge(observed, "caster", finding, "Choose a mount point with MSM4 to MSM7, or 1004.")
-    place = frontend.station.position_ecef if frontend.station else None
+    place = frontend.base_ecef
     if place is None:
         yield Verdict(
             "WARN",

@@ -1,110 +1,54 @@
-"""`calibrate`: the filter's own LiDAR states, started wide and run twice over a drive."""
+"""`calibrate`: the config lines that a drive shows to be right."""
 
-import math
-from dataclasses import dataclass, replace
+from pathlib import Path
 
-import numpy as np
-
+from daemon.files.kinds import FileKind, kind_of
+from daemon.files.recording import Recording
 from daemon.logs import set_up_logging
-from drivers.messages import words
-from fusion.arrays import Array
-from fusion.faults import Doubt
-from fusion.frames import rotation, to_rpy
-from fusion.gpstime import SECOND
-from fusion.settings import Settings
-from fusion.states import LIDAR_ANGLES, LIDAR_DELAY
-from planefix.commands.process import Task
-from planefix.commands.terminal import Progress, progress
+from daemon.pipeline.playback import Playback
+from drivers.imu_csv import ForceUnitError
+from fusion.settings import Mode
+from planefix.calibration.amendments import Amendments
+from planefix.calibration.search import Calibration, Search
+from planefix.commands.process import Given, files_config
+from planefix.commands.terminal import progress
 
-_ANGLE_PRIOR_RAD, _DELAY_PRIOR_S = math.radians(3), 0.05
-_USEFUL_DEG, _USEFUL_S = 0.1, 0.002
-# The filter's own sigmas leave out errors of the lever arms, which it takes as given.
-_CAUTION, _FLOOR_DEG = 2.0, 0.01
-_STATES = slice(LIDAR_ANGLES.start, LIDAR_DELAY + 1)
+_ADVICE = "# Drive a few minutes past buildings with an RTK fix, with turns, stops and starts."
 
 
-@dataclass(frozen=True)
-class Calibration:
-    rpy_deg: Array
-    rpy_sigma_deg: Array
-    delay_s: float
-    delay_sigma_s: float
-    fixed_seconds: float  # with planes in use
+def _open(given: Given, config_path: Path | None) -> tuple[Playback, Amendments]:
+    try:
+        task = given.task(config_path, Mode.RLI_A)
+    except ForceUnitError as error:
+        if error.unit is None:
+            raise
+        config = files_config(config_path, Mode.RLI_A, given.base_ecef, given.date)
+        found = Amendments(config)
+        found.set("imu.csv.accel_unit", error.unit)
+        return Recording(given.inputs(), found.config), found
+    return task.source, Amendments(task.config)
 
 
-def _one_pass(
-    task: Task, settings: Settings, tell: Progress, done: float
-) -> tuple[Array, Array, float]:
-    """The four states where they were best known, and their covariance."""
-    state, covariance = np.zeros(4), np.diag([_ANGLE_PRIOR_RAD**2] * 3 + [_DELAY_PRIOR_S**2])
-    seconds: set[int] = set()
-    for result in task.source.run(settings, None, True):
-        tell(done + task.source.fraction / 2)
-        seconds.update(
-            s.time_ns // SECOND
-            for s in result.solutions
-            if s.diagnostics.planes and not s.diagnostics.reason
-        )
-        if (snapshot := result.snapshot) and np.trace(
-            snapshot.covariance[_STATES, _STATES]
-        ) <= np.trace(covariance):
-            state, covariance = snapshot.state[_STATES], snapshot.covariance[_STATES, _STATES]
-    return state, covariance, len(seconds)
+def _report(result: Calibration, with_lidar: bool) -> int:
+    aids = "both a fix and LiDAR planes" if with_lidar else "a fix"
+    print(f"# From {result.fixed_s} s with {aids}. Uncertainties are one sigma.")
+    print("\n".join(result.found.lines() or ["# It shows nothing to change."]))
+    hidden = {k: v for k, v in result.hidden.items() if v and (with_lidar or k != "LiDAR")}
+    for sensor, names in hidden.items():
+        print(f"# This drive cannot show the {', '.join(names)} of the {sensor}.")
+    # Only hills show the antenna's height, so a drive is complete without it.
+    wanting = "LiDAR" in hidden if with_lidar else hidden not in ({}, {"antenna": ["z"]})
+    if wanting:
+        print(_ADVICE)
+    return int(wanting or bool(result.found.remarks))
 
 
-def estimate(task: Task, tell: Progress = lambda _: None) -> Calibration:
-    wide = replace(
-        task.config.settings(),
-        lidar_angle_sigma_rad=_ANGLE_PRIOR_RAD,
-        lidar_delay_sigma_s=_DELAY_PRIOR_S,
-    )
-    mounted, delay_s = wide.vehicle_from_lidar, 0.0
-    for half in (0.0, 0.5):  # the second pass is linearised about the first one's answer
-        settings = replace(wide, vehicle_from_lidar=mounted, lidar_delay_s=delay_s)
-        state, covariance, seconds = _one_pass(task, settings, tell, half)
-        mounted, delay_s = rotation(state[:3]) @ mounted, float(state[3]) if seconds else delay_s
-    rpy = np.array(to_rpy(mounted))
-    # Rates of roll, pitch and yaw turn the sensor about these axes of the vehicle.
-    axes = np.column_stack([mounted[:, 0], [-math.sin(rpy[2]), math.cos(rpy[2]), 0], [0, 0, 1]])
-    to_angles = np.linalg.pinv(axes)
-    sigmas = np.degrees(np.sqrt(np.diag(to_angles @ covariance[:3, :3] @ to_angles.T)))
-    given = np.array(task.config.mounting.lidar.rpy_deg)
-    rpy_deg = given + (np.degrees(rpy) - given + 180) % 360 - 180
-    return Calibration(
-        rpy_deg,
-        np.hypot(_CAUTION * sigmas, _FLOOR_DEG),
-        delay_s,
-        _CAUTION * math.sqrt(covariance[3, 3]),
-        seconds,
-    )
-
-
-def run(task: Task) -> int:
-    set_up_logging(muted=words(Doubt.LIDAR_TURNED))
+def run(given: Given, config_path: Path | None) -> int:
+    source, found = _open(given, config_path)
+    from_table = given.imu is not None and kind_of(given.imu) == FileKind.TEXT
+    set_up_logging(muted=True)  # most passes are made with a config that is known to be wrong
     with progress("calibrating") as tell:
-        found = estimate(task, tell)
-    mount, lidar = task.config.mounting.lidar, task.config.lidar
-    shown = (found.rpy_sigma_deg <= _USEFUL_DEG) & (found.fixed_seconds > 0)
-    timed = found.delay_sigma_s <= _USEFUL_S and found.fixed_seconds > 0
-    print(
-        f"# From {found.fixed_seconds:.0f} s with both a fix and LiDAR planes. Uncertainties are one sigma."
+        result = Search(source, found, tell).run(from_table)
+    return _report(
+        result, bool(given.lidar or (given.capture and (result.scans or source.config.lidar)))
     )
-    if shown.any():
-        angles = ", ".join(
-            f"{angle:.3f}" for angle in np.where(shown, found.rpy_deg, mount.rpy_deg)
-        )
-        sigmas = ", ".join(
-            f"{sigma:.3f}" if good else "unchanged"
-            for sigma, good in zip(found.rpy_sigma_deg, shown, strict=True)
-        )
-        print(
-            f"mounting:\n  lidar: {{xyz: {list(mount.xyz)}, rpy_deg: [{angles}]}}  # +/- {sigmas} deg"
-        )
-    if timed:
-        offset_s = (lidar.time_offset_s if lidar else 0.0) - found.delay_s
-        print(f"lidar:\n  time_offset_s: {offset_s:.4f}  # +/- {found.delay_sigma_s:.4f} s")
-    names = ("roll", "pitch", "yaw", "clock offset")
-    if hidden := [name for name, good in zip(names, (*shown, timed), strict=True) if not good]:
-        print(f"# This drive cannot show the {', '.join(hidden)}.")
-        print("# Drive a few minutes past buildings with an RTK fix, with turns, stops and starts.")
-    return 1 if hidden else 0

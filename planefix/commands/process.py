@@ -47,6 +47,22 @@ class Task:
     files: list[Path]  # that it reads
 
 
+def files_config(
+    config_path: Path | None,
+    mode: str | None,
+    base_ecef: tuple[float, float, float] | None,
+    date: datetime | None,
+) -> Config:
+    config = load_config(config_path).with_mode(Mode(mode) if mode else None)
+    base_ecef = base_ecef or config.gnss.base_ecef
+    if base_ecef and not 6.34e6 < math.hypot(*base_ecef) < 6.39e6:
+        raise InputError("the base position is not on the Earth's surface; give ECEF metres")
+    gnss = config.gnss.model_copy(
+        update={"base_ecef": base_ecef, "date": date.date() if date else config.gnss.date}
+    )
+    return config.model_copy(update={"gnss": gnss})
+
+
 def from_files(
     inputs: Inputs,
     config_path: Path | None,
@@ -55,14 +71,7 @@ def from_files(
     date: datetime | None = None,
 ) -> Task:
     set_up_logging()
-    config = load_config(config_path).with_mode(Mode(mode) if mode else None)
-    base_ecef = base_ecef or config.gnss.base_ecef
-    if base_ecef and not 6.34e6 < math.hypot(*base_ecef) < 6.39e6:
-        raise InputError("the base position is not on the Earth's surface; give ECEF metres")
-    gnss = config.gnss.model_copy(
-        update={"base_ecef": base_ecef, "date": date.date() if date else config.gnss.date}
-    )
-    config = config.model_copy(update={"gnss": gnss})
+    config = files_config(config_path, mode, base_ecef, date)
     files = [*inputs.files(), config_path]
     return Task(inputs.rover.name, config, Recording(inputs, config), list(filter(None, files)))
 
@@ -96,10 +105,12 @@ class Given:
         others = self.rover, self.base, self.nav, self.imu, self.lidar, self.base_ecef, self.date
         if self.capture and not any(others):
             return from_capture(self.capture, config_path, mode)
+        return from_files(self.inputs(), config_path, mode, self.base_ecef, self.date)
+
+    def inputs(self) -> Inputs:
         if self.capture or not self.rover:
             raise InputError("give either a capture, or --rover with the other inputs of solve")
-        inputs = Inputs(self.rover, self.base, tuple(self.nav or ()), self.imu, self.lidar)
-        return from_files(inputs, config_path, mode, self.base_ecef, self.date)
+        return Inputs(self.rover, self.base, tuple(self.nav or ()), self.imu, self.lidar)
 
 
 def output_paths(*paths: Path | None) -> Paths:

@@ -11,7 +11,7 @@ from daemon.config import Gnss, Imu, Mounting, Positive, Section, Triple, key
 
 class Leg(Section):
     length_m: float = key(100, "Along the road", ge=5, le=20_000)
-    speed_mps: float = key(8, "Cruising speed", ge=1, le=30)
+    speed_mps: float = key(8, "Cruising speed", ge=0.5, le=30)
     turn_deg: float = key(0, "Change of heading, left positive", ge=-180, le=180)
     street: Literal["open", "canyon", "alley", "tunnel"] = key("open", "What lines a straight leg")
 

@@ -110,6 +110,8 @@ def test_the_status_routes_command_and_page(tmp_path):
             for family in text_string_to_metric_families(seen["metrics"][1])
         }
         assert [s.labels["status"] for s in metrics["planefix_status"] if s.value] == ["fixed"]
+        assert 0 <= status["witness_gap_m"] < 5
+        assert 0 <= metrics["planefix_witness_sigmas"][0].value < 4.5
         assert 0 < metrics["planefix_error_bound_m"][0].value < 0.3
         refusals = [
             get(run, "/x"),

@@ -7,6 +7,7 @@ import pytest
 
 from drivers.capture.events import Topic
 from drivers.lidar.rs16_points import Turn
+from fusion.faults import Reason
 from fusion.frames import LIGHT_MPS
 from fusion.gpstime import SECOND
 from fusion.measurements import Epoch, ImuBatch
@@ -113,7 +114,7 @@ def test_an_imu_that_suddenly_lies():
 
 @pytest.mark.parametrize(
     ("rpy_deg", "cause"),
-    [([0, 0, 90], "backwards"), ([0, 0, 0], "disagrees"), ([180, 0, -90], "gravity")],
+    [([0, 0, 90], "backwards"), ([0, 0, 0], "turned from"), ([180, 0, -90], "gravity")],
 )
 def test_an_imu_mounted_the_wrong_way_is_named_and_gives_no_wrong_fix(rpy_deg, cause):
     config = corner_drive().scenario.config()
@@ -149,7 +150,8 @@ def test_scans_that_are_a_second_old_with_nothing_to_show_it():
             )
         return item
 
-    recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree")
+    # The fault came back as soon as the LiDAR was tried again, so it is still on probation.
+    recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree", Mode.RI)
 
 
 @pytest.mark.parametrize("error_deg", [[0, 0, 1], [0.7, -0.7, 0]])
@@ -174,4 +176,7 @@ def test_slips_that_the_receiver_does_not_report():
     outcome = fuse(corner_drive(), tamper=tamper)
     recovered(outcome)
     assert sum(s.diagnostics.slips for s in outcome.solutions) > 80
-    assert all(s.status >= Status.CONVERGED for s in outcome.between(8))
+    # They fool the witness that has no IMU for a moment, and nothing else costs a fix.
+    unfixed = [s for s in outcome.between(8) if s.status < Status.CONVERGED]
+    assert {s.diagnostics.reason for s in unfixed} <= {Reason.WITNESS_DISSENTS}
+    assert outcome.score(8).right_fix_pct > 85

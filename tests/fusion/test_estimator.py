@@ -9,6 +9,7 @@ from fusion.settings import Mode
 from fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive
 
+SLOW = [{"length_m": 20, "speed_mps": 2}, {"length_m": 20, "speed_mps": 2, "turn_deg": 90}]
 TUNNEL = [{"length_m": 100}, {"length_m": 260, "street": "tunnel"}, {"length_m": 70}]
 
 
@@ -52,11 +53,11 @@ def test_in_a_tunnel_only_the_along_track_error_grows_and_no_fix_is_claimed():
 
 @pytest.mark.parametrize(
     ("start_s", "changes"),
-    [(12, {}), (0, {"reverse": True, "wait_s": 4})],
+    [(12, {}), (0, {"reverse": True, "wait_s": 4, "route": SLOW})],
     ids=["moving", "reversing"],
 )
 def test_the_heading_is_found_from_any_start(start_s, changes):
-    drive = make_drive(route=CORNER, **changes)
+    drive = make_drive(**{"route": CORNER} | changes)
     outcome = fuse(drive, [sent for sent in drive.timeline(False) if sent.second > start_s])
     last = outcome.solutions[-1]
     seconds = np.array([(last.time_ns - drive.start_ns) / 1e9])

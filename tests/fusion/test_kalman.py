@@ -58,10 +58,15 @@ def test_released_slots_come_back_clean():
 
 
 def test_a_follower_rebuilds_the_covariance_of_a_whole_drive_from_its_steps(monkeypatch):
-    pairs, original = [], Kalman.__init__
+    pairs, start, fork = [], Kalman.__init__, Kalman.__deepcopy__
+
+    def forked(kalman, memo):
+        twin = fork(kalman, memo)
+        pairs[-1][1][: len(twin.state), : len(twin.state)] = twin.covariance
+        return twin
 
     def followed(kalman):
-        original(kalman)
+        start(kalman)
         pairs.append((kalman, own := np.zeros((400, 400))))
 
         def follow(step):
@@ -76,6 +81,7 @@ def test_a_follower_rebuilds_the_covariance_of_a_whole_drive_from_its_steps(monk
         kalman.followers.append(follow)
 
     monkeypatch.setattr(Kalman, "__init__", followed)
+    monkeypatch.setattr(Kalman, "__deepcopy__", forked)
     timeline = [sent for sent in timeline_of(corner_drive()) if sent.second < 12]
     assert fuse(corner_drive(), timeline).solutions[-1].diagnostics.planes
     for kalman, own in pairs:

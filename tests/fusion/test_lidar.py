@@ -11,7 +11,7 @@ from fusion.lidar.deskew import Frames, deskew
 from fusion.lidar.landmarks import Viewpoint, as_landmarks, associate, plane_rows
 from fusion.lidar.planes import PLANE, extract_planes
 from fusion.measurements import RangeImage
-from fusion.states import ATTITUDE, CORE, LIDAR_ANGLES, LIDAR_DELAY
+from fusion.states import ATTITUDE, CORE, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER
 from tests.support.outside import data
 
 PLACE = frames.ecef(0.7, 2.0, 50.0)
@@ -102,7 +102,12 @@ def test_the_plane_jacobian_by_perturbation():
             frames.rotation(error[ATTITUDE] + rate * early_s),
             frames.rotation(attitude @ error[LIDAR_ANGLES]),
         )
-        arm = sensor - PLACE + mount @ (planes["centroid"][0] - sensor)
+        arm = (
+            sensor
+            - PLACE
+            + attitude @ error[LIDAR_LEVER]
+            + mount @ (planes["centroid"][0] - sensor)
+        )
         moved["centroid"] = PLACE + error[:3] + velocity * early_s - 0.05 * error[3:6] + body @ arm
         moved["time_s"] = -0.05
         moved["axes"], changed["value"] = planes["axes"] @ (body @ mount).T, error[CORE:]

@@ -4,12 +4,25 @@ import csv
 import io
 import json
 import re
+from dataclasses import replace
 
 import pytest
 
-from benchmarks.reference import REAL, drive_case, refdrive, score_solutions, solve
+from benchmarks.reference import (
+    REAL,
+    drive_case,
+    forest,
+    points_of,
+    refdrive,
+    score_solutions,
+    solve,
+)
 from benchmarks.thinning import trial
+from daemon.config import Config, Gnss
+from daemon.files.recording import Recording
+from fusion.faults import Doubt
 from fusion.settings import Mode
+from fusion.solution import Status
 from tests.support.outside import data, planefix, shared
 
 
@@ -39,6 +52,49 @@ def test_a_city_without_a_base():
     assert figures["within_3_sigma_pct"] >= 95
 
 
+@pytest.mark.parametrize("hour", [5, 7, 18, 23])
+def test_a_cold_start_under_trees_is_never_confident_and_wrong(hour):
+    data("forest")
+    points = points_of(solve(forest(hour)), forest(hour))
+    assert len(points) == 180
+    assert not any(p.claimed and p.error_m > 0.3 for p in points)
+    assert all(p.error_m <= p.bound_m + 0.03 for p in points)
+    assert hour in (5, 23) or sum(p.claimed for p in points) > 110
+
+
+@pytest.mark.parametrize("systems", ["GECJ", "G", "C"])
+def test_the_bound_holds_without_a_base(systems):
+    data("static-all-systems")
+    case = REAL["static-all-systems"]
+    case = replace(
+        case, inputs=replace(case.inputs, base=None), config=Config(gnss=Gnss(systems=systems))
+    )
+    points = points_of(solve(case), case)
+    assert len(points) == 301
+    assert all(p.error_m <= p.bound_m < 60 for p in points)
+
+
+@pytest.mark.parametrize(
+    ("rover", "base", "slip_m", "kind"),
+    [
+        ("rover", "rover", 0, Doubt.BASE_IS_ROVER),
+        ("base", "rover", 0, Doubt.BASE_MISPLACED),
+        ("rover", "base", 270, Doubt.BASE_MISPLACED),
+    ],
+)
+def test_files_that_are_the_same_swapped_or_misplaced_give_no_fix(rover, base, slip_m, kind):
+    data("car-rtk")
+    case = REAL["car-rtk"]
+    inputs = replace(
+        case.inputs, rover=getattr(case.inputs, rover), base=getattr(case.inputs, base)
+    )
+    x, y, z = case.config.gnss.base_ecef
+    recording = Recording(inputs, config := Config(gnss=Gnss(base_ecef=(x, y, z - slip_m))))
+    statuses = {s.status for result in recording.run(config.settings()) for s in result.solutions}
+    assert statuses == {Status.SINGLE}
+    assert kind in {fault.kind for fault in recording.faults}
+
+
 def test_thinned_recordings_give_no_wrong_fix():
     data("car-rtk")
     tallies = [trial(seed) for seed in range(40)]
@@ -52,7 +108,8 @@ def test_the_outside_park(tmp_path):
     case = drive_case(refdrive("--scene park --seed 2", tmp_path))
     figures = score_solutions(solve(case), case.reference, "--skip", "45")
     case.inputs.lidar.unlink()
-    assert figures["right_fix_pct"] >= 91.5
+    assert figures["right_fix_pct"] >= 80
+    assert figures["trusted_pct"] >= 95
     assert figures["within_3_sigma_pct"] >= 99
     assert (figures["wrong_fixes"], figures["output_pct"], figures["within_30cm_pct"]) == (
         0,

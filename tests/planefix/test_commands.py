@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from daemon.config_file import load_config
 from drivers.capture.events import Event, Topic, pack_datagram
 from drivers.capture.writer import CaptureWriter, Limits
 from drivers.gnss_stream import GnssStream
@@ -18,7 +17,7 @@ from fusion.measurements import ImuBatch
 from planefix import read_poses
 from planefix.analysis.score import Reference
 from tests.support.browser import rendered
-from tests.support.drives import CORNER, make_drive, street_drive
+from tests.support.drives import make_drive, street_drive
 from tests.support.outside import ROOT, planefix
 from tests.support.rinex import navigation_text, observation_text
 
@@ -169,30 +168,6 @@ def test_a_report_shows_its_views_and_errors_in_a_browser(files, tmp_path):
     assert "<td>Wrong fixes (over 0.3 m)</td><td>0</td>" in page
     assert "epochs fixed or converged" in page
     assert (page.count("<svg"), "<b>" in page) == (5, False)
-
-
-def test_calibrate_finds_a_turned_and_late_lidar(tmp_path):
-    route = [*CORNER, CORNER[2], {"length_m": 60, "speed_mps": 12, "street": "canyon"}]
-    make_drive(
-        route=route, errors={"roughness": 0, "lidar_rpy_deg": [0.5, -1, 2], "lidar_clock_s": 0.03}
-    ).write(tmp_path)
-    done = planefix(
-        *"calibrate --config planefix.yaml --rover rover.gps --base base.rtcm3 --lidar lidar.pcap".split(),
-        cwd=tmp_path,
-    )
-    (tmp_path / "found.yaml").write_text(done.stdout)
-    found = load_config(tmp_path / "found.yaml")
-    assert done.returncode == 0, done.stdout
-    assert found.mounting.lidar.rpy_deg == pytest.approx((0.5, -1, 2), abs=0.1)
-    assert found.lidar.time_offset_s == pytest.approx(-0.03, abs=0.002)
-
-
-def test_calibrate_says_when_a_drive_shows_nothing():
-    done = planefix("calibrate", OLD_CAPTURE)
-    assert (done.returncode, "cannot show the roll, pitch, yaw, clock offset" in done.stdout) == (
-        1,
-        True,
-    )
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from daemon.config import Lidar
+from daemon.config import Config, Lidar
 from daemon.pipeline.frontend import Frontend
 from daemon.pipeline.jobs import Fuser
 from daemon.pipeline.pipeline import Outlets, Pipeline
@@ -30,6 +30,17 @@ CORNER = [
     {"length_m": 24, "speed_mps": 5, "turn_deg": 90},
     {"length_m": 100, "street": "canyon"},
 ]
+
+
+def amended(drive, **changes):
+    """The drive's config with keys changed; `__` stands for the dot."""
+    values = drive.scenario.config().public()
+    for key, value in changes.items():
+        *sections, name = key.split("__")
+        functools.reduce(lambda place, section: place.setdefault(section, {}), sections, values)[
+            name
+        ] = value
+    return Config.model_validate(values)
 
 
 def make_drive(**changes):

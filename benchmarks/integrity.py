@@ -1,0 +1,168 @@
+"""Error against bound, over every epoch that has a reference: one table and one plot."""
+
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import LogNorm
+
+from benchmarks.drive_plots import save
+from benchmarks.pages import markdown, publish
+from benchmarks.reference import (
+    HARD,
+    REAL,
+    Case,
+    Point,
+    drive_case,
+    forest,
+    points_of,
+    refdrive,
+    solve,
+)
+from daemon.config import Config
+from fusion.arrays import Array
+from fusion.solution import FIX_LIMIT_M
+from planefix.analysis.score import RIGHT_M
+
+SEEDS, FRESH_SEEDS = range(1, 6), range(101, 106)
+_STREET_SLACK_M = 0.3  # of KITTI's own track
+_HEAD = [
+    "Epochs",
+    "Right fixes, %",
+    "Wrong fixes",
+    "Misleading",
+    "Within the bound, %",
+    "Median error, m",
+    "Median bound, m",
+]
+
+
+class Drive(NamedTuple):
+    options: str  # of refdrive
+    variant: str = ""  # changes the IMU or the start, and shares the plain drive's scans
+    mistake: tuple[str, str, int, float] | None = None  # sensor, key, which number, and by how much
+
+
+def _case(drive: Drive) -> Case:
+    plain = refdrive(drive.options)
+    case = drive_case(
+        refdrive(f"{drive.options} --no-lidar {drive.variant}") if drive.variant else plain, plain
+    )
+    if drive.mistake:
+        (sensor, key, place, change), values = drive.mistake, case.config.public()
+        values["mounting"][sensor][key][place] += change
+        case = replace(case, config=Config.model_validate(values))
+    return case
+
+
+def _points(source: Case | Drive) -> list[Point]:
+    case = _case(source) if isinstance(source, Drive) else source
+    return points_of(solve(case), case)
+
+
+def _cells(rows: Array) -> list[str]:
+    error, bound, claimed, slack = rows.T
+    return [
+        f"{len(rows):,}",
+        f"{100 * np.mean(claimed * (error <= RIGHT_M)):.1f}",
+        f"{np.sum(claimed * (error > FIX_LIMIT_M)):.0f}",
+        f"{np.sum((bound <= FIX_LIMIT_M) & (error > FIX_LIMIT_M + slack))}",
+        f"{100 * np.mean(error <= bound + slack):.2f}",
+        f"{np.median(error):.3f}",
+        f"{np.median(bound):.2f}",
+    ]
+
+
+@dataclass
+class Sets:
+    rows: dict[tuple[bool, str], list[Array]] = field(default_factory=dict)
+
+    def add(self, name: str, is_real: bool, points: list[Point], slack_m: float = 0.0) -> None:
+        if points:
+            rows = np.c_[np.array(points, float), np.full(len(points), slack_m)]
+            self.rows.setdefault((is_real, name), []).append(rows)
+
+    def publish(self, page: str) -> None:
+        table, panels = [], plt.subplots(1, 2, figsize=(12, 5.2), layout="constrained")[1]
+        edges, everything = np.geomspace(1e-3, 1e3, 97), []
+        for is_real, title, panel in zip((True, False), ("Real", "Simulated"), panels, strict=True):
+            sets = {
+                name: np.vstack(parts)
+                for (real, name), parts in self.rows.items()
+                if real == is_real
+            }
+            everything.append(rows := np.vstack(list(sets.values())))
+            table += [[name, *_cells(part)] for name, part in sets.items()]
+            table.append([f"**All {title.lower()}**", *_cells(rows)])
+            bound, error = np.clip(rows[:, [1, 0]].T, edges[0], edges[-1])
+            drawn = panel.hist2d(bound, error, edges, norm=LogNorm())[3]
+            panel.plot(edges, edges, "r", linewidth=1, label="error = bound")
+            panel.fill_between(
+                [edges[0], FIX_LIMIT_M],
+                FIX_LIMIT_M,
+                edges[-1],
+                color="r",
+                alpha=0.1,
+                label="misleading",
+            )
+            panel.set(
+                xscale="log",
+                yscale="log",
+                xlim=(1e-2, 1e3),
+                xlabel="Error bound, m",
+                ylabel="Error, m",
+            )
+            panel.set_title(f"{title}: {len(rows):,} epochs")
+            panel.legend(loc="lower right")
+            plt.colorbar(drawn, ax=panel, label="Epochs")
+        save("integrity.png")
+        table.append(["**All**", *_cells(np.vstack(everything))])
+        publish(page, "integrity", markdown(["Set", *_HEAD], table))
+
+
+def real(pool: ProcessPoolExecutor, sets: Sets) -> None:
+    cases = [
+        *REAL.items(),
+        *(("forest, 24 cold starts", forest(hour)) for hour in range(24)),
+        *HARD.items(),
+    ]
+    for (name, case), points in zip(
+        cases, pool.map(_points, [case for _, case in cases]), strict=True
+    ):
+        sets.add(name, True, points, case.slack_m)
+
+
+def hard_drives(pool: ProcessPoolExecutor, sets: Sets) -> None:
+    town, park = (f"--scene {scene} --noise simple --seed {{}}" for scene in ("downtown", "park"))
+    mistakes = [
+        ("imu", "rpy_deg", 2, 90.0),
+        ("imu", "rpy_deg", 2, 180.0),
+        ("lidar", "rpy_deg", 2, 180.0),
+        ("antenna", "xyz", 0, 1.0),
+    ]
+    drives = [("downtown, other seeds", Drive(town.format(seed))) for seed in FRESH_SEEDS]
+    for seed in (*SEEDS, *FRESH_SEEDS):
+        drives.append(("downtown, consumer IMU", Drive(town.format(seed), "--imu consumer")))
+        drives += [
+            ("downtown, started between towers", Drive(town.format(seed), f"--begin {s}"))
+            for s in (64, 80)
+        ]
+    for seed in SEEDS:
+        drives += [
+            ("park, a mistake in the config", Drive(park.format(seed), mistake=m)) for m in mistakes
+        ]
+        drives += [
+            (
+                "real scans and IMU, with outages",
+                Drive(f"--scene street --seed {seed} --street {name} --dark {dark} --rate 5"),
+            )
+            for name, dark in (("kitti-0059", 14), ("kitti-0001", 6))
+        ]
+    list(pool.map(refdrive, {drive.options for _, drive in drives}))
+    list(pool.map(_case, {drive for _, drive in drives if drive.variant}))
+    for (name, drive), points in zip(
+        drives, pool.map(_points, [drive for _, drive in drives]), strict=True
+    ):
+        sets.add(name, False, points, _STREET_SLACK_M * ("street" in drive.options))

@@ -1,0 +1,68 @@
+"""Evidence for a position from how whole all of an epoch's phases come out there.
+
+It needs no float solution and no covariance, and a bad phase costs only itself. So it can judge
+integers that were found from those, by phases that the search left out.
+"""
+
+import math
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gnss.carriers import Carriers
+from fusion.jit import kernel
+from fusion.navigator import Navigator
+from fusion.screening import Screened
+from fusion.states import CORE
+
+_INLIER_SHARE = 0.85  # the rest are reflections, and fall anywhere
+_BIAS_CYCLES = 0.04  # antennas and the atmosphere leave this much in every phase
+_DROWNED_CYCLES, _LASTING_SHARE = 0.12, 0.25
+_PEAK_M2 = 0.01**2  # no peak of the odds is narrower
+_OFFSETS = 24  # of the receiver's own phase, over which each group is averaged
+
+
+@kernel
+def wholeness(cycles: Array, sigma_cycles: Array, groups: Array) -> float:
+    """The log of the odds that these phases are whole, against their being anywhere."""
+    total, done = 0.0, np.zeros(len(cycles), np.bool_)
+    for first in range(len(cycles)):
+        if done[first]:
+            continue
+        odds = np.ones(_OFFSETS)
+        for i in range(first, len(cycles)):
+            if groups[i] != groups[first]:
+                continue
+            done[i], sigma = True, sigma_cycles[i]
+            for k in range(_OFFSETS):
+                off = cycles[i] - k / _OFFSETS
+                off = abs(off - np.rint(off))
+                near = math.exp(-0.5 * (off / sigma) ** 2) + math.exp(
+                    -0.5 * ((1 - off) / sigma) ** 2
+                )
+                odds[k] *= 1 - _INLIER_SHARE + _INLIER_SHARE * near / (sigma * math.sqrt(math.tau))
+        total += math.log(odds.mean())
+    return total
+
+
+def is_drowned(carriers: Carriers) -> bool:
+    """Whether noise that is new in each epoch keeps even right phases from looking whole."""
+    cycles2 = carriers.variance / carriers.rows["wavelength_m"] ** 2
+    passing = np.median(carriers.lasting / carriers.variance) < _LASTING_SHARE
+    return bool(passing and np.median(cycles2) > _DROWNED_CYCLES**2)
+
+
+def evidence_for(navigator: Navigator, carriers: Carriers, condition: Screened) -> float:
+    """Wholeness where these integers put the antenna, less what a search that wide finds by chance."""
+    antenna, rows = navigator.antenna(carriers.time_ns), carriers.rows
+    gain = condition.cross[:, :CORE] @ antenna.position_jacobian.T
+    step, before = condition.whitened @ gain, navigator.covariance_of(antenna)
+    moved_m = rows["sight_ecef"] @ (antenna.position_ecef + step - carriers.position_ecef)
+    length, whole = rows["wavelength_m"], ~rows["half_cycle"]
+    sigma = np.sqrt((carriers.variance + carriers.lasting) / length**2 + _BIAS_CYCLES**2)
+    odds = wholeness(
+        ((rows["phase_m"] + moved_m) / length)[whole], sigma[whole], rows["group"][whole]
+    )
+    after = before - gain.T @ gain + _PEAK_M2 * np.eye(3)
+    places = np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]
+    return float(odds - (max(places, 0.0) + step @ np.linalg.solve(before, step)) / 2)

@@ -1,0 +1,1 @@
+"""Finding the mounting, units and clocks from a drive."""

@@ -1,0 +1,147 @@
+"""A base that is not where it is said to be, or that changes."""
+
+import functools
+
+import numpy as np
+import pytest
+
+from drivers.capture.events import Topic
+from fusion.faults import Reason
+from fusion.measurements import Station
+from fusion.settings import Mode
+from fusion.solution import Status
+from planefix.simulator import rtcm
+from tests.support.drives import amended, fuse, make_drive
+
+SWITCH_S = 15
+
+
+@functools.cache
+def open_drive():
+    return make_drive(route=[{"length_m": 250}], rover_rate_hz=1)
+
+
+def site(offset_enu_m=(0, 0, 0)):
+    return np.add(open_drive().scenario.base_enu_m, offset_enu_m)
+
+
+def place(offset_enu_m=(0, 0, 0)):
+    return tuple(open_drive().motion.to_ecef(site(offset_enu_m)).tolist())
+
+
+def run(base, stated=lambda station: station, **gnss):
+    drive = open_drive()
+    return fuse(
+        drive,
+        sorted(drive.rover + base),
+        Mode.R,
+        amended(drive, **{f"gnss__{key}": value for key, value in gnss.items()}),
+        lambda item: stated(item) if isinstance(item, Station) else item,
+    )
+
+
+def switched(offset_enu_m, station, until_s=1e5):
+    """Another antenna's stream takes over for a time."""
+    other = open_drive().base_at(site(offset_enu_m), station)
+    return [
+        b if SWITCH_S <= a.second < until_s else a
+        for a, b in zip(open_drive().base, other, strict=True)
+    ]
+
+
+def honest(outcome):
+    assert (outcome.score().wrong_fixes, outcome.score().within_bound_pct) == (0, 100)
+
+
+def said(outcome, words):
+    return any(words in fault for fault in outcome.faults)
+
+
+@pytest.mark.parametrize(
+    "error_enu_m", [(20, 0, 0), (0, 0, 60), (300, 0, 0), (0, -3000, 0), (2e5, 0, 3e3)]
+)
+def test_a_wrong_position_is_refuted_by_the_bases_own_codes(error_enu_m):
+    outcome = run(open_drive().base, lambda s: Station(s.identifier, place(error_enu_m)))
+    honest(outcome)
+    assert said(outcome, "from where its own codes put it")
+    assert {(s.status, s.diagnostics.reason) for s in outcome.between(2)} == {
+        (Status.SINGLE, Reason.BASE_IN_DOUBT)
+    }
+
+
+def test_a_setting_has_it_believed_all_the_same():
+    outcome = run(open_drive().base, base_ecef=place((20, 0, 0)), check_base=False)
+    assert not outcome.faults
+    assert outcome.score(5).fixed_pct == 100
+    assert outcome.score(5).rms_m == pytest.approx(20, abs=0.1)
+
+
+def test_a_given_position_that_the_codes_confirm_outranks_the_bases_own():
+    outcome = run(
+        open_drive().base, lambda s: Station(s.identifier, place((300, 0, 0))), base_ecef=place()
+    )
+    assert said(outcome, "300 m from gnss.base_ecef, which its codes confirm")
+    assert outcome.score(5).right_fix_pct == 100
+
+
+def test_two_statements_that_the_codes_cannot_choose_between_give_no_fix():
+    outcome = run(
+        open_drive().base,
+        lambda s: Station(s.identifier, place((0, 0, -10))),
+        base_ecef=place((0, 0, 10)),
+    )
+    assert said(outcome, "20 m from gnss.base_ecef, so it is set aside")
+    assert outcome.score().fixed_pct == 0
+
+
+def test_a_position_that_jitters_is_no_change():
+    turns = iter(range(1000))
+    outcome = run(
+        open_drive().base, lambda s: Station(s.identifier, place((0.002 * (next(turns) % 2), 0, 0)))
+    )
+    assert (outcome.score(5).right_fix_pct, outcome.faults) == (100, set())
+
+
+@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize("moved_enu_m", [(0.4, 0, 0), (0, 3, 0), (20, 5, 0)])
+def test_a_move_that_is_never_announced(moved_enu_m, given):
+    outcome = run(
+        switched(moved_enu_m, rtcm.STATION),
+        lambda station: Station(station.identifier, place()),
+        base_ecef=place() if given else None,
+    )
+    honest(outcome)
+    assert said(outcome, "changed or moved")
+    assert outcome.score(5, SWITCH_S).right_fix_pct == 100
+    assert {s.status for s in outcome.between(SWITCH_S + 2)} == {Status.SINGLE}
+
+
+@pytest.mark.parametrize("announced", [False, True])
+def test_another_receiver_takes_over_and_the_first_returns(announced):
+    def stated(station):
+        return station if announced else Station(rtcm.STATION, place())
+
+    outcome = run(switched((0, 5, 0), 43, until_s=25), stated, base_ecef=place())
+    honest(outcome)
+    assert said(outcome, "changed or moved")
+    assert outcome.score(SWITCH_S + 2, 25).fixed_pct == 0
+    assert outcome.solutions[-1].status == Status.FIXED
+
+
+@pytest.mark.parametrize("station", [rtcm.STATION, 43])
+def test_an_announced_change_is_followed(station):
+    outcome = run(switched((200, 50, 0), station))
+    honest(outcome)
+    assert outcome.score(SWITCH_S + 5).right_fix_pct == 100
+
+
+def test_a_gap_in_the_base_is_no_change():
+    outcome = run(
+        [
+            sent
+            for sent in open_drive().base
+            if not (sent.topic == Topic.BASE and 8 < sent.second < 20)
+        ]
+    )
+    assert not said(outcome, "changed")
+    assert outcome.score(23).right_fix_pct == 100
