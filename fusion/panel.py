@@ -28,6 +28,7 @@ _FRESH_NS, _FRESH_ROUNDS = 30 * SECOND, 6  # the short memory; with slow epochs,
 _CHECK_ROUNDS = 1  # beside a strong fix, a cold start is only a spot check
 _PATIENCE_ROUNDS = 3  # a dissent that the phases do not settle may be one epoch's reflection
 _ADOPTING_ROUNDS = 4  # a witness's fix has been held by then, and the other has had its chance
+_CODE_BOUND_M2 = 3.0**2
 _MOVING_MPS, _SIGHTED = 1.0, 5  # at rest or with fewer satellites, agreement proves nothing
 
 
@@ -115,7 +116,7 @@ class Panel:
 
     def _judge(self, opinions: dict[int, Opinion], lead: int, seconds: float) -> None:
         gaps = {
-            pair: Gap.between(opinions[pair[0]], opinions[pair[1]])
+            pair: Gap.between(opinions[pair[0]], opinions[pair[1]], _alike(pair, opinions))
             for pair in itertools.combinations(opinions, 2)
         }
         self.widest = max((g for (r, _), g in gaps.items() if r == lead), key=_sigmas, default=None)
@@ -194,6 +195,13 @@ class Panel:
             self.imu_latch.agree(seconds)
         if FULL in opinions and opinions[FULL].diagnostics.planes:
             self.lidar_latch.agree(seconds)
+
+
+def _alike(pair: tuple[int, int], opinions: dict[int, Opinion]) -> bool:
+    """Two solvers that differ only in the LiDAR, while codes are all that places them."""
+    return (
+        pair == (FULL, INERTIAL) and opinions[FULL].choice.covariance_ecef.trace() > _CODE_BOUND_M2
+    )
 
 
 def _sigmas(gap: Gap) -> float:

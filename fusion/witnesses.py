@@ -14,6 +14,7 @@ from fusion.solver import STRONG_SATELLITES, Opinion
 
 DISSENT_SIGMAS = 4.5  # two honest solutions part so far once in 7,000 epochs, or less
 _HARMLESS_M2 = 0.02**2  # two precise solutions may differ by this much at any sigma
+_UNSHARED = 0.05  # each filter's gates let through other codes
 _FIRST_PROBATION_S, _REPEAT_PROBATION_S = 5.0, 30.0  # once may be chance; then it doubles
 _FORGIVEN_NS = 600 * SECOND
 _EYE = np.eye(3)
@@ -28,10 +29,15 @@ class Gap:
     sigmas: float
 
     @classmethod
-    def between(cls, own: Opinion, witness: Opinion) -> "Gap":
+    def between(cls, own: Opinion, witness: Opinion, alike: bool = False) -> "Gap":
+        """`alike` says that both rest on the same codes, whose errors then cancel in the gap."""
         ours, theirs = own.choice, witness.choice
         offset = theirs.position_ecef - ours.position_ecef
-        both = ours.covariance_ecef + theirs.covariance_ecef + _HARMLESS_M2 * _EYE
+        both = ours.covariance_ecef + theirs.covariance_ecef
+        if alike:
+            sizes, axes = np.linalg.eigh(theirs.covariance_ecef - ours.covariance_ecef)
+            both = _UNSHARED * both + axes * np.abs(sizes) @ axes.T
+        both = both + _HARMLESS_M2 * _EYE
         return cls(
             offset, theirs.covariance_ecef, math.sqrt(offset @ np.linalg.solve(both, offset))
         )

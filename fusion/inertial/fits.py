@@ -14,7 +14,7 @@ _LASTING = 3.0  # intervals that share one misfit
 _SLIP_RPS = 0.01  # the course swings about the heading
 _FINER_LAGS_S = (np.arange(-0.5, 0.51, 0.1), np.arange(-0.1, 0.101, 0.02))
 _LAG_FIT, _LAG_GAIN = 0.7, 2.0  # a lag must explain this share, and cut the rest by this much
-_LEAST_INTERVALS = 12  # with fewer, some lag fits by chance
+_LEAST_INTERVALS, _LEAST_TURNS = 12, 8  # with fewer, some lag or scale fits by chance
 _PULLED_MPS, _PULL_SHARE = 0.35, 0.4  # a slope does not mimic the speed so nearly
 _FAST_MPS = 4.0  # a leg this fast was driven forwards
 
@@ -88,7 +88,7 @@ def driven_forwards(found: Intervals) -> Intervals:
 def fit_gyro_scale(found: Intervals) -> tuple[float, float]:
     """The gyro's rate about z over the course's, and the relative sigma of that."""
     found = found.only(np.isfinite(found.turn_rps))
-    if len(found.end_s) < 4:
+    if len(found.end_s) < _LEAST_TURNS:
         return 1.0, math.inf
     weight = 1 / (2 * (found.sigma_mps / found.speed_mps / found.length_s) ** 2 + _SLIP_RPS**2)
     turn, rate = (
