@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import drive_plots, integrity, roughness, thinning
+from benchmarks import drive_plots, integrity, roughness, surfaces, thinning
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import (
     SCRATCH,
@@ -237,6 +237,17 @@ def real(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
     )
 
 
+def unevenness(pool: ProcessPoolExecutor) -> None:
+    streets = [refdrive(integrity.street(name, dark, 1)) for name, dark in integrity.STREETS]
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
+        Drive(Scenario()).write(Path(folder))
+        drives = [*streets, refdrive(options("downtown", "simple", "1")), Path(folder)]
+        *real_streets, downtown, own = pool.map(surfaces.misfits, map(drive_case, drives))
+    head = ["Landmark", "Driven, m", "Real scans", "`refdrive` downtown", "The demo's drive"]
+    rows = surfaces.rows([np.concatenate(real_streets), downtown, own])
+    publish(PAGE, "surfaces", markdown(head, rows))
+
+
 def main() -> None:
     quieten()
     with ProcessPoolExecutor(initializer=quieten) as pool:
@@ -244,6 +255,7 @@ def main() -> None:
         integrity.real(pool, sets)
         real(pool, sets)
         simulated(pool, sets)
+        unevenness(pool)
         integrity.hard_drives(pool, sets)
         sets.publish(PAGE)
         rows = pool.map(

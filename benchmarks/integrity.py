@@ -26,7 +26,8 @@ from fusion.arrays import Array
 from fusion.solution import FIX_LIMIT_M
 from planefix.analysis.score import RIGHT_M
 
-SEEDS, FRESH_SEEDS = range(1, 6), range(101, 106)
+SEEDS, FRESH_SEEDS = range(1, 6), range(201, 206)
+STREETS = ("kitti-0059", 14), ("kitti-0001", 6)  # with the second at which the satellites vanish
 _STREET_SLACK_M = 0.3  # of KITTI's own track
 _HEAD = [
     "Epochs",
@@ -43,6 +44,10 @@ class Drive(NamedTuple):
     options: str  # of refdrive
     variant: str = ""  # changes the IMU or the start, and shares the plain drive's scans
     mistake: tuple[str, str, int, float] | None = None  # sensor, key, which number, and by how much
+
+
+def street(name: str, dark_s: int, seed: int) -> str:
+    return f"--scene street --seed {seed} --street {name} --dark {dark_s} --rate 5"
 
 
 def _case(drive: Drive) -> Case:
@@ -156,9 +161,9 @@ def hard_drives(pool: ProcessPoolExecutor, sets: Sets) -> None:
         drives += [
             (
                 "real scans and IMU, with outages",
-                Drive(f"--scene street --seed {seed} --street {name} --dark {dark} --rate 5"),
+                Drive(street(name, dark, seed)),
             )
-            for name, dark in (("kitti-0059", 14), ("kitti-0001", 6))
+            for name, dark in STREETS
         ]
     list(pool.map(refdrive, {drive.options for _, drive in drives}))
     list(pool.map(_case, {drive for _, drive in drives if drive.variant}))

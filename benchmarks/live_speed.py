@@ -227,17 +227,15 @@ def rows(laps: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> list
         [
             "IMU byte in to pose out, p99",
             f"{p99_ms:.2f} ms (median {median_ms:.2f}); a bare relay {relay_ms:.2f} ms",
-            "within 3 ms of the relay",
         ],
-        ["NMEA, at its latest", f"{_nmea_late_ms(drive, nmea, written):.1f} ms", "20 ms"],
-        [f"Load over {laps} minutes, both processes", f"{100 * share:.1f} % of a core", "25 %"],
-        ["Peak memory, both processes", f"{peak_mb:.0f} MB", "500 MB"],
-        ["LiDAR packets lost", f"{sent - received} of {sent}", "none"],
+        ["NMEA, at its latest", f"{_nmea_late_ms(drive, nmea, written):.1f} ms"],
+        [f"Load over {laps} minutes, both processes", f"{100 * share:.1f} % of a core"],
+        ["Peak memory, both processes", f"{peak_mb:.0f} MB"],
+        ["LiDAR packets lost", f"{sent - received} of {sent}"],
         [
             "Start to READY, warm and cold cache",
             f"{warm_s:.1f} s and {cold_s:.0f} s",
-            "3 s and 40 s",
         ],
-        ["SIGTERM to exit", f"{stop_s:.2f} s", "2 s"],
-        ["`--help`", f"{min(_help_s() for _ in range(3)):.2f} s", "0.3 s"],
+        ["SIGTERM to exit", f"{stop_s:.2f} s"],
+        ["`--help`", f"{min(_help_s() for _ in range(3)):.2f} s"],
     ]

@@ -13,7 +13,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks import live_speed, plain_particles
+from benchmarks import live_speed, odometry, plain_particles
 from benchmarks.clouds import velodyne_packets
 from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
@@ -46,13 +46,12 @@ def least_time(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def _row(work: str, ours_s: float, peer: str, peer_s: float, target: str) -> Row:
+def _row(work: str, ours_s: float, peer: str, peer_s: float) -> Row:
     return [
         work,
         f"{1e3 * ours_s:.3g} ms",
         f"{peer}: {1e3 * peer_s:.3g} ms",
         f"{peer_s / ours_s:.1f} times as fast",
-        target,
     ]
 
 
@@ -89,7 +88,6 @@ def decoding(case: Case) -> Row:
         least_time(decode_ours) / 100,
         "velodyne-decoder",
         least_time(decode_theirs) / 100,
-        "3 times",
     )
 
 
@@ -121,23 +119,7 @@ def stopwatch(
         yield seconds, calls
 
 
-def _kiss_icp_s(case: Case) -> float:
-    from kiss_icp.config import load_config
-    from kiss_icp.kiss_icp import KissICP
-
-    config = load_config(None)
-    config.registration.max_num_threads = 1
-    odometry, times = KissICP(config), []
-    for scan in _scans(_packets(case, 20_000, 60_000)):
-        cloud = scan.cloud()
-        points, stamps = cloud.points_lidar.T.astype(float), cloud.offset_s.astype(float)
-        start = time.perf_counter()
-        odometry.register_frame(points, stamps / stamps.max())
-        times.append(time.perf_counter() - start)
-    return float(np.mean(times[20:]))
-
-
-def whole_drive(case: Case) -> list[Row]:
+def whole_drive(case: Case) -> Row:
     solutions = solve(case)
     length_s = (solutions[-1].time_ns - solutions[0].time_ns) / SECOND
     outputs = ["--pos", os.devnull, "--nmea", os.devnull, "--pose", os.devnull]
@@ -173,16 +155,11 @@ def whole_drive(case: Case) -> list[Row]:
         "stages",
         markdown(["Stage", "ms for each second of driving", "Calls a second"], rows),
     )
-    scan_s = seconds["De-skewing and plane extraction"] / calls["De-skewing and plane extraction"]
-    pace = [
+    return [
+        "`solve` of the park to .pos, NMEA and poses, with start-up",
         f"{command_s:.1f} s",
         f"the drive: {length_s:.0f} s",
         f"{length_s / command_s:.0f} times real time",
-        "20 times",
-    ]
-    return [
-        _row("De-skewing and planes, a scan", scan_s, "kiss-icp", _kiss_icp_s(case), "5 times"),
-        ["`solve` of the park to .pos, NMEA and poses, with start-up", *pace],
     ]
 
 
@@ -212,9 +189,7 @@ def particle_update() -> Row:
             plain_particles.move, plain_particles.log_likelihood, plain_particles.resample
         )
     )
-    return _row(
-        "Particle update, 5,000 by 30 phases", ours_s / 100, "numpy", plain_s / 100, "5 times"
-    )
+    return _row("Particle update, 5,000 by 30 phases", ours_s / 100, "numpy", plain_s / 100)
 
 
 def rtk_epoch(name: str, systems: str) -> Row:
@@ -247,7 +222,6 @@ def rtk_epoch(name: str, systems: str) -> Row:
         ours_s / (count - 1),
         "rnx2rtkp",
         peer_s / (count - 1),
-        "0.67 times",
     )
 
 
@@ -264,14 +238,18 @@ def main() -> None:
         rtk_epoch("car-rtk", "G,E,J"),
         rtk_epoch("static-all-systems", "G,E,J,C"),
     ]
-    rows += whole_drive(case)
+    rows.append(whole_drive(case))
+    dense = f"{100 * odometry.dense_share():.0f} % of a core"
+    rows.append(["A LiDAR of 128 beams by 1,800 points, at 10 Hz", dense, "", ""])
+    head = ["", "Largest error", "At the end", "A scan"]
+    publish("speed.md", "odometry", markdown(head, odometry.real_street()))
     publish(
         "speed.md",
         "peers",
-        f"On {hardware()}.\n\n" + markdown(["Work", "planefix", "Peer", "Ratio", "Aim"], rows),
+        f"On {hardware()}.\n\n" + markdown(["Work", "planefix", "Peer", "Ratio"], rows),
     )
     os.sched_setaffinity(0, cores)
-    publish("speed.md", "live", markdown(["Live", "Measured", "Aim"], live_speed.rows()))
+    publish("speed.md", "live", markdown(["Live", "Measured"], live_speed.rows()))
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from drivers.transport.address import Address, parse_address
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.frames import from_rpy
-from fusion.settings import ImuNoise, Mode, Settings
+from fusion.settings import LASER_GROUPS, ImuNoise, Mode, Settings
 
 CONFIG_VERSION = 1
 
@@ -60,6 +60,11 @@ Columns = Annotated[tuple[Column, Column, Column], BeforeValidator(_three)]
 Link = Annotated[Address, _address("serial", "tcp"), _AS_TEXT]
 BaseLink = Annotated[Address, _address("ntrip", "ntrips", "tcp", "serial"), _AS_TEXT]
 Destination = Annotated[Address, _address("serial", "udp", "tcp-listen", "file"), _AS_TEXT]
+
+
+_EACH_LASER = Field(min_length=LASER_GROUPS, max_length=LASER_GROUPS)
+RangeCorrections = Annotated[tuple[Annotated[float, Field(ge=-0.2, le=0.2)], ...], _EACH_LASER]
+AngleCorrections = Annotated[tuple[Annotated[float, Field(ge=-1, le=1)], ...], _EACH_LASER]
 
 
 def key(default: Any, description: str, **limits: Any) -> Any:
@@ -201,6 +206,10 @@ class Lidar(Section):
     angles_deg: tuple[float, ...] | None = key(
         None, "The beams' elevations, from the unit's angle.csv; else from its packets"
     )
+    range_corrections_m: RangeCorrections | None = key(
+        None, "Added to each laser's ranges, lowest first; `calibrate` prints these"
+    )
+    elevation_corrections_deg: AngleCorrections | None = key(None, "Likewise, to their elevations")
     topic: str | None = key(None, "Of a bag that has several PointCloud2 topics")
     time_offset_s: Offset = key(0, "Added to the LiDAR's time stamps")
     check_clock: bool = key(True, "Set the LiDAR aside if its stamps are 0.25 s from arrival times")
@@ -325,7 +334,8 @@ class Config(Section):
         return np.array(self.mounting.output.xyz or self.mounting.antenna.xyz)
 
     def settings(self) -> Settings:
-        mounting = self.mounting
+        mounting, lidar = self.mounting, self.lidar or Lidar()
+        ranges_m, angles_deg = lidar.range_corrections_m, lidar.elevation_corrections_deg
         return Settings(
             mode=self.fusion.mode,
             imu_xyz_m=np.array(mounting.imu.xyz),
@@ -342,6 +352,8 @@ class Config(Section):
             base_ecef=np.array(self.gnss.base_ecef) if self.gnss.base_ecef else None,
             check_base=self.gnss.check_base,
             antenna_sigma_m=mounting.antenna.sigma_m,
+            laser_range_errors_m=ranges_m and tuple(-metres for metres in ranges_m),
+            laser_elevation_errors_rad=angles_deg and tuple(-math.radians(a) for a in angles_deg),
             wheeled=mounting.rear_axle_grips,
             particles=self.fusion.particles,
             seed=self.fusion.seed,

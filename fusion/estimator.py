@@ -14,7 +14,7 @@ from fusion.inertial.audit import ImuAudit
 from fusion.inertial.buffer import ImuBuffer
 from fusion.inertial.history import level_velocity
 from fusion.lidar.audit import LidarAudit
-from fusion.lidar.finder import PlaneFinder
+from fusion.lidar.finder import PlaneFinder, Sighting
 from fusion.lidar.update import LidarUpdate
 from fusion.measurements import (
     BaseEpoch,
@@ -53,6 +53,7 @@ class Estimator:
         self.imu_audit = ImuAudit(settings.imu)
         self._finder, self.lidar_audit = PlaneFinder(), LidarAudit(settings.lidar_xyz_m[2])
         self.panel: Panel | None = None
+        self.sighting: Sighting | None = None  # of the newest scan that could be placed
         self._earlier_resets, self._interval_s = resets, 1.0
         self._last: tuple[Solution, Solver, Array, float] | None = (
             None  # with the filter's own then
@@ -199,6 +200,7 @@ class Estimator:
             return
         if (sighting := self._finder.find(solver.navigator, scan)) is None:
             return
+        self.sighting = sighting
         audit.review(sighting)
         if solver.lidar is None:
             if audit.proven and not audit.fault:

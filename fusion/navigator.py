@@ -30,6 +30,7 @@ from fusion.states import (
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
 _GRAVE = 0.25  # m or m/s: a contradiction this large counts against the IMU
+_LEAP_M = 0.05  # a larger correction is of where all that is in view lies, not of the vehicle in it
 _STEP_NS = SECOND // 8  # one transition over a longer time would miss a turn
 _HORIZONTAL_M2PS3, _VERTICAL_M2PS3 = 3.0, 0.5  # a car's unknown acceleration
 _FIRST_SIGMA_M, _FIRST_SIGMA_MPS = 100.0, 30.0  # wider than any single point, or any speed
@@ -129,6 +130,7 @@ class Navigator:
         self._densities = settings.imu.densities
         self._contradictions: list[int] = []
         self.resets = self.doubts = 0
+        self.leapt_ecef: Array = np.zeros(3)  # the sum of its large corrections
         self._lost_imu = False
 
     @property
@@ -212,7 +214,10 @@ class Navigator:
         return np.asarray(jacobian @ self.kalman.covariance[:CORE, :CORE] @ jacobian.T)
 
     def apply(self, screened: Screened) -> None:
+        before = self.kalman.state[POSITION].tolist()
         self.kalman.apply(screened)
+        if math.dist(before, self.kalman.state[POSITION].tolist()) > _LEAP_M:
+            self.leapt_ecef = self.leapt_ecef + (self.kalman.state[POSITION] - before)
         if self.ecef_from_body is not None:
             self.ecef_from_body = rotation(self.kalman.state[ATTITUDE]) @ self.ecef_from_body
             self.kalman.move(ATTITUDE, 0.0)

@@ -151,7 +151,12 @@ class Panel:
         if not is_strong(theirs) and self._disputes[role, witness] < _PATIENCE_ROUNDS:
             return False
         descended = solver.selector.descended
-        if descended and theirs.choice.status < Status.FIXED and witness >= SATELLITES:
+        seconded = self.lead.selector.descended and (self.lead_role, role) not in self._disputes
+        if (
+            (descended or seconded)
+            and theirs.choice.status < Status.FIXED
+            and witness >= SATELLITES
+        ):
             if self._disputes[role, witness] == _PATIENCE_ROUNDS:  # codes get a second try first
                 self.solvers[witness] = self._cold(opinions[role].choice.position_ecef)
             if self._disputes[role, witness] < 3 * _PATIENCE_ROUNDS:

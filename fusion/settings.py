@@ -9,6 +9,8 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.frames import STANDARD_GRAVITY
 
+LASER_GROUPS = 16  # a unit with more beams shares each group's errors among several
+
 
 class Mode(StrEnum):
     R = "r"
@@ -87,6 +89,9 @@ class Settings:
     imu_delay_sigma_s: float = 0.02
     lidar_sigma_m: float = 0.05
     lidar_angle_sigma_rad: float = math.radians(0.7)
+    # Measured less true, for each row from the lowest; none if they have not been calibrated
+    laser_range_errors_m: tuple[float, ...] | None = None
+    laser_elevation_errors_rad: tuple[float, ...] | None = None
     lidar_delay_s: float = 0.0
     lidar_delay_sigma_s: float = 0.02
     recall_planes: bool = True  # off only to measure what the map is worth

@@ -32,6 +32,7 @@ class Opinion:
     diagnostics: Diagnostics
     fixed_satellites: int = 0
     differential: bool = False
+    shared_covariance: Array | None = None  # of the error that codes with no base have brought
 
 
 class Solver:
@@ -81,7 +82,12 @@ class Solver:
             choice = self._floored(choice, outcome.carriers.rows)
         fixed_satellites = resolution.satellites * (choice.status == Status.FIXED)
         self.opinion = Opinion(
-            outcome.time_ns, choice, diagnostics, fixed_satellites, self._differential()
+            outcome.time_ns,
+            choice,
+            diagnostics,
+            fixed_satellites,
+            self._differential(),
+            self.gnss.shared_covariance,
         )
         return self.opinion
 
@@ -122,6 +128,8 @@ class Solver:
     def move_to(self, other: Opinion, validated: bool) -> None:
         """Give up this filter's position and ambiguities for another's position."""
         self.gnss.forget()
+        if not other.differential:
+            self.gnss.forget_base()
         self.navigator.relocate(
             other.choice.position_ecef, other.choice.covariance_ecef, other.time_ns
         )

@@ -14,6 +14,7 @@ from fusion.solver import STRONG_SATELLITES, Opinion
 
 DISSENT_SIGMAS = 4.5  # two honest solutions part so far once in 7,000 epochs, or less
 _HARMLESS_M2 = 0.02**2  # two precise solutions may differ by this much at any sigma
+_UNFIXED_M2 = 0.04**2  # a witness with no fix may hide a slip: a cycle is 4.5 times this
 _UNSHARED = 0.05  # each filter's gates let through other codes
 _FIRST_PROBATION_S, _REPEAT_PROBATION_S = 5.0, 30.0  # once may be chance; then it doubles
 _FORGIVEN_NS = 600 * SECOND
@@ -37,7 +38,10 @@ class Gap:
         if alike:
             sizes, axes = np.linalg.eigh(theirs.covariance_ecef - ours.covariance_ecef)
             both = _UNSHARED * both + axes * np.abs(sizes) @ axes.T
-        both = both + _HARMLESS_M2 * _EYE
+        if own.shared_covariance is not None and witness.shared_covariance is not None:
+            unshared = witness.shared_covariance - own.shared_covariance
+            both = both + unshared * np.sign(unshared.trace())  # one has lately had a base
+        both = both + (_HARMLESS_M2 if theirs.status >= Status.CONVERGED else _UNFIXED_M2) * _EYE
         return cls(
             offset, theirs.covariance_ecef, math.sqrt(offset @ np.linalg.solve(both, offset))
         )

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from daemon.config import Config
 from daemon.files.kinds import FileKind, require
 from daemon.pipeline.frontend import Unused
@@ -185,14 +187,15 @@ class LidarFile:
         leap, unused = stream.leap or LeapSeconds.from_table(near_ns), 0
         with open_input(self.path) as file:
             reader = PcapReader(file, str(self.path))
-            for unix_s, sender, payload in reader:
-                arrival_ns = leap.to_gps(int(unix_s * SECOND) - UNIX_OFFSET)
+            for unix_s, senders, payloads in reader.batches():
+                first_ns = leap.to_gps(int(unix_s[0] * SECOND) - UNIX_OFFSET)
+                arrivals_ns = first_ns + ((unix_s - unix_s[0]) * SECOND).astype(np.int64)
                 # A recorder whose own clock was never set cannot check the LiDAR's.
-                dated = abs(arrival_ns - near_ns) < DAY
-                if turns := stream.feed(payload, sender, arrival_ns if dated else None):
+                arrivals_ns[np.abs(arrivals_ns - near_ns) >= DAY] = 0
+                if turns := stream.feed_many(payloads, senders, arrivals_ns):
                     unused = 0
                     yield from turns
-                elif (unused := unused + 1) == _UNUSED_DATAGRAMS:
+                elif unused < _UNUSED_DATAGRAMS <= (unused := unused + len(payloads)):
                     yield Unused(framed=True)
             if reader.cut:
                 stream.damage["cut_file"] += 1

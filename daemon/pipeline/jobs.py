@@ -44,7 +44,7 @@ class Fuser:
 def _walls(landmarks: Array) -> Array:
     up = landmarks["anchor_ecef"] / np.linalg.norm(landmarks["anchor_ecef"], axis=1)[:, None]
     rise = np.abs(np.einsum("nij,nj->ni", landmarks["axes_ecef"], up))
-    rows = np.flatnonzero(rise[:, 2] < 0.5)
+    rows = np.flatnonzero((rise[:, 2] < 0.5) & (landmarks["tile"] == 0))
     level = np.argmin(rise[rows, :2], axis=1)
     reach = np.column_stack([landmarks["low_m"][rows, level], landmarks["high_m"][rows, level]])
     along = landmarks["axes_ecef"][rows, level]

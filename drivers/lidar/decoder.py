@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from typing import ClassVar
 
-from drivers.decoder import Context, Decoder
+from drivers.decoder import Context, Decoder, Item
 from drivers.faults import Problem
+from fusion.arrays import Array
 from fusion.gpstime import SECOND
 from fusion.measurements import Scan
 
@@ -25,6 +26,10 @@ class LidarDecoder(Decoder):
     @abstractmethod
     def example(start_ns: int) -> Scan:
         """A turn between walls, with which the worker compiles its kernels before driving."""
+
+    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> list[Item] | None:
+        """A short cut for files: as `feed` of each, or None unless all are ordinary and in order."""
+        return None
 
     def note_stamp(self, time_ns: int) -> None:
         """Call for each packet."""

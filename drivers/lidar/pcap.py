@@ -2,21 +2,68 @@
 
 import struct
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, NamedTuple
 
 import dpkt
+import numpy as np
 
 from drivers.errors import InputError
+from fusion.arrays import Array
+from fusion.jit import kernel
 
 PCAP_MAGICS = tuple(
     bytes.fromhex(text) for text in "d4c3b2a1 a1b2c3d4 4d3cb2a1 a1b23c4d 0a0d0d0a".split()
 )
 # Link type: where its EtherType is (if it has one), and where its payload starts.
 # dpkt's own frame classes would cost more than all the rest of the LiDAR's decoding.
-_LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (None, 4), 101: (None, 0), 228: (None, 0)}
-_VLAN = (b"\x81\x00", b"\x88\xa8")
+_LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (-1, 4), 101: (-1, 0), 228: (-1, 0)}
 _UDP = 17
-_MAX_RECORD_BYTES = 1 << 20
+_MAX_RECORD_BYTES, _READ_BYTES = 1 << 20, 100_000  # about one turn is read at a time
+_RECORD = struct.Struct("<4I")  # seconds, their fraction, bytes kept and bytes sent
+
+
+class Datagrams(NamedTuple):
+    unix_s: Array
+    senders: Array  # IPv4 addresses as numbers
+    payloads: list[bytes]
+
+
+@kernel
+def _number(data: Array, at: int, size: int, big: np.bool_) -> int:
+    value = 0
+    for k in range(size):
+        value = value << 8 | data[at + (k if big else size - 1 - k)]
+    return value
+
+
+@kernel
+def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int]:
+    """For each IPv4 UDP record: seconds, fraction, sender, and its payload's start and end.
+
+    Also where the whole records end; negative at a length that cannot be true.
+    """
+    found, count, at, wire = np.empty((len(data) // 44 + 1, 5), np.int64), 0, 0, np.bool_(True)
+    while at + 16 <= len(data):
+        size = _number(data, at + 8, 4, big)
+        end, ip = at + 16 + size, at + 16 + link[1]
+        if end > len(data) or size > _MAX_RECORD_BYTES:
+            return found[:count], -1 if size > _MAX_RECORD_BYTES else at
+        kind_at = at + 16 + link[0]
+        while (
+            link[0] >= 0 and ip + 4 <= end and _number(data, kind_at, 2, wire) in (0x8100, 0x88A8)
+        ):
+            kind_at, ip = ip + 2, ip + 4  # a VLAN tag
+        if ip + 28 <= end and data[ip] >> 4 == 4 and data[ip + 9] == _UDP:
+            udp = min(ip + 4 * (data[ip] & 15), end - 8)
+            found[count, 0], found[count, 1] = (
+                _number(data, at, 4, big),
+                _number(data, at + 4, 4, big),
+            )
+            found[count, 2], found[count, 3] = _number(data, ip + 12, 4, wire), udp + 8
+            found[count, 4] = min(udp + _number(data, udp + 4, 2, wire), end)
+            count += 1
+        at = end
+    return found[:count], at
 
 
 class _Limited:
@@ -33,6 +80,8 @@ class _Limited:
 
 class PcapReader:
     def __init__(self, file: IO[bytes], name: str) -> None:
+        self._file, self._magic = file, file.read(4)
+        file.seek(0)
         try:
             self._reader = dpkt.pcap.UniversalReader(_Limited(file))
         except (ValueError, dpkt.Error, struct.error):
@@ -43,18 +92,40 @@ class PcapReader:
 
     def __iter__(self) -> Iterator[tuple[float, bytes, bytes]]:
         """Unix time, sender's address and payload of each IPv4 UDP datagram."""
-        type_at, start = _LINKS[self._reader.datalink()]
+        for unix_s, senders, payloads in self.batches():
+            addresses = (sender.to_bytes(4) for sender in senders.tolist())
+            yield from zip(unix_s.tolist(), addresses, payloads, strict=True)
+
+    def batches(self) -> Iterator[Datagrams]:
+        """The same, many at a time."""
+        classic, rest = self._magic in PCAP_MAGICS[:4], b""
+        big = np.bool_(classic and self._magic[0] == 0xA1)
+        unit_s = 1e-6 if self._magic in PCAP_MAGICS[:2] else 1e-9
+        chunks = iter(lambda: self._file.read(_READ_BYTES), b"") if classic else self._as_classic()
+        for chunk in chunks:
+            data = rest + chunk
+            found, end = _walk(np.frombuffer(data, np.uint8), big, _LINKS[self._reader.datalink()])
+            if len(found):
+                payloads = [data[start:stop] for start, stop in found[:, 3:].tolist()]
+                yield Datagrams(found[:, 0] + found[:, 1] * unit_s, found[:, 2], payloads)
+            rest = data[end:]
+            if end < 0:
+                break
+        self.cut = self.cut or bool(rest)
+
+    def _as_classic(self) -> Iterator[bytes]:
+        """A pcapng file's frames, as the records of a pcap."""
+        records = bytearray()
         try:
             for unix_s, frame in self._reader:
-                at = start
-                if type_at is not None and frame[type_at : type_at + 2] in _VLAN:
-                    at += 8 if frame[at + 2 : at + 4] in _VLAN else 4
-                if len(frame) >= at + 28 and frame[at] >> 4 == 4 and frame[at + 9] == _UDP:
-                    udp = at + 4 * (frame[at] & 15)
-                    end = udp + int.from_bytes(frame[udp + 4 : udp + 6])
-                    yield float(unix_s), frame[at + 12 : at + 16], frame[udp + 8 : end]
+                seconds, nanos = divmod(round(unix_s * 1e9), 10**9)
+                records += _RECORD.pack(seconds, nanos, len(frame), 0) + frame
+                if len(records) >= _READ_BYTES:
+                    yield bytes(records)
+                    records.clear()
         except (ValueError, dpkt.Error, struct.error):
             self.cut = True
+        yield bytes(records)
 
 
 class PcapWriter:

@@ -1,5 +1,6 @@
 """RS-LiDAR-16 datagrams to whole turns on GPS time."""
 
+import bisect
 import heapq
 import struct
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from drivers.lidar.rs16_points import (
 )
 from drivers.messages import words
 from fusion import gpstime
+from fusion.arrays import Array
 from fusion.gpstime import SECOND, LeapSeconds
 
 MSOP_MAGIC, DIFOP_MAGIC = bytes.fromhex("55aa050a5aa550a0"), bytes.fromhex("a5ff005a11115555")
@@ -31,6 +33,14 @@ _MAX_TURN_NS = 220_000_000
 _CENTIMETRE_FIRMWARE = [bytes.fromhex(text) for text in ("000000", "ffffff", "55aa5a", "e90100")]
 _DIFOP_PATIENCE = 3000  # packets: four seconds
 _STAMP = struct.Struct(">6sHH14xH")
+_HEAD = np.dtype(
+    {
+        "names": ["magic", "second", "millis", "micros", "model", "azimuth"],
+        "formats": [">u8", "V6", ">u2", ">u2", "u1", ">u2"],
+        "offsets": [0, 20, 26, 28, 30, 44],
+        "itemsize": PACKET_BYTES,
+    }
+)
 _LOCKS = ("PPS", "GPRMC", "UTC")
 
 
@@ -87,6 +97,41 @@ class Rs16Decoder(LidarDecoder):
             return []
         turn = self._append(*heapq.heappushpop(self._waiting, (time_ns, azimuth, payload)))
         return [turn] if turn else []
+
+    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> list[Item] | None:
+        (second, second_ns), waiting = self._second, sorted(self._waiting)
+        if second_ns is None or not waiting or set(map(len, payloads)) != {PACKET_BYTES}:
+            return None
+        heads = np.frombuffer(b"".join(payloads), _HEAD)
+        times_ns = second_ns + 1000 * (heads["millis"].astype(np.int64) * 1000 + heads["micros"])
+        ordinary = (heads["magic"] == int.from_bytes(MSOP_MAGIC)) & (heads["model"] <= 1)
+        ordinary[1:] &= times_ns[1:] > times_ns[:-1]
+        dated = heads["second"].tobytes() == second * len(heads)
+        rising = (
+            len({time for time, _, _ in waiting}) == len(waiting) and waiting[0][0] > self._last_ns
+        )
+        if not (dated and rising and ordinary.all() and times_ns[0] > waiting[-1][0]):
+            return None
+        if len(known := np.flatnonzero(arrivals_ns)):
+            promptest = known[np.argmin((arrivals_ns - times_ns)[known])]
+            self.context.near_ns = int(arrivals_ns[promptest])
+            self.note_stamp(int(times_ns[promptest]))
+        earlier = zip(*waiting, strict=True)
+        later = times_ns.tolist(), heads["azimuth"].tolist(), payloads
+        times, azimuths, packets = ([*old, *new] for old, new in zip(earlier, later, strict=True))
+        done, ready, turns = 0, max(len(times) - _REORDER_PACKETS, 0), []
+        self._waiting = list(zip(times[ready:], azimuths[ready:], packets[ready:], strict=True))
+        while done < ready:
+            turns.append(self._append(times[done], azimuths[done], packets[done]))
+            done += 1
+            # All up to the turn's end can be taken without a look at each.
+            end = bisect.bisect_right(times, self._times[0] + _MAX_TURN_NS, done, ready)
+            end = min(end, done + MAX_TURN_PACKETS - len(self._times))
+            end = next((k for k in range(done, end) if azimuths[k] < azimuths[k - 1]), end)
+            self._times += times[done:end]
+            self._packets += packets[done:end]
+            self._last_ns, self._last_azimuth, done = times[end - 1], azimuths[end - 1], end
+        return list(filter(None, turns))
 
     def flush(self) -> list[Item]:
         turns = [self._append(*heapq.heappop(self._waiting)) for _ in range(len(self._waiting))]

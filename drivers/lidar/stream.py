@@ -6,6 +6,7 @@ from drivers.decoder import Context, Item, Options
 from drivers.faults import Problem
 from drivers.lidar.decoder import LidarDecoder
 from drivers.registry import LIDARS, UNREAD_LIDARS
+from fusion.arrays import Array
 from fusion.faults import Sensor
 
 KNOWN = " or ".join(kind.name for kind in LIDARS)
@@ -34,6 +35,21 @@ class LidarStream(Context):
         except (ValueError, struct.error):
             self.damage["junk"] += 1
             return []
+
+    def feed_many(
+        self, payloads: list[bytes], senders: Array, arrivals_ns: Array
+    ) -> list[Item]:
+        """As `feed` of each. Senders are addresses as numbers, and an unknown arrival is zero."""
+        if self._sender and (senders == int.from_bytes(self._sender)).all():
+            if (items := self.decoder.feed_steady(payloads, arrivals_ns)) is not None:
+                self.counts["datagrams"] += len(payloads)
+                self._strangers = 0
+                return items
+        arrivals = [time_ns or None for time_ns in arrivals_ns.tolist()]
+        each = zip(payloads, senders.tolist(), arrivals, strict=True)
+        return [
+            item for data, sender, ns in each for item in self.feed(data, sender.to_bytes(4), ns)
+        ]
 
     def flush(self) -> list[Item]:
         return self.decoder.flush()

@@ -82,6 +82,7 @@ class Base:
         self._stated_ecef: Array | None = None
         self._first: Station | None = None  # the station that a given position was meant for
         self._restated_ns, self._replaced, self._is_rover = 0, False, False
+        self._wanders = False  # it states its own single-point position, again and again
         self.table: Array = np.zeros(KEY_COUNT, RESIDUAL)
         self.position_ecef: Array | None = self._given_ecef
         self.identifier = self.newest_ns = self.changes = 0
@@ -124,7 +125,10 @@ class Base:
         elif renamed:
             self._replaced = station.identifier != first.identifier
         elif before is not None:
-            self._restated_ns = self.newest_ns
+            self._wanders |= bool(self._restated_ns) and not self._replaced
+            stated = self._stated_ecef
+            far = stated is None or self._survey.are_apart(stated, before)
+            self._restated_ns = self.newest_ns if far or not self._wanders else 0
         if renamed and first is not station:
             self._start_again()
 

@@ -61,6 +61,10 @@ class GnssUpdate:
         fresh._clock_ns = self._clock_ns
         return fresh
 
+    def forget_base(self) -> None:
+        """The position no longer owes anything to a base."""
+        self._based_ns = 0
+
     def forget(self) -> None:
         """Drop every state that belongs to signals, and what was learnt from their phases."""
         if self.tracks:

@@ -5,6 +5,7 @@ own step. Each wall votes for every such mistake that would explain it, and for 
 """
 
 import math
+import statistics
 
 import numpy as np
 
@@ -37,10 +38,8 @@ def _vote(now: Array, before: Array, step: complex, votes: Array) -> Array:
         nearest = np.inf
         explained[:] = False
         for other, other_centre, other_reach in before:
-            turn, moved = (
-                np.angle(normal * np.conj(other)),
-                (centre - other_centre) * np.conj(normal),
-            )
+            turning, moved = normal * np.conj(other), (centre - other_centre) * np.conj(normal)
+            turn = turning.imag if turning.real > 0 else np.inf
             apart = abs(moved.imag) > reach.real + other_reach.real + 3 * abs(step)
             if (
                 abs(turn) > _SAME_WALL_RAD
@@ -59,17 +58,17 @@ def _vote(now: Array, before: Array, step: complex, votes: Array) -> Array:
     return turns[:count]
 
 
-def _walls(sighting: Sighting) -> Array:
-    planes = sighting.level_planes
-    planes = planes[
-        (np.abs(planes["axes"][:, 2, 2]) < _UPRIGHT) & (planes["points"] > _LEAST_POINTS)
-    ]
-    normal, centre = (
-        planes["axes"][:, 2, :2] @ [1, 1j],
-        planes["centroid"][:, :2] + sighting.place_m[:2],
-    )
-    reach = np.maximum(planes["high_m"], -planes["low_m"]).max(axis=1)
-    return np.column_stack([normal / np.abs(normal), centre @ [1, 1j], reach])
+@kernel
+def _walls(planes: Array, place_m: Array) -> Array:
+    out, count = np.empty((len(planes), 3), np.complex128), 0
+    for plane in planes:
+        axes, centre, low, high = plane["axes"], plane["centroid"], plane["low_m"], plane["high_m"]
+        if abs(axes[2, 2]) < _UPRIGHT and plane["points"] > _LEAST_POINTS:
+            out[count, 0] = complex(axes[2, 0], axes[2, 1]) / math.hypot(axes[2, 0], axes[2, 1])
+            out[count, 1] = complex(centre[0] + place_m[0], centre[1] + place_m[1])
+            out[count, 2] = max(high[0], high[1], -low[0], -low[1])
+            count += 1
+    return out[:count]
 
 
 class LidarAudit:
@@ -112,28 +111,28 @@ class LidarAudit:
 
     def review(self, sighting: Sighting) -> None:
         self._note_road(sighting.level_planes)
+        walls = _walls(sighting.level_planes, sighting.place_m)
         if self._before is not None:
             before, walls_before = self._before
             step = complex(*(sighting.place_m - before.place_m)[:2])
             if abs(sighting.time_ns - before.time_ns) < _LONGEST_NS and abs(step) < _LEAST_STEP_M:
                 return
-            walls = _walls(sighting)
             if abs(sighting.time_ns - before.time_ns) < _LONGEST_NS:
                 self.votes *= _MEMORY
                 turns = _vote(walls, walls_before, step, self.votes)
                 swerve = sighting.turn_rps - before.turn_rps
                 if len(turns) >= 3 and abs(swerve) > _SWERVE_RPS / 4:
-                    turn = float(np.median(turns))
+                    turn = statistics.median(turns.tolist())
                     self._turn_sums += swerve * swerve, swerve * turn, turn * turn, 1
-        self._before = sighting, walls if self._before else _walls(sighting)
+        self._before = sighting, walls
         self._conclude()
 
     def _note_road(self, planes: Array) -> None:
-        tiles = planes[planes["tile"] != 0]
+        heights = planes["centroid"][planes["tile"] != 0, 2].tolist()
         self.scans += 1
-        if len(tiles) >= 3:
+        if len(heights) >= 3:
             self._road_scans += 1
-            self._heights.append(-float(np.median(tiles["centroid"][:, 2])))
+            self._heights.append(-statistics.median(heights))
         if len(self._heights) >= _HEIGHT_SCANS:
             self.scale, self._heights = float(np.median(self._heights)) / self._height_m, []
             self._conclude()

@@ -9,13 +9,18 @@ import math
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.jit import kernel, vector_kernel
+from fusion.jit import kernel, shared, vector_kernel
 
 CELL_COLUMNS = 5
 # Columns of the cell table: count, mean, then central moments xx, xy, xz, yy, yz, zz; a tick.
 COUNT, X, Y, Z, XX, XY, XZ, YY, YZ, ZZ, TICK = range(11)
 _ROUGH_M, _ROUGH_PER_M = 0.17, 0.005  # second difference of range: foliage and edges exceed it
 _STEEP_SLOPE = 0.5  # no road is this steep
+
+
+@shared
+def is_jump(bend_m: float, range_m: float) -> bool:
+    return abs(bend_m) > _ROUGH_M + _ROUGH_PER_M * range_m
 
 
 @vector_kernel
@@ -35,8 +40,8 @@ def make_cells(points: Array, range_m: Array, ticks: Array) -> Array:
                     xx, xy, xz = xx + a * a, xy + a * b, xz + a * c
                     yy, yz, zz = yy + b * b, yz + b * c, zz + c * c
                     if k >= first + 2 and ranges[k - 1] > 0 and ranges[k - 2] > 0:
-                        bend = abs(ranges[k] - 2 * ranges[k - 1] + ranges[k - 2])
-                        rough = rough or bend > _ROUGH_M + _ROUGH_PER_M * ranges[k]
+                        bend = ranges[k] - 2 * ranges[k - 1] + ranges[k - 2]
+                        rough = rough or is_jump(bend, ranges[k])
             if count < CELL_COLUMNS - 1 or rough or not math.isfinite(xx + yy + zz):
                 continue
             i, share = ring * width + place, 1.0 / count

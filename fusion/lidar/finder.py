@@ -12,7 +12,8 @@ from fusion.lidar.deskew import Frames, deskew
 from fusion.lidar.image import range_image
 from fusion.lidar.landmarks import Viewpoint
 from fusion.lidar.planes import extract_planes
-from fusion.measurements import Scan
+from fusion.lidar.posts import extract_posts
+from fusion.measurements import RangeImage, Scan
 from fusion.navigator import Navigator
 from fusion.states import IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER, POSITION
 
@@ -24,10 +25,14 @@ _GRID_RAD, _GRID_REACH_M = math.radians(0.25), 30_000.0  # further out, the grid
 class Sighting:
     time_ns: int
     level_planes: Array  # dtype PLANE, from the sensor, along the axes of a level grid
-    place_m: Array  # the sensor in that grid
+    level_posts: Array  # likewise
+    place_m: Array  # the sensor in that grid, which leaps with the navigator
     level_from_ecef: Array
     turn_rps: float  # about the vertical, over the scan
     viewpoint: Viewpoint
+    level_image: RangeImage  # de-skewed
+    owners: Array  # of its cells: the plane's number from 1
+    level_spin: Array  # the LiDAR's axis
 
 
 class PlaneFinder:
@@ -55,14 +60,17 @@ class PlaneFinder:
         image = image._replace(tick_s=image.tick_s + (start_ns - now_ns) / SECOND)
         points = deskew(image, steps, Frames(mounted, lever, level_from_ecef, sensor))
         place, axis = (
-            level_from_ecef @ (sensor - origin),
+            level_from_ecef @ (sensor - navigator.leapt_ecef - origin),
             level_from_ecef @ attitude @ mounted[:, 2],
         )
         seed = settings.seed + scan.start_ns
-        planes = extract_planes(image._replace(points_lidar=points), place, seed, axis)[0]
+        image = image._replace(points_lidar=points)
+        (planes, owners), posts = extract_planes(image, place, seed, axis), extract_posts(image)
         viewpoint = Viewpoint(state, attitude, attitude @ navigator.motion[3:], sensor)
         turn_rps = float(steps["rate_body"][1:, 2].mean())
-        return Sighting(now_ns, planes, place, level_from_ecef, turn_rps, viewpoint)
+        return Sighting(
+            now_ns, planes, posts, place, level_from_ecef, turn_rps, viewpoint, image, owners, axis
+        )
 
     def _grid_at(self, position_ecef: Array) -> tuple[Array, Array]:
         if self._grid is None or math.dist(self._grid[0], position_ecef) > _GRID_REACH_M:

@@ -2,7 +2,8 @@
 
 A landmark is the surface (n + a u + b v) . (p - anchor) + d = 0, with the anchor and the axes
 u, v, n fixed where it was first seen, and d, a, b in the filter. To first order that is the
-paper's foothold (7) taken from the anchor, without its singularity at zero distance.
+paper's foothold (7) taken from the anchor, without its singularity at zero distance. A post is
+the upright line on which n . (p - anchor) + d and u . (p - anchor) + a are both zero.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.jit import kernel
+from fusion.lidar.posts import POLE
 from fusion.screening import Rows
 from fusion.states import ATTITUDE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER, VELOCITY
 
@@ -25,7 +27,8 @@ LANDMARK = np.dtype(
         ("covariance", "f8", (3, 3)),  # filled in when it leaves the filter
         ("scatter", "f8"),  # mean square of its residuals, in sigmas
         ("wander", "f8", 3),  # variance that each value gains for a metre driven
-        ("movable", "?"),  # the size of a vehicle
+        ("trend", "f8"),  # their mean of late
+        ("movable", "?"),  # the size of a vehicle, or of a person
         ("slots", "i8", 3),
         ("tile", "i8"),
         ("seen_ns", "i8"),
@@ -36,6 +39,8 @@ LANDMARK = np.dtype(
     align=True,
 )
 _LEAST_ALIGNMENT = math.cos(math.radians(5))  # turned further, it is another surface
+_EDGE_ALIGNMENT = math.cos(math.radians(25))  # a short face gives a rough direction
+_TREND_GAIN = 0.1  # over about a second
 _OVERLAP_M = 1.0  # a wider gap between extents may be between two buildings
 # The floor of (42): errors of range and beam direction that a whole plane shares.
 _RANGE_FLOOR_M, _ANGLE_FLOOR_RAD = 0.005, 2e-4
@@ -53,6 +58,11 @@ class Viewpoint(NamedTuple):
     ecef_from_body: Array
     rate_ecef: Array
     sensor_ecef: Array
+
+
+def joined(one: Array, other: Array) -> Array:
+    """As `np.concatenate`, which is slow for records."""
+    return np.frombuffer(bytearray(one.tobytes() + other.tobytes()), one.dtype)
 
 
 def to_ecef(planes: Array, local_from_ecef: Array, sensor_ecef: Array) -> None:
@@ -80,6 +90,37 @@ def _relate(planes: Array, k: int, landmarks: Array, m: int, out: Array) -> None
 
 
 @kernel
+def offset_from(plane: Array, landmark: Array) -> float:
+    """Of a plane's centroid from the landmark; of a post, along its own normal."""
+    value, axes = landmark["value"], landmark["axes_ecef"]
+    u = v = n = facing_u = facing_n = 0.0
+    for i in range(3):
+        part, normal = plane["centroid"][i] - landmark["anchor_ecef"][i], plane["axes"][2, i]
+        u, v, n = u + part * axes[0, i], v + part * axes[1, i], n + part * axes[2, i]
+        facing_u, facing_n = facing_u + normal * axes[0, i], facing_n + normal * axes[2, i]
+    if plane["tile"] < 0:
+        return float(facing_n * (n + value[0]) + facing_u * (u + value[1]))
+    return float(n + value[0] + value[1] * u + value[2] * v)
+
+
+@kernel
+def _distance(seen: Array, landmark: Array, reach_m: float) -> float:
+    """How unlike the landmark a plane is, from `_relate`; infinite if it cannot be the same."""
+    value = landmark["value"]
+    if landmark["tile"] < 0:
+        distance = math.hypot(seen[0, 2] + value[0], seen[0, 0] + value[1])
+        fits = landmark["tile"] == POLE or seen[3, 2] > _EDGE_ALIGNMENT
+        return distance if fits and distance < reach_m else np.inf
+    distance = abs(seen[0, 2] + value[0] + value[1] * seen[0, 0] + value[2] * seen[0, 1])
+    fits = seen[3, 2] > _LEAST_ALIGNMENT and distance < reach_m
+    for a in range(2):
+        fits = fits and seen[4, a] < landmark["high_m"][a] + _OVERLAP_M
+        fits = fits and seen[5, a] > landmark["low_m"][a] - _OVERLAP_M
+        distance += abs(seen[3, a] - value[1 + a]) * _OVERLAP_M  # and how far from parallel
+    return distance if fits else np.inf
+
+
+@kernel
 def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
     """For each plane, the nearest landmark that it faces like and overlaps; -1 for none.
 
@@ -94,15 +135,11 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
             landmark = landmarks[m]
             if landmark["tile"] != planes[k]["tile"]:
                 continue
+            if abs(offset_from(planes[k], landmark)) > reach_m:
+                continue
             _relate(planes, k, landmarks, m, seen)
-            value, fits = landmark["value"], seen[3, 2] > _LEAST_ALIGNMENT
-            for a in range(2):
-                fits = fits and seen[4, a] < landmark["high_m"][a] + _OVERLAP_M
-                fits = fits and seen[5, a] > landmark["low_m"][a] - _OVERLAP_M
-            distance = abs(seen[0, 2] + value[0] + value[1] * seen[0, 0] + value[2] * seen[0, 1])
-            if fits and distance < reach_m and count < len(pairs):
-                for a in range(2):  # and how far the two are from being parallel
-                    distance += abs(seen[3, a] - value[1 + a]) * _OVERLAP_M
+            distance = _distance(seen, landmark, reach_m)
+            if distance < np.inf and count < len(pairs):
                 pairs[count, 0], pairs[count, 1], distances[count] = k, m, distance
                 count += 1
     while True:
@@ -132,7 +169,8 @@ def note_sightings(
         _relate(planes, k, landmarks, match[k], seen)
         landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
         landmark["hits"] += 1
-        for part in range(3):
+        landmark["trend"] += _TREND_GAIN * (misfit[k] - landmark["trend"])
+        for part in range(3 if landmark["tile"] >= 0 else 0):
             lever_m2 = planes[k]["spread_m2"][part - 1] if part else 1.0
             wander = max(planes[k]["rough_m2"], 0.0) / lever_m2 / _VIEW_M
             landmark["wander"][part] += (wander - landmark["wander"][part]) / min(
@@ -146,51 +184,70 @@ def note_sightings(
 
 
 @kernel
+def _core_row(plane: Array, axis: int, normal: Array, viewpoint: Viewpoint, row: Array) -> None:
+    """How the plane's centroid (`axis` -1), or one of its axes, moves along `normal`."""
+    state, ecef_from_body, rate_ecef, sensor_ecef = viewpoint
+    lever, late = 1.0 if axis < 0 else 0.0, 0.0
+    for i in range(3):
+        j, m = (i + 1) % 3, (i + 2) % 3
+        a = plane["centroid"][j] if axis < 0 else plane["axes"][axis, j]
+        b = plane["centroid"][m] if axis < 0 else plane["axes"][axis, m]
+        row[_A + i] = (a - lever * state[j]) * normal[m] - (b - lever * state[m]) * normal[j]
+        turn = (a - lever * sensor_ecef[j]) * normal[m] - (b - lever * sensor_ecef[m]) * normal[j]
+        row[i], row[_V + i] = lever * normal[i], lever * normal[i] * plane["time_s"]
+        late += row[_A + i] * rate_ecef[i] + row[i] * state[_V + i]
+        for c in range(3):
+            row[_L + c] += turn * ecef_from_body[i, c]
+            row[_P + c] += row[i] * ecef_from_body[i, c]
+    row[IMU_DELAY], row[LIDAR_DELAY] = late, -late
+
+
+@kernel
+def offset_variance(plane: Array, sensor_ecef: Array) -> float:
+    """Of one sighting of a plane, along its normal."""
+    if plane["tile"] < 0:
+        return float(plane["spread_m2"][2])
+    range2 = 0.0
+    for i in range(3):
+        range2 += (plane["centroid"][i] - sensor_ecef[i]) ** 2
+    noise_m2 = max(plane["spread_m2"][2], _LEAST_SPREAD_M2) / plane["points"]
+    return float(noise_m2 + _RANGE_FLOOR_M**2 + _ANGLE_FLOOR_RAD**2 * range2)
+
+
+@kernel
 def _fill(
     planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: tuple[Array, ...]
 ) -> None:
-    state, ecef_from_body, rate_ecef, sensor_ecef = viewpoint
     innovation, variance, core, slots, weights = out
-    seen, normal, arm = np.empty((6, 3)), np.empty(3), np.empty((2, 3))
+    seen = np.empty((6, 3))
     for k in range(len(planes)):
-        plane, landmark = planes[k], landmarks[match[k]]
+        plane, landmark, first = planes[k], landmarks[match[k]], 3 * k
         _relate(planes, k, landmarks, match[k], seen)
-        value, axes, range2 = landmark["value"], landmark["axes_ecef"], 0.0
-        for i in range(3):
-            # The first estimate: were it to move with the slopes, a plane would seem to tell its own place.
-            normal[i] = axes[2, i]
-            range2 += (plane["centroid"][i] - sensor_ecef[i]) ** 2
-        noise_m2 = max(plane["spread_m2"][2], _LEAST_SPREAD_M2) / plane["points"]
-        noise_m2 += _RANGE_FLOOR_M**2 + _ANGLE_FLOOR_RAD**2 * range2
-        noise_m2 *= max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
+        value, inflation = landmark["value"], max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
+        noise_m2 = offset_variance(plane, viewpoint.sensor_ecef) * inflation
+        for part in range(3):
+            variance[first + part] = noise_m2
+            for i in range(3):
+                slots[first + part, i] = landmark["slots"][i]
+        if plane["tile"] < 0:  # its place along its normal and across; the third row is empty
+            for row, axis in ((first, 2), (first + 1, 0)):
+                normal, across = seen[1 + axis, 2], seen[1 + axis, 0]
+                innovation[row] = -normal * (seen[0, 2] + value[0]) - across * (
+                    seen[0, 0] + value[1]
+                )
+                weights[row, 0], weights[row, 1] = normal, across
+                variance[row] = plane["spread_m2"][axis] * inflation
+                _core_row(plane, -1, plane["axes"][axis], viewpoint, core[row])
+            continue
         for part in range(3):  # the offset at the centroid, then the slope along each axis
-            row = 3 * k + part
+            row = first + part
             innovation[row] = -(seen[part, 2] + value[1] * seen[part, 0] + value[2] * seen[part, 1])
             weights[row, 1], weights[row, 2] = seen[part, 0], seen[part, 1]
-            for i in range(3):
-                slots[row, i] = landmark["slots"][i]
-                if part == 0:
-                    arm[0, i] = plane["centroid"][i] - state[i]
-                    arm[1, i] = plane["centroid"][i] - sensor_ecef[i]
-                else:
-                    arm[0, i] = arm[1, i] = plane["axes"][part - 1, i]
-            late = 0.0
-            for i in range(3):
-                j, m = (i + 1) % 3, (i + 2) % 3
-                core[row, _A + i] = arm[0, j] * normal[m] - arm[0, m] * normal[j]
-                late += core[row, _A + i] * rate_ecef[i]
-                for c in range(3):
-                    turn = arm[1, j] * normal[m] - arm[1, m] * normal[j]
-                    core[row, _L + c] += turn * ecef_from_body[i, c]
-                if part == 0:
-                    core[row, i], core[row, _V + i] = normal[i], normal[i] * plane["time_s"]
-                    late += normal[i] * state[_V + i]
-                    for c in range(3):
-                        core[row, _P + c] += normal[i] * ecef_from_body[i, c]
-            core[row, IMU_DELAY], core[row, LIDAR_DELAY] = late, -late
+            # The first normal: were it to move with the slopes, a plane would seem to tell its own place.
+            _core_row(plane, part - 1, landmark["axes_ecef"][2], viewpoint, core[row])
             if part == 0:
                 innovation[row] -= value[0]
-                weights[row, 0], variance[row] = 1.0, noise_m2
+                weights[row, 0] = 1.0
             else:
                 variance[row] = noise_m2 / plane["spread_m2"][part - 1] + _ANGLE_FLOOR_RAD**2
                 variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["tile"] else 0.0
@@ -206,14 +263,24 @@ def plane_rows(
     return rows
 
 
+@kernel
+def place_landmark(plane: Array, time_ns: int, landmark: Array) -> None:
+    landmark["seen_ns"], landmark["tile"] = time_ns, plane["tile"]
+    for i in range(3):
+        landmark["anchor_ecef"][i] = plane["centroid"][i]
+        landmark["low_m"][i % 2] = plane["low_m"][i % 2]
+        landmark["high_m"][i % 2] = plane["high_m"][i % 2]
+        for j in range(3):
+            landmark["axes_ecef"][i, j] = plane["axes"][i, j]
+
+
+@kernel
+def _place_all(planes: Array, time_ns: int, out: Array) -> None:
+    for k in range(len(planes)):
+        place_landmark(planes[k], time_ns, out[k])
+
+
 def as_landmarks(planes: Array, time_ns: int) -> Array:
     """Landmarks that lie exactly in these planes, which are in ECEF."""
-    out = np.zeros(len(planes), LANDMARK)
-    out["anchor_ecef"], out["axes_ecef"], out["seen_ns"] = (
-        planes["centroid"],
-        planes["axes"],
-        time_ns,
-    )
-    for name in ("low_m", "high_m", "tile"):
-        out[name] = planes[name]
+    _place_all(planes, time_ns, out := np.zeros(len(planes), LANDMARK))
     return out

@@ -27,9 +27,10 @@ from fusion.lidar.cells import (
     fit_plane,
     make_cells,
 )
+from fusion.lidar.kerbs import find_kerbs
 from fusion.measurements import RangeImage
+from fusion.settings import LASER_GROUPS
 
-LASER_GROUPS = 16  # a unit with more beams shares each group's errors among several
 PLANE = np.dtype(
     [
         ("centroid", "f8", 3),
@@ -44,10 +45,10 @@ PLANE = np.dtype(
         ("top_m", "f8"),
         ("tick", "f8"),  # the mean of its cells'
         ("time_s", "f8"),  # of that tick
-        ("tile", "i8"),  # 0 unless the plane is a piece of road
+        ("tile", "i8"),  # above 0 for a piece of road, below for a post
     ]
 )
-MAX_PLANES, _ROOM_FOR_TILES = 96, 32
+MAX_PLANES, _ROOM_FOR_TILES, _MAX_KERBS = 96, 32, 4
 TILE_M = 5.0  # a larger piece of road is not flat
 _TILES = 8  # a side of the square of tiles around the sensor
 _TILE_CELLS = 400  # more would add time and no accuracy
@@ -298,12 +299,15 @@ def extract_planes(
     """
     cells = make_cells(image.points_lidar, image.range_m, image.ticks)
     width = image.range_m.shape[1] // CELL_COLUMNS
-    out, owner = np.empty(MAX_PLANES, PLANE), (cells[:, COUNT] > 0) - 1
+    out, owner = np.zeros(MAX_PLANES + _MAX_KERBS, PLANE), (cells[:, COUNT] > 0) - 1
     if width < 3:
         return out[:0], owner
     random = np.array([seed], np.int64)
     field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
-    out = out[: _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)]
-    _sensitivities(cells, width, owner, axis, out)
+    planes = out[:MAX_PLANES]
+    found = _road(field, place_m, _structures(field, planes[:-_ROOM_FOR_TILES]), planes)
+    _sensitivities(cells, width, owner, axis, out[:found])
+    out[found : found + 1] = 0  # the last try that failed is still there
+    out = out[: found + find_kerbs(cells, width, image.points_lidar, out[found:][:_MAX_KERBS])]
     out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
     return out, owner

@@ -6,27 +6,40 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gpstime import SECOND
-from fusion.lidar.landmarks import LANDMARK, Viewpoint, plane_rows
+from fusion.lidar.landmarks import LANDMARK, Viewpoint, joined, plane_rows
 from fusion.lidar.plane_map import PlaneMap
-from fusion.lidar.planes import LASER_GROUPS
+from fusion.lidar.posts import POLE
 from fusion.navigator import Navigator
 from fusion.screening import Rows
+from fusion.settings import LASER_GROUPS
 from fusion.states import CORE, POSITION
 
-MAX_STRUCTURES, MAX_TILES = 18, 10  # the filter's cost grows as the square of its states
+MAX_STRUCTURES, MAX_TILES, MAX_POSTS = (
+    16,
+    10,
+    6,
+)  # the filter's cost grows as the square of its states
 _NEW_TILES = 2  # at a time, so that they do not all leave together
 _CROWDING_FLOOR = 0.3  # so that a plane that faces a new way does not win at any size
 _UNSEEN_NS = SECOND  # a plane unseen for longer only takes up room
+_TREND_SIGMAS = 0.9  # and one whose residuals keep their sign like this is creeping
+_FACED = 1.5  # by this many walls, a direction has no need of edges, which are coarser
 _MISSES = 4  # a plane that fails its gate this often has moved
 _HIDDEN_M, _HIDDEN_NS = 10.0, 10 * SECOND  # the road beside the vehicle is below the lowest beam
 _WANDER_M2PM = 0.0003**2  # per metre driven: another part of a real wall is another plane
+_POST_WANDER_M2PM = 0.004**2  # and another side of a trunk has another centre
+# The scatter of a street whose surfaces wander as much as their roughness suggests. Real scans have
+# half as much again, and wander twice as much; the smoothest street is still allowed half.
+_PLAIN_SCATTER, _LEAST_UNEVENNESS = 0.43, 0.5
+_SCATTER_HITS, _WILD_SCATTER, _STREET_M = 10, 4.0, 50.0  # so that no one landmark sets the level
 _DRIFT_M2PM = 0.0003**2  # the vehicle and all its planes drift together, which no plane can show
 _STORED_HITS, _STORED_SIGMA_M = 5, 0.15  # a worse plane would mislead when it is seen again
 _RECALL_INFLATION = 4.0  # it is seen from elsewhere the second time
 _SHARED_SIGMAS, _SHARED_REACH_M = 1.5, 200.0  # stored neighbours share the error of one pose
 _RECALL_SIGMA_M = 0.1  # from a worse position, the stored plane that matches may be the next facade
 _RECALL_AFTER_NS = 30 * SECOND  # sooner, a stored plane shares its error with the present state
-_RANGE_SIGMA_M, _ELEVATION_SIGMA_RAD = 0.015, math.radians(0.05)  # of one laser
+LASER_SIGMAS = 0.015, math.radians(0.05)  # of one laser's range and elevation
+_CALIBRATED_SHARE = 0.5  # of the first: warmth and age still change a calibrated range
 _FACING, _SLIDE_SHARE = 0.15, 0.3  # the sine of a plane's angle; and of the distance driven
 _CREEP_M2PS = 0.01**2  # a vehicle can creep too slowly for any gate
 
@@ -44,14 +57,20 @@ def _weak_leaning(normals: Array) -> Array:
 class PlaneStates:
     def __init__(self, navigator: Navigator) -> None:
         self._navigator, self._names = navigator, 0
-        self.map = PlaneMap()
+        self.map, self._scatter = PlaneMap(), 1.5 * _PLAIN_SCATTER
         self.landmarks: Array = np.empty(0, LANDMARK)
         # How far the map is out hereabouts, in units of its own sigma.
         self._map_error = np.array(navigator.kalman.add(3))
         navigator.kalman.restart(self._map_error, 0.0, 1.0)
         self.lasers = np.array(navigator.kalman.add(2 * LASER_GROUPS))  # measured less true
-        sigmas = np.repeat([_RANGE_SIGMA_M, _ELEVATION_SIGMA_RAD], LASER_GROUPS)
-        navigator.kalman.restart(self.lasers, 0.0, np.diag(sigmas**2))
+        known = (
+            navigator.settings.laser_range_errors_m,
+            navigator.settings.laser_elevation_errors_rad,
+        )
+        # Only the lasers that reach the road can have had their elevations calibrated.
+        sigmas = LASER_SIGMAS[0] * (_CALIBRATED_SHARE if known[0] else 1.0), LASER_SIGMAS[1]
+        for slots, given, sigma in zip(self.lasers.reshape(2, -1), known, sigmas, strict=True):
+            navigator.kalman.restart(slots, np.array(given or 0.0), sigma**2)
 
     def rows(self, planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint) -> Rows:
         """`plane_rows`, with the lasers' errors."""
@@ -61,21 +80,31 @@ class PlaneStates:
         rows.slots[:, 3:], rows.weights[:, 3:] = self.lasers, -by_laser
         return rows
 
-    def worth_adopting(self, planes: Array, known: Array, sensor_ecef: Array) -> Array:
+    def worth_adopting(self, planes: Array, barred: Array, sensor_ecef: Array) -> Array:
         """As many new planes as there is room for: large ones, and ones that face a new way."""
-        chosen, is_tile = np.zeros(len(planes), np.bool_), self.landmarks["tile"] != 0
-        tiles, offsets = planes["tile"] != 0, planes["centroid"] - sensor_ecef
-        normals = self.landmarks["axes_ecef"][~is_tile, 2]
+        chosen, held, kinds = (
+            np.zeros(len(planes), np.bool_),
+            self.landmarks["tile"],
+            planes["tile"],
+        )
+        offsets, normals = (
+            planes["centroid"] - sensor_ecef,
+            self.landmarks["axes_ecef"][held == 0, 2],
+        )
         crowding = np.sum((planes["axes"][:, 2] @ normals.T) ** 2, axis=1)
         score = np.sqrt(planes["points"]) / (_CROWDING_FLOOR + crowding) ** 2
+        score[kinds == POLE] = planes["points"][kinds == POLE] / _CROWDING_FLOOR**2
         # A tile ahead stays in view longest.
         ahead = offsets @ self._navigator.velocity_ecef > -0.5
-        structure_room = MAX_STRUCTURES - np.count_nonzero(~is_tile)
         for kind, room in (
-            (~tiles, structure_room),
-            (tiles & ahead, min(MAX_TILES - is_tile.sum(), _NEW_TILES)),
+            (kinds == 0, MAX_STRUCTURES - np.count_nonzero(held == 0)),
+            ((kinds > 0) & ahead, min(MAX_TILES - np.count_nonzero(held > 0), _NEW_TILES)),
+            (
+                (kinds == POLE) | (kinds < POLE) & (crowding < _FACED),
+                MAX_POSTS - np.count_nonzero(held < 0),
+            ),
         ):
-            candidates = np.flatnonzero(kind & ~known)
+            candidates = np.flatnonzero(kind & ~barred)
             chosen[candidates[np.argsort(-score[candidates])[:room]]] = True
         return chosen
 
@@ -102,9 +131,7 @@ class PlaneStates:
                     landmarks["seen_ns"][k], landmarks["misses"][k] = now_ns, _MISSES // 2
                     self._recall(old, own)
             landmarks["slots"][k] = own
-        self.landmarks = np.frombuffer(
-            bytearray(self.landmarks.tobytes() + landmarks.tobytes()), LANDMARK
-        )
+        self.landmarks = joined(self.landmarks, landmarks)
 
     def _recall(self, stored: Array, slots: Array) -> None:
         """Replace a new plane's prior by the map's, whose error it shares with its neighbours."""
@@ -115,29 +142,50 @@ class PlaneStates:
             slots, values, self._map_error, link, _RECALL_INFLATION * stored["covariance"]
         )
 
+    def shift(self, step_ecef: Array) -> None:
+        """The filter has moved each plane along its normal. Its extent must follow sideways too."""
+        kalman, landmarks = self._navigator.kalman, self.landmarks
+        along, posts = landmarks["axes_ecef"] @ step_ecef, landmarks["tile"] < 0
+        slots = np.concatenate([landmarks["slots"][:, 0], landmarks["slots"][posts, 1]])
+        kalman.move(slots, kalman.state[slots] + np.concatenate([along[:, 2], along[posts, 0]]))
+        landmarks["anchor_ecef"] += step_ecef
+
     def age(self, driven_m: float, seconds: float) -> None:
         kalman, landmarks = self._navigator.kalman, self.landmarks
         together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
         offsets = landmarks["slots"][:, 0]
+        flat = landmarks["tile"] >= 0
         slide = (
-            np.r_[np.zeros(3), _weak_leaning(landmarks["axes_ecef"][:, 2])]
-            * _SLIDE_SHARE
-            * driven_m
+            _weak_leaning(landmarks["axes_ecef"][:, 2] * flat[:, None]) * _SLIDE_SHARE * driven_m
         )
+        slide = np.concatenate([np.zeros(3), slide])
         drift = _DRIFT_M2PM * driven_m * together @ together.T
         kalman.inflate(np.r_[POSITION, offsets], drift + np.outer(slide, slide))
         keep, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
         added[landmarks["slots"]] = landmarks["wander"] * driven_m
+        added[landmarks["slots"][~flat, :2]] = _POST_WANDER_M2PM * driven_m
+        added *= self._unevenness(driven_m)
+        added[landmarks["slots"][~flat, 1]] += _CREEP_M2PS * seconds
         added[offsets] += _WANDER_M2PM * driven_m + _CREEP_M2PS * seconds * landmarks["movable"]
         keep[self._map_error] = math.exp(-driven_m / _SHARED_REACH_M)
         kalman.fade(keep, added + 1 - keep**2)
 
-    def retire(self, sensor_ecef: Array) -> None:
+    def _unevenness(self, driven_m: float) -> float:
+        """Surfaces that scatter more from scan to scan also change more with the view."""
+        known = self.landmarks["scatter"][self.landmarks["hits"] >= _SCATTER_HITS]
+        if len(known):
+            gain = -math.expm1(-driven_m / _STREET_M)
+            self._scatter += gain * (float(np.minimum(known, _WILD_SCATTER).mean()) - self._scatter)
+        return max((self._scatter / _PLAIN_SCATTER) ** 2, _LEAST_UNEVENNESS)
+
+    def retire(self, sensor_ecef: Array) -> Array:
+        """Gives those that left because they have moved."""
         landmarks, kalman = self.landmarks, self._navigator.kalman
         unseen_ns = self._navigator.time_ns - landmarks["seen_ns"]
         near = np.sum((landmarks["anchor_ecef"] - sensor_ecef) ** 2, axis=1) < _HIDDEN_M**2
-        hidden = (landmarks["tile"] != 0) & near & (unseen_ns < _HIDDEN_NS)
+        hidden = (landmarks["tile"] > 0) & near & (unseen_ns < _HIDDEN_NS)
         moved = landmarks["misses"] >= _MISSES
+        moved |= landmarks["movable"] & (np.abs(landmarks["trend"]) > _TREND_SIGMAS)
         leaving = moved | ((unseen_ns > _UNSEEN_NS) & ~hidden)
         for k in np.flatnonzero(leaving).tolist():
             landmark, slots = landmarks[k : k + 1], landmarks["slots"][k]
@@ -152,6 +200,7 @@ class PlaneStates:
             kalman.drop(slots.tolist())
         if leaving.any():
             self.landmarks = landmarks.compress(~leaving)
+        return landmarks.compress(moved)
 
     def clear(self) -> None:
         self._navigator.kalman.drop(self.landmarks["slots"].ravel().tolist())

@@ -7,11 +7,19 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.gpstime import SECOND
 from fusion.lidar.finder import Sighting
-from fusion.lidar.landmarks import as_landmarks, associate, note_sightings, to_ecef
+from fusion.lidar.landmarks import (
+    Viewpoint,
+    as_landmarks,
+    associate,
+    joined,
+    note_sightings,
+    to_ecef,
+)
+from fusion.lidar.probation import Probation
 from fusion.lidar.states import PlaneStates
 from fusion.navigator import Navigator
 from fusion.screening import Rows
-from fusion.states import ATTITUDE, AXLE, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER
+from fusion.states import ATTITUDE, AXLE, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER, VELOCITY
 
 _GATE = 4.0  # sigmas: a plane that has moved
 _REACH_M = 0.25  # further off, a plane is the next facade
@@ -35,6 +43,7 @@ class LidarUpdate:
         kalman.restart(np.array([LIDAR_DELAY]), 0.0, settings.lidar_delay_sigma_s**2)
         self._navigator, self.states = navigator, PlaneStates(navigator)
         self._renewed_ns, self._doubts, self._failing = 0, navigator.doubts, 0.0
+        self._probation, self._leapt_ecef = Probation(), navigator.leapt_ecef
         self.used = self.used_ns = 0
 
     def update(self, sighting: Sighting) -> bool:
@@ -44,6 +53,13 @@ class LidarUpdate:
         if navigator.doubts != self._doubts:
             self._doubts = navigator.doubts
             self.clear()
+        if navigator.leapt_ecef is not self._leapt_ecef:
+            step_ecef, self._leapt_ecef = (
+                navigator.leapt_ecef - self._leapt_ecef,
+                navigator.leapt_ecef,
+            )
+            states.shift(step_ecef)
+            self._probation.shift(step_ecef)
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
             return True
         planes, movable = self._candidates(sighting)
@@ -55,28 +71,35 @@ class LidarUpdate:
         seen = planes.compress(known)
         rows = states.rows(seen, match[known], states.landmarks, viewpoint)
         # Before the update: the planes were placed with the pose as it is now.
-        if (
-            renewing
-            and (chosen := states.worth_adopting(planes, known, viewpoint.sensor_ecef)).any()
-        ):
-            new = planes.compress(chosen)
-            landmarks = as_landmarks(new, now_ns)
-            landmarks["movable"] = movable[chosen]
-            placed = states.rows(new, np.arange(len(new)), landmarks, viewpoint)
-            states.adopt(new, landmarks, placed, viewpoint.sensor_ecef)
+        if renewing:
+            self._adopt(planes.compress(~known), movable[~known], viewpoint)
         self._measure(seen, match[known], rows, int(expected))
         if renewing:
             seconds = min(now_ns - self._renewed_ns, SECOND) / SECOND
             states.age(navigator.speed_mps * seconds, seconds)
-            states.retire(viewpoint.sensor_ecef)
+            if len(moved := states.retire(viewpoint.sensor_ecef)):
+                self._probation.distrust(moved, now_ns)
             self._renewed_ns = now_ns
         return self._failing < _FAILING_SHARE
 
+    def _adopt(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
+        navigator, states, barred = self._navigator, self.states, movable.copy()
+        sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY))
+        barred[movable] = ~self._probation.review(
+            planes.compress(movable), navigator.time_ns, navigator.speed_mps, sigma_mps
+        )
+        if (chosen := states.worth_adopting(planes, barred, viewpoint.sensor_ecef)).any():
+            new = planes.compress(chosen)
+            landmarks = as_landmarks(new, navigator.time_ns)
+            landmarks["movable"] = movable[chosen]
+            placed = states.rows(new, np.arange(len(new)), landmarks, viewpoint)
+            states.adopt(new, landmarks, placed, viewpoint.sensor_ecef)
+
     def _candidates(self, sighting: Sighting) -> tuple[Array, Array]:
         """The planes that can be landmarks, in ECEF, and which of them may be vehicles."""
-        planes, viewpoint = sighting.level_planes, sighting.viewpoint
+        planes, viewpoint = joined(sighting.level_planes, sighting.level_posts), sighting.viewpoint
         low = planes["top_m"] < _VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
-        movable = low & (planes["tile"] == 0)
+        movable = low & (planes["tile"] == 0) | (planes["tile"] < 0)
         left = sighting.level_from_ecef @ viewpoint.ecef_from_body[:, 1]
         keep = ~movable | (np.abs(planes["centroid"] @ left) > _LANE_M)
         planes = planes.compress(keep)
@@ -93,7 +116,8 @@ class LidarUpdate:
             screened = navigator.kalman.screen(rows, math.inf, np.repeat(passed, 3))
         structures = np.count_nonzero(passed & (planes["tile"] == 0))
         estranged = expected >= _LEAST_EXPECTED and structures / expected < _ESTRANGED_SHARE
-        failed = 1.0 if estranged else (len(planes) - self.used) / max(len(planes), 4)
+        flat = planes["tile"] >= 0
+        failed = 1.0 if estranged else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
         self._failing += _FAILING_GAIN * (failed - self._failing)
         navigator.apply(screened)
         misfit = np.where(passed, screened.residual[::3] / np.sqrt(rows.variance[::3]), np.nan)

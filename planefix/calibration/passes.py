@@ -15,6 +15,7 @@ from fusion.lidar.audit import LidarAudit
 from fusion.measurements import Measurement
 from fusion.settings import Mode
 from fusion.states import ANTENNA_LEVER, AXLE, CORE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY
+from planefix.calibration.lasers import LaserSurvey
 
 _ANGLE_PRIOR_RAD, _DELAY_PRIOR_S, _LEVER_PRIOR_M = math.radians(3), 0.05, 1.0
 _INERTIAL = np.r_[AXLE, IMU_DELAY, ANTENNA_LEVER]
@@ -30,6 +31,7 @@ class Pass:
     audit: LidarAudit
     state: Array = field(default_factory=lambda: np.zeros(CORE))
     covariance: Array = field(default_factory=lambda: np.eye(CORE) * 1e6)
+    lasers: LaserSurvey = field(default_factory=LaserSurvey)
     inertial_s: set[int] = field(default_factory=set)  # with a fix and an attitude
     lidar_s: set[int] = field(default_factory=set)  # with a fix and planes
 
@@ -58,6 +60,8 @@ def run(config: Config, measurements: Iterable[Measurement]) -> Pass:
     for solution in filter(None, map(estimator.feed, measurements)):
         second, navigator = solution.time_ns // SECOND, estimator.navigator
         seen.audit = estimator.lidar_audit
+        if estimator.lidar and estimator.sighting:
+            seen.lasers.add(estimator.sighting)
         if seen.audit.fault and seen.audit.fault.kind in _GROSS:
             faulty_s.add(second)
             if len(faulty_s) > _SETTLED_S:

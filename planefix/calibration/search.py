@@ -28,6 +28,7 @@ _FLOOR_DEG, _FLOOR_S, _FLOOR_M = 0.01, 0.0005, 0.005
 _SIGMAS = 2.0  # a smaller change to the IMU or the antenna is not worth pasting
 _LINEAR_RAD, _LINEAR_S, _LINEAR_M = math.radians(0.3), 0.005, 0.2  # a larger step is checked
 _MOST_PASSES, _CLOCK_S, _ROAD_SHARE = 6, 0.1, 0.2
+_USEFUL_RANGE_M = 0.008  # a laser's correction that is less sure is no better than none
 _RANGE_UNITS_M = (0.005, 0.01)
 
 
@@ -69,6 +70,7 @@ class Search:
                 seen = self._converge()
         if not (seen.audit.road_share > _ROAD_SHARE and seen.lidar_s):
             self._found, seen = best, first
+        self._amend_lasers(seen)
         return Calibration(
             self._found, len(seen.lidar_s or seen.inertial_s), seen.audit.scans, self._hidden(seen)
         )
@@ -128,6 +130,21 @@ class Search:
             self._found.set(
                 "lidar.time_offset_s", self._lidar_offset_s - late_s, f"+/- {sigma_s:.4f} s"
             )
+
+    def _amend_lasers(self, seen: passes.Pass) -> None:
+        """Both kinds or neither, since on the road one can stand in for the other."""
+        lasers = seen.lasers.result()
+        if lasers is None or np.median(lasers.sigmas[0]) > _USEFUL_RANGE_M:
+            return
+        for key, unit, scale, errors, sigmas in zip(
+            ("lidar.range_corrections_m", "lidar.elevation_corrections_deg"),
+            ("m", "deg"),
+            (1.0, math.degrees(1)),
+            *lasers,
+            strict=True,
+        ):
+            doubt = f"+/- {scale * sigmas.max():.3f} {unit}"
+            self._found.set(key, (-scale * errors).tolist(), doubt)
 
     def _lidar_sigmas_deg(self, seen: passes.Pass) -> Array:
         turn = angles.matrix(self._found.config.mounting.lidar.rpy_deg)

@@ -11,11 +11,14 @@ import yaml
 from drivers.capture.events import Topic
 from drivers.lidar.pcap import PcapWriter
 from drivers.lidar.rs16 import DIFOP_MAGIC
+from drivers.lidar.rs16_points import NOMINAL_DEG
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gpstime import DAY, SECOND, LeapSeconds
 from planefix.analysis.score import Reference
-from planefix.simulator import laser, novatel, rtcm
+from planefix.simulator import novatel, rtcm
+from planefix.simulator.clutter import Clutter
+from planefix.simulator.laser import Laser
 from planefix.simulator.motion import IMU_HZ, Motion, imu_increments
 from planefix.simulator.scenario import Scenario
 from planefix.simulator.sky import Sky, Track, make_ephemerides
@@ -35,9 +38,11 @@ class Sent(NamedTuple):
 class Drive:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.start_ns = scenario, gpstime.from_calendar(scenario.start_gps)
-        random = [np.random.default_rng([scenario.seed, part]) for part in range(6)]
+        random = [np.random.default_rng([scenario.seed, part]) for part in (0, 1, 2, 3, 4, 7)]
         self.motion = motion = Motion(scenario, random[0])
         self.town = Town(scenario, motion, random[1])
+        self.clutter = Clutter(scenario, motion, self.town, random[5])
+        self.laser = Laser(scenario, motion, self.clutter, np.array(NOMINAL_DEG))
         self.leap = LeapSeconds.from_table(self.start_ns)
         if scenario.leap_second:
             day, of_day_ns = self.leap.to_utc(self.start_ns)
@@ -122,8 +127,7 @@ class Drive:
         ]
 
     def lidar(self) -> Iterator[Sent]:
-        random = np.random.default_rng([self.scenario.seed, 5])
-        for second, data in laser.packets(self.scenario, self.motion, self.town, self.leap, random):
+        for second, data in self.laser.packets(self.leap):
             yield Sent(second, Topic.LIDAR, data)
 
     def timeline(self, with_lidar: bool = True) -> Iterator[Sent]:

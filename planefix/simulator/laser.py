@@ -1,4 +1,4 @@
-"""An RS-LiDAR-16 at 600 rpm with single returns."""
+"""A spinning LiDAR at 600 rpm with single returns: an RS-LiDAR-16's packets, or any unit's clouds."""
 
 import math
 import struct
@@ -8,17 +8,21 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.lidar.rs16 import DIFOP_MAGIC, MSOP_MAGIC
-from drivers.lidar.rs16_points import BLOCKS, LASERS, LENS_M, NOMINAL_DEG, PACKET_BYTES
+from drivers.lidar.rs16_points import BLOCKS, LASERS, LENS_M, PACKET_BYTES
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gpstime import DAY, SECOND, LeapSeconds
 from fusion.jit import vector_kernel
+from fusion.measurements import Cloud, PointScan
+from planefix.simulator.clutter import Clutter
 from planefix.simulator.motion import Motion
 from planefix.simulator.scenario import Scenario
-from planefix.simulator.town import Town
 
 PACKET_S, _SEQUENCE_S, _LASER_S = 1332e-6, 55.5e-6, 2.8e-6
 _BATCH, _RANGE_M, _UNIT_M, _TURN_RPS = 75, 100.0, 0.005, 20 * math.pi
+_COLUMNS, _DROP_M = _BATCH * BLOCKS * 2, (0.5, 4.0)  # rain returns only from close by
+_RIPPLE_M, _RIPPLE_EVERY_M = 0.025, 9.0  # a range's error depends on the range
+_ECCENTRIC_RAD = math.radians(0.08)  # and an azimuth's on the azimuth
 _KNOTS = 20  # poses a batch, between which the motion is taken to be straight
 
 
@@ -45,13 +49,13 @@ def difop(time_stamp: bytes, elevations_deg: Array) -> bytes:
 @vector_kernel
 def _rays(start_s: float, poses: Array, elevations: Array, jitter: Array) -> tuple[Array, Array]:
     """Origin and direction of each firing of a batch; `poses` is (knots, 3, 4)."""
-    count = jitter.shape[1]
+    count, lasers = jitter.shape[1], len(elevations)
     origins, directions = np.empty((3, count)), np.empty((3, count))
     for i in range(count):
-        since_s = i // LASERS * _SEQUENCE_S + i % LASERS * _LASER_S
+        since_s = i // lasers * _SEQUENCE_S + i % lasers * (_LASER_S * LASERS / lasers)
         azimuth, elevation = (
             _TURN_RPS * (start_s + since_s) + jitter[0, i],
-            elevations[i % LASERS] + jitter[1, i],
+            elevations[i % lasers] + jitter[1, i],
         )
         x, y, flat, z = (
             math.cos(azimuth),
@@ -69,52 +73,80 @@ def _rays(start_s: float, poses: Array, elevations: Array, jitter: Array) -> tup
     return origins, directions
 
 
-def packets(
-    scenario: Scenario,
-    motion: Motion,
-    town: Town,
-    leap: LeapSeconds,
-    random: np.random.Generator,
-) -> Iterator[tuple[float, bytes]]:
-    """Each datagram, with the second of the drive at which it is sent."""
-    start_ns = gpstime.from_calendar(scenario.start_gps)
-    errors, mount = scenario.errors, scenario.mounting.lidar
-    mounted = Rotation.from_euler("xyz", np.add(mount.rpy_deg, errors.lidar_rpy_deg), degrees=True)
-    elevations_deg = np.round(NOMINAL_DEG + random.normal(0, 0.05, LASERS), 4)
-    count, zero_ns = _BATCH * BLOCKS * 2 * LASERS, start_ns + round(errors.lidar_clock_s * SECOND)
-    for batch in range(int(motion.seconds / PACKET_S) // _BATCH):
-        sent_s = (batch * _BATCH + np.arange(_BATCH)) * PACKET_S
-        place, attitude = motion.at(
-            sent_s[0] + np.linspace(0, _BATCH * PACKET_S, _KNOTS + 1), np.array(mount.xyz)
+class Laser:
+    def __init__(
+        self, scenario: Scenario, motion: Motion, clutter: Clutter, nominal_deg: Array
+    ) -> None:
+        self._scenario, self._motion, self._clutter = scenario, motion, clutter
+        random, errors = np.random.default_rng([scenario.seed, 5]), scenario.errors
+        self.stated_deg = np.round(nominal_deg + random.normal(0, 0.05, len(nominal_deg)), 4)
+        # Measured less true
+        self.range_errors_m = random.normal(0, errors.laser_range_m, len(nominal_deg))
+        self.elevation_errors_deg = random.normal(0, errors.laser_elevation_deg, len(nominal_deg))
+        self._zero_ns = gpstime.from_calendar(scenario.start_gps)
+        self._zero_ns += round(errors.lidar_clock_s * SECOND)
+
+    def _turns(self) -> Iterator[tuple[float, Array]]:
+        """Each batch's first second, and its ranges by column and laser; zero for no return."""
+        scenario, motion, errors = self._scenario, self._motion, self._scenario.errors
+        mount, random = scenario.mounting.lidar, np.random.default_rng([scenario.seed, 6])
+        mounted = Rotation.from_euler(
+            "xyz", np.add(mount.rpy_deg, errors.lidar_rpy_deg), degrees=True
         )
-        poses = np.dstack([(attitude * mounted).as_matrix(), place])
-        noise = random.standard_normal((3, count), np.float32)
-        rays = _rays(
-            float(sent_s[0]),
-            poses,
-            np.radians(elevations_deg),
-            noise[:2] * math.radians(errors.angle_sigma_deg),
-        )
-        distance = town.cast(*rays, _RANGE_M) + noise[2] * errors.range_sigma_m
-        counts = (
-            np.rint(np.where(distance < _RANGE_M, distance / _UNIT_M, 0))
-            .astype(int)
-            .reshape(_BATCH, BLOCKS, -1)
-        )
-        cdeg = (
-            np.rint((sent_s[:, None] + 2 * _SEQUENCE_S * np.arange(BLOCKS)) * 360_000).astype(int)
-            % 36_000
-        )
-        blocks = np.full((_BATCH, BLOCKS, 100), 30, np.uint8)
-        blocks[..., 0], blocks[..., 1], (blocks[..., 2], blocks[..., 3]) = (
-            0xFF,
-            0xEE,
-            divmod(cdeg, 256),
-        )
-        blocks[..., 4::3], blocks[..., 5::3] = divmod(counts, 256)
-        for index, (second, body) in enumerate(zip(sent_s.tolist(), blocks, strict=True)):
-            time_stamp = stamp(zero_ns + round(second * SECOND), leap)
-            if index == 0 and batch % 10 == 0:
-                yield second + PACKET_S, difop(time_stamp, elevations_deg)
-            head = MSOP_MAGIC + bytes(12) + time_stamp + b"\x01" + bytes(11)
-            yield second + PACKET_S, head + body.tobytes() + b"\0\0\0\0\0\xff"
+        elevations = np.radians(self.stated_deg - self.elevation_errors_deg)
+        around = np.linspace(0, math.tau, _COLUMNS * len(elevations), dtype=np.float32)
+        for batch in range(int(motion.seconds / PACKET_S) // _BATCH):
+            second = batch * _BATCH * PACKET_S
+            knots_s = second + np.linspace(0, _BATCH * PACKET_S, _KNOTS + 1)
+            place, attitude = motion.at(knots_s, np.array(mount.xyz))
+            poses = np.dstack([(attitude * mounted).as_matrix(), place])
+            noise = random.standard_normal((3, _COLUMNS * len(elevations)), np.float32)
+            jitter = noise[:2] * math.radians(errors.angle_sigma_deg)
+            turned = np.float32(_TURN_RPS * second % math.tau) + around
+            jitter[0] += errors.unevenness * _ECCENTRIC_RAD * np.sin(2 * turned)
+            rays = _rays(second, poses, elevations, jitter)
+            metres = self._clutter.ranges(second, rays, _RANGE_M) + noise[2] * errors.range_sigma_m
+            ripple = np.sin(
+                np.minimum(metres, _RANGE_M).astype(np.float32) * (math.tau / _RIPPLE_EVERY_M)
+            )
+            metres += errors.unevenness * _RIPPLE_M * ripple
+            wet = random.integers(len(metres), size=(3, round(errors.rain * len(metres))))
+            metres[wet[0]], metres[wet[1:]] = random.uniform(*_DROP_M, wet.shape[1]), _RANGE_M + 1
+            metres = metres.reshape(_COLUMNS, -1) + self.range_errors_m
+            yield second, np.where((metres > 0) & (metres < _RANGE_M), metres, 0)
+
+    def clouds(self) -> Iterator[PointScan]:
+        for second, metres in self._turns():
+            column, beam = np.nonzero(metres)
+            since_s = column * _SEQUENCE_S + beam * (_LASER_S * LASERS / metres.shape[1])
+            azimuth, elevation = _TURN_RPS * (second + since_s), np.radians(self.stated_deg)[beam]
+            flat, rise = (metres[column, beam] * part(elevation) for part in (np.cos, np.sin))
+            points = [(flat + LENS_M) * np.cos(azimuth), -(flat + LENS_M) * np.sin(azimuth), rise]
+            start_ns = self._zero_ns + round(second * SECOND)
+            cloud = Cloud(np.array(points, np.float32), since_s.astype(np.float32), beam)
+            yield PointScan(start_ns, start_ns + round(since_s[-1] * SECOND), cloud)
+
+    def packets(self, leap: LeapSeconds) -> Iterator[tuple[float, bytes]]:
+        """Each datagram, with the second of the drive at which it is sent."""
+        for batch, (_, metres) in enumerate(self._turns()):
+            sent_s = (batch * _BATCH + np.arange(_BATCH)) * PACKET_S
+            counts = np.rint(metres / _UNIT_M).astype(int).reshape(_BATCH, BLOCKS, -1)
+            cdeg = (
+                np.rint((sent_s[:, None] + 2 * _SEQUENCE_S * np.arange(BLOCKS)) * 360_000).astype(
+                    int
+                )
+                % 36_000
+            )
+            blocks = np.full((_BATCH, BLOCKS, 100), 30, np.uint8)
+            blocks[..., 0], blocks[..., 1], (blocks[..., 2], blocks[..., 3]) = (
+                0xFF,
+                0xEE,
+                divmod(cdeg, 256),
+            )
+            blocks[..., 4::3], blocks[..., 5::3] = divmod(counts, 256)
+            for index, (second, body) in enumerate(zip(sent_s.tolist(), blocks, strict=True)):
+                time_stamp = stamp(self._zero_ns + round(second * SECOND), leap)
+                if index == 0 and batch % 10 == 0:
+                    yield second + PACKET_S, difop(time_stamp, self.stated_deg)
+                head = MSOP_MAGIC + bytes(12) + time_stamp + b"\x01" + bytes(11)
+                yield second + PACKET_S, head + body.tobytes() + b"\0\0\0\0\0\xff"

@@ -22,6 +22,14 @@ class Building(Section):
     yaw_deg: float = key(0, "Of its length, from east")
 
 
+class Vehicle(Section):
+    start_m: float = key(100, "Along the road, at the start", ge=-1e5, le=1e6)
+    left_m: float = key(3.4, "Of our own path", ge=-30, le=30)
+    speed_mps: float = key(-8, "Negative when oncoming", ge=-40, le=40)
+    length_m: float = key(12, "The default is a bus", ge=1, le=60)
+    height_m: float = key(3.2, "Likewise", ge=1, le=10)
+
+
 class Shell(Section):
     system: Literal["G", "E", "C"] = key("G", "GPS, Galileo or BDS")
     first_prn: int = key(1, "Number of the first satellite", ge=1, le=58)
@@ -43,6 +51,14 @@ class Errors(Section):
     gyro_noise_deg_rth: Positive = key(0.01, "Likewise")
     range_sigma_m: Positive = key(0.02, "The paper's Table 3")
     angle_sigma_deg: Positive = key(0.005, "Likewise")
+    laser_range_m: float = key(0.012, "Sigma of each laser's own range error", ge=0, le=0.1)
+    laser_elevation_deg: float = key(0.04, "Likewise of its elevation", ge=0, le=0.5)
+    rain: float = key(
+        0.01, "Share of beams that return from a drop; twice as many are lost", ge=0, le=0.3
+    )
+    unevenness: float = key(
+        1, "Of surfaces and the LiDAR's scales; 1 is a real street, 0 bare flat panels", ge=0, le=4
+    )
     lidar_rpy_deg: Triple = key((0, 0, 0), "Mounting error that the config is not told")
     lidar_clock_s: float = key(0, "Added to the LiDAR's stamps", ge=-5e8, le=5e8)
 
@@ -70,6 +86,10 @@ class Scenario(Section):
         max_length=200,
     )
     buildings: tuple[Building, ...] = Field(default=(), max_length=2000)
+    traffic: tuple[Vehicle, ...] = Field(
+        default=(Vehicle(start_m=230), Vehicle(start_m=110, speed_mps=0.05, length_m=30)),
+        max_length=50,
+    )
     constellation: tuple[Shell, ...] = Field(
         default=(
             Shell(),

@@ -20,9 +20,10 @@ _TUNNEL_HALF_WIDTH_M, _TUNNEL_HEIGHT_M = 5.0, 5.5
 NO_HIT_M = 1e6
 
 
-def _panel(corner: Array, first: Array, second: Array) -> list[float]:
+def panel(corner: Array, first: Array, second: Array) -> list[float]:
     """A rectangle as three linear forms: zero on its plane, and 0 to 1 along each edge."""
-    forms = [np.cross(first, second), first / (first @ first), second / (second @ second)]
+    normal = np.cross(first, second)
+    forms = [normal / np.linalg.norm(normal), first / (first @ first), second / (second @ second)]
     middle = corner + (first + second) / 2
     reach = float(np.linalg.norm((first + second)[:2])) / 2
     return [value for form in forms for value in (*form, -form @ corner)] + [*middle[:2], reach]
@@ -34,15 +35,16 @@ def _axes(yaw: float) -> tuple[Array, Array]:
     )
 
 
-def _block(centre: Array, size: tuple[float, ...], yaw: float) -> list[list[float]]:
+def block(centre: Array, size: tuple[float, ...], yaw: float) -> list[list[float]]:
     along, across = (axis * length for axis, length in zip(_axes(yaw), size, strict=False))
     corner, up = centre - (along + across) / 2, np.array([0, 0, size[2]])
     sides = [(corner, along), (corner, across), (corner + across, along), (corner + along, across)]
-    return [_panel(start, edge, up) for start, edge in sides]
+    return [panel(start, edge, up) for start, edge in sides]
 
 
 @vector_kernel
-def _cast(origins: Array, directions: Array, panels: Array) -> Array:
+def cast(origins: Array, directions: Array, panels: Array) -> tuple[Array, Array]:
+    """The distance to each ray's first hit, and the cosine there."""
     x, y, z, u, v, w = (
         origins[0],
         origins[1],
@@ -51,26 +53,32 @@ def _cast(origins: Array, directions: Array, panels: Array) -> Array:
         directions[1],
         directions[2],
     )
-    hits = np.empty(len(x))
+    hits, facing = np.empty(len(x)), np.abs(w)
     for i in range(len(x)):
         hits[i] = -z[i] / w[i] if w[i] < 0 else NO_HIT_M
-    for panel in panels:
-        a, b, c, d, e, f, g, h, j, k, m, n = panel[:12]
+    for row in panels:
+        a, b, c, d, e, f, g, h, j, k, m, n = row[:12]
         for i in range(len(x)):
-            t = -(a * x[i] + b * y[i] + c * z[i] + d) / (a * u[i] + b * v[i] + c * w[i])
+            cosine = a * u[i] + b * v[i] + c * w[i]
+            t = -(a * x[i] + b * y[i] + c * z[i] + d) / cosine
             px, py, pz = x[i] + t * u[i], y[i] + t * v[i], z[i] + t * w[i]
             outside = max(
                 abs(e * px + f * py + g * pz + h - 0.5), abs(j * px + k * py + m * pz + n - 0.5)
             )
-            hits[i] = t if (t > 0) & (t < hits[i]) & (outside < 0.5) else hits[i]
-    return hits
+            struck = (t > 0) & (t < hits[i]) & (outside < 0.5)
+            hits[i], facing[i] = t if struck else hits[i], abs(cosine) if struck else facing[i]
+    return hits, facing
+
+
+def within(panels: Array, place: Array, reach_m: float) -> Array:
+    return panels.compress(np.hypot(*(panels[:, 12:14] - place[:2]).T) - panels[:, 14] < reach_m, 0)
 
 
 class Town:
     def __init__(self, scenario: Scenario, motion: Motion, random: np.random.Generator) -> None:
         panels: list[list[float]] = []
         for building in scenario.buildings:
-            panels += _block(
+            panels += block(
                 np.r_[building.centre_m, 0], building.size_m, math.radians(building.yaw_deg)
             )
         road = motion.road(np.arange(0, motion.leg_starts_m[len(scenario.route)], 2.0))[:, :2]
@@ -87,9 +95,9 @@ class Town:
                 )
                 foot = start - span / 2
                 panels += [
-                    _panel(foot, run, up),
-                    _panel(foot + span, run, up),
-                    _panel(foot + up, run, span),
+                    panel(foot, run, up),
+                    panel(foot + span, run, up),
+                    panel(foot + up, run, span),
                 ]
                 continue
             setback, height, gap = _FRONTS[leg.street]
@@ -104,12 +112,11 @@ class Town:
                     local = np.abs((road - centre[:2]) @ np.array(_axes(turned))[:, :2].T)
                     size = (length_m, _DEPTH_M, random.uniform(*height))
                     if np.all((local - [length_m / 2, _DEPTH_M / 2]).max(axis=1) > _CLEARANCE_M):
-                        panels += _block(centre, size, turned)
+                        panels += block(centre, size, turned)
                     at_m += length_m + random.uniform(*gap)
-        self._panels = np.array(panels).reshape(-1, 15)
+        self.panels = np.array(panels).reshape(-1, 15)
 
     def cast(self, origins: Array, directions: Array, reach_m: float) -> Array:
         """Distance to the first hit of rays (3, n) that start close together."""
-        panels = self._panels
-        near = np.hypot(*(panels[:, 12:14] - origins[:2, 0]).T) - panels[:, 14] < reach_m
-        return _cast(np.ascontiguousarray(origins), np.ascontiguousarray(directions), panels[near])
+        near = within(self.panels, origins[:, 0], reach_m)
+        return cast(np.ascontiguousarray(origins), np.ascontiguousarray(directions), near)[0]

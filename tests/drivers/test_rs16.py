@@ -129,3 +129,23 @@ def test_dpkt_reads_the_frames_that_we_write():
     ((time, frame),) = dpkt.pcap.Reader(io.BytesIO(file.getvalue()))
     udp = dpkt.ethernet.Ethernet(frame).data.data
     assert (time, udp.dport, udp.data) == (12.25, 7788, b"hello")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_many_datagrams_at_once_give_the_turns_of_one_at_a_time(seed):
+    random, packets = np.random.default_rng(seed), simulated(1600)
+    for k in random.integers(1, 1500, seed):
+        choices = (
+            [packets[k + 1], packets[k]],
+            [packets[k]] * 3,
+            [],
+            [b"junk"],
+            [packets[k - 1][:90]],
+        )
+        packets[k : k + 2] = choices[random.integers(5)]
+    (expected, single), stream, turns = decode(packets), LidarStream(), []
+    for part in np.array_split(np.arange(len(packets)), 10 + 20 * seed):
+        turns += stream.feed_many([packets[k] for k in part], 0 * part + 1, 0 * part)
+    turns += stream.flush()
+    assert [(t.start_ns, t.packets) for t in turns] == [(t.start_ns, t.packets) for t in expected]
+    assert (stream.counts, stream.damage) == (single.counts, single.damage)

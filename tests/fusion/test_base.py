@@ -145,3 +145,16 @@ def test_a_gap_in_the_base_is_no_change():
     )
     assert not said(outcome, "changed")
     assert outcome.score(23).right_fix_pct == 100
+
+
+def test_a_base_that_states_its_own_wandering_position_may_also_drop_out():
+    random = np.random.default_rng(0)
+    outcome = run(
+        [sent for sent in open_drive().base if not 16 < sent.second < 22],
+        lambda s: Station(s.identifier, place(random.normal(0, 1, 3))),
+        base_ecef=place(),
+        max_base_age_s=3,
+    )
+    honest(outcome)
+    assert not said(outcome, "changed")
+    assert outcome.score(26).right_fix_pct == 100

@@ -8,6 +8,7 @@ from fusion.inertial.strapdown import Samples, mechanise
 from fusion.lidar import plane_map
 from fusion.lidar.cells import CELL_COLUMNS, fit_plane, make_cells
 from fusion.lidar.deskew import Frames, deskew
+from fusion.lidar.kerbs import HEIGHT_M2
 from fusion.lidar.landmarks import Viewpoint, as_landmarks, associate, plane_rows
 from fusion.lidar.planes import PLANE, extract_planes
 from fusion.measurements import RangeImage
@@ -159,4 +160,4 @@ def test_real_clouds_give_ground_and_facades(name):
     assert len(road) >= 4
     assert 0.8 < -np.median(np.sum(road["centroid"] * road["axes"][:, 2], axis=1)) < 2.8
     assert walls["points"].max() > 150
-    assert np.all(planes["spread_m2"][:, 2] < 0.04**2)
+    assert np.all(planes["spread_m2"][planes["spread_m2"][:, 1] > HEIGHT_M2, 2] < 0.04**2)

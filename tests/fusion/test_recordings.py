@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.reference import (
+    HARD,
     REAL,
     drive_case,
     forest,
@@ -42,6 +43,26 @@ def test_rover_and_base(name, epochs, least_pct):
     assert len(solutions) == epochs
     assert figures["right_fix_pct"] >= least_pct
     assert figures["wrong_fixes"] == 0
+
+
+def test_a_car_in_a_city_fixes_and_never_wrongly():
+    data("urban-rtk")
+    figures = score_solutions(solve(case := HARD["urban-rtk"]), case.reference, "--slack", "0.03")
+    assert figures["wrong_fixes"] == figures["misleading"] == 0
+    assert figures["within_bound_pct"] >= 97
+    assert figures["right_fix_pct"] > 45
+
+
+@pytest.mark.slow
+def test_a_real_base_that_restates_itself_and_drops_out_is_kept():
+    data("ionosphere")
+    points = points_of(solve(HARD["ionosphere"]), HARD["ionosphere"])
+    assert sum(p.claimed for p in points) > 0.98 * len(points)
+    assert all(
+        p.error_m < (0.3 if p.claimed else p.bound_m)
+        for p in points
+        if p.bound_m > 0.3 or p.claimed
+    )
 
 
 def test_a_city_without_a_base():
@@ -127,6 +148,10 @@ def test_real_scans_from_a_bag(tmp_path):
         csv.DictReader(io.StringIO(planefix("solve", *inputs, "--csv", "-", cwd=folder).stdout))
     )
     assert sum(row["mode"] == "rli-ap" for row in rows) >= 0.8 * len(rows) > 100
+    dark = score_solutions(
+        solve(drive_case(folder)), str(folder / "truth.csv"), "--zone", "outage", "--slack", "0.3"
+    )
+    assert (dark["max_m"] <= 0.7, dark["within_bound_pct"]) == (True, 100)
     page = planefix("report", *inputs, "--output", "-", cwd=folder).stdout
     walls = [json.loads(found) for found in re.findall(r'"walls":(\[\[.*?\]\])', page)]
     assert len(walls) >= 5

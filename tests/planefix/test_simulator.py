@@ -1,11 +1,15 @@
 import subprocess
 
 import numpy as np
+import pytest
 
-from benchmarks import roughness
+from benchmarks import roughness, surfaces
+from benchmarks.reference import drive_case, refdrive
 from fusion import gpstime
+from planefix.simulator.drive import Drive
+from planefix.simulator.scenario import Scenario
 from tests.support.drives import make_drive
-from tests.support.outside import convbin, data, planefix, program
+from tests.support.outside import convbin, data, planefix, program, shared
 from tests.support.rinex import navigation_text
 
 
@@ -56,3 +60,16 @@ def test_it_is_at_least_as_rough_as_a_real_city():
     data("urban-no-base")
     real, simulated = roughness.real(), roughness.simulated()
     assert [name for name in real if simulated[name] < real[name]] == [], (real, simulated)
+
+
+@pytest.mark.slow
+def test_its_walls_and_road_change_with_the_view_as_much_as_real_ones(tmp_path):
+    shared("tools/refdrive")
+    Drive(Scenario()).write(tmp_path / "own")
+    real, own = (
+        surfaces.misfits(drive_case(folder))
+        for folder in (refdrive("--scene street --rate 5", tmp_path), tmp_path / "own")
+    )
+    for kind in (0, 1):
+        ours, theirs = (np.median(np.abs(m["metres"][m["kind"] == kind])) for m in (own, real))
+        assert ours >= theirs > 0.003
