@@ -36,9 +36,7 @@ class LidarStream(Context):
             self.damage["junk"] += 1
             return []
 
-    def feed_many(
-        self, payloads: list[bytes], senders: Array, arrivals_ns: Array
-    ) -> list[Item]:
+    def feed_many(self, payloads: list[bytes], senders: Array, arrivals_ns: Array) -> list[Item]:
         """As `feed` of each. Senders are addresses as numbers, and an unknown arrival is zero."""
         if self._sender and (senders == int.from_bytes(self._sender)).all():
             if (items := self.decoder.feed_steady(payloads, arrivals_ns)) is not None:

@@ -27,6 +27,7 @@ LANDMARK = np.dtype(
         ("covariance", "f8", (3, 3)),  # filled in when it leaves the filter
         ("scatter", "f8"),  # mean square of its residuals, in sigmas
         ("wander", "f8", 3),  # variance that each value gains for a metre driven
+        ("creep_m2ps", "f8"),  # and that its offset gains in a second
         ("trend", "f8"),  # their mean of late
         ("movable", "?"),  # the size of a vehicle, or of a person
         ("slots", "i8", 3),
@@ -48,6 +49,7 @@ _ROAD_TILT_FLOOR_RAD = 3e-3  # each view of a cambered tile has a slope of its o
 _LEAST_SPREAD_M2 = 1e-4  # no LiDAR's ranges are better, however thin one fit looks
 _SCATTER_WEIGHT = 8.0  # an uneven surface errs alike for about this many scans
 _VIEW_M = 20.0  # driven, after which another part of a rough surface is what is seen
+_NEAR_M = 10.0  # of a low thing that is nearer, the beams sweep a small part, which soon changes
 _V, _A, _L, _P = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start, LIDAR_LEVER.start
 
 
@@ -157,10 +159,10 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
 
 @kernel
 def note_sightings(
-    planes: Array, match: Array, misfit: Array, landmarks: Array, time_ns: int
+    planes: Array, match: Array, misfit: Array, landmarks: Array, at: tuple[int, Array]
 ) -> None:
     """`misfit` is in sigmas, and NaN for a plane that failed its gate."""
-    seen = np.empty((6, 3))
+    seen, (time_ns, sensor_ecef) = np.empty((6, 3)), at
     for k in range(len(planes)):
         landmark = landmarks[match[k]]
         if math.isnan(misfit[k]):
@@ -170,9 +172,15 @@ def note_sightings(
         landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
         landmark["hits"] += 1
         landmark["trend"] += _TREND_GAIN * (misfit[k] - landmark["trend"])
+        aside_m = 0.0
+        for i in range(3):
+            aside_m += (sensor_ecef[i] - planes[k]["centroid"][i]) * planes[k]["axes"][2, i]
+        view_m = _VIEW_M * (
+            min(max(aside_m, 1.0) / _NEAR_M, 1.0) ** 2 if landmark["movable"] else 1.0
+        )
         for part in range(3 if landmark["tile"] >= 0 else 0):
             lever_m2 = planes[k]["spread_m2"][part - 1] if part else 1.0
-            wander = max(planes[k]["rough_m2"], 0.0) / lever_m2 / _VIEW_M
+            wander = max(planes[k]["rough_m2"], 0.0) / lever_m2 / view_m
             landmark["wander"][part] += (wander - landmark["wander"][part]) / min(
                 landmark["hits"], 5
             )

@@ -43,6 +43,7 @@ PLANE = np.dtype(
         ("lasers", "f8", (3, 2 * LASER_GROUPS)),
         ("points", "f8"),
         ("top_m", "f8"),
+        ("depth_m", "f8"),  # of a post
         ("tick", "f8"),  # the mean of its cells'
         ("time_s", "f8"),  # of that tick
         ("tile", "i8"),  # above 0 for a piece of road, below for a post

@@ -2,7 +2,7 @@
 
 They hold the position along a street or a tunnel where no wall faces that way. A post is a PLANE
 row with a negative `tile`. Its axes are across, up and normal, and `spread_m2` holds the variance of
-its place along each.
+its place along each. `depth_m` is how far it stands out from what is behind it.
 """
 
 import math
@@ -32,7 +32,9 @@ _FLOOR_M, _BEAM_RAD = 0.01, 0.002  # a beam's width makes a thing look wider by 
 _DEPTH_SHARE, _EDGE_DEPTH_M = 0.15, 0.1  # no trunk is round, and no edge quite upright
 _LEAN_PRIOR_M2 = 0.05  # keeps a short post's lean near none
 # Columns of the sums over a post's rings
-_N, _X, _Y, _Z, _ZZ, _XZ, _YZ, _RR, _NX, _NY, _NORMAL_M2, _ACROSS_M2, _TICK, _KIND = range(14)
+_N, _X, _Y, _Z, _ZZ, _XZ, _YZ, _RR, _NX, _NY, _NORMAL_M2, _ACROSS_M2, _DEPTH, _TICK, _KIND = range(
+    15
+)
 
 
 @kernel
@@ -70,7 +72,7 @@ def _jumps(columns: Array, metres: Array, count: int, places: Array, sizes: Arra
 @kernel
 def _add(sums: Array, count: int, mark: tuple[float, ...]) -> int:
     """Add one ring's sight of a post to that of the rings below, or start a post."""
-    kind, x, y, z, normal_x, normal_y, normal_m2, across_m2, tick = mark
+    kind, x, y, z, normal_x, normal_y, normal_m2, across_m2, depth_m, tick = mark
     if not (_LOWEST_M < z < _HIGHEST_M and math.isfinite(x + y + normal_x + normal_m2)):
         return count
     k = 0
@@ -95,6 +97,7 @@ def _add(sums: Array, count: int, mark: tuple[float, ...]) -> int:
         normal_y,
         normal_m2,
         across_m2,
+        depth_m,
     )
     for i in range(len(terms)):
         sums[k, i] += terms[i]
@@ -123,11 +126,11 @@ def _pole(points: Array, own: Array, tick: float) -> tuple[float, ...]:
     depth = math.pi / 4 * radius_m if 2 * radius_m < _WIDEST_M else np.nan
     x, y = x + depth * u - aside * v, y + depth * v + aside * u
     depth_m2 = (_DEPTH_SHARE * radius_m) ** 2 + (_BEAM_RAD * distance / 2) ** 2 + _FLOOR_M**2
-    return float(POLE), x, y, z, -v, u, step_m**2 / 24, depth_m2, tick
+    return float(POLE), x, y, z, -v, u, step_m**2 / 24, depth_m2, _CLEAR_M, tick
 
 
 @kernel
-def _edge(points: Array, run: Array, kind: float, tick: float) -> tuple[float, ...]:
+def _edge(points: Array, run: Array, kind: float, tick: float, jump_m: float) -> tuple[float, ...]:
     """`run` are the columns of the surface that the edge begins or ends."""
     own = run[:: 1 if kind == FIRST_EDGE else -1]
     x, y, z = 1.0 * points[0, own[0]], 1.0 * points[1, own[0]], 1.0 * points[2, own[0]]
@@ -145,9 +148,11 @@ def _edge(points: Array, run: Array, kind: float, tick: float) -> tuple[float, .
         or step_m > _COARSEST_M
     ):
         z = np.nan
-    spread_m = _BEAM_RAD * (x * x + y * y) / abs(x * v - y * u)
+    distance = math.hypot(x, y)
+    facing = abs(x * v - y * u) / distance
+    spread_m, depth_m = _BEAM_RAD * distance / facing, min(jump_m * facing, 2 * _CLEAR_M)
     x, y = x + u * step_m / 2, y + v * step_m / 2
-    return kind, x, y, z, u, v, step_m**2 / 12 + spread_m**2, _EDGE_DEPTH_M**2, tick
+    return kind, x, y, z, u, v, step_m**2 / 12 + spread_m**2, _EDGE_DEPTH_M**2, depth_m, tick
 
 
 @kernel
@@ -179,9 +184,9 @@ def _gather(points: Array, range_m: Array, ticks: Array) -> Array:
                 count = _add(sums, count, _pole(own, run, begins))
             # Where nothing returns, it may be glass or a grazing beam that ends the run.
             if near_first and before_m < 0 and first - columns[start - 1] == 1:
-                count = _add(sums, count, _edge(own, run, 1.0 * FIRST_EDGE, begins))
+                count = _add(sums, count, _edge(own, run, 1.0 * FIRST_EDGE, begins, -before_m))
             if near_last and after_m > 0 and columns[end + 1] - last == 1:
-                count = _add(sums, count, _edge(own, run, 1.0 * LAST_EDGE, ends))
+                count = _add(sums, count, _edge(own, run, 1.0 * LAST_EDGE, ends, after_m))
     return sums[:count]
 
 
@@ -208,6 +213,7 @@ def _describe(sums: Array, tick_s: Array, out: Array) -> int:
         spread[0], spread[1] = own[_ACROSS_M2] / n + bent_m2 / n, 1.0
         spread[2] = own[_NORMAL_M2] / n + bent_m2 / n + _FLOOR_M**2
         post["tile"], post["points"], post["time_s"] = own[_KIND], n, tick_s[int(own[_TICK])]
+        post["depth_m"] = own[_DEPTH] / n
         count += 1
     return count
 

@@ -12,7 +12,7 @@ from fusion.lidar.posts import POLE
 from fusion.navigator import Navigator
 from fusion.screening import Rows
 from fusion.settings import LASER_GROUPS
-from fusion.states import CORE, POSITION
+from fusion.states import CORE, POSITION, VELOCITY
 
 MAX_STRUCTURES, MAX_TILES, MAX_POSTS = (
     16,
@@ -24,10 +24,12 @@ _CROWDING_FLOOR = 0.3  # so that a plane that faces a new way does not win at an
 _UNSEEN_NS = SECOND  # a plane unseen for longer only takes up room
 _TREND_SIGMAS = 0.9  # and one whose residuals keep their sign like this is creeping
 _FACED = 1.5  # by this many walls, a direction has no need of edges, which are coarser
+_RELIEF_M = 0.08  # a step that hardly exceeds the unevenness may be an outline, which slides
 _MISSES = 4  # a plane that fails its gate this often has moved
 _HIDDEN_M, _HIDDEN_NS = 10.0, 10 * SECOND  # the road beside the vehicle is below the lowest beam
 _WANDER_M2PM = 0.0003**2  # per metre driven: another part of a real wall is another plane
 _POST_WANDER_M2PM = 0.004**2  # and another side of a trunk has another centre
+_EDGE_WANDER_M2PM = 0.009**2  # along its face; real edges move 5 cm in 15 m
 # The scatter of a street whose surfaces wander as much as their roughness suggests. Real scans have
 # half as much again, and wander twice as much; the smoothest street is still allowed half.
 _PLAIN_SCATTER, _LEAST_UNEVENNESS = 0.43, 0.5
@@ -40,23 +42,25 @@ _RECALL_SIGMA_M = 0.1  # from a worse position, the stored plane that matches ma
 _RECALL_AFTER_NS = 30 * SECOND  # sooner, a stored plane shares its error with the present state
 LASER_SIGMAS = 0.015, math.radians(0.05)  # of one laser's range and elevation
 _CALIBRATED_SHARE = 0.5  # of the first: warmth and age still change a calibrated range
-_FACING, _SLIDE_SHARE = 0.15, 0.3  # the sine of a plane's angle; and of the distance driven
+_FACING, _SLIDE_SHARE = 0.3, 0.3  # the sine of a plane's angle; and of the distance driven
 _CREEP_M2PS = 0.01**2  # a vehicle can creep too slowly for any gate
+_CREEP_S = 3.0  # and, for about this long, as fast as our own speed was unsure when we took it
 
 
-def _weak_leaning(normals: Array) -> Array:
+def _weak_leaning(landmarks: Array) -> Array:
     """How far each normal leans along a direction that no plane faces; else zeros.
 
     In a tube, a bend or a ramp would give the distance driven, but a centimetre of bow is then a
     metre of error. So the planes are let slide together that way.
     """
+    normals = landmarks["axes_ecef"][:, 2] * (landmarks["tile"] >= 0)[:, None]
     leaning = normals @ np.linalg.eigh(normals.T @ normals)[1][:, 0]
     return np.asarray(leaning * (np.abs(leaning).max(initial=0.0) < _FACING))
 
 
 class PlaneStates:
     def __init__(self, navigator: Navigator) -> None:
-        self._navigator, self._names = navigator, 0
+        self._navigator, self._names, self._in_tube = navigator, 0, False
         self.map, self._scatter = PlaneMap(), 1.5 * _PLAIN_SCATTER
         self.landmarks: Array = np.empty(0, LANDMARK)
         # How far the map is out hereabouts, in units of its own sigma.
@@ -96,11 +100,12 @@ class PlaneStates:
         score[kinds == POLE] = planes["points"][kinds == POLE] / _CROWDING_FLOOR**2
         # A tile ahead stays in view longest.
         ahead = offsets @ self._navigator.velocity_ecef > -0.5
+        deep = planes["depth_m"] > _RELIEF_M * self._scatter / _PLAIN_SCATTER
         for kind, room in (
             (kinds == 0, MAX_STRUCTURES - np.count_nonzero(held == 0)),
             ((kinds > 0) & ahead, min(MAX_TILES - np.count_nonzero(held > 0), _NEW_TILES)),
             (
-                (kinds == POLE) | (kinds < POLE) & (crowding < _FACED),
+                (kinds == POLE) | (kinds < POLE) & (crowding < _FACED) & deep,
                 MAX_POSTS - np.count_nonzero(held < 0),
             ),
         ):
@@ -114,6 +119,11 @@ class PlaneStates:
         slots = np.array(kalman.add(3 * len(planes)))
         sources, jacobian = np.r_[:CORE, self.lasers], -np.hstack([rows.core, rows.weights[:, 3:]])
         kalman.derive(slots, rows.innovation, sources, jacobian, np.diag(rows.variance))
+        normals = planes["axes"][:, 2] * (planes["tile"] == 0)[:, None]
+        unsure_m2ps2 = np.sum(normals @ kalman.covariance[VELOCITY, VELOCITY] * normals, axis=1)
+        landmarks["creep_m2ps"] = landmarks["movable"] * np.maximum(
+            _CREEP_M2PS, _CREEP_S * unsure_m2ps2
+        )
         stored, match = self.map.find(planes, sensor_ecef)
         recall = (
             self._navigator.settings.recall_planes
@@ -150,23 +160,27 @@ class PlaneStates:
         kalman.move(slots, kalman.state[slots] + np.concatenate([along[:, 2], along[posts, 0]]))
         landmarks["anchor_ecef"] += step_ecef
 
+    def slide(self, driven_m: float) -> None:
+        """Before every scan: even two scans in a row would tell a speed that is not there."""
+        landmarks = self.landmarks
+        if not self._in_tube:
+            return
+        leaning = _weak_leaning(landmarks) * _SLIDE_SHARE * driven_m
+        self._navigator.kalman.inflate(landmarks["slots"][:, 0], np.outer(leaning, leaning))
+
     def age(self, driven_m: float, seconds: float) -> None:
         kalman, landmarks = self._navigator.kalman, self.landmarks
         together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
         offsets = landmarks["slots"][:, 0]
-        flat = landmarks["tile"] >= 0
-        slide = (
-            _weak_leaning(landmarks["axes_ecef"][:, 2] * flat[:, None]) * _SLIDE_SHARE * driven_m
-        )
-        slide = np.concatenate([np.zeros(3), slide])
-        drift = _DRIFT_M2PM * driven_m * together @ together.T
-        kalman.inflate(np.r_[POSITION, offsets], drift + np.outer(slide, slide))
+        flat, self._in_tube = landmarks["tile"] >= 0, bool(_weak_leaning(landmarks).any())
+        kalman.inflate(np.r_[POSITION, offsets], _DRIFT_M2PM * driven_m * together @ together.T)
         keep, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
         added[landmarks["slots"]] = landmarks["wander"] * driven_m
         added[landmarks["slots"][~flat, :2]] = _POST_WANDER_M2PM * driven_m
+        added[offsets[landmarks["tile"] < POLE]] = _EDGE_WANDER_M2PM * driven_m
         added *= self._unevenness(driven_m)
         added[landmarks["slots"][~flat, 1]] += _CREEP_M2PS * seconds
-        added[offsets] += _WANDER_M2PM * driven_m + _CREEP_M2PS * seconds * landmarks["movable"]
+        added[offsets] += _WANDER_M2PM * driven_m + landmarks["creep_m2ps"] * seconds
         keep[self._map_error] = math.exp(-driven_m / _SHARED_REACH_M)
         kalman.fade(keep, added + 1 - keep**2)
 

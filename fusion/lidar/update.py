@@ -27,7 +27,10 @@ _WORST_ATTITUDE_RAD = math.radians(2.0)  # beyond this, the linear model of a pl
 _VEHICLE_HEIGHT_M = 4.6  # whatever is no taller than a bus may be one, or a tram
 _LANE_M = 2.5  # such a thing in our own lane is traffic, however still it stands
 _RENEW_NS = SECOND * 3 // 10  # adopting and retiring cost more than a scan's update
-_LEAST_EXPECTED, _ESTRANGED_SHARE = 6, 0.2  # scans that are far out match nothing at all
+_LEAST_EXPECTED, _ESTRANGED_SHARE = (
+    6,
+    0.1,
+)  # a passing tram hides most walls; far-out scans match none
 _FAILING_GAIN, _FAILING_SHARE = 0.15, 0.45  # more misfits, for a second, are not traffic
 
 
@@ -44,7 +47,7 @@ class LidarUpdate:
         self._navigator, self.states = navigator, PlaneStates(navigator)
         self._renewed_ns, self._doubts, self._failing = 0, navigator.doubts, 0.0
         self._probation, self._leapt_ecef = Probation(), navigator.leapt_ecef
-        self.used = self.used_ns = 0
+        self.used = self.used_ns = self._seen_ns = 0
 
     def update(self, sighting: Sighting) -> bool:
         """False once the planes have kept failing, so that what they said lately may be wrong too."""
@@ -62,7 +65,8 @@ class LidarUpdate:
             self._probation.shift(step_ecef)
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
             return True
-        planes, movable = self._candidates(sighting)
+        states.slide(navigator.speed_mps * min(now_ns - self._seen_ns, SECOND) / SECOND)
+        (planes, movable), self._seen_ns = self._candidates(sighting), now_ns
         states.landmarks["value"] = kalman.state[states.landmarks["slots"]]
         match = associate(planes, states.landmarks, _REACH_M)
         known, renewing = match >= 0, now_ns - self._renewed_ns >= _RENEW_NS
@@ -73,7 +77,10 @@ class LidarUpdate:
         # Before the update: the planes were placed with the pose as it is now.
         if renewing:
             self._adopt(planes.compress(~known), movable[~known], viewpoint)
-        self._measure(seen, match[known], rows, int(expected))
+        misfit = self._measure(seen, rows, int(expected))
+        note_sightings(
+            seen, match[known], misfit, states.landmarks, (now_ns, viewpoint.sensor_ecef)
+        )
         if renewing:
             seconds = min(now_ns - self._renewed_ns, SECOND) / SECOND
             states.age(navigator.speed_mps * seconds, seconds)
@@ -106,8 +113,8 @@ class LidarUpdate:
         to_ecef(planes, sighting.level_from_ecef, viewpoint.sensor_ecef)
         return planes, movable[keep]
 
-    def _measure(self, planes: Array, match: Array, rows: Rows, expected: int) -> None:
-        """`expected` is how many structures could have been matched at best."""
+    def _measure(self, planes: Array, rows: Rows, expected: int) -> Array:
+        """Gives each plane's misfit. `expected` structures could have been matched at best."""
         navigator = self._navigator
         screened = navigator.kalman.screen(rows, _GATE)
         passed = screened.accepted[::3] & screened.accepted[1::3] & screened.accepted[2::3]
@@ -120,9 +127,8 @@ class LidarUpdate:
         failed = 1.0 if estranged else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
         self._failing += _FAILING_GAIN * (failed - self._failing)
         navigator.apply(screened)
-        misfit = np.where(passed, screened.residual[::3] / np.sqrt(rows.variance[::3]), np.nan)
-        note_sightings(planes, match, misfit, self.states.landmarks, navigator.time_ns)
         self.used_ns = navigator.time_ns if self.used else self.used_ns
+        return np.where(passed, screened.residual[::3] / np.sqrt(rows.variance[::3]), np.nan)
 
     def clear(self) -> None:
         self.states.clear()

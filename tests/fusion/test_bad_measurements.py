@@ -139,7 +139,10 @@ def test_lidar_time_that_is_wrong_for_a_while(error_s, cause):
     assert {s.mode for s in outcome.between(8, 14)} == {Mode.RI}
 
 
-def test_scans_that_are_a_second_old_with_nothing_to_show_it():
+@pytest.mark.parametrize(
+    ("unevenness", "cause"), [(0, "LiDAR planes disagree"), (1, "lidar.time_offset_s")]
+)
+def test_scans_that_are_a_second_old_with_nothing_to_show_it(unevenness, cause):
     past = []
 
     def tamper(item):
@@ -151,7 +154,8 @@ def test_scans_that_are_a_second_old_with_nothing_to_show_it():
         return item
 
     # The fault came back as soon as the LiDAR was tried again, so it is still on probation.
-    recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree", Mode.RI)
+    drive = make_drive(route=CORNER, errors={"roughness": 0, "unevenness": unevenness})
+    recovered(fuse(drive, drive.timeline(), tamper=tamper), cause, Mode.RI)
 
 
 @pytest.mark.parametrize("error_deg", [[0, 0, 1], [0.7, -0.7, 0]])

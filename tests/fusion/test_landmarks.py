@@ -65,6 +65,15 @@ def test_an_edge_is_where_the_nearer_surface_ends_and_not_in_its_shadow():
     np.testing.assert_allclose(posts["axes"][:, 2, 0], [-1, 1], atol=0.01)
 
 
+@pytest.mark.parametrize("depth_m", [0.3, 0.8])
+def test_an_edge_knows_how_far_it_stands_out_even_at_a_slant(depth_m):
+    near = panel(np.array([-20.0, 6, 0]), np.array([32.0, 0, 0]), np.array([0, 0, 8.0]))
+    far = panel(np.array([-40.0, 6 + depth_m, 0]), np.array([80.0, 0, 0]), np.array([0, 0, 12.0]))
+    posts = extract_posts(scan_of([near, far]))
+    (edge,) = posts[(posts["points"] > 2) & (posts["centroid"][:, 0] > 0)]
+    assert edge["depth_m"] == pytest.approx(depth_m, abs=0.05)
+
+
 def test_bare_ground_and_a_wide_thing_give_no_pole_and_no_kerb():
     image = scan_of(block(np.array([8.0, 0, 0]), (1.5, 1.5, 4), 0.3))
     assert POLE not in extract_posts(image)["tile"]
