@@ -24,14 +24,32 @@ _NAMES = {
     Topic.POSE: "poses.bin",
 }
 _CONFIG_NAME = "planefix.yaml"
+_PATIENCE_NS = 30 * SECOND  # for the receiver's time; then the computer's own serves
 _CONTEXT = {Topic.ROVER_CONTEXT: Topic.ROVER, Topic.BASE_CONTEXT: Topic.BASE}
 
 
-def _unix_s(frontend: Frontend, arrival_ns: int) -> float:
-    """By the receiver's clock once that is known, since `solve` checks the LiDAR's against it."""
-    if (time_ns := frontend.clock.at(arrival_ns)) is None:
-        return arrival_ns / SECOND
-    return (frontend.lidar.leap or LeapSeconds.from_table(time_ns)).to_unix_ns(time_ns) / SECOND
+class _Packets:
+    """Stamped by the receiver's clock, since `solve` checks the LiDAR's against these times."""
+
+    def __init__(self, file: IO[bytes], frontend: Frontend) -> None:
+        self._pcap, self._frontend = PcapWriter(file), frontend
+        self._waiting: list[Event] = []
+
+    def write(self, event: Event) -> None:
+        self._waiting.append(event)
+        waited_ns = event.arrival_ns - self._waiting[0].arrival_ns
+        if self._frontend.clock.at(event.arrival_ns) is not None or waited_ns > _PATIENCE_NS:
+            self.flush()
+
+    def flush(self) -> None:
+        for _, arrival_ns, data in self._waiting:
+            unix_ns = arrival_ns
+            if (time_ns := self._frontend.clock.at(arrival_ns)) is not None:
+                leap = self._frontend.lidar.leap or LeapSeconds.from_table(time_ns)
+                unix_ns = leap.to_unix_ns(time_ns)
+            for datagram in datagrams(data):
+                self._pcap.write(unix_ns / SECOND, *datagram)
+        self._waiting.clear()
 
 
 def run(path: Path, folder: Path) -> None:
@@ -52,12 +70,13 @@ def run(path: Path, folder: Path) -> None:
             if topic not in files:
                 files[topic] = stack.enter_context(output_file(folder / _NAMES[topic]))
             if topic == Topic.LIDAR:
-                pcap = pcap or PcapWriter(files[topic])
-                for datagram in datagrams(data):
-                    pcap.write(_unix_s(frontend, arrival_ns), *datagram)
+                pcap = pcap or _Packets(files[topic], frontend)
+                pcap.write(Event(topic, arrival_ns, data))
             else:
                 files[topic].write(data)
                 tell(capture.fraction)
+        if pcap:
+            pcap.flush()
     (folder / _CONFIG_NAME).write_text(yaml.safe_dump(config.public(), sort_keys=False))
     damage = (
         "; the capture is cut or damaged, and all that is readable was written"

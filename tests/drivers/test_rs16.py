@@ -149,3 +149,11 @@ def test_many_datagrams_at_once_give_the_turns_of_one_at_a_time(seed):
     turns += stream.flush()
     assert [(t.start_ns, t.packets) for t in turns] == [(t.start_ns, t.packets) for t in expected]
     assert (stream.counts, stream.damage) == (single.counts, single.damage)
+
+
+def test_a_wrong_clock_costs_every_turn_however_many_end_in_a_batch():
+    packets, stream = simulated(700), LidarStream()
+    late_ns = decode(packets)[0][0].start_ns + 5 * 10**9
+    for part in np.array_split(np.arange(len(packets)), [20, 300]):
+        assert not stream.feed_many([packets[k] for k in part], 0 * part + 1, 0 * part + late_ns)
+    assert stream.damage["mistimed_turns"] >= 8

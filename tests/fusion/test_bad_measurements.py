@@ -139,10 +139,7 @@ def test_lidar_time_that_is_wrong_for_a_while(error_s, cause):
     assert {s.mode for s in outcome.between(8, 14)} == {Mode.RI}
 
 
-@pytest.mark.parametrize(
-    ("unevenness", "cause"), [(0, "LiDAR planes disagree"), (1, "lidar.time_offset_s")]
-)
-def test_scans_that_are_a_second_old_with_nothing_to_show_it(unevenness, cause):
+def test_scans_that_are_a_second_old_with_nothing_to_show_it():
     past = []
 
     def tamper(item):
@@ -153,9 +150,20 @@ def test_scans_that_are_a_second_old_with_nothing_to_show_it(unevenness, cause):
             )
         return item
 
+    recovered(fuse(corner_drive(), tamper=tamper), "set lidar.time_offset_s", Mode.RI)
+
+
+def test_a_lidar_that_is_knocked_aside_and_put_back():
+    def tamper(item):
+        if isinstance(item, Turn) and during(item.time_ns, 12, 14):
+            packets = np.frombuffer(item.packets, np.uint8).reshape(-1, 1248).copy()
+            azimuths = packets[:, 42:1242].reshape(-1, 12, 100)[:, :, 2:4].view(">u2")
+            azimuths[:] = (azimuths + 1000) % 36000
+            return replace(item, packets=packets.tobytes())
+        return item
+
     # The fault came back as soon as the LiDAR was tried again, so it is still on probation.
-    drive = make_drive(route=CORNER, errors={"roughness": 0, "unevenness": unevenness})
-    recovered(fuse(drive, drive.timeline(), tamper=tamper), cause, Mode.RI)
+    recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree", Mode.RI)
 
 
 @pytest.mark.parametrize("error_deg", [[0, 0, 1], [0.7, -0.7, 0]])

@@ -29,7 +29,7 @@ def test_each_mode_fixes_with_honest_bounds(mode):
 
 
 def test_particles_keep_the_fix_where_slips_are_dense():
-    errors = {"roughness": 3, "code_sigma_m": 1.5, "phase_sigma_m": 0.015}
+    errors = {"roughness": 3, "code_sigma_m": 1.5, "phase_sigma_m": 0.015, "unevenness": 0}
     drive = make_drive(wait_s=8, route=CORNER, errors=errors, rover_rate_hz=1)
     without, with_particles = (
         fuse(drive, mode=mode).score(20) for mode in (Mode.RLI_A, Mode.RLI_AP)

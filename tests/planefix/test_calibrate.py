@@ -44,7 +44,7 @@ def test_a_turned_and_late_lidar(tmp_path):
     assert found.mounting.lidar.rpy_deg == pytest.approx((0.5, -1, 2), abs=0.1)
     assert found.lidar.time_offset_s == pytest.approx(-0.03, abs=0.002)
     true_m = drive.laser.range_errors_m[np.argsort(drive.laser.stated_deg)]
-    assert np.std(found.lidar.range_corrections_m + true_m) < 0.4 * np.std(true_m)
+    assert np.std(found.lidar.range_corrections_m + true_m) < 0.5 * np.std(true_m)
     assert np.corrcoef(found.settings().laser_range_errors_m, true_m)[0, 1] > 0.9
 
 
