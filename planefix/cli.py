@@ -1,5 +1,6 @@
 """The command line. Each command imports its own code, so that `--help` needs none of it."""
 
+import gc
 import os
 import sys
 from datetime import datetime
@@ -158,6 +159,7 @@ def solve(
     tum: Tum = None,
 ) -> None:
     """Compute positions from files."""
+    gc.set_threshold(50_000)  # the libraries' many objects would be searched again and again
     from planefix.commands import process
 
     paths = process.output_paths(pos, nmea, pose, csv, gpx, geojson, tum)
@@ -302,3 +304,5 @@ def main() -> None:
         )
         print(f"planefix: {printable(cause, 1000)}", file=sys.stderr)
         sys.exit(2 if named or isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # a last search through them all takes longer than a short run
