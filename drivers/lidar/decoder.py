@@ -41,9 +41,10 @@ class LidarDecoder(Decoder):
     def accept_turn(self) -> bool:
         """Call at the end of each turn, and drop it unless its clock was right."""
         context, delay_ns, self._least_delay_ns = self.context, self._least_delay_ns, None
-        error_s = 0.0
         if delay_ns is not None:
-            self.clock_error_s = error_s = -delay_ns / SECOND
+            self.clock_error_s = -delay_ns / SECOND
+        # A turn made wholly of packets that had been waiting is judged like the one before it.
+        error_s = 0.0 if context.near_ns is None else self.clock_error_s or 0.0
         wrong = abs(error_s) > MAX_CLOCK_ERROR_S and context.options.check_clock
         size = f"{error_s:+.1f} s" if abs(error_s) < 100 else "minutes or more"
         context.faults.set(Problem.LIDAR_CLOCK, wrong, size=size)

@@ -112,17 +112,16 @@ class Rs16Decoder(LidarDecoder):
         )
         if not (dated and rising and ordinary.all() and times_ns[0] > waiting[-1][0]):
             return None
-        self.context.near_ns, stamp_ns = None, 0
         if len(known := np.flatnonzero(arrivals_ns)):
             promptest = known[np.argmin((arrivals_ns - times_ns)[known])]
-            self.context.near_ns, stamp_ns = int(arrivals_ns[promptest]), int(times_ns[promptest])
+            self.context.near_ns = int(arrivals_ns[promptest])
+            self.note_stamp(int(times_ns[promptest]))
         earlier = zip(*waiting, strict=True)
         later = times_ns.tolist(), heads["azimuth"].tolist(), payloads
         times, azimuths, packets = ([*old, *new] for old, new in zip(earlier, later, strict=True))
         done, ready, turns = 0, max(len(times) - _REORDER_PACKETS, 0), []
         self._waiting = list(zip(times[ready:], azimuths[ready:], packets[ready:], strict=True))
         while done < ready:
-            self.note_stamp(stamp_ns)  # for each turn that ends in this batch
             turns.append(self._append(times[done], azimuths[done], packets[done]))
             done += 1
             # All up to the turn's end can be taken without a look at each.

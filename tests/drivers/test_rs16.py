@@ -156,4 +156,5 @@ def test_a_wrong_clock_costs_every_turn_however_many_end_in_a_batch():
     late_ns = decode(packets)[0][0].start_ns + 5 * 10**9
     for part in np.array_split(np.arange(len(packets)), [20, 300]):
         assert not stream.feed_many([packets[k] for k in part], 0 * part + 1, 0 * part + late_ns)
-    assert stream.damage["mistimed_turns"] >= 8
+    assert not stream.flush()
+    assert stream.damage["mistimed_turns"] >= 9
