@@ -123,6 +123,14 @@ def test_thinned_recordings_give_no_wrong_fix():
     assert sum(tally.right for tally in tallies) > 0.4 * sum(tally.epochs for tally in tallies)
 
 
+def test_a_code_bias_at_rest_does_not_average_into_a_wrong_fix():
+    # One band of novatel-pair, 5 s apart: integers 1.4 m off fit its biased codes best.
+    data("novatel-pair")
+    tally = trial(5025)
+    assert (tally.wrong, tally.epochs > 0) == (0, True)
+    assert all(point.error_m <= point.bound_m for point in tally.points)
+
+
 @pytest.mark.slow
 def test_the_outside_park(tmp_path):
     shared("tools/refdrive")
