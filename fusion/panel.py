@@ -153,12 +153,13 @@ class Panel:
         descended = solver.selector.descended
         seconded = self.lead.selector.descended and (self.lead_role, role) not in self._disputes
         if (
-            (descended or seconded)
+            (descended or seconded or self._may_appeal(role))
             and theirs.choice.status < Status.FIXED
             and witness >= SATELLITES
         ):
             if self._disputes[role, witness] == _PATIENCE_ROUNDS:  # codes get a second try first
                 self.solvers[witness] = self._cold(opinions[role].choice.position_ecef)
+                solver.selector.spend_appeal()
             if self._disputes[role, witness] < 3 * _PATIENCE_ROUNDS:
                 return False
         if role == FULL:
@@ -169,10 +170,16 @@ class Panel:
         else:
             self.resets += self.lead_role <= role
             for other, own in self.solvers.items():
-                if other == role or (other < role and not own.selector.descended):
+                vouched = own.selector.descended or self._may_appeal(other)
+                if other == role or (other < role and not vouched):
                     own.move_to(theirs, validated=False)
         self._disputes.clear()
         return True
+
+    def _may_appeal(self, role: int) -> bool:
+        """Only the IMU carries a fix further than the phases do."""
+        solver = self.solvers[role]
+        return role < SATELLITES and solver.selector.may_appeal(solver.navigator)
 
     def _adopt(self, opinions: dict[int, Opinion]) -> None:
         """No solver does worse than one that knows less."""

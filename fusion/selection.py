@@ -34,6 +34,7 @@ class Selector:
 
     def __init__(self) -> None:
         self._doubts: int | None = None  # the navigator's count when the line began
+        self._appeal: int | None = None  # the same, but it outlasts a widening
 
     @property
     def descended(self) -> bool:
@@ -45,7 +46,14 @@ class Selector:
         return self.descended
 
     def inherit(self, navigator: Navigator, validated: bool) -> None:
-        self._doubts = navigator.doubts if validated else None
+        self._doubts = self._appeal = navigator.doubts if validated else None
+
+    def may_appeal(self, navigator: Navigator) -> bool:
+        """Since its last fix it has only grown wider, so codes must refute it twice."""
+        return self._appeal == navigator.doubts
+
+    def spend_appeal(self) -> None:
+        self._appeal = None
 
     def converged(self, cloud: Cloud | None) -> bool:
         """(37), for a cloud that has not starved."""

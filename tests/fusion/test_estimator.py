@@ -121,3 +121,21 @@ def test_poses_report_the_configured_point():
     true = drive.motion.to_ecef(drive.motion.at(seconds, np.array([3.5, 0.2, 0.5]))[0])[0]
     assert np.linalg.norm(poses[-1].position_ecef_m - true) < 0.05
     assert all(pose.error_bound_m > 3 for pose in poses if pose.ecef_from_vehicle_wxyz is None)
+
+
+@pytest.mark.parametrize("seed", [3, 15])
+def test_reflected_codes_do_not_overthrow_a_track_that_has_only_widened(seed):
+    route = [
+        leg
+        for street in ("open", "canyon", "alley", "canyon")
+        for leg in (
+            {"length_m": 200, "street": street},
+            {"length_m": 24, "speed_mps": 5, "turn_deg": 90},
+        )
+    ]
+    errors = {"roughness": 1, "code_sigma_m": 1.5, "phase_sigma_m": 0.015}
+    drive = make_drive(seed=seed, wait_s=20, route=route, errors=errors, rover_rate_hz=1)
+    outcome = fuse(drive, drive.timeline(with_lidar=False), Mode.RI)
+    assert Reason.WITNESS_DISSENTS in {s.diagnostics.reason for s in outcome.solutions}
+    assert outcome.score(45).max_m < 1
+    assert outcome.score(45).within_bound_pct == 100
