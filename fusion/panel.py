@@ -150,6 +150,9 @@ class Panel:
         theirs, solver = opinions[witness], self.solvers[role]
         if not is_strong(theirs) and self._disputes[role, witness] < _PATIENCE_ROUNDS:
             return False
+        vouched = self.solvers[witness].selector.descended or theirs.choice.status == Status.FIXED
+        if witness == INERTIAL and self._may_appeal(FULL) and not vouched:
+            return False  # one reflection moves a wide filter by metres, so the bound covers both
         descended = solver.selector.descended
         seconded = self.lead.selector.descended and (self.lead_role, role) not in self._disputes
         if (
@@ -170,8 +173,8 @@ class Panel:
         else:
             self.resets += self.lead_role <= role
             for other, own in self.solvers.items():
-                vouched = own.selector.descended or self._may_appeal(other)
-                if other == role or (other < role and not vouched):
+                rooted = own.selector.descended or self._may_appeal(other)
+                if other == role or (other < role and not rooted):
                     own.move_to(theirs, validated=False)
         self._disputes.clear()
         return True

@@ -71,7 +71,8 @@ class CarrierUpdate:
             return phases
 
         known = ages[keys] > 0
-        screened = screen_or_doubt(navigator, linearise(), _GATE, known, POSITION)
+        voters = np.where(known, keys, -1)
+        screened = screen_or_doubt(navigator, linearise(), _GATE, voters, POSITION)
         weight = np.where(screened.accepted, screened.redundancy, 1.0) * (ages[keys] > 1)
         noise.learn(
             view.time_ns, Misfits(keys, screened.residual, view.unit, weight, screened.accepted)

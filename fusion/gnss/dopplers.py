@@ -31,7 +31,8 @@ class DopplerUpdate:
         reflected_mps = _REFLECTED_SHARE * navigator.speed_mps
         rates.variance = self._noise.total * view.unit + ~direct * reflected_mps**2
         rates.clock[:] = 0
-        screened = screen_or_doubt(navigator, rates, _GATE, direct, VELOCITY)
+        voters = np.where(direct, rows["key"], -1)
+        screened = screen_or_doubt(navigator, rates, _GATE, voters, VELOCITY)
         navigator.apply(screened)
         weight = np.where(screened.accepted, screened.redundancy, 1.0) * direct
         self._noise.learn(

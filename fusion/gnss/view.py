@@ -6,11 +6,15 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.noise import SUSPECT_DB
+from fusion.gnss.signals import satellite_of
 from fusion.gnss.tracks import Tracks
 from fusion.navigator import Navigator
 from fusion.screening import Rows, Screened
 
 LEAST_VOTERS = 10  # fewer rows can agree on a wrong answer by chance
+_LEAST_SATELLITES = (
+    8  # to overrule an IMU: a jump and a clock fit any four, and two may be reflected
+)
 _JUMP_EVIDENCE = 30.0  # chi-square that a jump must explain before the prediction is blamed
 _TRIAL_JUMP = 5.0  # m or m/s: wide enough for the rows alone to decide
 _DISSENT_SHARE = 0.15  # if more rows still misfit, they do not agree with each other
@@ -53,16 +57,25 @@ def range_rows(navigator: Navigator, tracks: Tracks, view: View, carrier: bool) 
 
 
 def screen_or_doubt(
-    navigator: Navigator, rows: Rows, gate: float, expected: Array, states: slice
+    navigator: Navigator, rows: Rows, gate: float, voters: Array, states: slice
 ) -> Screened:
-    """Gate the rows. If they agree with each other but not with the prediction, doubt that."""
-    kalman = navigator.kalman
+    """Gate the rows. If they agree with each other but not with the prediction, doubt that.
+
+    `voters` holds the key of each row that is expected to fit, and -1 for the others.
+    """
+    kalman, expected, evidence = navigator.kalman, voters >= 0, _JUMP_EVIDENCE
     screened, count = kalman.screen(rows, gate), np.count_nonzero(expected)
     if count < LEAST_VOTERS or screened.cost(gate) < count + _JUMP_EVIDENCE / 2:
         return screened
+    if navigator.ecef_from_body is not None:
+        # A reflection spoils every band of a satellite alike, so they are one vote.
+        satellites = len(set(satellite_of(voters[expected]).tolist()))
+        if satellites < _LEAST_SATELLITES:
+            return screened
+        evidence *= count / satellites
     retried = kalman.screen_loosely(rows, gate, states, _TRIAL_JUMP)
     agree = np.count_nonzero(expected & ~retried.accepted) <= _DISSENT_SHARE * count
-    if not agree or 1.5 * retried.cost(gate) > screened.cost(gate) - _JUMP_EVIDENCE:
+    if not agree or 1.5 * retried.cost(gate) > screened.cost(gate) - evidence:
         return screened
     navigator.contradict(states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states])))
     return kalman.screen(rows, gate)

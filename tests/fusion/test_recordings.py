@@ -172,3 +172,21 @@ def test_a_real_consumer_imu(tmp_path):
     assert score_solutions(solutions, case.reference, "--zone", "open")["right_fix_pct"] >= 97
     assert score_solutions(solutions, case.reference, "--zone", "outage")["rms_m"] <= 1
     assert score_solutions(solutions, case.reference)["wrong_fixes"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param("--seed 219", id="drifting phases at the lights look like a jump"),
+        pytest.param("--seed 207 --imu consumer", id="a reflection at the tunnel's exit"),
+    ],
+)
+def test_a_few_reflections_do_not_move_a_sound_track(options, tmp_path):
+    shared("tools/refdrive")
+    case = drive_case(refdrive(f"--scene downtown --noise simple {options}", tmp_path))
+    figures = score_solutions(solve(case), case.reference, "--skip", "45")
+    case.inputs.lidar.unlink()
+    assert (figures["wrong_fixes"], figures["misleading"]) == (0, 0)
+    assert figures["within_bound_pct"] >= 99.5
+    assert figures["max_m"] < 0.5
