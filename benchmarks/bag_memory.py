@@ -16,7 +16,7 @@ from benchmarks.reference import SCRATCH
 from drivers.bag import clouds, imu
 from fusion.gpstime import SECOND
 
-SIZES_GB = (0.2, 20.0)
+SIZES_GB = (0.2, 4.0)
 _POINTS, _SAMPLES_A_CLOUD, _START_NS = 60_000, 40, 1_700_000_000 * SECOND
 _PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 _OURS = """
