@@ -12,9 +12,7 @@ from fusion.navigator import Navigator
 from fusion.screening import Rows, Screened
 
 LEAST_VOTERS = 10  # fewer rows can agree on a wrong answer by chance
-_LEAST_SATELLITES = (
-    8  # to overrule an IMU: a jump and a clock fit any four, and two may be reflected
-)
+_LEAST_SATELLITES = 8  # against an IMU: a jump and a clock fit any four; two may be reflected
 _JUMP_EVIDENCE = 30.0  # chi-square that a jump must explain before the prediction is blamed
 _TRIAL_JUMP = 5.0  # m or m/s: wide enough for the rows alone to decide
 _DISSENT_SHARE = 0.15  # if more rows still misfit, they do not agree with each other
