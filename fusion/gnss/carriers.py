@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.gnss.detours import REFLECTED, SUSPECT
 from fusion.gnss.noise import SUSPECT_DB, Misfits, NoiseLevel
 from fusion.gnss.signals import satellite_of
 from fusion.gnss.tracks import Tracks
@@ -38,6 +39,7 @@ class Carriers:
     slips: int
     satellites: int  # that have such a phase, or one that is usable
     time_ns: int
+    failed: Array  # the keys of those that failed it
 
 
 class CarrierUpdate:
@@ -49,8 +51,10 @@ class CarrierUpdate:
     ) -> Carriers | None:
         # A dip in strength does not end an arc that has been passing its gate.
         steady = (tracks.table["age"][view.rows["key"]] > 1) & (view.weakness_db < 2 * SUSPECT_DB)
-        keep = np.isfinite(view.rows["phase_m"]) & (view.direct | steady)
-        trusted = (code_accepted & view.direct | steady)[keep]
+        reflected = view.detour_odds > REFLECTED
+        tracks.end_arcs(view.rows["key"][reflected])
+        keep = np.isfinite(view.rows["phase_m"]) & (view.direct | steady) & ~reflected
+        trusted = ((code_accepted & view.direct | steady) & (view.detour_odds < SUSPECT))[keep]
         return self._update(navigator, tracks, view.only(keep), trusted) if keep.any() else None
 
     def _update(self, navigator: Navigator, tracks: Tracks, view: View, trusted: Array) -> Carriers:
@@ -99,4 +103,5 @@ class CarrierUpdate:
             satellites=len(set(satellite_of(keys[continuing | usable]).tolist())),
             time_ns=view.time_ns,
             slips=slips,
+            failed=keys[known & slipped],
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fusion.gnss.detours import REFLECTED
 from fusion.gnss.noise import Misfits, NoiseLevel
 from fusion.gnss.view import View, screen_or_doubt
 from fusion.navigator import Navigator
@@ -21,7 +22,7 @@ class DopplerUpdate:
 
     def update(self, navigator: Navigator, view: View) -> None:
         view = view.only(np.isfinite(view.rows["rate_mps"]))
-        rows, direct = view.rows, view.direct
+        rows, direct = view.rows, view.direct & (view.detour_odds < REFLECTED)
         if len(rows) < 2:
             return
         antenna, away = navigator.antenna(view.time_ns), -rows["sight_ecef"]

@@ -259,5 +259,8 @@ class Tracks:
         """Innovations of the phases or the codes, and the slots and weights of their states."""
         return _link(rows, self._slots, self._kalman.state, carrier, self.differential)
 
+    def end_arcs(self, keys: Array) -> None:
+        self.table["age"][keys], self.table["held"][keys] = 0, False
+
     def release_integers(self) -> None:
         self.table["age"], self.table["held"] = 0, False

@@ -11,6 +11,7 @@ from fusion.frames import LIGHT_MPS
 from fusion.gnss.baseline import Baseline
 from fusion.gnss.carriers import Carriers, CarrierUpdate
 from fusion.gnss.codes import CodeUpdate
+from fusion.gnss.detours import Detours
 from fusion.gnss.dopplers import DopplerUpdate
 from fusion.gnss.floor import CodeFloor, lone_floor
 from fusion.gnss.noise import Weights
@@ -49,15 +50,17 @@ class GnssUpdate:
         self._observer, self._weights, self._baseline = observer, Weights(), Baseline()
         self._dopplers, self._codes = DopplerUpdate(settings), CodeUpdate(settings)
         self._carriers, self.floor, self._settings = CarrierUpdate(settings), CodeFloor(), settings
+        self.detours = Detours(settings)
         self.tracks: Tracks | None = None
+        self.view: View | None = None  # of the newest epoch that had a signal
         self._base_changes = self._previous_ns = self._clock_ns = self._based_ns = 0
         self.shared_covariance: Array = _NO_ERROR  # of an error that no witness could show
 
     def afresh(self) -> "GnssUpdate":
         """For a new filter: it keeps only what is known of the receiver's clock and codes."""
         fresh = GnssUpdate(self._settings, self._observer)
-        known = self._weights, self._dopplers, self._codes
-        fresh._weights, fresh._dopplers, fresh._codes = copy.deepcopy(known)
+        known = self._weights, self._dopplers, self._codes, self.detours
+        fresh._weights, fresh._dopplers, fresh._codes, fresh.detours = copy.deepcopy(known)
         fresh._clock_ns = self._clock_ns
         return fresh
 
@@ -94,8 +97,8 @@ class GnssUpdate:
             return Outcome(time_ns, rows, 0, np.zeros(0, np.bool_))
         step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
         self._previous_ns = time_ns
-        view = View(time_ns, step_s, origin, rows, *self._weights.weigh(rows, step_s))
-        view = replace(view, overhead=observer.overhead(rows))
+        weights, unjudged = self._weights.weigh(rows, step_s), np.full(len(rows), -math.inf)
+        view = View(time_ns, step_s, origin, rows, *weights, unjudged, observer.overhead(rows))
         self._based_ns = time_ns if differential else self._based_ns
         self.shared_covariance = (
             _NO_ERROR
@@ -105,10 +108,20 @@ class GnssUpdate:
             )
         )
         self._predict(navigator, tracks, view)
+        if differential:
+            antenna, held = navigator.antenna(time_ns), tracks.table["held"][rows["key"]]
+            held &= tracks.table["arc"][rows["key"]] == rows["arc"]
+            odds = self.detours.judge(
+                view, antenna.position_ecef, navigator.covariance_of(antenna), held
+            )
+            view = replace(view, detour_odds=odds)
         self._dopplers.update(navigator, view)
         accepted = self._codes.update(navigator, tracks, view)
         view = self._relinearised(view, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, tracks, view, accepted)
+        if carriers is not None and len(carriers.failed):
+            self.detours.note_failures(carriers.failed)
+        self.view = view
         return Outcome(time_ns, rows, satellites, accepted, carriers, step_s)
 
     def _true_time(self, rover: Array) -> int:

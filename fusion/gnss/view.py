@@ -27,6 +27,7 @@ class View:
     clear: Array  # variance at unit noise level, by elevation alone
     unit: Array  # and with the signal's weakness
     weakness_db: Array
+    detour_odds: Array  # the log of the odds that only a reflection is heard
     overhead: int = 1  # satellites that an open sky would give
 
     @property
@@ -43,6 +44,7 @@ class View:
             clear=self.clear[keep],
             unit=self.unit[keep],
             weakness_db=self.weakness_db[keep],
+            detour_odds=self.detour_odds[keep],
         )
 
 
