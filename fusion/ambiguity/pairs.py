@@ -4,7 +4,8 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.carriers import Carriers
-from fusion.gnss.signals import satellite_of
+from fusion.gnss.signals import KEY_COUNT, satellite_of
+from fusion.gnss.tracks import Tracks
 from fusion.jit import kernel
 from fusion.kalman import Kalman
 from fusion.screening import Rows
@@ -78,14 +79,31 @@ def _double_differences(
 
 
 class Pairs:
-    """`open` lists the rows whose integer is not held, best first; `fixed` marks the others."""
+    """`open` lists the rows whose integer is not held, best first; `fixed` marks the others.
 
-    def __init__(self, kalman: Kalman, table: Array, carriers: Carriers) -> None:
-        self._kalman, self.table, self._rows = kalman, table, carriers.rows
-        self.keys: Array = carriers.rows["key"]
+    After the epoch's own rows comes one for each datum that is tied to them.
+    """
+
+    def __init__(self, kalman: Kalman, tracks: Tracks, carriers: Carriers) -> None:
+        self._kalman, self.table, self._datums = kalman, tracks.table, tracks.datums
+        rows, known = carriers.rows, tracks.datums.keys
+        like = tracks.datums.near(rows)
+        sources = np.array([*range(len(rows)), *like.values()])
+        self._rows, usable = rows.take(sources), carriers.usable[sources]
+        variance, lasting = carriers.variance[sources], carriers.lasting[sources]
+        self.keys: Array = self._rows["key"]
+        if like:
+            self.keys[len(rows) :], usable[len(rows) :] = [known[group] for group in like], True
+            variance[len(rows) :], lasting[len(rows) :] = 0.0, lasting.min()
         self.open, self.reference, self._floor, self.fixed = _pair_up(
-            carriers.rows, table, carriers.usable, carriers.variance, carriers.lasting
+            self._rows, self.table, usable, variance, lasting
         )
+
+    @property
+    def count(self) -> int:
+        """Of the fixed differences between two satellites."""
+        references = set(self.keys[self.reference[self.fixed]].tolist())
+        return int(np.count_nonzero(self.fixed)) - sum(key >= KEY_COUNT for key in references)
 
     def floats(self) -> tuple[Array, Array, Array]:
         """The open ambiguities in cycles, their covariance, and that with the core."""
@@ -94,7 +112,15 @@ class Pairs:
 
     def fixed_satellites(self) -> int:
         members = np.concatenate([self.keys[self.fixed], self.keys[self.reference[self.fixed]]])
-        return len(set(satellite_of(members).tolist()))
+        return len(set(satellite_of(members[members < KEY_COUNT]).tolist()))
+
+    def hold(self, new: Array, time_ns: int) -> None:
+        """The filter has been given these rows' integers."""
+        held = self.table["held"]
+        for key in set(self.keys[self.reference[new]].tolist()):
+            if not held[key] or int(self.table["group"][key]) not in self._datums.keys:
+                self._datums.start(key, time_ns)
+        held[self.keys[np.r_[new, self.reference[new]]]] = True
 
     def constraints(self, new: Array, integers: Array, held: bool = False) -> Rows:
         """The statement that these rows differ from their references by these whole cycles."""

@@ -64,8 +64,8 @@ class Resolver:
         `descended` says that the position has an unbroken line back to validated integers.
         """
         kalman, table, time_ns = navigator.kalman, tracks.table, carriers.time_ns
-        pairs = Pairs(kalman, table, carriers)
-        held = int(np.count_nonzero(pairs.fixed))
+        pairs = Pairs(kalman, tracks, carriers)
+        held = pairs.count
         anchored = descended and carriers.prior_sigma_m < _ANCHORED_M
         tight, result = anchored or held >= LEAST_PAIRS, Resolution(success_rate=float(held > 0))
         subset, integers = Subset(pairs.open[:0], None, Reason.FEW_PHASES), np.zeros(0)
@@ -87,9 +87,10 @@ class Resolver:
         if len(new):
             new, integers, result.condition = _fitting(navigator, pairs, new, integers)
             reason = None if len(new) else Reason.PHASE_MISFIT
-        pairs.fixed[new], result.pairs = True, held + len(new)
+        pairs.fixed[new] = True
         result.satellites = pairs.fixed_satellites()
-        if not (result.pairs and anchored) and result.satellites < _LEAST_SATELLITES:
+        result.pairs = max(pairs.count, result.satellites - 1)
+        if result.satellites < (2 if anchored else _LEAST_SATELLITES):
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif result.condition is not None:
             epochs, lasted_ns = _note_agreement(pairs, new, integers, time_ns)
@@ -108,7 +109,7 @@ class Resolver:
                 result.reason, result.condition = Reason.MUST_REPEAT, None
             elif np.count_nonzero(ripe) >= most:
                 navigator.update(pairs.constraints(new[ripe], integers[ripe], held=True))
-                table["held"][pairs.keys[np.r_[new[ripe], pairs.reference[new[ripe]]]]] = True
+                pairs.hold(new[ripe], time_ns)
                 result.condition = kalman.screen(pairs.constraints(new, integers), math.inf)
         return result
 

@@ -22,7 +22,7 @@ _DETOUR_M, _SHORT_SHARE = 30.0, 1e-3  # a street's width; and of codes that are 
 _LEAST_SIGMA_M = 1.0  # an echo beside the direct signal does this much, from one step to the next
 _PLACED_M = 2.0  # from a worse position, a long code may be the position's fault
 _FAILURE_S, _LEVEL_S, _OFFSET_S = 8.0, 10.0, 30.0  # memories
-_GROUPS, _KNOWN_EPOCHS = 64, 5
+_GROUPS = 64
 
 PATH = np.dtype(
     [("satellite", "i8"), ("excess_m", "f8"), ("unit", "f8"), ("sight_ecef", "f8", 3)], align=True
@@ -171,29 +171,11 @@ def _judge(
     return odds
 
 
-@kernel
-def _likelihoods(paths: Array, sigma_m: Array, shifts_ecef: Array) -> Array:
-    out, excess_m = np.empty(len(shifts_ecef)), np.empty(len(paths))
-    odds = np.full(len(paths), math.exp(_PRIOR))
-    for n in range(len(shifts_ecef)):
-        for k in range(len(paths)):
-            excess_m[k] = paths[k]["excess_m"]
-            for axis in range(3):
-                excess_m[k] += paths[k]["sight_ecef"][axis] * shifts_ecef[n, axis]
-        out[n] = _best_clock(excess_m, sigma_m, odds)[1]
-    return out
-
-
 class Detours:
     def __init__(self, settings: Settings) -> None:
         level = np.array([settings.code_sigma_m**2, 1.0]) * 10
         by_satellite = np.zeros(SATELLITE_COUNT), np.zeros(SATELLITE_COUNT)
         self._memory = _Memory(np.zeros(_GROUPS, _OFFSET), *by_satellite, level)
-        self._epochs = 0
-
-    @property
-    def calibrated(self) -> bool:
-        return self._epochs >= _KNOWN_EPOCHS
 
     def judge(self, view: View, antenna_ecef: Array, covariance: Array, held: Array) -> Array:
         """For each row, the log odds that its satellite is heard only by reflection."""
@@ -202,7 +184,6 @@ class Detours:
         if covariance.trace() > _PLACED_M**2 or len(rows) < 2:
             memory.odds[:] = 0.0
             return np.full(len(rows), -math.inf)
-        self._epochs += 1
         code_m = rows["code_m"] + rows["sight_ecef"] @ (antenna_ecef - view.origin_ecef)
         signals = code_m, np.sqrt(view.clear * view.unit), view.weakness_db, held
         return _judge(rows, signals, covariance, memory, view.step_s)
@@ -210,11 +191,3 @@ class Detours:
     def note_failures(self, keys: Array) -> None:
         """These phases failed their gate, and their receiver knew of no slip."""
         self._memory.failures[satellite_of(keys)] += 1
-
-    def log_likelihoods(self, view: View, places_ecef: Array) -> Array:
-        """Of the epoch's codes at each place, if any of them may be too long."""
-        rows, level = view.rows, self._memory.level
-        unit, offsets = np.sqrt(view.clear * view.unit), self._memory.offsets.copy()
-        paths = _paths(rows, unit, rows["code_m"].copy(), offsets)[0]
-        sigma_m = np.sqrt(_LEAST_SIGMA_M**2 + level[0] / level[1] * paths["unit"])
-        return _likelihoods(paths, sigma_m, places_ecef - view.origin_ecef)

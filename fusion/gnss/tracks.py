@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.gnss.datums import DATUM_COUNT, Datums
 from fusion.gnss.signals import (
     BAND_COUNT,
     KEY_COUNT,
@@ -98,8 +99,8 @@ def _fading(
 @kernel
 def _group_drift(table: Array, step_s: float) -> tuple[Array, Array]:
     """The live ambiguities' slots, and the noise that each group of them shares."""
-    slots, groups, count = np.empty(KEY_COUNT, np.int64), np.empty(KEY_COUNT, np.int64), 0
-    for key in range(KEY_COUNT):
+    slots, groups, count = np.empty(len(table), np.int64), np.empty(len(table), np.int64), 0
+    for key in range(len(table)):
         if table[key]["age"] > 0:
             slots[count], groups[count] = table[key]["ambiguity"], table[key]["group"]
             count += 1
@@ -200,7 +201,8 @@ class Tracks:
     def __init__(self, kalman: Kalman, differential: bool) -> None:
         self._kalman = kalman
         self.differential = differential
-        self.table: Array = np.zeros(KEY_COUNT, TRACK)
+        self.table: Array = np.zeros(KEY_COUNT + DATUM_COUNT, TRACK)
+        self.datums = Datums(kalman, self.table)
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
         self._slots = _Slots(self.table, self._satellites)
         self._live: set[int] = set()
@@ -212,6 +214,7 @@ class Tracks:
         seen_ns = self.table["seen_ns"]
         seen_ns[rows["key"]] = time_ns
         self.forget([key for key in self._live - keys if time_ns - seen_ns[key] > _FORGET_NS])
+        self.datums.renew(rows, time_ns)
         new = sorted(keys - self._live)
         if new:
             slots = self._kalman.add(2 * len(new))
@@ -223,6 +226,8 @@ class Tracks:
                     self._satellites[satellite] = self._kalman.add(1)[0]
 
     def forget(self, keys: list[int] | None = None) -> None:
+        if keys is None:
+            self.datums.forget()
         for key in list(self._live) if keys is None else keys:
             track = self.table[key]
             self._kalman.drop([int(track["ambiguity"]), int(track["multipath"])])
@@ -263,4 +268,5 @@ class Tracks:
         self.table["age"][keys], self.table["held"][keys] = 0, False
 
     def release_integers(self) -> None:
+        self.datums.forget()
         self.table["age"], self.table["held"] = 0, False

@@ -1,0 +1,76 @@
+"""The receivers' own phase on each kind of signal, kept for a while after its satellites have gone.
+
+Whole cycles separate only ambiguities of one kind, so a street that leaves one satellite of a kind
+would leave it nothing to be fixed against. A datum is a held ambiguity that has no satellite.
+"""
+
+import numpy as np
+
+from fusion.arrays import Array
+from fusion.gnss.signals import KEY_COUNT
+from fusion.gpstime import SECOND
+from fusion.kalman import Kalman
+
+DATUM_COUNT = 32  # their keys follow the signals' in the table of tracks
+_KEPT_NS = 45 * SECOND  # unchecked for longer, a receiver may have restarted or warmed
+_TIED_CYCLES = 0.3  # known no better, a datum is a worse reference than a satellite
+_SETTLED_EPOCHS = 1000
+_SAME, _NO_NOISE = np.ones((1, 1)), np.zeros((1, 1))
+
+
+class Datums:
+    def __init__(self, kalman: Kalman, table: Array) -> None:
+        self._kalman, self._table = kalman, table
+        self.keys: dict[int, int] = {}  # by group
+
+    def start(self, key: int, time_ns: int) -> None:
+        """From this signal's ambiguity, against which others of its group have just been held."""
+        table, kalman = self._table, self._kalman
+        group, source = int(table["group"][key]), table["ambiguity"][key : key + 1].copy()
+        self._drop(group)
+        free = set(range(KEY_COUNT, KEY_COUNT + DATUM_COUNT)) - set(self.keys.values())
+        if free:
+            slot = np.array(kalman.add(1))
+            kalman.derive(slot, kalman.state[source], source, _SAME, _NO_NOISE)
+            self.keys[group] = min(free)
+            datum = table[min(free)]
+            datum["ambiguity"], datum["group"], datum["seen_ns"] = slot[0], group, time_ns
+            datum["age"], datum["held"] = _SETTLED_EPOCHS, True
+
+    def renew(self, rows: Array, time_ns: int) -> None:
+        """Those that a held phase among these rows still checks stay, and the others age."""
+        if not self.keys:
+            return
+        checked, seen_ns = (
+            set(rows["group"][self._table["held"][rows["key"]]].tolist()),
+            self._table["seen_ns"],
+        )
+        for group, key in list(self.keys.items()):
+            if group in checked:
+                seen_ns[key] = time_ns
+            elif abs(time_ns - seen_ns[key]) > _KEPT_NS:
+                self._drop(group)
+
+    def near(self, rows: Array) -> dict[int, int]:
+        """By group, a row whose ambiguity is known well enough against the datum.
+
+        Only phases that run on carry the receiver's clock, so after an outage there is none.
+        """
+        if not self.keys:
+            return {}
+        groups, slots = rows["group"].tolist(), self._table["ambiguity"]
+        own = slots[rows["key"]]
+        datum = slots[[self.keys.get(group, 0) for group in groups]]
+        covariance = self._kalman.covariance
+        apart_m2 = covariance[own, own] - 2 * covariance[own, datum] + covariance[datum, datum]
+        tied = (datum > 0) & (apart_m2 < (_TIED_CYCLES * rows["wavelength_m"]) ** 2)
+        return {groups[i]: i for i in np.flatnonzero(tied).tolist()}
+
+    def forget(self) -> None:
+        for group in list(self.keys):
+            self._drop(group)
+
+    def _drop(self, group: int) -> None:
+        if (key := self.keys.pop(group, None)) is not None:
+            self._kalman.drop([int(self._table["ambiguity"][key])])
+            self._table[key] = 0
