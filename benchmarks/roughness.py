@@ -12,7 +12,7 @@ from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
 from fusion.gnss.residuals import Model, corrected, residuals
 from fusion.gpstime import SECOND
-from fusion.measurements import Ephemeris, Epoch
+from fusion.measurements import Broadcast, Epoch
 from planefix.analysis.score import Reference
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
@@ -22,11 +22,12 @@ def _statistics(items: Iterable[object], truth: Callable[[int], Array | None]) -
     orbits, receiver, arcs = Orbits(), Receiver("GECJ"), dict[int, int]()
     errors, strengths, phases, slips = [], [], 0, 0
     for item in items:
-        if isinstance(item, Ephemeris):
+        if isinstance(item, Broadcast):
             orbits.add(item)
         if not isinstance(item, Epoch) or (place := truth(item.time_ns)) is None:
             continue
-        tracked, table = receiver.track(item.time_ns, item.signals), orbits.at(item.time_ns)
+        table = orbits.at(item.time_ns)
+        tracked = receiver.track(item.time_ns, item.signals, table)
         rows = corrected(
             residuals(tracked, item.time_ns, Model(table, mask_rad=np.radians(10)), place)
         )[0]

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.reference import REAL, Point
+from benchmarks.reference import HARD, REAL, Point, forest
 from daemon.files.recording import Recording
 from daemon.pipeline.jobs import Fuser
 from fusion.arrays import Array
 from fusion.gnss.signals import SATELLITE_COUNT, band_of, satellite_of
 from fusion.gpstime import SECOND
 from fusion.measurements import BaseEpoch, Epoch, Measurement
+from fusion.settings import Settings
 from fusion.solution import FIX_LIMIT_M, Status
 from planefix.analysis.score import RIGHT_M, Reference
 
@@ -24,6 +25,8 @@ _DRAWN = (
     + ["static-all-systems", "novatel-rtcm-pair"]
     + ["novatel-pair", "rtcm-pair"] * 2
 )
+_HARD_DRAWN = ["urban-rtk"] * 3 + ["long-baseline"] * 3 + ["ionosphere", "forest"] * 2
+_CASES = REAL | HARD | {f"forest{hour}": forest(hour) for hour in range(24)}
 
 
 @dataclass
@@ -36,20 +39,29 @@ class Tally:
 
 @functools.cache
 def _load(name: str) -> tuple[list[Measurement], Callable[[int], Array | None]]:
-    case = REAL[name]
+    case = _CASES[name]
     items = list(Recording(case.inputs, case.config).measurements())
     if case.reference.endswith(".csv"):
         return items, Reference.read(Path(case.reference)).at
     return items, lambda _: np.array(case.reference.split(), float)
 
 
-def trial(seed: int) -> Tally:
+def thinned(seed: int, hard: bool) -> tuple[str, Settings, list[Measurement]]:
+    """The set's name, and what is left of it."""
     random = np.random.default_rng(seed)
-    items, truth = _load(name := str(random.choice(_DRAWN)))
+    name = str(random.choice(_HARD_DRAWN if hard else _DRAWN))
+    name += str(random.integers(24)) if name == "forest" else ""
+    items = _load(name)[0]
     systems = (
         "G"
         if name == "novatel-rtcm-pair"
-        else str(random.choice(["G", "G", "E", "GJ", "GE", "GECJ"]))
+        else str(
+            random.choice(
+                ["G", "GR", "GR", "GC", "GER", "GECJR"]
+                if hard
+                else ["G", "G", "E", "GJ", "GE", "GECJR"]
+            )
+        )
     )
     bands, visible = (
         random.choice([1, 3, 3, 5]),
@@ -60,7 +72,7 @@ def trial(seed: int) -> Tally:
         [item.time_ns for item in items if isinstance(item, Epoch)],
     )
     start_ns = times[random.integers(max(len(times) - 150, 1))]
-    end_ns = start_ns + (200 if step_s == 1 else 900) * SECOND
+    end_ns = start_ns + (3600 if name == "long-baseline" else 200 if step_s == 1 else 900) * SECOND
     job: list[Measurement] = []
     for item in items:
         if not isinstance(item, Epoch | BaseEpoch) or (
@@ -70,10 +82,13 @@ def trial(seed: int) -> Tally:
         elif start_ns <= item.time_ns <= end_ns and round(item.time_ns / SECOND) % step_s == 0:
             satellite, band = satellite_of(item.signals["key"]), band_of(item.signals["key"])
             job.append(Epoch(item.time_ns, item.signals[visible[satellite] & (band < bands)]))
-    tally = Tally()
-    for solution in (
-        Fuser(replace(REAL[name].config.settings(), systems=systems)).run(job).solutions
-    ):
+    return name, replace(_CASES[name].config.settings(), systems=systems), job
+
+
+def trial(seed: int, hard: bool = False) -> Tally:
+    name, settings, job = thinned(seed, hard)
+    tally, truth = Tally(), _load(name)[1]
+    for solution in Fuser(settings).run(job).solutions:
         if (true := truth(solution.time_ns)) is not None:
             error_m, claimed = (
                 math.dist(true, solution.position_ecef),

@@ -19,7 +19,9 @@ from pydantic import (
     field_validator,
 )
 
+from drivers.antex import read_antex
 from drivers.decoder import Options
+from drivers.errors import InputError, printable
 from drivers.imu_grades import DEFAULT_GRADE, IMU_GRADES
 from drivers.output.nmea import DEFAULT_SENTENCES, SENTENCES, NmeaOptions
 from drivers.registry import LIDARS
@@ -27,6 +29,7 @@ from drivers.transport.address import Address, parse_address
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.frames import from_rpy
+from fusion.gnss.antennas import Antennas, is_real
 from fusion.settings import LASER_GROUPS, ImuNoise, Mode, Settings
 
 CONFIG_VERSION = 1
@@ -153,10 +156,17 @@ class Gnss(Section):
     phase_sigma_m: float = key(0.003, "The rover's carrier noise to start from", gt=0, le=0.1)
     elevation_mask_deg: float = key(10, "Lower satellites are ignored", ge=0, le=60)
     systems: str = key(
-        "GECJ", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS)", pattern="^[GECJ]+$"
+        "GECJR", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS), R (GLONASS)", pattern="^[GECJR]+$"
     )
     max_base_age_s: float = key(30, "Older corrections are not used", gt=0, le=120)
     base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
+    antex_file: Path | None = key(
+        None, "Antenna models; positions are then of the reference points"
+    )
+    base_antenna: str | None = key(
+        None, "Its name and radome in that file; else what the base says", max_length=40
+    )
+    rover_antenna: str | None = key(None, "The same for the rover", max_length=40)
     check_base: bool = key(True, "False believes the base's position against all evidence")
     date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
 
@@ -333,6 +343,21 @@ class Config(Section):
     def output_xyz_m(self) -> Array:
         return np.array(self.mounting.output.xyz or self.mounting.antenna.xyz)
 
+    def antennas(self) -> Antennas:
+        gnss = self.gnss
+        found = Antennas(
+            read_antex(gnss.antex_file) if gnss.antex_file else {},
+            gnss.rover_antenna,
+            gnss.base_antenna,
+        )
+        for name, given in (("rover", gnss.rover_antenna), ("base", gnss.base_antenna)):
+            if given and is_real(given) and found.find(given) is None:
+                where = (
+                    f"is not in {gnss.antex_file}" if gnss.antex_file else "needs gnss.antex_file"
+                )
+                raise InputError(f"gnss.{name}_antenna: {printable(given)} {where}")
+        return found
+
     def settings(self) -> Settings:
         mounting, lidar = self.mounting, self.lidar or Lidar()
         ranges_m, angles_deg = lidar.range_corrections_m, lidar.elevation_corrections_deg
@@ -350,6 +375,7 @@ class Config(Section):
             systems=self.gnss.systems,
             max_base_age_s=self.gnss.max_base_age_s,
             base_ecef=np.array(self.gnss.base_ecef) if self.gnss.base_ecef else None,
+            antennas=self.antennas(),
             check_base=self.gnss.check_base,
             antenna_sigma_m=mounting.antenna.sigma_m,
             laser_range_errors_m=ranges_m and tuple(-metres for metres in ranges_m),

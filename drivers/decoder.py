@@ -12,10 +12,10 @@ from drivers.framing import Framing
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from fusion.faults import Sensor
 from fusion.gpstime import LeapSeconds
-from fusion.measurements import Ephemeris, Epoch, ImuBatch, Klobuchar, Scan, Station
+from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Scan, Station
 
 Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
-Item = Epoch | Station | Ephemeris | Klobuchar | ImuBatch | Scan | Report
+Item = Epoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | Scan | Report
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,9 @@ class Notice(Kind):
     """Something to know about a recording as a whole."""
 
     BASE_GUESSED = auto()
+    ANTENNA_UNMODELLED = auto()
+    RADOME_UNMODELLED = auto()
+    ANTEX_MISSING = auto()
     LIDAR_WITHOUT_IMU = auto()
     RECORDER_CLOCK = auto()
     NO_POINT_TIMES = auto()

@@ -7,7 +7,7 @@ from drivers.framing import Framer
 from drivers.registry import RECEIVERS
 from fusion.faults import Sensor
 from fusion.gpstime import SECOND
-from fusion.measurements import Ephemeris, Epoch, ImuBatch, Klobuchar, Station
+from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
 
 _COPY_NS = 3 * SECOND  # this near a native epoch, a standard one is the same receiver's copy
 
@@ -54,10 +54,12 @@ class GnssStream(Context):
             return []
         items = self._shifted(items)
         for item in items:
-            if isinstance(item, Ephemeris):
+            if isinstance(item, Broadcast):
                 self.rare_frames[item.satellite] = frame
             elif isinstance(item, Klobuchar) or (isinstance(item, Station) and item.position_ecef):
                 self.rare_frames[type(item).__name__] = frame
+            elif isinstance(item, Equipment):
+                self.rare_frames[" ".join(item.parts)] = frame
             elif isinstance(item, Epoch) and decoder.native:
                 self.near_ns = self._native_ns = item.time_ns
         return items if decoder.native else self._without_copies(items)

@@ -55,6 +55,13 @@ _BASE: _Section = {
         "Some bases send it only every 30 s"),
     Notice.BASE_GUESSED: ("base", "the base position comes from {origin} and may be metres off; --base-ecef sets it",
         "Every position is off by as much as the base is"),
+    Notice.ANTENNA_UNMODELLED: ("base",
+        "there is no model of the base's antenna, {name}, so heights will be about 5 to 15 cm low: set gnss.antex_file",
+        "The base gives the place of its antenna's foot, and measures from higher up. The IGS and the NGS publish the files"),
+    Notice.RADOME_UNMODELLED: ("base", "the base's antenna, {name}, is modelled without its radome",
+        "Heights may be a centimetre or two out"),
+    Notice.ANTEX_MISSING: ("capture", "{file} is not here, so the replay has no antenna models",
+        "Heights will differ from the run's. Give a config that names a copy of the file"),
     Doubt.BASE_MISPLACED: ("fusion.base",
         "the base's position is {metres:g} m from where its own codes put it, so it is set aside",
         "Correct `gnss.base_ecef` or the base itself, and see that rover and base are not swapped. "

@@ -18,8 +18,9 @@ from fusion.lidar.finder import PlaneFinder, Sighting
 from fusion.lidar.update import LidarUpdate
 from fusion.measurements import (
     BaseEpoch,
-    Ephemeris,
+    Broadcast,
     Epoch,
+    Equipment,
     ImuBatch,
     Klobuchar,
     Mark,
@@ -124,7 +125,9 @@ class Estimator:
                 self.observer.base.add(item)
             case Station():
                 self.observer.base.place(item)
-            case Ephemeris():
+            case Equipment():
+                self.observer.describe(item)
+            case Broadcast():
                 self.observer.orbits.add(item)
             case Klobuchar():
                 if math.isfinite(sum(item.coefficients)):

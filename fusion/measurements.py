@@ -1,7 +1,7 @@
 """What decoders give and the estimator takes."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fusion.arrays import Array
@@ -30,11 +30,50 @@ class Station:
 
 
 @dataclass(frozen=True, slots=True)
-class Ephemeris:
-    """Broadcast Kepler elements. `toe_ns` and `toc_ns` are GPS time for every system."""
+class Equipment:
+    """What a receiver says of itself. A message gives only some of it."""
+
+    antenna: str | None = None  # the IGS name, then the radome's
+    receiver: str | None = None
+    phase_bias_m: tuple[float, float] | None = (
+        None  # added to GLONASS's phases, aligns them to codes
+    )
+    of_base: bool = False
+
+    @property
+    def parts(self) -> dict[str, object]:
+        names = "antenna", "receiver", "phase_bias_m"
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def updated(self, newer: "Equipment") -> "Equipment":
+        return replace(self, **newer.parts)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, slots=True)
+class Broadcast:
+    """What every system's ephemeris has. Times are GPS time."""
 
     satellite: int
     toe_ns: int
+    healthy: bool = field(default=True, kw_only=True)
+    accuracy_m: float = field(default=0.0, kw_only=True)  # URA or SISA; infinite if it gives none
+    sent_ns: int = field(default=0, kw_only=True, compare=False)  # 0 if the format does not say
+
+
+@dataclass(frozen=True, slots=True)
+class GlonassEphemeris(Broadcast):
+    channel: int
+    position_ecef: tuple[float, ...]
+    velocity_ecef: tuple[float, ...]
+    acceleration_ecef: tuple[float, ...]  # by the Sun and the Moon
+    af0: float
+    af1: float
+
+
+@dataclass(frozen=True, slots=True)
+class Ephemeris(Broadcast):
+    """Kepler elements."""
+
     toc_ns: int
     root_a: float
     e: float
@@ -56,7 +95,6 @@ class Ephemeris:
     af2: float
     group_delay_s: float
     second_group_delay_s: float = 0.0  # BDS B2I
-    healthy: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,4 +162,6 @@ class Mark:
     report: bool = False
 
 
-Measurement = Epoch | BaseEpoch | Station | Ephemeris | Klobuchar | ImuBatch | Scan | Mark
+Measurement = (
+    Epoch | BaseEpoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | Scan | Mark
+)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusion.ambiguity.wholeness import UNKNOWN_CYCLES, Lanes
 from fusion.arrays import Array
 from fusion.gnss.carriers import Carriers
 from fusion.gnss.tracks import Tracks
@@ -125,18 +126,16 @@ def _lanes(
     rows = carriers.rows
     held = tracks.table["held"][rows["key"]]
     length = rows["wavelength_m"]
-    moved_m = rows["sight_ecef"] @ (antenna_ecef - carriers.position_ecef)
+    if (held | ~carriers.usable).all():
+        return np.empty((0, 5)), np.zeros(1, np.int64), 0
+    cycles, variance, unknown = Lanes.of(tracks, carriers, antenna_ecef)
     table = np.column_stack(
-        [
-            rows["sight_ecef"] / length[:, None],
-            (rows["phase_m"] + moved_m) / length % 1,
-            carriers.variance / length**2 + _BIAS_CYCLES**2,
-        ]
+        [rows["sight_ecef"] / length[:, None], cycles % 1, variance + unknown + _BIAS_CYCLES**2]
     )
     groups: dict[int, list[int]] = {}
     anchors: dict[int, int] = {}
     kinds = rows["group"].tolist()
-    for i in np.flatnonzero(carriers.usable).tolist():
+    for i in np.flatnonzero(carriers.usable & (unknown < UNKNOWN_CYCLES**2)).tolist():
         if not held[i]:
             groups.setdefault(kinds[i], []).append(i)
         elif table[i, 4] <= table[anchors.setdefault(kinds[i], i), 4]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.frames import STANDARD_GRAVITY
+from fusion.gnss.antennas import Antennas
+from fusion.gnss.signals import SYSTEMS
 
 LASER_GROUPS = 16  # a unit with more beams shares each group's errors among several
 
@@ -78,9 +80,10 @@ class Settings:
     code_sigma_m: float = 0.3
     phase_sigma_m: float = 0.003
     elevation_mask_rad: float = math.radians(10)
-    systems: str = "GECJ"
+    systems: str = SYSTEMS
     max_base_age_s: float = 30.0
     base_ecef: Array | None = None  # in place of what the base says
+    antennas: Antennas = field(default_factory=Antennas)
     check_base: bool = True
     wheeled: bool = True
     # How wrong the config may be. Until a drive has shown that it is not, the bound allows for it.

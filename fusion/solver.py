@@ -41,6 +41,7 @@ class Solver:
         self.lidar: LidarUpdate | None = None
         self._resolver, self.selector = Resolver(), Selector()
         self.opinion: Opinion | None = None
+        self._rooted = False  # its position has once had validated integers
 
     def _copy(self) -> "Solver":
         """A filter that starts as this one, and from then on shares only the measurements."""
@@ -74,6 +75,9 @@ class Solver:
         diagnostics = self._describe(outcome)
         choice, resolution = self._resolve(outcome, diagnostics, particles)
         choice = replace(choice, covariance_ecef=self.gnss.honest(choice.covariance_ecef))
+        self._rooted |= self.selector.descended
+        if not self._rooted and choice.status == Status.FLOAT:
+            choice = replace(choice, covariance_ecef=self.gnss.floor.cover(choice.covariance_ecef))
         if (
             self.selector.descended
             and outcome.carriers
@@ -133,7 +137,7 @@ class Solver:
         self.navigator.relocate(
             other.choice.position_ecef, other.choice.covariance_ecef, other.time_ns
         )
-        self._resolver, self.opinion = Resolver(), other
+        self._resolver, self.opinion, self._rooted = Resolver(), other, validated
         self.selector.inherit(self.navigator, validated)
 
     def _resolve(
@@ -163,6 +167,8 @@ class Solver:
         if carriers is not None:
             shift = cloud.shift_ecef if cloud is not None else None
             resolution = self._resolver.resolve(navigator, tracks, carriers, descended, shift)
+            if resolution.stormier:
+                self.gnss.doubt_ionosphere()
             diagnostics.integers, diagnostics.ratio = resolution.pairs, resolution.ratio
             diagnostics.success_rate = resolution.success_rate
         before, antenna = antenna, navigator.antenna(outcome.time_ns)

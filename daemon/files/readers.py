@@ -26,11 +26,11 @@ from drivers.registry import RECEIVERS
 from drivers.reports import ReceiverPosition
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations, antenna_position
+from drivers.rinex.observations import Observations, antenna_position, equipment
 from fusion.faults import Sensor
 from fusion.frames import ecef
 from fusion.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
-from fusion.measurements import Ephemeris, Epoch, ImuBatch, Klobuchar, Station
+from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
 
 _STREAMS = ", ".join(kind.name for kind in RECEIVERS)
 _SURVEY_BYTES = 1 << 16
@@ -50,8 +50,9 @@ class Reading(NamedTuple):
 class Survey:
     """What a first pass finds, since a stream may send these long after its first epoch."""
 
-    navigation: list[Ephemeris | Klobuchar | LeapSeconds] = field(default_factory=list)
+    navigation: list[Broadcast | Klobuchar | LeapSeconds] = field(default_factory=list)
     station: Station | None = None
+    equipment: Equipment = field(default_factory=Equipment)
     station_origin: str = ""  # set when the position is only the receiver's or a header's guess
     week_ns: int | None = None  # a time that needed no outside week
     has_imu: bool = False
@@ -76,9 +77,10 @@ class GnssFile:
             self._survey_stream(found, GnssStream(near_ns))
         elif self._observations is not None:
             found.week_ns = next((epoch.time_ns for epoch in self._observations), None)
+            found.equipment = equipment(self._rinex)
             if position := antenna_position(self._rinex):
                 found.station, found.station_origin = Station(0, position), "the RINEX header"
-        elif self._rinex.kind == "N":
+        elif self._rinex.kind in "NG":
             records, found.damage["unreadable_records"] = read_navigation(self._rinex)
             found.navigation += records
         return found
@@ -91,9 +93,11 @@ class GnssFile:
             if content != Content.OTHER and (content != Content.DATED_EPOCH or found.week_ns):
                 continue
             for item in stream.decode(frame):
-                if isinstance(item, Ephemeris | Klobuchar | LeapSeconds) and item not in seen:
+                if isinstance(item, Broadcast | Klobuchar | LeapSeconds) and item not in seen:
                     seen.add(item)
                     found.navigation.append(item)
+                elif isinstance(item, Equipment):
+                    found.equipment = item.updated(found.equipment)
                 elif isinstance(item, Epoch):
                     found.week_ns = item.time_ns
                 elif isinstance(item, Station) and (found.station is None or found.station_origin):

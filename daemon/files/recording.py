@@ -23,7 +23,7 @@ from drivers.reports import ReceiverPosition
 from fusion import gpstime
 from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Ephemeris, Epoch, ImuBatch, Scan, Station
+from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Scan, Station
 from fusion.settings import Mode
 
 log = structlog.get_logger()
@@ -74,14 +74,15 @@ class Recording(Playback):
         for file, survey in zip(navs, others, strict=True):
             if not survey.navigation:
                 raise InputError(
-                    f"{file.path}: no GPS, Galileo, BDS or QZSS ephemeris in this navigation file"
+                    f"{file.path}: no GPS, GLONASS, Galileo, BDS or QZSS ephemeris in this navigation file"
                 )
         self._navigation = [item for survey in surveys for item in survey.navigation]
         self._leap = next((i for i in self._navigation if isinstance(i, LeapSeconds)), None)
-        toes = sorted(item.toe_ns for item in self._navigation if isinstance(item, Ephemeris))
+        toes = sorted(item.toe_ns for item in self._navigation if isinstance(item, Broadcast))
         self._near_ns: int | None = self._near_ns or (toes[len(toes) // 2] if toes else None)
         self._start_ns, interval_s = self._first_epochs(toes)
         self._station, notices = self._place_base(base)
+        self._equipment = {Sensor.ROVER: own.equipment, Sensor.BASE: base.equipment}
         if self._lidar and not (self._imu or own.has_imu):
             notices.append(Fault(Sensor.LIDAR, Notice.LIDAR_WITHOUT_IMU))
             self._lidar = None
@@ -177,7 +178,7 @@ class Recording(Playback):
         readings[Sensor.ROVER] = self._rover.read(self._start_ns)
         # Ephemerides and leap seconds were gathered beforehand, from every file.
         wanted: dict[Sensor, tuple[type, ...]] = {
-            Sensor.BASE: (Epoch, Station),
+            Sensor.BASE: (Epoch, Station, Equipment),
             Sensor.ROVER: (
                 Epoch,
                 ReceiverPosition,
@@ -191,11 +192,14 @@ class Recording(Playback):
             readings.pop(Sensor.IMU, None)
         known = [
             Message(
-                Sensor.HOST, i.toe_ns - _EPHEMERIS_LEAD_NS if isinstance(i, Ephemeris) else 0, i
+                Sensor.HOST, i.toe_ns - _EPHEMERIS_LEAD_NS if isinstance(i, Broadcast) else 0, i
             )
             for i in self._navigation
         ]
         known += [Message(Sensor.BASE, 0, self._station)] if self._station else []
+        known += [
+            Message(sensor, 0, item) for sensor, item in self._equipment.items() if item.parts
+        ]
         streams: dict[Sensor, Iterable[Message]] = {
             Sensor.HOST: sorted(known, key=lambda message: message.arrival_ns)
         }

@@ -1,5 +1,6 @@
 """Inputs to measurements: the decoders of all the sources, and when each was last heard."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -7,12 +8,14 @@ from daemon.config import Config
 from daemon.pipeline.clock import SensorClock
 from drivers.capture.events import Event, Topic, datagrams
 from drivers.decoder import Context, Item
+from drivers.faults import Notice
 from drivers.gnss_stream import GnssStream
 from drivers.lidar.stream import LidarStream
 from drivers.reports import ReceiverPosition
-from fusion.faults import Sensor
+from fusion.faults import Fault, Sensor
+from fusion.gnss.antennas import is_real, standard_name
 from fusion.gpstime import MILLISECOND, LeapSeconds
-from fusion.measurements import BaseEpoch, Epoch, ImuBatch, Scan, Station
+from fusion.measurements import BaseEpoch, Epoch, Equipment, ImuBatch, Scan, Station
 
 _STREAM_OF = {
     Topic.ROVER: Sensor.ROVER,
@@ -22,6 +25,7 @@ _STREAM_OF = {
     Topic.BASE_CONTEXT: Sensor.BASE,
 }
 _EPOCH_PATIENCE_NS = 400 * MILLISECOND  # for the message that closes an epoch
+_SAME_SITE_M = 20.0  # a base that averages its own position wanders less
 _SENSOR_OF = {Epoch: Sensor.ROVER, BaseEpoch: Sensor.BASE, ImuBatch: Sensor.IMU}
 
 
@@ -43,6 +47,12 @@ Input = Event | Message
 Measured = Item | BaseEpoch
 
 
+def _same_site(one: Station, other: Station) -> bool:
+    here, there = one.position_ecef, other.position_ecef
+    near = here is None or there is None or math.dist(here, there) < _SAME_SITE_M
+    return near and one.identifier == other.identifier
+
+
 class Frontend:
     """`readers` are the contexts of the files, if the inputs are to be their messages."""
 
@@ -55,8 +65,9 @@ class Frontend:
         self.sources = {**self.streams, Sensor.LIDAR: self.lidar, **(readers or {})}
         self.from_files = readers is not None
         self.clock = SensorClock(0 if self.from_files else None)
-        self._given_ecef = config.gnss.base_ecef
+        self._given_ecef, self._antennas = config.gnss.base_ecef, config.antennas()
         self.station: Station | None = None  # as the base last stated it
+        self.equipment: dict[bool, Equipment] = {}  # by whether it is the base's
         self.receiver_position: ReceiverPosition | None = None
         # All by sensor
         self.received_bytes: Counter[str] = Counter()
@@ -123,8 +134,9 @@ class Frontend:
                 self.lidar.leap = item
             if isinstance(item, Station):
                 if sensor == Sensor.BASE:
-                    self.station = item
-                    out.append(item)
+                    out += self._placed(item)
+            elif isinstance(item, Equipment):
+                out += self._described(item, sensor == Sensor.BASE)
             elif sensor != Sensor.BASE:
                 out.append(item)
                 if isinstance(item, ReceiverPosition):
@@ -138,6 +150,29 @@ class Frontend:
             elif not isinstance(item, ImuBatch | ReceiverPosition):
                 out.append(item)
         return out
+
+    def _placed(self, station: Station) -> list[Measured]:
+        """What another base said of its equipment no longer holds."""
+        before, self.station = self.station, station
+        if before is None or True not in self.equipment or _same_site(before, station):
+            return [station]
+        del self.equipment[True]
+        return [station, Equipment(of_base=True)]
+
+    def _described(self, part: Equipment, of_base: bool) -> list[Measured]:
+        before = self.equipment.get(of_base, Equipment(of_base=of_base))
+        self.equipment[of_base] = whole = before.updated(part)
+        return [] if whole == before else [whole]
+
+    @property
+    def antenna_notice(self) -> Fault | None:
+        """About the base's antenna, if it is a real one and its model is not the whole of it."""
+        stated = self.equipment.get(True, Equipment()).antenna
+        name = standard_name(self._antennas.base or stated or "")
+        if not is_real(name) or (entry := self._antennas.find(name)) == name:
+            return None
+        kind = Notice.RADOME_UNMODELLED if entry else Notice.ANTENNA_UNMODELLED
+        return Fault.of(Sensor.BASE, kind, name=name)
 
     def context(self, arrival_ns: int) -> list[Event]:
         """What a reader who starts here would otherwise have to wait hours for."""

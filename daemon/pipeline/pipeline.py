@@ -15,7 +15,7 @@ from drivers.faults import Problem
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Ephemeris, ImuBatch, Klobuchar, Measurement, Scan
+from fusion.measurements import Broadcast, ImuBatch, Klobuchar, Measurement, Scan
 from fusion.settings import Mode
 
 SCAN_BACKLOG, MAX_BACKLOG = 4, 40  # jobs at the worker: past the first, scans are left out
@@ -48,7 +48,7 @@ class Pipeline:
         self._doubts: tuple[Fault, ...] = ()  # the estimator's at present
         self._raised: dict[Fault, None] = {}  # and since the last review
         # What a new worker needs, and the sensors will not soon repeat.
-        self._context: dict[int, Ephemeris | Klobuchar] = {}
+        self._context: dict[int, Broadcast | Klobuchar] = {}
         self._context_due = self._first_job = True
 
     def handle(self, event: Input) -> None:
@@ -90,8 +90,8 @@ class Pipeline:
                 self._synchronizer.push(item)
         elif not isinstance(item, ReceiverAttitude):
             self._synchronizer.push(item)
-            if isinstance(item, Ephemeris | Klobuchar):
-                self._context[item.satellite if isinstance(item, Ephemeris) else -1] = item
+            if isinstance(item, Broadcast | Klobuchar):
+                self._context[item.satellite if isinstance(item, Broadcast) else -1] = item
 
     def _advance(self, arrival_ns: int) -> None:
         if (now_ns := self.frontend.clock.at(arrival_ns)) is None:
@@ -128,7 +128,8 @@ class Pipeline:
         if self._context_due:
             station = self.frontend.station
             context = [] if self._first_job else self._context.values()
-            job = [*context, *([station] if station else []), *job]
+            equipment = [] if self._first_job else self.frontend.equipment.values()
+            job = [*context, *([station] if station else []), *equipment, *job]
             self._context_due = self._first_job = False
         self.backlog += 1
         if self._outlets.submit:

@@ -45,6 +45,7 @@ class Watch:
         self._expected, self._frontend = expected, frontend
         self._history: deque[tuple[int, Counter[str]]] = deque(maxlen=9)
         self._start_ns: int | None = None
+        self._told: Fault | None = None
         self._first_base_ns = self._now_ns = 0
 
     def skipped(self) -> Counter[str]:
@@ -121,6 +122,9 @@ class Watch:
         frontend = self._frontend
         if not self._expected.base:
             return
+        if (notice := frontend.antenna_notice) != self._told:  # once: it is no lasting alarm
+            self._told = notice
+            yield from [notice] if notice else []
         self._first_base_ns = self._first_base_ns or frontend.measured_ns.get(Sensor.BASE, 0)
         # A slow rover needs no corrections between its epochs.
         unneeded_ns = min(

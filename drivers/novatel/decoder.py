@@ -4,6 +4,7 @@ import math
 import re
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 
 from drivers.decoder import Content, Context, Item, ReceiverDecoder
 from drivers.faults import Problem, Verdict
@@ -19,7 +20,9 @@ from fusion.measurements import Epoch, Klobuchar
 _RANGES = {43: decode_range, 140: decode_compressed}
 _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4", 2537: "RANGECMP5"}
 _IONUTC, _BESTPOS, _INSPVA = 8, (42, 1429), (507, 508)
-_ON_CHANGE = "GPSEPHEMB RAWEPHEMB BDSEPHEMERISB GALINAVEPHEMERISB QZSSEPHEMERISB IONUTCB".split()
+_ON_CHANGE = (
+    "GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB QZSSEPHEMERISB IONUTCB"
+).split()
 _REFUSAL = re.compile(rb"<ERROR:([ -~]{1,100})")
 _COARSE_TIME = 100
 _RESPONSE, _SECOND_ANTENNA = 0x80, 0x01
@@ -71,7 +74,8 @@ class NovatelDecoder(ReceiverDecoder):
             )
         elif log in EPHEMERIS_LOGS:
             ephemeris = EPHEMERIS_LOGS[log](body, time_ns)
-            return [ephemeris] if ephemeris and 0 < ephemeris.toe_ns < 10_000 * WEEK else []
+            if ephemeris and 0 < ephemeris.toe_ns < 10_000 * WEEK:
+                return [replace(ephemeris, sent_ns=time_ns if week else 0)]
         elif log == _IONUTC:
             return _ionosphere_and_utc(body, time_ns)
         elif log in _BESTPOS:

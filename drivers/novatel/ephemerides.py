@@ -5,11 +5,12 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
-from drivers.broadcast import SEMICIRCLES
+from drivers.broadcast import SEMICIRCLES, sisa_m, ura_m
+from drivers.novatel.ranges import CHANNEL_OFFSET, SLOT_OFFSET
 from fusion import gpstime
 from fusion.gnss.signals import satellite_index
-from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, SECOND
-from fusion.measurements import Ephemeris
+from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, MILLISECOND, SECOND, WEEK
+from fusion.measurements import Broadcast, Ephemeris, GlonassEphemeris
 
 _HARMONICS = "cuc cus crc crs cic cis"
 
@@ -44,6 +45,7 @@ def _gps(body: bytes, sent_ns: int) -> Ephemeris | None:
     fields |= _doubles(body, 172, "group_delay_s af0 af1 af2")
     # QZSS's lowest health bit is for a signal that is not used.
     fields |= {"root_a": math.sqrt(axis), "healthy": health >> (prn > 192) == 0}
+    fields["accuracy_m"] = math.sqrt(abs(struct.unpack_from("<d", body, 216)[0]))
     system, prn = ("J", prn - 192) if prn > 192 else ("G", prn)
     return _build(
         system, prn, _dated(week, toe_s, sent_ns), struct.unpack_from("<d", body, 164)[0], fields
@@ -52,9 +54,8 @@ def _gps(body: bytes, sent_ns: int) -> Ephemeris | None:
 
 def _bds(body: bytes, _: int) -> Ephemeris | None:
     prn, week, health, toc_s, toe_s = struct.unpack_from("<2I8xI20xI28xI", body)
-    fields = _doubles(body, 20, "group_delay_s second_group_delay_s") | _doubles(
-        body, 44, "af0 af1 af2"
-    )
+    fields = _doubles(body, 8, "accuracy_m") | _doubles(body, 44, "af0 af1 af2")
+    fields |= _doubles(body, 20, "group_delay_s second_group_delay_s")
     fields |= _doubles(
         body, 76, f"root_a e perigee delta_n m0 node node_rate i0 i_rate {_HARMONICS}"
     )
@@ -68,6 +69,7 @@ def _galileo_single(
     toe_s, toc_s = struct.unpack_from("<2I", body, start)
     names = f"m0 delta_n e root_a i0 i_rate node perigee node_rate {_HARMONICS} af0 af1 af2"
     fields = _doubles(body, start + 8, names) | _doubles(body, delay_at, "group_delay_s")
+    fields["accuracy_m"] = sisa_m(body[start - 2])
     toe_ns = gpstime.nearest(toe_s * SECOND, sent_ns)
     return _build(
         "E", struct.unpack_from("<I", body)[0], toe_ns, toc_s, fields | {"healthy": not any(flags)}
@@ -89,7 +91,21 @@ def _galileo_both(body: bytes, sent_ns: int) -> Ephemeris | None:
         struct.unpack_from("<I", body, clock_at)[0],
         gpstime.nearest(toe_s * SECOND, sent_ns),
     )
-    return _build("E", prn, toe_ns, toc_s, fields | {"healthy": not any(body[12:18])})
+    fields |= {"healthy": not any(body[12:18]), "accuracy_m": sisa_m(body[18])}
+    return _build("E", prn, toe_ns, toc_s, fields)
+
+
+def _glonass(body: bytes, _: int) -> GlonassEphemeris | None:
+    slot, channel, week, millis, health, *state, tau, gamma = struct.unpack_from(
+        "<2H2xHI12xI10d8xd", body
+    )
+    if (satellite := satellite_index("R", slot - SLOT_OFFSET)) is None:
+        return None
+    toe_ns = week * WEEK + round(millis * MILLISECOND / SECOND) * SECOND
+    vectors = tuple(state[:3]), tuple(state[3:6]), tuple(state[6:])
+    return GlonassEphemeris(
+        satellite, toe_ns, channel - CHANNEL_OFFSET, *vectors, -tau, gamma, healthy=health < 4
+    )
 
 
 # IS-GPS-200: subframe, first bit (parity removed), bits (negative if signed), power of two
@@ -131,13 +147,15 @@ def _raw(body: bytes, sent_ns: int) -> Ephemeris | None:
         name: field(*place[:3]) * 2.0 ** place[3] * (math.pi if name in SEMICIRCLES else 1)
         for name, place in _SUBFRAME_FIELDS.items()
     }
+    fields["accuracy_m"] = ura_m(field(0, 60, 4))
     toe_ns = _dated(week, field(1, 216, 16) * 16, sent_ns)
     return _build(
         "G", prn, toe_ns, field(0, 176, 16) * 16, fields | {"healthy": field(0, 64, 6) == 0}
     )
 
 
-EPHEMERIS_LOGS: dict[int, Callable[[bytes, int], Ephemeris | None]] = {
+EPHEMERIS_LOGS: dict[int, Callable[[bytes, int], Broadcast | None]] = {
+    723: _glonass,
     7: _gps,
     1336: _gps,
     41: _raw,

@@ -14,25 +14,28 @@ from fusion.gnss.signals import (
     band_index,
     satellite_number,
     signal_key,
+    tune,
 )
 
 RANGE_RECORD = np.dtype(
     {
-        "names": ["prn", "code", "adr", "doppler", "cn0", "lock", "status"],
-        "formats": ["<u2", "<f8", "<f8", "<f4", "<f4", "<f4", "<u4"],
-        "offsets": [0, 4, 16, 28, 32, 36, 40],
+        "names": ["prn", "channel", "code", "adr", "doppler", "cn0", "lock", "status"],
+        "formats": ["<u2", "<u2", "<f8", "<f8", "<f4", "<f4", "<f4", "<u4"],
+        "offsets": [0, 2, 4, 16, 28, 32, 36, 40],
         "itemsize": 44,
     }
 )
 # NovAtel's system number: our letter, and its signal types as RINEX codes
 SIGNAL_TYPES = {
     0: ("G", {0: "1C", 5: "2P", 9: "2W", 14: "5Q", 17: "2S", 16: "1L"}),
+    1: ("R", {0: "1C", 1: "2C", 5: "2P"}),
     3: ("E", {1: "1B", 2: "1C", 12: "5Q", 17: "7Q", 6: "6B", 7: "6C"}),
     4: ("C", {0: "2I", 4: "2I", 1: "7I", 5: "7I", 2: "6I", 6: "6I", 7: "1P", 9: "5P", 11: "7D"}),
     5: ("J", {0: "1C", 14: "5Q", 17: "2S", 16: "1L"}),
 }
 PHASE_LOCKED, PARITY_KNOWN, CODE_LOCKED, _HALF_CYCLE_ADDED = 1 << 10, 1 << 11, 1 << 12, 1 << 28
 ADR_WRAP = 2**23
+SLOT_OFFSET, CHANNEL_OFFSET = 37, 7  # added to GLONASS's numbers
 
 
 def _table() -> Array:
@@ -47,9 +50,9 @@ def _table() -> Array:
 _SIGNALS = _table()
 
 
-def _signals(status: Array, prn: Array, values: dict[str, Array]) -> Array:
+def _signals(status: Array, prn: Array, channel: Array, values: dict[str, Array]) -> Array:
     system, kind = status >> 16 & 7, status >> 21 & 31
-    prn = prn - 192 * (system == 5)
+    prn = prn - 192 * (system == 5) - SLOT_OFFSET * (system == 1)
     ours, band, letter = _SIGNALS[system, kind].T
     keep = (ours >= 0) & (prn >= 1) & (prn < PRN_LIMIT) & (status & CODE_LOCKED != 0)
     out, key = np.zeros(len(status), SIGNAL), signal_key(satellite_number(ours, prn), band) * keep
@@ -63,6 +66,8 @@ def _signals(status: Array, prn: Array, values: dict[str, Array]) -> Array:
         for name, column in values.items():
             out[name] = column
     out["phase_cycles"][status & PHASE_LOCKED == 0] = np.nan
+    if 1 in system:
+        tune(out, channel - CHANNEL_OFFSET)
     return out.compress(keep)
 
 
@@ -82,7 +87,8 @@ def decode_range(body: bytes) -> Array:
         "cn0_dbhz": records["cn0"],
         "lock_s": records["lock"],
     }
-    return _signals(records["status"].astype(np.int64), records["prn"].astype(np.int64), values)
+    status, prn, channel = (records[name].astype(np.int64) for name in ("status", "prn", "channel"))
+    return _signals(status, prn, channel, values)
 
 
 def decode_compressed(body: bytes) -> Array:
@@ -94,7 +100,7 @@ def decode_compressed(body: bytes) -> Array:
         "cn0_dbhz": 20 + (high >> 37 & 31),
         "lock_s": (high >> 16 & 0x1FFFFF) / 32,
     }
-    out = _signals(low & 0xFFFFFFFF, high >> 8 & 255, values)
+    out = _signals(low & 0xFFFFFFFF, high >> 8 & 255, high >> 42 & 63, values)
     unwrapped = out["code_m"] / out["wavelength_m"] - out["phase_cycles"]
     out["phase_cycles"] += np.rint(unwrapped / ADR_WRAP) * ADR_WRAP
     return out

@@ -17,7 +17,7 @@ _PACKED = (b"\x1f\x9d", b"PK\x03\x04")  # compress and zip
 class Rinex:
     path: Path
     version: float
-    kind: str  # O for observations, N for navigation
+    kind: str  # O for observations, N for navigation, G for GLONASS's in version 2
     header: dict[str, list[str]]  # the first 60 columns of the lines with each label
     body: bytes
 

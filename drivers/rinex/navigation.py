@@ -1,17 +1,18 @@
 """Navigation files."""
 
+import math
 import re
 from typing import Any
 
 from drivers.rinex.header import Rinex, parse_time
 from fusion import gpstime
 from fusion.gnss.signals import satellite_index
-from fusion.gpstime import BDS_LAG, SECOND
-from fusion.measurements import Ephemeris, Klobuchar
+from fusion.gpstime import BDS_LAG, SECOND, WEEK, LeapSeconds
+from fusion.measurements import Broadcast, Ephemeris, GlonassEphemeris, Klobuchar
 
 _FIELDS = (
     "af0 af1 af2 - crs delta_n m0 cuc e cus root_a toe cic node cis i0 crc perigee node_rate "
-    "i_rate sources - - - health group_delay_s last"
+    "i_rate sources - - accuracy_m health group_delay_s last sent"
 ).split()
 _RECORD_V2 = re.compile(rb"^([ \d]\d)( [ \d]\d .*(?:\n   .*){6,7})", re.MULTILINE)
 _RECORD_V3 = re.compile(rb"^([GECJ][ \d]\d)( \d{4} .*(?:\n    .*){6,7})", re.MULTILINE)
@@ -19,6 +20,9 @@ _RECORD_V3 = re.compile(rb"^([GECJ][ \d]\d)( \d{4} .*(?:\n    .*){6,7})", re.MUL
 _RECORD_V4 = re.compile(
     rb"^> EPH ... (?:LNAV|INAV|FNAV|D1|D2) *\n" + _RECORD_V3.pattern[1:], re.MULTILINE
 )
+_GLONASS_V2 = re.compile(rb"^([ \d]\d)( [ \d]\d .*(?:\n   .*){3})", re.MULTILINE)
+_GLONASS_V3 = re.compile(rb"^(R[ \d]\d)( \d{4} .*(?:\n    .*){3})", re.MULTILINE)
+_GLONASS_V4 = re.compile(rb"^> EPH ... FDMA *\n" + _GLONASS_V3.pattern[1:], re.MULTILINE)
 _IONOSPHERE_V4 = re.compile(rb"^> ION G.. LNAV *\n.{23}(.*)\n    (.*)\n    (.*)", re.MULTILINE)
 
 
@@ -33,6 +37,7 @@ def _ephemeris(name: bytes, record: bytes) -> Ephemeris | None:
     values = _numbers(first[20:], 19, 3)
     for line in rest[:6]:
         values += _numbers(line[len(name) + 1 :], 19, 4)
+    values += _numbers(b"".join(rest[6:])[len(name) + 1 :], 19, 1)
     fields: dict[str, Any] = dict(zip(_FIELDS, values, strict=True))
     lag_ns = BDS_LAG * (system == "C")
     toc_ns = parse_time(first[:20].split()) + lag_ns
@@ -43,6 +48,11 @@ def _ephemeris(name: bytes, record: bytes) -> Ephemeris | None:
         int(fields.pop("health")),
     )
     del fields["-"]
+    sent_ns = round(fields.pop("sent") * SECOND)  # 0 or 0.9999e9 where it is not known
+    if 0 < abs(sent_ns) < 2 * WEEK:
+        fields["sent_ns"] = gpstime.nearest(sent_ns + lag_ns, toc_ns)
+    if fields["accuracy_m"] < 0:  # Galileo has no prediction
+        fields["accuracy_m"] = math.inf
     if system == "C":
         fields["second_group_delay_s"] = last
     elif system == "E" and not sources & 0x102:  # I/NAV: its clock is for E1 and E5b
@@ -53,6 +63,28 @@ def _ephemeris(name: bytes, record: bytes) -> Ephemeris | None:
         None
         if satellite is None
         else Ephemeris(satellite, toe_ns, toc_ns, **fields, healthy=healthy)
+    )
+
+
+def _glonass(name: bytes, record: bytes) -> GlonassEphemeris | None:
+    first, *rest = record.split(b"\n")
+    utc_ns, clock = parse_time(first[:20].split()), _numbers(first[20:], 19, 2)
+    *kilometres, (health, channel, _) = zip(
+        *(_numbers(line[len(name) + 1 :], 19, 4) for line in rest), strict=True
+    )
+    if (satellite := satellite_index("R", int(name[-2:]))) is None:
+        return None
+    position, velocity, acceleration = (tuple(1000 * x for x in vector) for vector in kilometres)
+    return GlonassEphemeris(
+        satellite,
+        LeapSeconds.from_table(utc_ns).to_gps(utc_ns),
+        int(channel) - 256 * (channel > 128),  # some write the channel's byte unsigned
+        position,
+        velocity,
+        acceleration,
+        af0=clock[0],
+        af1=clock[1],
+        healthy=health == 0,
     )
 
 
@@ -68,20 +100,26 @@ def _klobuchar(rinex: Rinex) -> list[float]:
     return [value for line in lines[:2] for value in _numbers(line.encode("latin-1"), 12, 4)]
 
 
-def read_navigation(rinex: Rinex) -> tuple[list[Ephemeris | Klobuchar], int]:
+def read_navigation(rinex: Rinex) -> tuple[list[Broadcast | Klobuchar], int]:
     """The records of the systems in use, and how many could not be read."""
-    items: list[Ephemeris | Klobuchar] = []
+    items: list[Broadcast | Klobuchar] = []
     skipped = 0
     try:
         if len(coefficients := _klobuchar(rinex)) == 8:
             items.append(Klobuchar(tuple(coefficients)))
     except ValueError:
         skipped += 1
-    pattern = (_RECORD_V2, _RECORD_V3, _RECORD_V4)[int(rinex.version) - 2]
-    for name, record in pattern.findall(re.sub(rb"\n\n+", b"\n", rinex.body)):
-        try:
-            if ephemeris := _ephemeris(name, record):
-                items.append(ephemeris)
-        except (ValueError, IndexError, OverflowError):
-            skipped += 1
+    version, body = int(rinex.version), re.sub(rb"\n\n+", b"\n", rinex.body)
+    kinds = [
+        ((_RECORD_V2, _RECORD_V3, _RECORD_V4)[version - 2], _ephemeris),
+        ((_GLONASS_V2, _GLONASS_V3, _GLONASS_V4)[version - 2], _glonass),
+    ]
+    # Version 2 has a file for each system.
+    for pattern, read in kinds if version > 2 else [kinds[rinex.kind == "G"]]:
+        for name, record in pattern.findall(body):
+            try:
+                if ephemeris := read(name, record):
+                    items.append(ephemeris)
+            except (ValueError, IndexError, OverflowError):
+                skipped += 1
     return items, skipped

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drivers.errors import InputError
+from drivers.errors import InputError, printable
 from drivers.rinex.header import Rinex, parse_time
 from drivers.rinex.version2 import as_version3, observation_types
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu
 from fusion.gnss.signals import (
+    GLONASS,
     HALF_CYCLE,
+    NO_CHANNEL,
     NOMINAL_WAVELENGTH_M,
     PRN_LIMIT,
     SIGNAL,
@@ -23,11 +25,12 @@ from fusion.gnss.signals import (
 )
 from fusion.gpstime import BDS_LAG, LeapSeconds
 from fusion.jit import kernel
-from fusion.measurements import Epoch
+from fusion.measurements import Epoch, Equipment
 
 _MAX_CODES = 16
 _SYSTEM_OF_BYTE = np.array([SYSTEMS.find(chr(byte)) for byte in range(256)])
 _EPOCH_LINE = re.compile(rb"^>(.*)\n", re.MULTILINE)
+_PHASE_BIAS = re.compile(r"(C[12][CP]) +(-?\d+\.\d+)")
 _SPACE, _NEWLINE, _ZERO, _POINT, _MINUS = b" \n0.-"
 
 
@@ -80,6 +83,7 @@ def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
             row["cn0_dbhz"], row["lock_s"] = _number(text, start + code[5], line_end), np.nan
             at = start + code[3] + 14
             row["flags"] = text[at] & (SLIP | HALF_CYCLE) if at < line_end else 0
+            row["flags"] |= NO_CHANNEL if system == GLONASS else 0
             count += 1
         start = line_end + 1
     return count
@@ -100,6 +104,11 @@ def _types(rinex: Rinex) -> dict[str, list[str]]:
     return types
 
 
+def _column(names: list[str], wanted: str, loose: bool) -> int:
+    size = 2 if loose else 3
+    return next((3 + 16 * k for k, n in enumerate(names) if n[:size] == wanted[:size]), 1 << 20)
+
+
 def _layout(rinex: Rinex) -> Array:
     layout = np.full((len(SYSTEMS), _MAX_CODES, 6), -1)
     for system, names in _types(rinex).items():
@@ -109,10 +118,10 @@ def _layout(rinex: Rinex) -> Array:
             if len(n) == 3 and n[0] == "C" and band_index(system, n[1]) is not None
         ]
         for k, code in enumerate(codes[:_MAX_CODES]):
-            columns = [
-                3 + 16 * names.index(kind + code) if kind + code in names else 1 << 20
-                for kind in "CLDS"
-            ]
+            columns = [_column(names, "C" + code, False)]
+            # Version 2 has one phase for a band, whichever of GLONASS's two codes came with it.
+            loose = rinex.version < 3 and system == "R"
+            columns += [_column(names, kind + code, loose) for kind in "LDS"]
             layout[SYSTEMS.index(system), k] = [
                 band_index(system, code[0]),
                 ord(code[1]) & 127,
@@ -120,7 +129,7 @@ def _layout(rinex: Rinex) -> Array:
             ]
     if layout.max() < 0:
         raise InputError(
-            f"{rinex.path}: the header lists no GPS, Galileo, BDS or QZSS code observable"
+            f"{rinex.path}: the header lists no GPS, GLONASS, Galileo, BDS or QZSS code observable"
         )
     return layout
 
@@ -138,6 +147,20 @@ def antenna_position(rinex: Rinex) -> tuple[float, float, float] | None:
         return None
     x, y, z = (marker + ecef_from_enu(marker) @ [east, north, up]).tolist()
     return x, y, z
+
+
+def equipment(rinex: Rinex) -> Equipment:
+    antenna, receiver = (
+        printable("".join(rinex.header[label])[20:40]).strip()
+        for label in ("ANT # / TYPE", "REC # / TYPE / VERS")
+    )
+    stated = dict(_PHASE_BIAS.findall("".join(rinex.header["GLONASS COD/PHS/BIS"])))
+    biases = {code[1]: float(metres) for code, metres in stated.items()}
+    # Converters write zeros for any receiver, so only one that is named is believed.
+    known = receiver and "1" in biases
+    return Equipment(
+        antenna, receiver, (biases["1"], biases.get("2", biases["1"])) if known else None
+    )
 
 
 class Observations:

@@ -19,12 +19,14 @@ def observation_types(rinex: Rinex) -> dict[str, list[str]]:
 
     def modern(system: str, name: str) -> str:
         kind, band = name[0], name[1:]
+        if system == "R":
+            return f"C{band}P" if kind == "P" else name + "C"
         letter = gps.get(band, "X") if system == "G" else "X"
         if kind == "P":
             return f"C{band}{'W' if band == '2' or 'C1' in names else letter}"
         return name + ("X" if name == "C2" else letter)
 
-    return {system: [modern(system, name) for name in names] for system in "GE"}
+    return {system: [modern(system, name) for name in names] for system in "GER"}
 
 
 def as_version3(rinex: Rinex) -> bytes:

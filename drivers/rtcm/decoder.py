@@ -5,24 +5,34 @@ import functools
 import numpy as np
 from pyrtcm import RTCMMessage, RTCMMessageError, RTCMParseError, RTCMTypeError
 
+from drivers.broadcast import GLONASS_LEAD_NS
 from drivers.decoder import Content, Context, Item, ReceiverDecoder
-from drivers.rtcm.ephemerides import EPHEMERIS_MESSAGES, decode_ephemeris
+from drivers.rtcm.ephemerides import EPHEMERIS_MESSAGES, decode_ephemeris, decode_glonass
+from drivers.rtcm.equipment import EQUIPMENT_MESSAGES, decode_equipment
 from drivers.rtcm.frames import FRAMING, SYNC
-from drivers.rtcm.legacy import LegacyDecoder
+from drivers.rtcm.legacy import LEGACY_SYSTEMS, LegacyDecoder
 from drivers.rtcm.msm import MSM_SYSTEMS, decode_msm
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gnss.signals import SIGNAL
-from fusion.gpstime import BDS_LAG, DAY, MILLISECOND, SECOND, WEEK
+from fusion.gpstime import BDS_LAG, DAY, MILLISECOND, SECOND, WEEK, LeapSeconds
 from fusion.measurements import Epoch, Station
 
 MAX_MESSAGES_AN_EPOCH = 32
 _MSM_PREFERRED_NS = 10 * SECOND  # a stream may repeat its epochs in legacy messages
 _cached_ephemeris = functools.lru_cache(512)(decode_ephemeris)  # streams repeat them all the time
+_cached_glonass = functools.lru_cache(128)(decode_glonass)
+_HOUR = DAY // 24
+
+
+@functools.lru_cache(4)
+def _leap_on_day(day: int) -> LeapSeconds:
+    return LeapSeconds.from_table(day * DAY)
 
 
 def _is_observation(kind: int) -> bool:
-    return (1071 <= kind <= 1137 and 1 <= kind % 10 <= 7) or 1001 <= kind <= 1004
+    msm = 1071 <= kind <= 1137 and 1 <= kind % 10 <= 7
+    return msm or 1001 <= kind <= 1004 or 1009 <= kind <= 1012
 
 
 class RtcmDecoder(ReceiverDecoder):
@@ -34,7 +44,8 @@ class RtcmDecoder(ReceiverDecoder):
         super().__init__(context)
         self._legacy = LegacyDecoder()
         self._parts: list[Array] = []
-        self._time_ns = self._gps_msm_ns = 0
+        self._time_ns = 0
+        self._msm_ns: dict[str, int] = {}  # the newest of each system
         self._observer: int | None = None
         self._placed: int | None = None
 
@@ -51,16 +62,24 @@ class RtcmDecoder(ReceiverDecoder):
             raise ValueError("a payload does not fit its type") from error
 
     def _decode(self, payload: bytes) -> list[Item]:
-        if len(payload) < 7:
+        if len(payload) < 4:
             return []
-        head = int.from_bytes(payload[:7])
+        head = int.from_bytes(payload[:7].ljust(7, b"\0"))
         kind, station, millis = head >> 44, head >> 32 & 0xFFF, head >> 2 & 0x3FFFFFFF
         self.types[kind] += 1
+        if kind in EQUIPMENT_MESSAGES:
+            return [found] if (found := decode_equipment(kind, payload)) else []
+        if len(payload) < 7:
+            return []
         if _is_observation(kind):
+            more = head & 2
+            if 1009 <= kind <= 1012:  # its time has no weekday, which makes the header shorter
+                millis, more = 7 << 27 | millis >> 3, head & 16
             out = self._observations(kind, payload, station, millis)
-            return out if head & 2 else out + self.flush()
-        if 1009 <= kind <= 1012:  # GLONASS is not used, but it may be what closes the epoch
-            return [] if head & 16 else self.flush()
+            return out if more else out + self.flush()
+        if kind == 1020 and (near_ns := self.context.near_ns):
+            orbit = _cached_glonass(payload, near_ns // _HOUR * _HOUR, self._leap(near_ns))
+            return [orbit] if orbit else []
         if kind in (1005, 1006):
             fields = RTCMMessage(payload=payload)
             self._placed = station
@@ -81,22 +100,23 @@ class RtcmDecoder(ReceiverDecoder):
         return [Epoch(self._time_ns, np.frombuffer(joined, SIGNAL))] if parts else []
 
     def _observations(self, kind: int, payload: bytes, station: int, millis: int) -> list[Item]:
-        system = (
-            "G" if kind in (1002, 1004) else MSM_SYSTEMS.get(kind // 10) if kind % 10 >= 4 else None
-        )
-        if system is None:
+        system = LEGACY_SYSTEMS.get(kind) or (kind % 10 >= 4 and MSM_SYSTEMS.get(kind // 10))
+        if not system:
             return []
         if self.context.near_ns is None:
             self.context.counts["undated"] += 1
             return []
-        time_ns = self._time_of(system, millis * MILLISECOND, self.context.near_ns)
-        if kind > 1004:
-            signals = decode_msm(payload, system, kind % 10)
-            self._gps_msm_ns = time_ns if system == "G" else self._gps_msm_ns
-        elif station == self._observer and abs(time_ns - self._gps_msm_ns) < _MSM_PREFERRED_NS:
+        if system == "R":
+            time_ns = self._glonass_time(millis, self.context.near_ns)
+        else:
+            time_ns = self._time_of(system, millis * MILLISECOND, self.context.near_ns)
+        repeated = abs(time_ns - self._msm_ns.get(system, 0)) < _MSM_PREFERRED_NS
+        if kind not in LEGACY_SYSTEMS:
+            signals, self._msm_ns[system] = decode_msm(payload, system, kind % 10), time_ns
+        elif station == self._observer and repeated:
             return []
         else:
-            signals = self._legacy.decode(payload)
+            signals = self._legacy.decode(payload, system)
         out: list[Item] = []
         if (time_ns, station) != (self._time_ns, self._observer) or len(
             self._parts
@@ -109,6 +129,19 @@ class RtcmDecoder(ReceiverDecoder):
         self._observer, self._time_ns = station, time_ns
         self._parts.append(signals)
         return out
+
+    def _leap(self, near_ns: int) -> LeapSeconds:
+        return self.context.leap or _leap_on_day(near_ns // DAY)
+
+    def _glonass_time(self, field: int, near_ns: int) -> int:
+        """The field is Moscow's weekday, or 7 for none, and the milliseconds of its day."""
+        weekday, of_day_ns = field >> 27, (field & (1 << 27) - 1) * MILLISECOND
+        if of_day_ns > DAY + SECOND:
+            raise ValueError("an epoch lies past the end of the day")
+        utc_ns = weekday * DAY + of_day_ns - GLONASS_LEAD_NS
+        if weekday < 7:
+            return self._leap(near_ns).to_gps(gpstime.nearest(utc_ns, near_ns))
+        return self._leap(near_ns).to_gps(gpstime.nearest(utc_ns, self._time_ns or near_ns, DAY))
 
     def _time_of(self, system: str, of_week_ns: int, near_ns: int) -> int:
         if system == "C":

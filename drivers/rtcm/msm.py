@@ -5,6 +5,7 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.frames import LIGHT_MPS
 from fusion.gnss.signals import (
+    FROM_METRES,
     HALF_CYCLE,
     NOMINAL_WAVELENGTH_M,
     PRN_LIMIT,
@@ -13,9 +14,10 @@ from fusion.gnss.signals import (
     band_index,
     satellite_number,
     signal_key,
+    tune,
 )
 
-MSM_SYSTEMS = {107: "G", 109: "E", 111: "J", 112: "C"}  # by type // 10
+MSM_SYSTEMS = {107: "G", 108: "R", 109: "E", 111: "J", 112: "C"}  # by type // 10
 LIGHT_MS_M = LIGHT_MPS / 1000
 # RINEX codes from signal id 1 on
 SIGNAL_CODES = {
@@ -23,6 +25,7 @@ SIGNAL_CODES = {
     "E": "-- 1C 1A 1B 1X 1Z -- 6C 6A 6B 6X 6Z -- 7I 7Q 7X -- -- -- -- -- 5I 5Q 5X -- -- -- -- -- -- -- --",
     "C": "-- 2I 2Q 2X -- -- -- 6I 6Q 6X -- -- -- 7I 7Q 7X -- -- -- -- -- 5D 5P 5X 7D -- -- -- -- 1D 1P 1X",
     "J": "-- 1C -- -- -- -- -- -- -- -- -- -- -- -- 2S 2L 2X -- -- -- -- 5I 5Q 5X -- -- -- -- -- 1S 1L 1X",
+    "R": "-- 1C 1P -- -- -- -- 2C 2P" + " --" * 23,
 }
 _BANDS = {
     system: np.array(
@@ -67,8 +70,7 @@ def decode_msm(payload: bytes, system: str, level: int) -> Array:
     with_rates, fine = level % 2 == 1, level >= 6
 
     whole = read.unsigned(count, 8)
-    if with_rates:
-        read.unsigned(count, 4)
+    channels = read.unsigned(count, 4) - 7 if with_rates else np.full(count, 99)
     rough_ms = np.where(whole == 255, np.nan, whole + read.unsigned(count, 10) / 1024)[satellite]
     rate_mps = read.signed(count, 14, 1.0)[satellite] if with_rates else np.nan
     code_ms = read.signed(cells, *((20, 2.0**-29) if fine else (15, 2.0**-24)))
@@ -84,8 +86,12 @@ def decode_msm(payload: bytes, system: str, level: int) -> Array:
 
     band, prn = _BANDS[system][ids[signal]], prns[satellite]
     key = signal_key(satellite_number(SYSTEMS.index(system), prn % PRN_LIMIT), np.maximum(band, 0))
-    out["wavelength_m"] = length = NOMINAL_WAVELENGTH_M[key]
+    out["wavelength_m"] = NOMINAL_WAVELENGTH_M[key]
     out["key"], out["attribute"] = key, _LETTERS[system][ids[signal]]
+    if system == "R":
+        tune(out, channels[satellite])
+        out["flags"] |= FROM_METRES
+    length = out["wavelength_m"]
     out["code_m"] = (rough_ms + code_ms) * LIGHT_MS_M
     out["phase_cycles"] = (rough_ms + phase_ms) * LIGHT_MS_M / length
     out["doppler_hz"], out["cn0_dbhz"] = -rate_mps / length, np.where(cn0, cn0, np.nan)

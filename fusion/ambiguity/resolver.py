@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from fusion.ambiguity.lapsed import LapsedPhases
 from fusion.ambiguity.pairs import Pairs
+from fusion.ambiguity.storm import is_stormier, may_be_stormy
 from fusion.ambiguity.subset import LEAST_PAIRS, Subset, best_subset
 from fusion.ambiguity.wholeness import evidence_for, is_drowned
 from fusion.arrays import Array
@@ -27,6 +30,7 @@ _HOLD_EPOCHS, _HOLD_NS = 3, 2 * SECOND - SECOND // 20  # a held integer is hard 
 # Log odds at which one epoch's phases prove a first fix. Wrong sets have reached 7, and 10 if picked.
 _PROOF, _PICKED_PROOF = 10.0, 14.0
 _SUPPORT = 0.0  # and integers that repeat must still be likelier than chance
+_STEADY_SUPPORT = 7.0  # but a wrong set that the ionosphere has made repeats for minutes
 _LASTING_SHARE = 0.6  # of a first set
 _PICKED_NS = 25 * SECOND  # for the sky to move, since at rest a wrong pick has repeated for 20 s
 _PICKED_MOVING_NS, _MOVING_MPS = 2 * SECOND, 1.0  # driving changes every reflection sooner
@@ -45,11 +49,20 @@ class Resolution:
     success_rate: float = 0.0
     condition: Screened | None = None  # what the new integers would do to the filter
     contradicted: bool = False
+    stormier: bool = False  # a larger ionosphere would explain the misfits
+
+
+class _Trial(NamedTuple):
+    pairs: Pairs
+    subset: Subset
+    new: Array  # the rows of it that fit together
+    integers: Array
+    tight: bool  # the position is already good
 
 
 class Resolver:
     def __init__(self) -> None:
-        self._contradictions = 0
+        self._contradictions, self._lapsed = 0, LapsedPhases()
 
     def resolve(
         self,
@@ -64,6 +77,9 @@ class Resolver:
         `descended` says that the position has an unbroken line back to validated integers.
         """
         kalman, table, time_ns = navigator.kalman, tracks.table, carriers.time_ns
+        present = carriers.rows["key"]
+        if not descended and not table["held"][present].any():
+            carriers = self._lapsed.add_to(navigator, tracks, carriers)
         pairs = Pairs(kalman, tracks, carriers)
         held = pairs.count
         anchored = descended and carriers.prior_sigma_m < _ANCHORED_M
@@ -78,7 +94,12 @@ class Resolver:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
                 floats = floats + cross @ antenna.position_jacobian.T @ pull
-            subset = best_subset(floats, covariance, ready, tight)
+            subset = best_subset(floats, covariance, ready, tight, pairs.free_references())
+            if subset.blamed >= 0:
+                table["shunned"][subset.blamed] = True
+            if not tight and subset.misfit is not None and may_be_stormy(tracks):
+                if is_stormier(tracks, pairs, floats, covariance, subset.misfit):
+                    return Resolution(Reason.NO_CANDIDATE, stormier=True)
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
                 integers = found.best
@@ -88,30 +109,47 @@ class Resolver:
             new, integers, result.condition = _fitting(navigator, pairs, new, integers)
             reason = None if len(new) else Reason.PHASE_MISFIT
         pairs.fixed[new] = True
-        result.satellites = pairs.fixed_satellites()
+        result.satellites = pairs.fixed_satellites(present)
         result.pairs = max(pairs.count, result.satellites - 1)
         if result.satellites < (2 if anchored else _LEAST_SATELLITES):
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif result.condition is not None:
-            epochs, lasted_ns = _note_agreement(pairs, new, integers, time_ns)
-            # A first fix moves the position by metres, so it needs evidence that did not choose it.
-            wait_ns, proof = 1, _PROOF
-            if subset.picked or len(new) < len(subset.rows):
-                wait_ns = _PICKED_MOVING_NS if navigator.speed_mps > _MOVING_MPS else _PICKED_NS
-                proof = _PICKED_PROOF
-            # Rival positions share many of their integers, so it is most of the set that must last.
-            most = 1 if tight else max(LEAST_PAIRS, _LASTING_SHARE * len(new))
-            needed = _SUPPORT if np.count_nonzero(lasted_ns >= wait_ns) >= most else proof
-            ripe = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
-            # Where one epoch can show nothing, repetition is the whole test.
-            waived = tight or (needed == _SUPPORT and is_drowned(carriers))
-            if not waived and evidence_for(navigator, carriers, result.condition) < needed:
-                result.reason, result.condition = Reason.MUST_REPEAT, None
-            elif np.count_nonzero(ripe) >= most:
-                navigator.update(pairs.constraints(new[ripe], integers[ripe], held=True))
-                pairs.hold(new[ripe], time_ns)
-                result.condition = kalman.screen(pairs.constraints(new, integers), math.inf)
+            self._confirm(
+                navigator, tracks, carriers, _Trial(pairs, subset, new, integers, tight), result
+            )
         return result
+
+    def _confirm(
+        self,
+        navigator: Navigator,
+        tracks: Tracks,
+        carriers: Carriers,
+        trial: _Trial,
+        result: Resolution,
+    ) -> None:
+        """A first fix moves the position by metres, so it needs evidence that did not choose it."""
+        pairs, subset, new, integers, tight = trial
+        epochs, lasted_ns = _note_agreement(pairs, new, integers, carriers.time_ns)
+        wait_ns, needed, picked = 1, _PROOF, subset.picked or len(new) < len(subset.rows)
+        if picked:
+            wait_ns = _PICKED_MOVING_NS if navigator.speed_mps > _MOVING_MPS else _PICKED_NS
+            needed = _PICKED_PROOF
+        # Rival positions share many of their integers, so it is most of the set that must last.
+        most = 1 if tight else max(LEAST_PAIRS, _LASTING_SHARE * len(new))
+        waived = tight
+        if not tight and np.count_nonzero(lasted_ns >= wait_ns) >= most:
+            if picked and subset.misfit is not None and may_be_stormy(tracks):
+                needed = _STEADY_SUPPORT
+            else:  # where one epoch can show nothing, repetition is the whole test
+                needed, waived = _SUPPORT, is_drowned(tracks, carriers)
+        ripe = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
+        assert result.condition is not None
+        if not waived and evidence_for(navigator, tracks, carriers, result.condition) < needed:
+            result.reason, result.condition = Reason.MUST_REPEAT, None
+        elif np.count_nonzero(ripe) >= most:
+            navigator.update(pairs.constraints(new[ripe], integers[ripe], held=True))
+            pairs.hold(new[ripe], carriers.time_ns)
+            result.condition = navigator.kalman.screen(pairs.constraints(new, integers), math.inf)
 
     def _ready(
         self, table: Array, keys: Array, floats: Array, covariance: Array, held: int

@@ -18,6 +18,7 @@ class Candidates:
     best_norm: float
     second_norm: float
     variances: Array  # conditional, after decorrelation
+    steps: Array  # for each of them, the change of the integers that it would confuse
 
     def success_rate(self, scale: float = 1.0) -> float:
         """Bootstrapped: a lower bound on that of the search, were the covariance `scale` times larger."""
@@ -125,7 +126,7 @@ def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) ->
     centre = floats - whole
     lower, diagonal, back = _decorrelate(np.ascontiguousarray(covariance), centre)
     if _bootstrap_rate(diagonal) < least_success_rate:
-        return Candidates(whole, whole, math.inf, 0.0, diagonal)
+        return Candidates(whole, whole, math.inf, 0.0, diagonal, back)
     both, first, second = _enumerate(lower, diagonal, centre)
     best, runner_up = whole + both @ back
-    return Candidates(best, runner_up, first, second, diagonal)
+    return Candidates(best, runner_up, first, second, diagonal, back)

@@ -17,7 +17,13 @@ _RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15, 30, 60), (5.0, 3.0, 2.0, 1.8, 1.5)
 # Below the success rate, one candidate may still stand far clear: this much in chi-square, which
 # makes it thousands of times likelier than the next. Further below, there are too many others.
 _CLEAR_MARGIN, _LEAST_SUCCESS_RATE = 16.0, 0.8
+_PRIOR_PAIRS, _SEARCHED_RATE = (
+    8.0,
+    0.05,
+)  # so many vouch for the covariance's size; below, none could
+_LOCAL_SHARE, _WEAK_SHARE, _WEAK_CYCLES = 0.3, 0.7, 0.15
 _MISFITS_DROPPED = 3  # with more tries, some subset would pass by chance
+_GATE = 4.5  # sigmas
 _WORST_SCALE = 4.0  # a fit this much worse than its covariance is of a wrong model
 
 
@@ -26,6 +32,8 @@ class Subset(NamedTuple):
     found: Candidates | None
     reason: Reason | None
     picked: bool = False  # misfits were left out, or it won from a wide field: partly by choice
+    misfit: Array | None = None  # the first set that was precise enough, if it did not fit
+    blamed: int = -1  # a reference against which its whole group misfits
 
 
 def _ratio_limit(size: int) -> float:
@@ -38,38 +46,80 @@ def _scale(found: Candidates) -> float:
     return max(found.best_norm / (size + 3 * math.sqrt(2 * size)), 1.0)
 
 
+def _noise_scale(found: Candidates) -> float:
+    """How large the errors are against the covariance, if the best candidate is right."""
+    size = len(found.best)
+    return max(found.best_norm / size, (found.best_norm + _PRIOR_PAIRS) / (size + _PRIOR_PAIRS))
+
+
 def _stands_clear(found: Candidates) -> bool:
-    margin = (found.second_norm - found.best_norm) / max(found.best_norm / len(found.best), 1.0)
-    return margin >= _CLEAR_MARGIN and found.ratio >= _ratio_limit(len(found.best))
+    scale = _noise_scale(found)
+    return (
+        found.second_norm - found.best_norm >= _CLEAR_MARGIN * scale
+        and found.ratio >= _ratio_limit(len(found.best))
+        and found.success_rate(min(scale, 1.0)) >= _LEAST_SUCCESS_RATE
+    )
 
 
-def best_subset(floats: Array, covariance: Array, subset: Array, tight: bool) -> Subset:
+def _shed(found: Candidates, subset: Array) -> Array:
+    """Without the few whose own integers are in doubt; or, if the position is, without the worst."""
+    involved = found.steps != 0
+    local = involved.sum(axis=1) <= max(_LOCAL_SHARE * len(subset), 1)
+    weak = found.variances > max(_WEAK_SHARE * found.variances.max(), _WEAK_CYCLES**2)
+    doubtful = involved[local & weak].any(axis=0)
+    if doubtful.any() and not doubtful.all():
+        return subset[~doubtful]
+    return subset[: len(subset) - max(len(subset) // 6, 1)]
+
+
+def _worst_reference(weight: Array, errors: Array, references: Array, others: float) -> int:
+    """The reference that misfits by more than the gate and by more sigmas than `others`, or -1."""
+    names = np.unique(references[references >= 0])
+    members = (references == names[:, None]).astype(float)
+    sigmas = np.abs(members @ weight @ errors) / np.sqrt(np.sum(members @ weight * members, axis=1))
+    return (
+        int(names[sigmas.argmax()]) if sigmas.max(initial=0.0) > max(others * 1.01, _GATE) else -1
+    )
+
+
+def best_subset(
+    floats: Array, covariance: Array, subset: Array, tight: bool, references: Array
+) -> Subset:
     """Shed the weakest until the success rate is met, then a few misfits until the ratio is."""
+    unfit = None
     first, clear, dropped, reason = None, None, 0, Reason.FEW_PHASES
     least, rate = (1, SUCCESS_RATE) if tight else (LEAST_PAIRS, _FIRST_SUCCESS_RATE)
     while len(subset) >= least:
         square = covariance[subset][:, subset]
-        found = search(floats[subset], square, rate if tight or clear else _LEAST_SUCCESS_RATE)
+        found = search(floats[subset], square, rate if tight or clear else _SEARCHED_RATE)
         first = first or found
         size = len(subset)
         if found.success_rate() < rate:
             if not dropped and _stands_clear(found):
                 clear = Subset(subset, found, None, True)
             reason = reason if dropped else Reason.IMPRECISE
-            subset = subset[: size - max(size // 6, 1)]
+            subset = _shed(found, subset)
             continue
         scale = _scale(found)
         fits = scale < _WORST_SCALE and found.success_rate(scale) >= rate
-        if fits and found.ratio >= _ratio_limit(size) * (1 + dropped / 12):
-            return Subset(subset, found, None, dropped > 0)
+        passes = fits and found.ratio >= _ratio_limit(size) * (1 + dropped / 12)
+        if passes and found.best_norm < size + _GATE**2 / 2:
+            return Subset(subset, found, None, dropped > 0, unfit)
+        weight, errors = np.linalg.inv(square), floats[subset] - found.best
+        misfit = np.abs(weight @ errors) / np.sqrt(weight.diagonal())
+        if (blamed := _worst_reference(weight, errors, references[subset], misfit.max())) >= 0:
+            return Subset(subset[:0], found, Reason.PHASE_MISFIT, blamed=blamed)
+        unfit = subset if unfit is None else unfit
+        if passes:
+            return Subset(subset, found, None, dropped > 0, unfit)
         first = found if not dropped else first
         reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
         if dropped == _MISFITS_DROPPED:
             break
-        weight = np.linalg.inv(square)
-        misfit = np.abs(weight @ (floats[subset] - found.best)) / np.sqrt(weight.diagonal())
         doubtful = np.flatnonzero(found.best != found.second)
         worst = np.argsort(-misfit)[: 1 + size // 12]
         subset = np.delete(subset, np.r_[worst, doubtful] if len(doubtful) <= size // 5 else worst)
         dropped += 1
-    return clear or Subset(subset[:0], first, reason)
+    return (
+        clear._replace(misfit=unfit) if clear else Subset(subset[:0], first, reason, misfit=unfit)
+    )

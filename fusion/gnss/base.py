@@ -8,6 +8,7 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.faults import Doubt, Fault, Sensor
 from fusion.frames import geodetic
+from fusion.gnss.antennas import NO_MODEL
 from fusion.gnss.base_motion import BaseMotion
 from fusion.gnss.base_survey import BaseSurvey
 from fusion.gnss.orbits import Orbits
@@ -77,7 +78,7 @@ class Base:
         self._waiting: deque[BaseEpoch] = deque(maxlen=_WAITING_EPOCHS)
         self._receiver = Receiver(settings.systems)
         self._recent: deque[tuple[int, Array]] = deque(maxlen=2 * len(SYSTEMS))
-        self._orbits_version = -1
+        self._orbits_version, self._antenna = -1, NO_MODEL
         self._motion, self._survey = BaseMotion(), BaseSurvey()
         self._stated_ecef: Array | None = None
         self._first: Station | None = None  # the station that a given position was meant for
@@ -92,6 +93,9 @@ class Base:
     @property
     def in_doubt(self) -> bool:
         return self.fault is not None and self.fault.kind != Doubt.BASE_MISSTATED
+
+    def use_antenna(self, table: Array) -> None:
+        self._antenna, self._orbits_version = table, -1
 
     def add(self, epoch: BaseEpoch) -> None:
         self._waiting.append(epoch)
@@ -141,17 +145,17 @@ class Base:
 
     def catch_up(self, time_ns: int, orbits: Orbits, klobuchar: Array) -> None:
         """Take in every epoch up to `time_ns`, so that no slip between rover epochs is missed."""
-        fresh = 0
+        fresh, table = 0, orbits.at(time_ns)
         for _ in range(len(self._waiting)):
             epoch = self._waiting.popleft()
             if epoch.time_ns > time_ns + _SAME_EPOCH_NS:
                 self._waiting.append(epoch)
             elif epoch.time_ns >= self.newest_ns or self.newest_ns > time_ns + _SAME_EPOCH_NS:
                 self.newest_ns = epoch.time_ns
-                tracked = self._receiver.track(epoch.time_ns, epoch.signals)
+                tracked = self._receiver.track(epoch.time_ns, epoch.signals, table)
                 self._recent.append((epoch.time_ns, tracked))
                 fresh += 1
-        model, recent = Model(orbits.at(time_ns)), list(self._recent)
+        model, recent = Model(table, antenna=self._antenna), list(self._recent)
         if self.position_ecef is None:
             self._orbits_version = -1
             return

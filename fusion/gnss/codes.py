@@ -27,7 +27,10 @@ class CodeUpdate:
         """Gives the rows that passed."""
         kalman, noise, rows, direct = navigator.kalman, self.noise, view.rows, view.direct
         codes = range_rows(navigator, tracks, view, carrier=False)
-        codes.variance, codes.clock = noise.white * view.unit, rows["code_group"].copy()
+        codes.variance, codes.clock = (
+            noise.white * view.unit * view.code_scale,
+            rows["code_group"].copy(),
+        )
         # What weakens a signal also lengthens its path, never the reverse.
         extra_m = np.sqrt(noise.lasting * np.maximum(view.unit - view.clear, 0))
         codes.core[:, CODE_BIAS] = -rows["sight_ecef"]
@@ -45,7 +48,6 @@ class CodeUpdate:
         passed = int(np.count_nonzero(accepted & direct))
         error_m = screened.residual + kalman.state[codes.slots[:, 0]]
         share = max(1 - (len(set(codes.clock.tolist())) + 2) / max(passed, 1), 0.0)
-        noise.learn(
-            view.time_ns, Misfits(rows["key"].copy(), error_m, view.unit, share * direct, accepted)
-        )
+        weight = share * direct * (rows["bias_m2"] == 0)
+        noise.learn(view.time_ns, Misfits(rows["key"].copy(), error_m, view.unit, weight, accepted))
         return accepted

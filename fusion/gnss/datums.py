@@ -15,7 +15,7 @@ DATUM_COUNT = 32  # their keys follow the signals' in the table of tracks
 _KEPT_NS = 45 * SECOND  # unchecked for longer, a receiver may have restarted or warmed
 _TIED_CYCLES = 0.3  # known no better, a datum is a worse reference than a satellite
 _SETTLED_EPOCHS = 1000
-_SAME, _NO_NOISE = np.ones((1, 1)), np.zeros((1, 1))
+_NO_NOISE = np.zeros((1, 1))
 
 
 class Datums:
@@ -23,15 +23,14 @@ class Datums:
         self._kalman, self._table = kalman, table
         self.keys: dict[int, int] = {}  # by group
 
-    def start(self, key: int, time_ns: int) -> None:
-        """From this signal's ambiguity, against which others of its group have just been held."""
+    def start(self, group: int, slots: Array, weights: Array, time_ns: int) -> None:
+        """From the sum of states that is an ambiguity against which others have just been held."""
         table, kalman = self._table, self._kalman
-        group, source = int(table["group"][key]), table["ambiguity"][key : key + 1].copy()
         self._drop(group)
         free = set(range(KEY_COUNT, KEY_COUNT + DATUM_COUNT)) - set(self.keys.values())
         if free:
             slot = np.array(kalman.add(1))
-            kalman.derive(slot, kalman.state[source], source, _SAME, _NO_NOISE)
+            kalman.derive(slot, weights @ kalman.state[slots], slots, weights[None], _NO_NOISE)
             self.keys[group] = min(free)
             datum = table[min(free)]
             datum["ambiguity"], datum["group"], datum["seen_ns"] = slot[0], group, time_ns

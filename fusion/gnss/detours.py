@@ -25,7 +25,14 @@ _FAILURE_S, _LEVEL_S, _OFFSET_S = 8.0, 10.0, 30.0  # memories
 _GROUPS = 64
 
 PATH = np.dtype(
-    [("satellite", "i8"), ("excess_m", "f8"), ("unit", "f8"), ("sight_ecef", "f8", 3)], align=True
+    [
+        ("satellite", "i8"),
+        ("excess_m", "f8"),
+        ("unit", "f8"),
+        ("bias_m2", "f8"),
+        ("sight_ecef", "f8", 3),
+    ],
+    align=True,
 )
 _OFFSET = np.dtype([("group", "i8"), ("epochs", "f8"), ("metres", "f8")], align=True)
 
@@ -55,6 +62,7 @@ def _paths(rows: Array, unit: Array, code_m: Array, offsets: Array) -> tuple[Arr
         path["satellite"] = satellite_of(rows[i]["key"])
         path["excess_m"] += (code_m[i] - offsets[k]["metres"]) / unit[i]
         path["unit"] += 1 / unit[i]
+        path["bias_m2"] = rows[i]["bias_m2"]
         for axis in range(3):
             path["sight_ecef"][axis] = rows[i]["sight_ecef"][axis]
     for path in paths[:count]:
@@ -147,7 +155,7 @@ def _judge(
         prior[k] = min(_PER_DB * (prior[k] / bands[k] - _NEUTRAL_DB), _MOST_BY_WEAKNESS)
         prior[k] += _PRIOR + bonus[k] + _PER_FAILURE * memory.failures[satellite]
         prior[k] += min(max(memory.odds[satellite] / 2, 0.0), _MOST_CARRIED)
-        variance = _LEAST_SIGMA_M**2 + level[0] / level[1] * paths[k]["unit"]
+        variance = _LEAST_SIGMA_M**2 + level[0] / level[1] * paths[k]["unit"] + paths[k]["bias_m2"]
         for a in range(3):
             for b in range(3):
                 variance += sight[a] * covariance[a, b] * sight[b]
@@ -159,7 +167,7 @@ def _judge(
         direct, reflected = _densities(excess_m[k] - clock_m, sigma_m[k])
         prior[k] += math.log(reflected / direct)
         memory.odds[paths[k]["satellite"]] = prior[k]
-        share = 1 / (1 + math.exp(min(prior[k], 30.0)))
+        share = (paths[k]["bias_m2"] == 0) / (1 + math.exp(min(prior[k], 30.0)))
         level[0] += share * (excess_m[k] - clock_m) ** 2 / paths[k]["unit"]
         level[1] += share * (1 - 1 / count)
     odds, error_m, shares = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows))
@@ -185,7 +193,7 @@ class Detours:
             memory.odds[:] = 0.0
             return np.full(len(rows), -math.inf)
         code_m = rows["code_m"] + rows["sight_ecef"] @ (antenna_ecef - view.origin_ecef)
-        signals = code_m, np.sqrt(view.clear * view.unit), view.weakness_db, held
+        signals = code_m, np.sqrt(view.clear * view.unit) * view.code_scale, view.weakness_db, held
         return _judge(rows, signals, covariance, memory, view.step_s)
 
     def note_failures(self, keys: Array) -> None:

@@ -24,10 +24,13 @@ _CLEAR_DB = 2.0  # weaker than this, a signal has passed through or off somethin
 _STREET_S, _STREET_M = 60.0, 60.0  # a place stays as reflective as it lately was
 _UNKNOWNS, _HIDDEN = 5, 4  # satellites that a position takes, and spare ones that show half
 _LEARNING_S = 30.0  # before this, the residuals have not yet shown what lasts
+_COMPARED_S = 5.0
 _TOGETHER = 1.5  # several codes err together, which independent errors would not
 _WIDEST_M = 30.0  # with too few satellites for a position, the size of a street
 _RISE_S, _FALL_S = 1.0, 6.0  # a size that flickered would be taken for new, independent errors
 _MEMORY_S, _MEMORY_M = 1200.0, 600.0  # satellites move on; so does the vehicle
+_PLACE_S, _PLACE_M = 30.0, 20.0  # to learn a place, and to leave it
+_AVERAGED_SHARE = 0.25  # of its variance, the least that satellites which come and go leave
 _LONE_ONSET_S = 100.0  # for a position from before the base was lost to take on the codes' error
 _UNKNOWN_IONOSPHERE_M, _LEAST_IONOSPHERE_M = 4.0, 1.5  # at the zenith, with no model and with one
 _IONOSPHERE_SHARE = 0.5  # of the delay, that the broadcast model leaves
@@ -98,6 +101,27 @@ class CodeFloor:
         self.covariance: Array | None = None
         self.reflective_m2 = 0.0  # the lasting error of one code at unit weight
         self.weak_share = 0.0  # of the signals, lately
+        self._best: Array | None = None  # the size at the kindest place so far
+        self._since_best_m = self._seconds = 0.0
+
+    def cover(self, covariance: Array) -> Array:
+        """For a position that owes everything to codes.
+
+        The phases hold it where the first codes put it, before the place had shown how reflective it is.
+        """
+        if self._best is None:
+            return covariance
+        least = self._best * _AVERAGED_SHARE / (1 + self._seconds / _MEMORY_S)
+        return np.asarray(covariance + least * max(1 - covariance.trace() / least.trace(), 0.0))
+
+    def _note_place(self, size: Array, step_s: float, speed_mps: float) -> None:
+        best = size if self._best is None else self._best
+        self._since_best_m = (self._since_best_m + speed_mps * step_s) * (
+            size.trace() > best.trace()
+        )
+        gain = -math.expm1(-step_s * (1 / _PLACE_S + speed_mps / _PLACE_M))
+        self._best = best + (size - best) * gain * (self._since_best_m < _PLACE_M)
+        self._seconds += step_s
 
     def predict(self, kalman: Kalman, view: View, noise: NoiseLevel, speed_mps: float) -> None:
         remembered = math.exp(-view.step_s * (1 / _STREET_S + speed_mps / _STREET_M))
@@ -111,11 +135,16 @@ class CodeFloor:
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unseen = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
         unseen = max(unseen, math.exp(-noise.experience_s / _LEARNING_S))
-        self.reflective_m2 = max(_OPEN_SKY_M**2, noise.lasting + (unseen * spoilt_m) ** 2)
-        information = _information(view.rows, view.unit, np.ones(len(view.rows), np.bool_))
+        # Until epochs have been compared, all of the noise may be of the kind that lasts.
+        lasting_m2 = noise.lasting + math.exp(-noise.experience_s / _COMPARED_S) * noise.white
+        self.reflective_m2 = max(_OPEN_SKY_M**2, lasting_m2 + (unseen * spoilt_m) ** 2)
+        information = _information(
+            view.rows, view.unit * view.code_scale, np.ones(len(view.rows), np.bool_)
+        )
         size = np.linalg.inv(
             information / (_TOGETHER**2 * self.reflective_m2) + _EYE / _WIDEST_M**2
         )
+        self._note_place(size, view.step_s, speed_mps)
         before = self.covariance
         if before is None:
             self.covariance = size

@@ -7,14 +7,16 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.faults import Reason
+from fusion.gnss.antennas import NO_MODEL
 from fusion.gnss.base import Base
+from fusion.gnss.channels import Channels, slope_prior
 from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
 from fusion.gnss.residuals import SURFACE_M, Model, corrected, residuals
 from fusion.gnss.signals import satellite_of, system_of
 from fusion.gnss.single_point import PointFix, single_point
 from fusion.gpstime import SECOND
-from fusion.measurements import Epoch
+from fusion.measurements import Epoch, Equipment
 from fusion.settings import Settings
 
 _LEAST_SHARED = 4  # with fewer satellites in common, the base may cost more than it gives
@@ -34,10 +36,28 @@ class Observer:
         self.klobuchar = np.zeros(8)
         self.tag_ns = 0
         self._tracked: Array = np.empty(0)
+        self._channels, self._antenna = Channels(), NO_MODEL
+        self._equipment = [Equipment(), Equipment(of_base=True)]
+        self.antenna_entries: tuple[str | None, ...] = (None, None)  # the models in use
+        self.describe(Equipment())
+
+    def describe(self, equipment: Equipment) -> None:
+        self._equipment[equipment.of_base], antennas = equipment, self._settings.antennas
+        entries = tuple(antennas.entry(side.of_base, side.antenna) for side in self._equipment)
+        if entries != self.antenna_entries:
+            self.antenna_entries, self._antenna = (
+                entries,
+                antennas.table(entries[0], oriented=False),
+            )
+            self.base.use_antenna(antennas.table(entries[1], oriented=True))
+
+    @property
+    def slope_prior(self) -> tuple[Array, Array]:
+        return slope_prior(*self._equipment)
 
     def receive(self, epoch: Epoch) -> None:
         self.tag_ns = epoch.time_ns
-        self._tracked = self._rover.track(epoch.time_ns, epoch.signals)
+        self._tracked = self._rover.track(epoch.time_ns, epoch.signals, self.orbits.at(self.tag_ns))
         self.base.catch_up(epoch.time_ns, self.orbits, self.klobuchar)
         self.base.compare(epoch.time_ns, self._tracked)
 
@@ -45,7 +65,7 @@ class Observer:
         """The rover's own."""
         near_surface = position_ecef @ position_ecef > SURFACE_M**2
         mask = self._settings.elevation_mask_rad if near_surface else -math.pi
-        model = Model(self.orbits.at(self.tag_ns), self.klobuchar, mask, True)
+        model = Model(self.orbits.at(self.tag_ns), self.klobuchar, mask, True, self._antenna)
         return residuals(self._tracked, self.tag_ns, model, position_ecef)
 
     def difference(self, rover: Array) -> Differenced:
@@ -54,6 +74,7 @@ class Observer:
         if usable and self.tag_ns - base.newest_ns <= age_s * SECOND:
             rows, satellites = corrected(rover, base.table, age_s)
             if satellites >= _LEAST_SHARED or _LONE_WORTH * len(rows) >= len(rover) - _LONE_SPARE:
+                self._channels.retune(rows, base.changes)
                 return Differenced(rows, satellites, True)
         return Differenced(*corrected(rover), False)
 

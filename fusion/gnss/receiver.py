@@ -6,10 +6,13 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.signals import (
+    CHANNEL_STEP,
     EXACT_LOCK,
+    FROM_METRES,
     HALF_ADDED,
     HALF_CYCLE,
     KEY_COUNT,
+    NO_CHANNEL,
     SLIP,
     SYSTEMS,
     satellite_of,
@@ -58,11 +61,16 @@ _SYSTEM = np.dtype([("epochs", "i8"), ("enabled", "?")], align=True)
 
 
 @kernel
-def _track(signals: Array, time_ns: int, locks: Array, systems: Array, out: Array) -> int:
+def _track(
+    signals: Array, time_ns: int, own: tuple[Array, Array], orbits: Array, out: Array
+) -> int:
+    locks, systems = own
     choice = np.zeros((KEY_COUNT, 2), np.int32)
     for i in range(len(signals)):
         s = signals[i]
         usable = systems[system_of(satellite_of(s["key"]))]["enabled"] and s["wavelength_m"] > 0
+        if s["flags"] & NO_CHANNEL:
+            usable = usable and orbits[satellite_of(s["key"])]["valid"]
         if usable and _NEAREST_M < s["code_m"] < _FARTHEST_M:
             rank = 1 + _PREFERENCE[s["attribute"]]
             rank += _WITH_PHASE * (abs(s["phase_cycles"]) < _MOST_CYCLES)
@@ -94,9 +102,12 @@ def _track(signals: Array, time_ns: int, locks: Array, systems: Array, out: Arra
             last["attribute"], last["flags"] = s["attribute"], s["flags"]
         row["key"], row["attribute"], row["arc"] = key, s["attribute"], last["arc"]
         row["code_m"], row["wavelength_m"] = s["code_m"], s["wavelength_m"]
-        row["phase_m"] = s["phase_cycles"] * s["wavelength_m"] if has_phase else np.nan
+        if s["flags"] & NO_CHANNEL:
+            row["wavelength_m"] /= 1 + CHANNEL_STEP * orbits[satellite_of(key)]["channel"]
+        cycle_m = s["wavelength_m"] if s["flags"] & FROM_METRES else row["wavelength_m"]
+        row["phase_m"] = s["phase_cycles"] * cycle_m if has_phase else np.nan
         doppler = s["doppler_hz"]
-        row["rate_mps"] = -doppler * s["wavelength_m"] if 0 < abs(doppler) < _MOST_HZ else np.nan
+        row["rate_mps"] = -doppler * cycle_m if 0 < abs(doppler) < _MOST_HZ else np.nan
         row["cn0_dbhz"] = s["cn0_dbhz"] if 0 < s["cn0_dbhz"] < _MOST_DBHZ else np.nan
         row["half_cycle"] = s["flags"] & HALF_CYCLE != 0
         count += 1
@@ -108,6 +119,7 @@ class Receiver:
         self._locks = np.zeros(KEY_COUNT, _LOCK)
         self._systems = np.array([(0, system in systems) for system in SYSTEMS], _SYSTEM)
 
-    def track(self, time_ns: int, signals: Array) -> Array:
+    def track(self, time_ns: int, signals: Array, orbits: Array) -> Array:
+        """The table of `orbits` gives the GLONASS channels that the signals lack."""
         out = np.empty(len(signals), TRACKED)
-        return out[: _track(signals, time_ns, self._locks, self._systems, out)]
+        return out[: _track(signals, time_ns, (self._locks, self._systems), orbits, out)]

@@ -7,10 +7,12 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.frames import EARTH_RATE_RPS, LIGHT_MPS, ecef_from_enu, geodetic
+from fusion.gnss.antennas import NO_MODEL, added_range_m
 from fusion.gnss.atmosphere import klobuchar_m, zenith_troposphere_m
 from fusion.gnss.orbits import satellite_state
 from fusion.gnss.signals import (
     BDS,
+    GLONASS,
     GPS,
     L1_WAVELENGTH_M,
     QZSS,
@@ -30,6 +32,7 @@ RESIDUAL = np.dtype(
         ("time_ns", "i8"),  # of the base's epoch, once differenced
         ("group", "i8"),  # signals whose ambiguities differ by whole cycles
         ("code_group", "i8"),  # signals whose codes share a receiver delay
+        ("channel", "i8"),  # GLONASS's, and else 0
         ("sight_ecef", "f8", 3),
         ("elevation", "f8"),
         ("azimuth", "f8"),
@@ -39,6 +42,7 @@ RESIDUAL = np.dtype(
         ("rate_mps", "f8"),  # for an antenna at rest; never differenced
         ("delay_m", "f8"),  # modelled ionosphere and group delay, taken off when there is no base
         ("ionosphere_m", "f8"),
+        ("bias_m2", "f8"),  # of a steady error in this code that most codes do not have
         ("cn0_dbhz", "f8"),
         ("age_s", "f8"),
         ("half_cycle", "?"),
@@ -49,6 +53,8 @@ MAX_BANDS = 3
 SURFACE_M = 6e6  # nearer the Earth's centre, a trial position has no horizon
 _VELOCITY_STEP_S = 0.01  # of the difference that gives a satellite's velocity
 _GEOSTATIONARY = len(SYSTEMS)  # grouped as a system of their own
+_USUAL_ACCURACY_M = 4.0  # a broadcast accuracy up to this is in every satellite's range error
+_CHANNEL_BIAS_M, _GLONASS_ORBIT_M = 1.2, 2.5  # between two receivers; and with no base
 _NO_IONOSPHERE = np.zeros(8)
 
 
@@ -59,11 +65,12 @@ class Model(NamedTuple):
     klobuchar: Array = _NO_IONOSPHERE
     mask_rad: float = 0.0
     with_rates: bool = False
+    antenna: Array = NO_MODEL
 
 
 @kernel
 def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array, out: Array) -> int:
-    orbits, klobuchar, mask_rad, with_rates = model
+    orbits, klobuchar, mask_rad, with_rates, antenna = model
     latitude, longitude, height = geodetic(position_ecef)
     axes = ecef_from_enu(position_ecef)
     zenith = zenith_troposphere_m(latitude, height)
@@ -118,7 +125,13 @@ def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array,
         row["sight_ecef"][0], row["sight_ecef"][1], row["sight_ecef"][2] = x, y, z
         row["elevation"], row["azimuth"] = elevation, azimuth
         row["wavelength_m"] = signal["wavelength_m"]
-        row["code_m"], row["phase_m"] = signal["code_m"] - computed, signal["phase_m"] - computed
+        range_m = computed
+        if len(antenna):
+            range_m += added_range_m(antenna[system, band], azimuth, elevation)
+        row["code_m"], row["phase_m"] = signal["code_m"] - range_m, signal["phase_m"] - range_m
+        row["channel"] = orbit["channel"]
+        row["bias_m2"] = max(orbit["accuracy_m"] ** 2 - _USUAL_ACCURACY_M**2, 0.0)
+        row["bias_m2"] += _GLONASS_ORBIT_M**2 if system == GLONASS else 0.0
         row["rate_mps"] = signal["rate_mps"] - rate
         row["ionosphere_m"] = ionosphere * dispersion
         row["delay_m"] = row["ionosphere_m"] + LIGHT_MPS * group_delay_s
@@ -149,6 +162,7 @@ def _correct(rover: Array, base: Array, max_age_s: float, out: Array) -> tuple[i
             row["time_ns"] = other["time_ns"]
             row["code_m"] -= other["code_m"]
             row["phase_m"] -= other["phase_m"]
+            row["bias_m2"] = _CHANNEL_BIAS_M**2 * (system_of(satellite_of(row["key"])) == GLONASS)
             row["arc"] += other["arc"] << 32
             row["group"] += other["attribute"] << 16
             row["code_group"] += other["attribute"] << 16

@@ -10,8 +10,8 @@ from fusion.jit import shared
 
 N = TypeVar("N", int, Array)
 
-SYSTEMS = "GECJ"
-GPS, GALILEO, BDS, QZSS = range(4)
+SYSTEMS = "GECJR"
+GPS, GALILEO, BDS, QZSS, GLONASS = range(5)
 BANDS = "12765"  # RINEX digits, in order of preference
 BAND_COUNT = len(BANDS)
 PRN_LIMIT = 64  # numbers run from 1 to below this
@@ -24,12 +24,17 @@ _CARRIER_HZ = {
     "E": {"1": L1_HZ, "7": 1207.14e6, "6": 1278.75e6, "5": 1176.45e6},
     "C": {"1": L1_HZ, "2": 1561.098e6, "7": 1207.14e6, "6": 1268.52e6, "5": 1176.45e6},
     "J": {"1": L1_HZ, "2": 1227.60e6, "5": 1176.45e6},
+    "R": {"1": 1602.0e6, "2": 1246.0e6},  # of channel 0
 }
+CHANNEL_STEP = 1 / 2848  # from one GLONASS channel to the next, as a share of either carrier
+CHANNELS = range(-7, 7)
 
 SLIP = 1  # the receiver reports a loss of lock
 HALF_CYCLE = 2  # the phase may be half a cycle out
 EXACT_LOCK = 4  # lock_s counts seconds, rather than giving a coarse lower bound
 HALF_ADDED = 8  # the receiver has added half a cycle; a change is a slip
+NO_CHANNEL = 16  # the format does not give GLONASS's channel, so the wavelength is channel 0's
+FROM_METRES = 32  # and the cycles were made from metres with that wavelength
 
 # Missing values are NaN. `attribute` is the RINEX tracking letter as a byte.
 SIGNAL = np.dtype(
@@ -95,9 +100,22 @@ def band_index(system: str, digit: str) -> int | None:
     return BANDS.index(digit) if digit in _CARRIER_HZ.get(system, {}) else None
 
 
+def carrier_hz(system: str, digit: str) -> float:
+    """0 for a band that is not used."""
+    return _CARRIER_HZ.get(system, {}).get(digit, 0.0)
+
+
 def signal_name(key: int) -> str:
     """The system and band of a signal key, such as `G L2`."""
     return f"{SYSTEMS[system_of(satellite_of(key))]} L{BANDS[band_of(key)]}"
+
+
+def tune(signals: Array, channels: Array) -> None:
+    """Give GLONASS signals their own wavelengths, where these channels are possible ones."""
+    own = system_of(satellite_of(signals["key"])) == GLONASS
+    known = own & (channels >= CHANNELS.start) & (channels < CHANNELS.stop)
+    signals["wavelength_m"] /= 1 + CHANNEL_STEP * channels * known
+    signals["flags"][own & ~known] |= NO_CHANNEL
 
 
 def is_geostationary(satellite: int) -> bool:

@@ -1,7 +1,8 @@
 """The filter states that belong to signals and satellites, from first sight to loss.
 
 A signal has a single-difference ambiguity in metres and a slowly varying code error. A satellite
-has one more state: its ionosphere across the baseline or, without a base, its range error.
+has a state for its ionosphere across the baseline or, without a base, its range error. With a distant
+base it has another, for what delays all its bands alike.
 """
 
 import math
@@ -10,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.arrays import Array
+from fusion.gnss.baseline import obliquity2
 from fusion.gnss.datums import DATUM_COUNT, Datums
 from fusion.gnss.signals import (
     BAND_COUNT,
     KEY_COUNT,
     L1_WAVELENGTH_M,
     SATELLITE_COUNT,
+    band_of,
     satellite_of,
     signal_key,
 )
+from fusion.gnss.troposphere import Troposphere
 from fusion.gpstime import SECOND
 from fusion.jit import kernel
 from fusion.kalman import Kalman
@@ -42,10 +46,11 @@ TRACK = np.dtype(
         ("trend", "f8"),  # smoothed residual in sigmas
         ("sight_ecef", "f8", 3),  # when it was last seen
         ("held", "?"),
+        ("shunned", "?"),  # as a reference, since the others did not come out whole against it
     ],
     align=True,
 )
-_SATELLITE_MEMORY_S = 1200.0  # of its ionosphere or range error
+_SLANT_MEMORY_S = 900.0  # patches of vapour blow past, and the satellite moves over the antenna
 _GROUP_DRIFT_M2PS = 1e-6  # a receiver's delay on one band wanders against the others
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
 _FREE_JUMP_M, _FREE_DRIFT_MPS = 0.03, 0.003  # reflections and the ionosphere do this without a slip
@@ -58,12 +63,16 @@ class Ageing(NamedTuple):
     multipath_m2: Array  # for each row
     multipath_s: float
     satellite_sigma_m: float
+    satellite_s: float
+    slant_sigma_m: float  # at the zenith
     float_walk_m2ps: float
+    drift_share: float  # of the shift that reflections give the codes, that they give the phases
 
 
 class _Slots(NamedTuple):
     table: Array  # dtype TRACK, by key
     satellites: Array
+    slants: Array
 
 
 @kernel
@@ -71,11 +80,12 @@ def _fading(
     rows: Array, slots: _Slots, moments: tuple[Array, Array], ageing: Ageing, earlier_sigma_m: float
 ) -> tuple[Array, Array, float]:
     """What each state keeps and gains, and the satellites' states' mean square over that expected."""
-    (table, satellites), (state, covariance) = slots, moments
+    (table, satellites, slants), (state, covariance) = slots, moments
     keep, added = np.ones(len(state)), np.zeros(len(state))
     found = expected = 1.0
     multipath_keep = math.exp(-ageing.step_s / ageing.multipath_s)
-    satellite_keep = math.exp(-ageing.step_s / _SATELLITE_MEMORY_S)
+    satellite_keep = math.exp(-ageing.step_s / ageing.satellite_s)
+    slant_keep = math.exp(-ageing.step_s / _SLANT_MEMORY_S)
     satellite_m2, earlier_m2 = ageing.satellite_sigma_m**2, earlier_sigma_m**2
     for i in range(len(rows)):
         track = table[rows[i]["key"]]
@@ -85,12 +95,17 @@ def _fading(
         slot = satellites[satellite_of(rows[i]["key"])]
         if slot:
             keep[slot] = satellite_keep if covariance[slot, slot] > 0 else 0.0
-            slant = 1 / (1 - 0.9 * math.cos(rows[i]["elevation"]) ** 2)
+            slant = obliquity2(rows[i]["elevation"])
             if keep[slot] > 0 and added[slot] == 0:
                 found += state[slot] ** 2 / (earlier_m2 * slant)
                 expected += max(1 - covariance[slot, slot] / (earlier_m2 * slant), 0.0)
             widening = max(satellite_m2 - earlier_m2, 0.0) * keep[slot] ** 2
             added[slot] = slant * (satellite_m2 * (1 - keep[slot] ** 2) + widening)
+        slot = slants[satellite_of(rows[i]["key"])]
+        if slot:
+            keep[slot] = slant_keep if covariance[slot, slot] > 0 else 0.0
+            sine = max(math.sin(rows[i]["elevation"]), 0.1)
+            added[slot] = (ageing.slant_sigma_m / sine) ** 2 * (1 - keep[slot] ** 2)
         if track["age"] > 0 and not track["held"]:
             added[track["ambiguity"]] = ageing.float_walk_m2ps * ageing.step_s
     return keep, added, found / expected
@@ -172,7 +187,7 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
         slots[count], values[count] = track["ambiguity"], rows[i]["phase_m"] - clock_m
         count += 1
         track["arc"], track["group"] = rows[i]["arc"], rows[i]["group"]
-        track["held"], track["agreed"], track["trend"] = False, 0, 0.0
+        track["held"], track["agreed"], track["trend"], track["shunned"] = False, 0, 0.0, False
     return slots[:count], values[:count]
 
 
@@ -180,7 +195,7 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
 def _link(
     rows: Array, own: _Slots, state: Array, carrier: bool, differential: bool
 ) -> tuple[Array, Array, Array]:
-    (table, satellites), count = own, len(rows)
+    (table, satellites, _), count = own, len(rows)
     slots, weights = np.empty((count, 2), np.int64), np.empty((count, 2))
     innovation = np.empty(count)
     for i in range(count):
@@ -197,16 +212,30 @@ def _link(
     return innovation, slots, weights
 
 
+@kernel
+def _sums(slots: Array, weights: Array, state: Array, covariance: Array) -> tuple[Array, Array]:
+    values, variances = np.zeros(len(slots)), np.zeros(len(slots))
+    for i in range(len(slots)):
+        for a in range(slots.shape[1]):
+            values[i] += weights[i, a] * state[slots[i, a]]
+            for b in range(slots.shape[1]):
+                variances[i] += weights[i, a] * weights[i, b] * covariance[slots[i, a], slots[i, b]]
+    return values, variances
+
+
 class Tracks:
     def __init__(self, kalman: Kalman, differential: bool) -> None:
         self._kalman = kalman
         self.differential = differential
         self.table: Array = np.zeros(KEY_COUNT + DATUM_COUNT, TRACK)
         self.datums = Datums(kalman, self.table)
+        self.troposphere = Troposphere(kalman)
+        self.slopes: Array = np.empty(0, np.int64)  # slots, by band: see fusion/gnss/channels.py
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
-        self._slots = _Slots(self.table, self._satellites)
+        self._slants = np.zeros(SATELLITE_COUNT, np.int64)
+        self._slots = _Slots(self.table, self._satellites, self._slants)
         self._live: set[int] = set()
-        self._satellite_sigma_m = self.satellite_excess = 1.0
+        self.satellite_sigma_m = self.satellite_excess = 1.0
 
     def admit(self, rows: Array, time_ns: int, with_satellites: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
@@ -220,14 +249,16 @@ class Tracks:
             slots = self._kalman.add(2 * len(new))
             self.table["ambiguity"][new], self.table["multipath"][new] = slots[::2], slots[1::2]
             self._live.update(new)
-        if with_satellites:
-            for satellite in sorted(set(map(satellite_of, keys))):
-                if not self._satellites[satellite]:
-                    self._satellites[satellite] = self._kalman.add(1)[0]
+        distant = len(self.troposphere.slots) > 0
+        for own, wanted in ((self._satellites, with_satellites), (self._slants, distant)):
+            if wanted and not own[satellites := satellite_of(rows["key"])].all():
+                lacking = np.unique(satellites[own[satellites] == 0])
+                own[lacking] = self._kalman.add(len(lacking))
 
     def forget(self, keys: list[int] | None = None) -> None:
         if keys is None:
-            self.datums.forget()
+            self.troposphere.forget()
+            self._forget_receivers()
         for key in list(self._live) if keys is None else keys:
             track = self.table[key]
             self._kalman.drop([int(track["ambiguity"]), int(track["multipath"])])
@@ -235,21 +266,23 @@ class Tracks:
             self._live.remove(key)
             satellite = satellite_of(key)
             siblings = (signal_key(satellite, band) for band in range(BAND_COUNT))
-            if self._satellites[satellite] and self._live.isdisjoint(siblings):
-                self._kalman.drop([int(self._satellites[satellite])])
-                self._satellites[satellite] = 0
+            if self._live.isdisjoint(siblings):
+                for own in (self._satellites, self._slants):
+                    if own[satellite]:
+                        self._kalman.drop([int(own[satellite])])
+                        own[satellite] = 0
 
     def predict(self, rows: Array, ageing: Ageing) -> None:
         kalman = self._kalman
         keep, added, self.satellite_excess = _fading(
-            rows, self._slots, (kalman.state, kalman.covariance), ageing, self._satellite_sigma_m
+            rows, self._slots, (kalman.state, kalman.covariance), ageing, self.satellite_sigma_m
         )
         kalman.fade(keep, added)
         kalman.inflate(*_group_drift(self.table, ageing.step_s))
         slots, changes = _sight_changes(rows, self.table)
         if len(slots):
-            kalman.couple(slots, PHASE_DRIFT, changes)
-        self._satellite_sigma_m = max(ageing.satellite_sigma_m, 1e-6)
+            kalman.couple(slots, PHASE_DRIFT, changes * ageing.drift_share)
+        self.satellite_sigma_m = max(ageing.satellite_sigma_m, 1e-6)
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)
@@ -262,11 +295,39 @@ class Tracks:
 
     def link(self, rows: Array, carrier: bool) -> tuple[Array, Array, Array]:
         """Innovations of the phases or the codes, and the slots and weights of their states."""
-        return _link(rows, self._slots, self._kalman.state, carrier, self.differential)
+        state, shared = self._kalman.state, self.troposphere.slots
+        innovation, slots, weights = _link(rows, self._slots, state, carrier, self.differential)
+        if not len(shared):
+            return innovation, slots, weights
+        mappings, slants = self.troposphere.weights(rows), self._slants[satellite_of(rows["key"])]
+        slots = np.column_stack([slots, slants, np.broadcast_to(shared, mappings.shape)])
+        weights = np.column_stack([weights, np.ones(len(rows)), mappings])
+        return innovation - state[slants] - mappings @ state[shared], slots, weights
+
+    def delays(self, rows: Array) -> tuple[Array, Array]:
+        """What the phases hold besides range and ambiguity, by the states, and its variance."""
+        _, slots, weights = self.link(rows, carrier=True)
+        slots[:, 0], weights[:, 0] = self.slope_slots(rows), rows["channel"]
+        return _sums(slots, weights, self._kalman.state, self._kalman.covariance)
+
+    def start_slopes(self, slopes_m: Array, covariance: Array) -> None:
+        self.slopes = np.array(self._kalman.add(2))
+        self._kalman.restart(self.slopes, slopes_m, covariance)
+
+    def slope_slots(self, rows: Array) -> Array:
+        """For each row; any slot will do for one whose channel is 0."""
+        if not len(self.slopes):
+            return np.zeros(len(rows), np.int64)
+        return np.asarray(self.slopes[band_of(rows["key"]) % 2])
+
+    def _forget_receivers(self) -> None:
+        self.datums.forget()
+        self._kalman.drop(self.slopes.tolist())
+        self.slopes = self.slopes[:0]
 
     def end_arcs(self, keys: Array) -> None:
         self.table["age"][keys], self.table["held"][keys] = 0, False
 
     def release_integers(self) -> None:
-        self.datums.forget()
+        self._forget_receivers()
         self.table["age"], self.table["held"] = 0, False

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.frames import LIGHT_MPS
+from fusion.frames import LIGHT_MPS, geodetic
 from fusion.gnss.baseline import Baseline
 from fusion.gnss.carriers import Carriers, CarrierUpdate
 from fusion.gnss.codes import CodeUpdate
@@ -24,13 +24,15 @@ from fusion.settings import Settings
 from fusion.states import POSITION
 
 _WORST_CLOCK_S = 0.1  # no receiver lets its clock run further out, so the codes are wrong
-_ORBIT_SIGMA_M = 1.5  # without a base: orbit, clock and unmodelled ionosphere
+_ORBIT_SIGMA_M, _ORBIT_S = 1.5, 1200.0  # without a base: orbit, clock and unmodelled ionosphere
 _NEGLIGIBLE_M = 0.001  # a smaller error is not worth a state for each satellite
 _FLOAT_WALK_M2PS, _LONE_WALK_M2PS = 2.5e-7, 2e-5  # of an ambiguity, with and without a base
 _WALK_PER_LASTING = 0.05  # a second: lasting phase errors would else be averaged into an ambiguity
 _MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S, _MOVING_MPS = 12.0, 60.0, 0.5  # reflections last at rest
+_REFLECTIVE_CODE_M, _REFLECTIVE_PHASE_M = 0.8, 0.005
 _RELINEARISE_M = 3.0  # the troposphere changes with height
 _ANTENNA_M, _LASTING_TIMES = 0.0035, 1.5  # phase errors that the filter takes to average out
+_ANTENNA_OFFSET_M = 0.15  # what a model moves the position by, if it comes late
 _CANOPY_M = 0.04  # whatever weakens many signals delays them too, all alike
 _EYE, _NO_ERROR = np.eye(3), np.zeros((3, 3))
 
@@ -54,6 +56,7 @@ class GnssUpdate:
         self.tracks: Tracks | None = None
         self.view: View | None = None  # of the newest epoch that had a signal
         self._base_changes = self._previous_ns = self._clock_ns = self._based_ns = 0
+        self._antennas = observer.antenna_entries
         self.shared_covariance: Array = _NO_ERROR  # of an error that no witness could show
 
     def afresh(self) -> "GnssUpdate":
@@ -74,6 +77,11 @@ class GnssUpdate:
             self.tracks.forget()
         self.tracks, self.floor, self._baseline = None, CodeFloor(), Baseline()
         self._carriers = CarrierUpdate(self._settings)
+
+    def doubt_ionosphere(self) -> None:
+        """The ambiguities were started with too small a one, and have taken in the rest of it."""
+        if self.tracks and self._baseline.enlarge():
+            self.tracks.release_integers()
 
     def honest(self, covariance: Array) -> Array:
         """A position's covariance, widened for errors that the filter takes to average out."""
@@ -134,13 +142,17 @@ class GnssUpdate:
     def _tracks_for(self, navigator: Navigator, differential: bool) -> Tracks:
         """States that refer to another base, or to none, are dropped."""
         changes = self._observer.base.changes
-        if self.tracks and (self.tracks.differential, self._base_changes) != (
+        antennas = self._observer.antenna_entries
+        if self.tracks and self._antennas != antennas:
+            navigator.doubt(POSITION, _ANTENNA_OFFSET_M)
+        if self.tracks and (self.tracks.differential, self._base_changes, self._antennas) != (
             differential,
             changes,
+            antennas,
         ):
             self.forget()
         self.tracks = self.tracks or Tracks(navigator.kalman, differential)
-        self._base_changes = changes
+        self._base_changes, self._antennas = changes, antennas
         return self.tracks
 
     def _predict(self, navigator: Navigator, tracks: Tracks, view: View) -> None:
@@ -150,21 +162,40 @@ class GnssUpdate:
             self._observer.base.position_ecef,
         )
         if tracks.differential and base_ecef is not None:
-            length_m = math.dist(base_ecef, navigator.kalman.state[POSITION])
-            self._baseline.learn(length_m, tracks.satellite_excess, view.step_s)
+            place, noise = navigator.kalman.state[POSITION], self._carriers.noise
+            length_m = math.dist(base_ecef, place)
+            rise_m = geodetic(place)[2] - geodetic(base_ecef)[2]
+            tracks.troposphere.predict(length_m, rise_m, view.step_s)
+            if not len(tracks.slopes) and view.rows["channel"].any():
+                tracks.start_slopes(*self._observer.slope_prior)
+            self._baseline.learn_size(length_m, tracks.satellite_excess, view.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
-            walk = _FLOAT_WALK_M2PS + _WALK_PER_LASTING * self._carriers.noise.lasting
+            walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_LASTING * noise.lasting)
+            if len(tracks.troposphere.slots):  # nearer, reflections hide its changes
+                self._baseline.learn_pace(view.rows, noise.total * view.unit, view.step_s)
         tracks.admit(view.rows, view.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
         moving = navigator.speed_mps > _MOVING_MPS
+        lasting_m = math.sqrt(self._carriers.noise.lasting)
         ageing = Ageing(
             step_s=view.step_s,
-            multipath_m2=self._codes.noise.lasting * view.unit,
+            multipath_m2=self._codes.noise.lasting * view.unit * view.code_scale
+            + view.rows["bias_m2"],
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
+            satellite_s=self._baseline.ionosphere_memory_s if tracks.differential else _ORBIT_S,
+            slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, lasting_m),
+            drift_share=self._drift_share() if tracks.differential else 1.0,
             float_walk_m2ps=walk,
         )
         tracks.predict(view.rows, ageing)
         self.floor.predict(navigator.kalman, view, self._codes.noise, navigator.speed_mps)
+
+    def _drift_share(self) -> float:
+        code_m, phase_m = (
+            math.sqrt(self.floor.reflective_m2),
+            math.sqrt(self._carriers.noise.lasting),
+        )
+        return min(max(code_m / _REFLECTIVE_CODE_M, phase_m / _REFLECTIVE_PHASE_M) ** 2, 1.0)
 
     def _relinearised(self, view: View, position_ecef: Array) -> View:
         if math.dist(position_ecef, view.origin_ecef) > _RELINEARISE_M:

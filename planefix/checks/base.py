@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from daemon.config import Base
 from drivers.faults import Verdict, judge
+from drivers.messages import words
 from fusion.arrays import Array
 from fusion.faults import Sensor
 from fusion.frames import ecef
@@ -73,6 +74,8 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             "Choose a base within 20 km.",
             "WARN" if km < 100 else "FAIL",
         )
+    if notice := frontend.antenna_notice:
+        yield Verdict("note", "base antenna", words(notice))
     if evidence.epochs and evidence.base_epochs:
         age_s = (evidence.epochs[-1].time_ns - evidence.base_epochs[-1].time_ns) / SECOND
         remedy = "Check the mobile link; corrections are not used past gnss.max_base_age_s."

@@ -13,7 +13,7 @@ from fusion.faults import Sensor
 from fusion.frames import ecef
 from fusion.gnss.observer import Observer
 from fusion.gpstime import SECOND
-from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch, Scan
+from fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan
 
 
 class Evidence:
@@ -43,7 +43,7 @@ class Evidence:
                     self.imu.append(item)
                 case Scan():
                     self.turns.append(item)
-                case Ephemeris():
+                case Broadcast():
                     self.gnss.orbits.add(item)
 
     def per_second(self, sensor: Sensor) -> float:

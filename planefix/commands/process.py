@@ -14,7 +14,7 @@ from daemon.config import Config, Output
 from daemon.config_file import load_config
 from daemon.files.recording import Inputs, Recording
 from daemon.files.replay import Replay, captured_config
-from daemon.logs import set_up_logging
+from daemon.logs import log_fault, set_up_logging
 from daemon.pipeline.jobs import Result
 from daemon.pipeline.playback import Playback
 from daemon.pipeline.publisher import Publisher, Write
@@ -82,6 +82,10 @@ def from_capture(path: Path, config_path: Path | None, mode: str | None) -> Task
     config = load_config(config_path) if config_path else captured_config(capture)
     if not config_path and config.geoid_file and not config.geoid_file.exists():
         config = config.model_copy(update={"geoid_file": None})
+    if not config_path and config.gnss.antex_file and not config.gnss.antex_file.exists():
+        log_fault(Fault.of(Sensor.HOST, Notice.ANTEX_MISSING, file=str(config.gnss.antex_file)))
+        unset = dict.fromkeys(["antex_file", "base_antenna", "rover_antenna"])
+        config = config.model_copy(update={"gnss": config.gnss.model_copy(update=unset)})
     replay = Replay(
         capture, config := config.with_mode(Mode(mode) if mode else None), not (config_path or mode)
     )

@@ -1,0 +1,41 @@
+"""Whether phases that do not come out whole could be showing a larger ionosphere.
+
+Float phases cannot show a steady one. Left unseen, it has a low satellite fixed a cycle out on every
+band, and the height follows.
+"""
+
+import math
+
+import numpy as np
+
+from fusion.ambiguity.pairs import Pairs
+from fusion.ambiguity.search import search
+from fusion.arrays import Array
+from fusion.gnss.baseline import STORM_TIMES
+from fusion.gnss.tracks import Tracks
+
+_LEAST_SIGMA_M = 0.002  # from a nearer base, even a storm's is a small part of a cycle
+_LOG_ODDS = 4.0
+
+
+def _log_likelihood(floats: Array, covariance: Array) -> float:
+    """Of the floats about their nearest integers, if the covariance may be too small as a whole."""
+    norm, size = search(floats, covariance).best_norm, len(floats)
+    scale = max(norm / size, 1.0)
+    return -float(norm / scale + size * math.log(scale) + np.linalg.slogdet(covariance)[1]) / 2
+
+
+def may_be_stormy(tracks: Tracks) -> bool:
+    return tracks.satellite_sigma_m >= _LEAST_SIGMA_M
+
+
+def is_stormier(
+    tracks: Tracks, pairs: Pairs, floats: Array, covariance: Array, rows: Array
+) -> bool:
+    """`rows` are the open ambiguities that did not fit."""
+    square = np.ix_(rows, rows)
+    more = (STORM_TIMES**2 - 1) * tracks.satellite_sigma_m**2 * pairs.dispersion()[square]
+    calm, stormy = (
+        _log_likelihood(floats[rows], covariance[square] + extra) for extra in (0, more)
+    )
+    return stormy - calm > _LOG_ODDS
