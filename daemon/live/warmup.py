@@ -50,7 +50,7 @@ def warm_up_fusion() -> None:
     job: list[Measurement] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 800)]
     for prn in range(1, 13):
         kepler = (5153.0, 0.0, 0.35 * (prn % 4 - 1.5), 0.0, 0.0, 0.6 * (prn % 3 - 1), 0.0, 1.5)
-        job.append(ephemeris := Ephemeris(prn, _START_NS, _START_NS, *kepler, *[0.0] * 11))  # type: ignore[arg-type]
+        job.append(ephemeris := Ephemeris(prn, _START_NS, _START_NS, *kepler, *[0.0] * 11))
         orbits.add(ephemeris)
     for time_ns in range(_START_NS, _START_NS + 4 * SECOND, SECOND):
         base, rover = (_signals(orbits.at(time_ns), time_ns, clock_m) for clock_m in (0.0, 1.0))

@@ -68,7 +68,7 @@ def _shed(found: Candidates, subset: Array) -> Array:
     weak = found.variances > max(_WEAK_SHARE * found.variances.max(), _WEAK_CYCLES**2)
     doubtful = involved[local & weak].any(axis=0)
     if doubtful.any() and not doubtful.all():
-        return subset[~doubtful]
+        return np.compress(~doubtful, subset)
     return subset[: len(subset) - max(len(subset) // 6, 1)]
 
 
