@@ -14,7 +14,7 @@ from fusion.ambiguity.wholeness import evidence_for, is_drowned
 from fusion.arrays import Array
 from fusion.faults import Reason
 from fusion.gnss.carriers import Carriers
-from fusion.gnss.signals import satellite_of
+from fusion.gnss.signals import GLONASS_KEYS, satellite_of
 from fusion.gnss.tracks import Tracks
 from fusion.gpstime import SECOND
 from fusion.navigator import Navigator
@@ -87,14 +87,22 @@ class Resolver:
         subset, integers = Subset(pairs.open[:0], None, Reason.FEW_PHASES), np.zeros(0)
         if len(pairs.open):
             floats, covariance, cross = pairs.floats()
-            ready = self._ready(table, pairs.keys[pairs.open], floats, covariance, held)
+            keys = pairs.keys[pairs.open]
+            untried = _untried(table, keys)
+            ready = self._ready(tracks, keys, floats, covariance, held)
             if self._contradictions:
                 return self._release(navigator, tracks)
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
                 floats = floats + cross @ antenna.position_jacobian.T @ pull
-            subset = best_subset(floats, covariance, ready, tight, pairs.free_references())
+            references = pairs.free_references()
+            subset = best_subset(floats, covariance, ready, tight, references)
+            if subset.misfit is not None and untried[subset.misfit].any():
+                others = best_subset(floats, covariance, ready[~untried[ready]], tight, references)
+                if len(others.rows) and not (len(subset.rows) and (tight or others.picked)):
+                    subset = others
+                    tracks.doubt_slopes()
             if subset.blamed >= 0:
                 table["shunned"][subset.blamed] = True
             if not tight and subset.misfit is not None and may_be_stormy(tracks):
@@ -103,7 +111,7 @@ class Resolver:
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
                 integers = found.best
-            table["agreed"][np.delete(pairs.keys[pairs.open], subset.rows)] = 0
+            table["agreed"][np.delete(keys, subset.rows)] = 0
         self._contradictions, new, reason = 0, pairs.open[subset.rows], subset.reason
         if len(new):
             new, integers, result.condition = _fitting(navigator, pairs, new, integers)
@@ -152,9 +160,10 @@ class Resolver:
             result.condition = navigator.kalman.screen(pairs.constraints(new, integers), math.inf)
 
     def _ready(
-        self, table: Array, keys: Array, floats: Array, covariance: Array, held: int
+        self, tracks: Tracks, keys: Array, floats: Array, covariance: Array, held: int
     ) -> Array:
         """The open ambiguities that are worth trying. Also notes a contradiction."""
+        table = tracks.table
         sigma, off, ages = (
             np.sqrt(covariance.diagonal()),
             np.abs(floats - np.rint(floats)),
@@ -165,8 +174,11 @@ class Resolver:
         misfit = astray & (off > 3 * sigma)
         stuck = astray & (ages > _PATIENCE_EPOCHS) & (table["agreed"][keys] == 0)
         # At a wrong position, more than half of the precise ambiguities are far from whole.
-        wrong = satellite_of(keys[misfit | stuck]).tolist()
-        share = len(wrong) / max(held + int(precise.sum()), 1)
+        untried = _untried(table, keys)
+        if np.count_nonzero(misfit & untried) >= _LEAST_ASTRAY:
+            tracks.doubt_slopes()
+        wrong = satellite_of(keys[(misfit | stuck) & ~untried]).tolist()
+        share = len(wrong) / max(held + np.count_nonzero(precise & ~untried), 1)
         contradicted = len(set(wrong)) >= _LEAST_ASTRAY and share >= _ASTRAY_SHARE
         self._contradictions = self._contradictions + 1 if contradicted else 0
         # Beside known integers there is no hurry: a new phase first shows that it is steady.
@@ -179,6 +191,11 @@ class Resolver:
             navigator.doubt(POSITION, _RELEASED_SIGMA_M)
             navigator.resets += 1
         return Resolution(Reason.CONTRADICTED, contradicted=True)
+
+
+def _untried(table: Array, keys: Array) -> Array:
+    """GLONASS's, until some are held: these receivers' channels may fit no slope that is known."""
+    return (keys >= GLONASS_KEYS.start) & ~table["held"][GLONASS_KEYS].any()
 
 
 def _fitting(

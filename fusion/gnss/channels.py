@@ -61,4 +61,11 @@ def slope_prior(rover: Equipment, base: Equipment) -> tuple[Array, Array]:
             slopes, sigma_m = stated, _STATED_SIGMA_M
     elif makers[0] and makers[0] == makers[1] and rover.phase_bias_m == base.phase_bias_m:
         sigma_m = _STATED_SIGMA_M
-    return slopes, np.full((2, 2), sigma_m**2) + np.eye(2) * _BAND_SIGMA_M**2
+    return slopes, _covariance(sigma_m)
+
+
+def _covariance(sigma_m: float) -> Array:
+    return np.full((2, 2), sigma_m**2) + np.eye(2) * _BAND_SIGMA_M**2
+
+
+UNKNOWN_SLOPES = _covariance(_UNKNOWN_SIGMA_M)

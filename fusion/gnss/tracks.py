@@ -12,6 +12,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.baseline import obliquity2
+from fusion.gnss.channels import UNKNOWN_SLOPES
 from fusion.gnss.datums import DATUM_COUNT, Datums
 from fusion.gnss.signals import (
     BAND_COUNT,
@@ -231,6 +232,7 @@ class Tracks:
         self.datums = Datums(kalman, self.table)
         self.troposphere = Troposphere(kalman)
         self.slopes: Array = np.empty(0, np.int64)  # slots, by band: see fusion/gnss/channels.py
+        self._slopes_stated = False
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
         self._slants = np.zeros(SATELLITE_COUNT, np.int64)
         self._slots = _Slots(self.table, self._satellites, self._slants)
@@ -313,6 +315,13 @@ class Tracks:
     def start_slopes(self, slopes_m: Array, covariance: Array) -> None:
         self.slopes = np.array(self._kalman.add(2))
         self._kalman.restart(self.slopes, slopes_m, covariance)
+        self._slopes_stated = covariance.trace() < UNKNOWN_SLOPES.trace()
+
+    def doubt_slopes(self) -> None:
+        """What the receivers said of them may be untrue, so learn them from nothing."""
+        if self._slopes_stated and len(self.slopes):
+            self._slopes_stated = False
+            self._kalman.restart(self.slopes, 0.0, UNKNOWN_SLOPES)
 
     def slope_slots(self, rows: Array) -> Array:
         """For each row; any slot will do for one whose channel is 0."""

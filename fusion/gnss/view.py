@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.gnss.noise import SUSPECT_DB
-from fusion.gnss.signals import GLONASS, satellite_number, satellite_of, signal_key
+from fusion.gnss.signals import GLONASS_KEYS, satellite_of
 from fusion.gnss.tracks import Tracks
 from fusion.navigator import Navigator
 from fusion.screening import Rows, Screened
@@ -15,7 +15,7 @@ LEAST_VOTERS = 10  # fewer rows can agree on a wrong answer by chance
 _LEAST_SATELLITES = 8  # against an IMU: a jump and a clock fit any four; two may be reflected
 _JUMP_EVIDENCE = 30.0  # chi-square that a jump must explain before the prediction is blamed
 _TRIAL_JUMP = 5.0  # m or m/s: wide enough for the rows alone to decide
-_FIRST_GLONASS_KEY, _GLONASS_TIMES = signal_key(satellite_number(GLONASS, 0), 0), 4.0
+_GLONASS_TIMES = 4.0
 _DISSENT_SHARE = 0.15  # if more rows still misfit, they do not agree with each other
 
 
@@ -39,7 +39,7 @@ class View:
     @property
     def code_scale(self) -> Array:
         """Of the codes' variance. GLONASS's chips are twice as long, and so are its echoes' errors."""
-        return np.where(self.rows["key"] >= _FIRST_GLONASS_KEY, _GLONASS_TIMES, 1.0)
+        return np.where(self.rows["key"] >= GLONASS_KEYS.start, _GLONASS_TIMES, 1.0)
 
     def only(self, keep: Array) -> "View":
         if keep.all():

@@ -14,7 +14,7 @@ from fusion.gnss.signals import satellite_of, signal_name
 from fusion.gpstime import SECOND
 from planefix.checks.evidence import Evidence
 
-_LONG_BASELINE_KM = 20.0
+_LONG_BASELINE_KM = 36.0  # just past the longest real baseline on which fixes were measured
 
 
 def _nearest_mounts(evidence: Evidence, position_ecef: Array | None) -> str:
@@ -71,7 +71,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             km < _LONG_BASELINE_KM,
             "baseline",
             f"{km:.1f} km",
-            "Choose a base within 20 km.",
+            "Choose a nearer base: fixes were measured to hold at 35 km, with two bands in the open.",
             "WARN" if km < 100 else "FAIL",
         )
     if notice := frontend.antenna_notice:

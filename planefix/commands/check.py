@@ -55,6 +55,7 @@ def run(config_path: Path | None, capture_path: Path | None, seconds: float, off
     config = captured_config(capture) if capture and not config_path else load_config(config_path)
     if config_path and config.geoid_file:
         Geoid(config.geoid_file)
+    config.antennas()
     if offline:
         if config_path and config.base and config.base.password_file:
             caster_password(config.base)

@@ -97,7 +97,7 @@ def test_a_damaged_length_does_not_stall_the_stream():
 
 
 @given(
-    st.sampled_from([7, 8, 41, 42, 43, 140, 268, 507, 1122, 1309, 1310, 1336, 1461, 1696]),
+    st.sampled_from([7, 8, 41, 42, 43, 140, 268, 507, 723, 1122, 1309, 1310, 1336, 1461, 1696]),
     st.binary(max_size=20),
     st.integers(0, 2**32),
 )
@@ -111,7 +111,10 @@ def test_any_body_under_a_sound_novatel_checksum(log, start, seed):
 
 
 @given(
-    st.sampled_from([1002, 1004, 1005, 1006, 1019, 1042, 1044, 1045, 1046, 1074, 1097, 1115, 1126]),
+    st.sampled_from(
+        [1002, *range(1004, 1009), 1010, 1012, 1019, 1020, 1033, 1042, 1044, 1045, 1046, 1230]
+    )
+    | st.sampled_from([1074, 1084, 1087, 1097, 1115, 1126]),
     st.integers(0, 2**32),
 )
 def test_any_payload_under_a_sound_rtcm_checksum(kind, seed):

@@ -4,6 +4,7 @@ import collections
 import io
 import math
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from drivers.rtcm.msm import LIGHT_MS_M, MSM_SYSTEMS, decode_msm
 from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
 from fusion.gnss.signals import (
     BDS,
+    FROM_METRES,
     band_index,
     satellite_index,
     satellite_of,
@@ -28,7 +30,7 @@ from fusion.gnss.signals import (
     system_of,
 )
 from fusion.gpstime import SECOND, WEEK
-from fusion.measurements import Ephemeris, Epoch, ImuBatch, Station
+from fusion.measurements import Broadcast, Ephemeris, Epoch, Equipment, ImuBatch, Station
 from planefix.simulator import novatel, rtcm
 from tests.support.drives import make_drive, street_drive
 from tests.support.outside import convbin, data
@@ -96,15 +98,17 @@ def test_observations_and_orbits_equal_convbins(name, kind, options, tmp_path):
         errors = np.diff(
             np.minimum([[ours[key][field], theirs[key][field]] for key in common], ceiling)
         )
+        if field == "phase_cycles":  # without the channel, its cycles are channel 0's
+            errors = errors[[not ours[key]["flags"] & FROM_METRES for key in common]]
         assert not np.any(np.abs(errors) > tolerance), field
         assert field == "doppler_hz" or np.isfinite(errors).mean() > 0.9
 
     orbits = collections.defaultdict(list)
     for item in items:
-        if isinstance(item, Ephemeris):
+        if isinstance(item, Broadcast):
             orbits[item.satellite, item.toe_ns].append(item)
     expected = (
-        [e for e in read_navigation(header.load(nav))[0] if isinstance(e, Ephemeris)]
+        [e for e in read_navigation(header.load(nav))[0] if isinstance(e, Broadcast)]
         if nav.exists()
         else []
     )
@@ -117,7 +121,8 @@ def test_observations_and_orbits_equal_convbins(name, kind, options, tmp_path):
         states = [satellite_state(table, i, ephemeris.toe_ns, 900.0) for i in range(len(table))]
         assert math.dist(states[0][:3], states[1][:3]) < 0.01
         assert min(abs(state[3] - states[0][3]) for state in states[1:]) < 5e-9
-        assert np.abs(table["group_delay_s"][1:] - ephemeris.group_delay_s).min() < 2e-9
+        assert np.abs(table["group_delay_s"][1:] - table["group_delay_s"][0]).min() < 2e-9
+        assert table["channel"][0] == table["channel"][1]
 
 
 @pytest.mark.parametrize("name", STREAMS)
@@ -167,6 +172,27 @@ def compare_msm(raw, fields, system, level):
         assert row["phase_cycles"] * row["wavelength_m"] == pytest.approx(
             phase_m, abs=1e-6, nan_ok=True
         )
+
+
+def test_what_stations_say_of_their_equipment_is_as_pyrtcm_reads_it():
+    seen = set()
+    for name in ["rtcm-pair/week-rollover-STR24.rtcm3", *(f"rtcm-streams/{n}" for n in STREAMS)]:
+        content = data(name).read_bytes()[:100_000]
+        for raw, theirs in RTCMReader(io.BytesIO(content), quitonerror=0):
+            if theirs and theirs.identity in ("1007", "1008", "1033", "1230"):
+                fields, ours = vars(theirs), decode(raw, Equipment)
+                antenna, receiver = (
+                    "".join(v for k, v in fields.items() if k.startswith(field)).strip()
+                    for field in ("DF030", "DF228")
+                )
+                if theirs.identity != "1230":
+                    assert (ours[0].antenna, ours[0].receiver or "") == (antenna, receiver)
+                elif fields["DF421"] or "DF423" in fields:
+                    expected_m = 0.0 if fields["DF421"] else fields["DF423"]
+                    assert ours[0].phase_bias_m[0] == pytest.approx(expected_m)
+                    seen.add(bool(expected_m))
+                seen.add(theirs.identity)
+    assert seen >= {"1007", "1008", "1033", "1230", True}
 
 
 def test_a_geostationary_satellite_is_where_it_is_known_to_be():
@@ -247,7 +273,7 @@ def test_galileo_inav_layout_is_edies(tmp_path):
         novatel.ephemeris_log(sent := drive.ephemerides[0], drive.start_ns)
     )
     fields = edie(tmp_path / "log")[0].to_dict()
-    assert decode((tmp_path / "log").read_bytes()) == [sent]
+    assert decode((tmp_path / "log").read_bytes()) == [replace(sent, accuracy_m=3.12)]
     named = {name.replace("_", "").lower(): value for name, value in fields.items()}
     assert [named[n] for n in ("m0", "ecc", "roota", "i0", "omega0", "af0")] == [
         sent.m0,

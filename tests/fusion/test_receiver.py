@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
 from fusion.gnss.signals import EXACT_LOCK, HALF_ADDED, HALF_CYCLE, SIGNAL, SLIP
 from fusion.gpstime import SECOND
+
+NO_ORBITS = Orbits().at(0)
 
 
 def signal(lock_s, flags=0, letter="C", key=5, phase=1e8):
@@ -29,8 +32,8 @@ def signal(lock_s, flags=0, letter="C", key=5, phase=1e8):
 )
 def test_an_arc_ends_exactly_when_lock_may_have_been_lost(before, after, gap_s, slipped):
     receiver = Receiver("G")
-    first = receiver.track(100 * SECOND, np.array([before], SIGNAL))
-    second = receiver.track((100 + gap_s) * SECOND, np.array([after], SIGNAL))
+    first = receiver.track(100 * SECOND, np.array([before], SIGNAL), NO_ORBITS)
+    second = receiver.track((100 + gap_s) * SECOND, np.array([after], SIGNAL), NO_ORBITS)
     assert (first["arc"][0] != second["arc"][0]) == slipped
 
 
@@ -42,5 +45,8 @@ def test_one_tracking_code_is_chosen_for_each_band_and_a_phase_counts_most():
         signal(9, letter="L"),
     ]
     assert (
-        bytes(Receiver("G").track(SECOND, np.array(signals, SIGNAL))["attribute"].tolist()) == b"LW"
+        bytes(
+            Receiver("G").track(SECOND, np.array(signals, SIGNAL), NO_ORBITS)["attribute"].tolist()
+        )
+        == b"LW"
     )

@@ -50,7 +50,7 @@ def test_a_car_in_a_city_fixes_and_never_wrongly():
     figures = score_solutions(solve(case := HARD["urban-rtk"]), case.reference, "--slack", "0.03")
     assert figures["wrong_fixes"] == figures["misleading"] == 0
     assert figures["within_bound_pct"] >= 97
-    assert figures["right_fix_pct"] > 45
+    assert figures["right_fix_pct"] >= 80
 
 
 @pytest.mark.slow
@@ -83,7 +83,7 @@ def test_a_cold_start_under_trees_is_never_confident_and_wrong(hour):
     assert hour in (5, 23) or sum(p.claimed for p in points) > 110
 
 
-@pytest.mark.parametrize("systems", ["GECJ", "G", "C"])
+@pytest.mark.parametrize("systems", ["GECJR", "G", "C", "R"])
 def test_the_bound_holds_without_a_base(systems):
     data("static-all-systems")
     case = REAL["static-all-systems"]
@@ -121,6 +121,15 @@ def test_thinned_recordings_give_no_wrong_fix():
     tallies = [trial(seed) for seed in range(40)]
     assert sum(tally.wrong for tally in tallies) == 0
     assert sum(tally.right for tally in tallies) > 0.4 * sum(tally.epochs for tally in tallies)
+
+
+@pytest.mark.slow
+def test_the_hard_sets_thinned_give_no_wrong_fix():
+    # In the first three, a steady ionosphere makes a set that is 0.3 m too high repeat for minutes.
+    data("ionosphere")
+    tallies = [trial(seed, hard=True) for seed in (73, 302, 444, *range(20))]
+    assert sum(tally.wrong for tally in tallies) == 0
+    assert sum(tally.right for tally in tallies) > 100
 
 
 def test_a_code_bias_at_rest_does_not_average_into_a_wrong_fix():
@@ -179,6 +188,7 @@ def test_a_real_consumer_imu(tmp_path):
     "options",
     [
         pytest.param("--seed 219", id="drifting phases at the lights look like a jump"),
+        pytest.param("--seed 236 --imu consumer", id="strong reflections whose phases drift"),
         pytest.param("--seed 207 --imu consumer", id="a reflection at the tunnel's exit"),
     ],
 )

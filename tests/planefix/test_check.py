@@ -50,7 +50,7 @@ def test_a_sound_vehicle_passes():
         ),
         ({"lidar": {"range_unit_m": 0.01}}, None, "LiDAR height", "range_unit_m: 0.005"),
         ({"lidar": {"time_offset_s": 1.1}}, None, "LiDAR clock", "+1.099 s"),
-        ({"gnss": {"base_ecef": [6378137, 0, 0]}}, None, "baseline", "within 20 km"),
+        ({"gnss": {"base_ecef": [6378137, 0, 0]}}, None, "baseline", "hold at 35 km"),
         ({}, "greeting", "ephemerides", "GPSEPHEMB, BDSEPHEMERISB"),
         ({}, Topic.ROVER, "port", "nothing comes"),
         ({}, Topic.BASE, "caster", "sends nothing"),

@@ -126,7 +126,7 @@ def test_rinex_with_an_imu_table_gives_the_same_track(files, tmp_path):
         ("solve --rover missing", "missing: No such file"),
         ("solve --rover truth.csv", "expected NovAtel binary, RTCM 3 or RINEX"),
         ("solve --rover rover.gps --lidar base.rtcm3", "expected a pcap"),
-        ("solve --rover rover.gps --nav base.rtcm3", "no GPS, Galileo, BDS or QZSS ephemeris"),
+        ("solve --rover rover.gps --nav base.rtcm3", "ephemeris in this navigation file"),
         ("solve --rover rover.gps --imu truth.csv", "no column named time"),
         ("solve --rover base.rtcm3", "--nav"),
         ("solve --rover rover.gps --base later.rtcm3", "does not overlap the rover"),

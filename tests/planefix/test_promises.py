@@ -42,6 +42,9 @@ def test_every_command_keeps_its_flags_and_needs_no_new_one(name):
 @pytest.mark.parametrize(("name", "model"), [("config", Config), ("scenario", Scenario)])
 def test_every_key_keeps_its_default(name, model):
     found = {key.strip("`"): default.strip("`") for key, default, _ in _rows(model, "")}
+    if name == "config":  # it was every system that was read, and still is
+        assert found["gnss.systems"] == RELEASED[name]["gnss.systems"] + "R"
+        found["gnss.systems"] = RELEASED[name]["gnss.systems"]
     assert {key: found.get(key) for key in RELEASED[name]} == RELEASED[name]
 
 
