@@ -17,10 +17,9 @@ _RATIO_PAIRS, _RATIO_LIMITS = (4, 8, 15, 30, 60), (5.0, 3.0, 2.0, 1.8, 1.5)
 # Below the success rate, one candidate may still stand far clear: this much in chi-square, which
 # makes it thousands of times likelier than the next. Further below, there are too many others.
 _CLEAR_MARGIN, _LEAST_SUCCESS_RATE = 16.0, 0.8
-_PRIOR_PAIRS, _SEARCHED_RATE = (
-    8.0,
-    0.05,
-)  # so many vouch for the covariance's size; below, none could
+_PLAIN_PAIRS, _PLAIN_RATIO = 24, 4.0  # no reflections make so many fit so much the best
+_PRIOR_PAIRS = 8.0  # so many vouch for the covariance's size
+_SEARCHED_RATE = 0.05  # below it, no candidate could stand clear
 _LOCAL_SHARE, _WEAK_SHARE, _WEAK_CYCLES = 0.3, 0.7, 0.15
 _MISFITS_DROPPED = 3  # with more tries, some subset would pass by chance
 _GATE = 4.5  # sigmas
@@ -96,7 +95,8 @@ def best_subset(
         size = len(subset)
         if found.success_rate() < rate:
             if not dropped and _stands_clear(found):
-                clear = Subset(subset, found, None, True)
+                plain = size >= _PLAIN_PAIRS and found.ratio >= _PLAIN_RATIO
+                clear = Subset(subset, found, None, not plain)
             reason = reason if dropped else Reason.IMPRECISE
             subset = _shed(found, subset)
             continue

@@ -15,7 +15,7 @@ _LIMIT_M = 10.0  # the paper's (55), beyond the uncertainty of noise and predict
 _BASE_SIGMA_M = 0.15  # a reference station's own noise
 _LEAST_MULTIPATH_M = 0.15  # no site is free of it, however quiet the residuals look
 _PRECISE_M = 1.0  # a position this good loses more to a reflection than it gains
-_HALF_NORMAL_MEAN = 0.8
+_HALF_NORMAL_MEAN, _LONG_SIGMAS = 0.8, 0.5
 
 
 class CodeUpdate:
@@ -23,7 +23,9 @@ class CodeUpdate:
         variance = settings.code_sigma_m**2 + _BASE_SIGMA_M**2
         self.noise = NoiseLevel(variance, _LEAST_MULTIPATH_M**2)
 
-    def update(self, navigator: Navigator, tracks: Tracks, view: View) -> Array:
+    def update(
+        self, navigator: Navigator, tracks: Tracks, view: View, among_reflections: bool
+    ) -> Array:
         """Gives the rows that passed."""
         kalman, noise, rows, direct = navigator.kalman, self.noise, view.rows, view.direct
         codes = range_rows(navigator, tracks, view, carrier=False)
@@ -43,10 +45,15 @@ class CodeUpdate:
             within = screened.accepted & (np.abs(screened.residual) < limit_m)
             if not np.array_equal(within, screened.accepted):
                 screened = kalman.screen(codes, _GATE, within)
+        accepted, error_m = screened.accepted, screened.residual
+        if among_reflections and not precise:
+            # Here the long codes share an error that no gate can see, so only the others are used.
+            sigma_m = np.sqrt(noise.total * view.clear * view.code_scale)
+            short = error_m + kalman.state[codes.slots[:, 0]] < _LONG_SIGMAS * sigma_m
+            screened = kalman.screen(codes, _GATE, accepted & short)
         navigator.apply(screened)
-        accepted = screened.accepted
         passed = int(np.count_nonzero(accepted & direct))
-        error_m = screened.residual + kalman.state[codes.slots[:, 0]]
+        error_m = error_m + kalman.state[codes.slots[:, 0]]
         share = max(1 - (len(set(codes.clock.tolist())) + 2) / max(passed, 1), 0.0)
         weight = share * direct * (rows["bias_m2"] == 0)
         noise.learn(view.time_ns, Misfits(rows["key"].copy(), error_m, view.unit, weight, accepted))

@@ -20,6 +20,7 @@ from fusion.states import FLOORS
 
 _OPEN_SKY_M = 0.1  # of one code at unit weight: no site is free of reflections
 _SPOILT_SHARE, _SPOILT_M = 0.2, 5.0  # open sky loses this share too; and the error if all were lost
+_STREET_SHARE = 0.35
 _CLEAR_DB = 2.0  # weaker than this, a signal has passed through or off something
 _STREET_S, _STREET_M = 60.0, 60.0  # a place stays as reflective as it lately was
 _UNKNOWNS, _HIDDEN = 5, 4  # satellites that a position takes, and spare ones that show half
@@ -101,8 +102,11 @@ class CodeFloor:
         self.covariance: Array | None = None
         self.reflective_m2 = 0.0  # the lasting error of one code at unit weight
         self.weak_share = 0.0  # of the signals, lately
+        self.is_spoilt = (
+            False  # so much of the sky is missing or weak that codes are often reflected
+        )
         self._best: Array | None = None  # the size at the kindest place so far
-        self._since_best_m = self._seconds = 0.0
+        self._since_best_m = self._renewals = 0.0
 
     def cover(self, covariance: Array) -> Array:
         """For a position that owes everything to codes.
@@ -111,7 +115,7 @@ class CodeFloor:
         """
         if self._best is None:
             return covariance
-        least = self._best * _AVERAGED_SHARE / (1 + self._seconds / _MEMORY_S)
+        least = self._best * _AVERAGED_SHARE / (1 + self._renewals)
         return np.asarray(covariance + least * max(1 - covariance.trace() / least.trace(), 0.0))
 
     def _note_place(self, size: Array, step_s: float, speed_mps: float) -> None:
@@ -121,7 +125,7 @@ class CodeFloor:
         )
         gain = -math.expm1(-step_s * (1 / _PLACE_S + speed_mps / _PLACE_M))
         self._best = best + (size - best) * gain * (self._since_best_m < _PLACE_M)
-        self._seconds += step_s
+        self._renewals += step_s * (1 / _MEMORY_S + speed_mps / _STREET_M)
 
     def predict(self, kalman: Kalman, view: View, noise: NoiseLevel, speed_mps: float) -> None:
         remembered = math.exp(-view.step_s * (1 / _STREET_S + speed_mps / _STREET_M))
@@ -132,6 +136,7 @@ class CodeFloor:
         satellites = len(set(satellite_of(view.rows["key"]).tolist()))
         spoilt = 1 - satellites / view.overhead * (1 - max(weak, self.weak_share))
         spoilt_m = _SPOILT_M * max(spoilt - _SPOILT_SHARE, 0.0) / (1 - _SPOILT_SHARE)
+        self.is_spoilt = spoilt > _STREET_SHARE
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unseen = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
         unseen = max(unseen, math.exp(-noise.experience_s / _LEARNING_S))

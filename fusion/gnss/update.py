@@ -124,7 +124,7 @@ class GnssUpdate:
             )
             view = replace(view, detour_odds=odds)
         self._dopplers.update(navigator, view)
-        accepted = self._codes.update(navigator, tracks, view)
+        accepted = self._codes.update(navigator, tracks, view, self.floor.is_spoilt)
         view = self._relinearised(view, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, tracks, view, accepted)
         if carriers is not None and len(carriers.failed):
