@@ -4,6 +4,7 @@ import math
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ class Step(NamedTuple):
 
 def _ours(case: Case, items: Iterable[Measurement]) -> list[Step]:
     """For each scan that the filter used; the time is all that it took, from its points on."""
-    estimator, steps = Estimator(settings := case.config.settings()), []
+    estimator, steps = Estimator(settings := replace(case.config.settings(), every_scan=True)), []
     for item in items:
         start = time.perf_counter()
         estimator.feed(item)

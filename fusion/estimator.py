@@ -37,10 +37,12 @@ from fusion.settings import Mode, Settings
 from fusion.solution import Solution, error_bound_m
 from fusion.solver import Opinion, Solver
 from fusion.states import CORE
+from fusion.witnesses import is_strong
 
 _MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
 _SCAN_REACH_NS = 2 * SECOND  # a scan further from the present has a wrong one too
 _RESTART_SHOWN_NS = 5 * SECOND  # so that a restart is not over before anyone is told
+_SPARED_NS = SECOND // 20  # from the end of the last one used: every other scan at 10 Hz
 _EYE = np.eye(3)
 
 
@@ -167,7 +169,10 @@ class Estimator:
             self._review_imu(panel)
         if heard and panel.lead.selector.descended:
             kalman = panel.lead.navigator.kalman
-            self._mounting_faults = mounting_faults(kalman.state, kalman.covariance)
+            inertial = panel.lead_role != SATELLITES
+            self._mounting_faults = (
+                mounting_faults(kalman.state, kalman.covariance) if inertial else []
+            )
         return solution
 
     def _check_attitude(self, panel: Panel, time_ns: int) -> None:
@@ -201,6 +206,8 @@ class Estimator:
         solver, audit = panel.solvers.get(FULL) or panel.solvers.get(INERTIAL), self.lidar_audit
         if solver is None or abs(scan.start_ns - solver.navigator.time_ns) > _SCAN_REACH_NS:
             return
+        if self._can_spare(solver, scan):
+            return
         if (sighting := self._finder.find(solver.navigator, scan)) is None:
             return
         self.sighting = sighting
@@ -212,6 +219,14 @@ class Estimator:
             panel.dismiss(FULL)
         elif not solver.lidar.update(sighting):
             panel.blame(FULL)
+
+    def _can_spare(self, solver: Solver, scan: Scan) -> bool:
+        """While many satellites are fixed, a few scans a second keep the landmarks ready."""
+        opinion, last = solver.opinion, self.sighting
+        if self.settings.every_scan or solver.lidar is None or opinion is None or last is None:
+            return False
+        held = is_strong(opinion) and scan.start_ns - opinion.time_ns < SECOND
+        return held and scan.start_ns - last.time_ns < _SPARED_NS
 
     def _ready(self, epoch: Epoch) -> Panel | None:
         if self.panel is not None:

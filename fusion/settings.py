@@ -97,6 +97,7 @@ class Settings:
     laser_elevation_errors_rad: tuple[float, ...] | None = None
     lidar_delay_s: float = 0.0
     lidar_delay_sigma_s: float = 0.02
+    every_scan: bool = False  # even while the satellites alone hold the position
     recall_planes: bool = True  # off only to measure what the map is worth
     particles: int = 5000
     seed: int = 0

@@ -9,6 +9,7 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.gnss.signals import KEY_COUNT
 from fusion.gpstime import SECOND
+from fusion.jit import kernel
 from fusion.kalman import Kalman
 
 DATUM_COUNT = 32  # their keys follow the signals' in the table of tracks
@@ -16,6 +17,16 @@ _KEPT_NS = 45 * SECOND  # unchecked for longer, a receiver may have restarted or
 _TIED_CYCLES = 0.3  # known no better, a datum is a worse reference than a satellite
 _SETTLED_EPOCHS = 1000
 _NO_NOISE = np.zeros((1, 1))
+
+
+@kernel
+def _tied(rows: Array, datums: Array, table: Array, covariance: Array) -> Array:
+    tied = np.zeros(len(rows), np.bool_)
+    for i in range(len(rows)):
+        own, datum = table[rows[i]["key"]]["ambiguity"], table[datums[i]]["ambiguity"]
+        apart_m2 = covariance[own, own] - 2 * covariance[own, datum] + covariance[datum, datum]
+        tied[i] = datum > 0 and apart_m2 < (_TIED_CYCLES * rows[i]["wavelength_m"]) ** 2
+    return tied
 
 
 class Datums:
@@ -57,13 +68,10 @@ class Datums:
         """
         if not self.keys:
             return {}
-        groups, slots = rows["group"].tolist(), self._table["ambiguity"]
-        own = slots[rows["key"]]
-        datum = slots[[self.keys.get(group, 0) for group in groups]]
-        covariance = self._kalman.covariance
-        apart_m2 = covariance[own, own] - 2 * covariance[own, datum] + covariance[datum, datum]
-        tied = (datum > 0) & (apart_m2 < (_TIED_CYCLES * rows["wavelength_m"]) ** 2)
-        return {groups[i]: i for i in np.flatnonzero(tied).tolist()}
+        groups = rows["group"].tolist()
+        datums = np.array([self.keys.get(group, 0) for group in groups])
+        tied = _tied(rows, datums, self._table, self._kalman.covariance).tolist()
+        return {group: i for i, group in enumerate(groups) if tied[i]}
 
     def forget(self) -> None:
         for group in list(self.keys):

@@ -8,6 +8,7 @@ Phases that drift as their reflections move agree on a wrong place in the same w
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dsygv
 
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu
@@ -91,10 +92,27 @@ def phase_floor(covariance: Array, before: Array, rows: Array, reflective_m2: fl
     return np.asarray(axes * np.maximum(ratio, 1.0) @ axes.T)
 
 
-def _twice(block: Array) -> Array:
-    out = np.zeros((6, 6))
-    out[:3, :3] = out[3:, 3:] = block
-    return out
+@kernel
+def _follow(
+    axes: Array, back: Array, ratios: Array, step_s: float, rate: float
+) -> tuple[Array, Array, Array]:
+    """A step towards a size that is `ratios` of the present one along its `axes`.
+
+    Gives the new size, and the transition and noise of both of the filter's copies.
+    """
+    size, carry, noise = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros((6, 6))
+    for k in range(3):
+        ratio = max(ratios[k], 1e-12)
+        pace = 1 - math.exp(-step_s / (_RISE_S if ratio > 1 else _FALL_S))
+        ratio = 1 + pace * (ratio - 1) if ratio > 1 else ratio**pace
+        kept = math.exp(-step_s * rate) * min(ratio, 1.0)
+        for a in range(3):
+            for b in range(3):
+                size[a, b] += axes[a, k] * ratio * axes[b, k]
+                for first in range(0, 6, 3):
+                    carry[first + a, first + b] += axes[a, k] * kept * back[k, b]
+                    noise[first + a, first + b] += axes[a, k] * (ratio - kept**2) * axes[b, k]
+    return size, carry, noise
 
 
 class CodeFloor:
@@ -153,18 +171,14 @@ class CodeFloor:
         before = self.covariance
         if before is None:
             self.covariance = size
-            kalman.restart(FLOORS, 0.0, _twice(size))
+            kalman.restart(FLOORS, 0.0, np.kron(np.eye(2), size))
             return
         # Along each axis that the two share, the smaller error is a part of the larger one.
-        root = np.linalg.cholesky(before)
-        back = np.linalg.inv(root)
-        ratio, turn = np.linalg.eigh(back @ size @ back.T)
-        pace = 1 - np.exp(-view.step_s / np.where(ratio > 1, _RISE_S, _FALL_S))
-        ratio = np.where(ratio > 1, 1 + pace * (ratio - 1), np.maximum(ratio, 1e-12) ** pace)
+        ratio, turn, failed = dsygv(size, before)
+        if failed:
+            raise np.linalg.LinAlgError("the codes' lasting error has no covariance")
         rate = 1 / _MEMORY_S + speed_mps / _MEMORY_M
-        keep = math.exp(-view.step_s * rate)
-        axes, kept = root @ turn, keep * np.minimum(ratio, 1)
-        carry, self.covariance = axes * kept @ turn.T @ back, axes * ratio @ axes.T
-        noise = axes * (ratio - kept**2) @ axes.T
-        carry = _twice(carry)
-        kalman.derive(FLOORS, carry @ kalman.state[FLOORS], FLOORS, carry, _twice(noise))
+        self.covariance, carry, noise = _follow(
+            before @ turn, turn.T.copy(), ratio, view.step_s, rate
+        )
+        kalman.derive(FLOORS, carry @ kalman.state[FLOORS], FLOORS, carry, noise)

@@ -13,9 +13,10 @@ from fusion.gnss.channels import Channels, slope_prior
 from fusion.gnss.orbits import Orbits
 from fusion.gnss.receiver import Receiver
 from fusion.gnss.residuals import SURFACE_M, Model, corrected, residuals
-from fusion.gnss.signals import satellite_of, system_of
+from fusion.gnss.signals import SATELLITE_COUNT, satellite_of, system_of
 from fusion.gnss.single_point import PointFix, single_point
 from fusion.gpstime import SECOND
+from fusion.jit import kernel
 from fusion.measurements import Epoch, Equipment
 from fusion.settings import Settings
 
@@ -27,6 +28,20 @@ class Differenced(NamedTuple):
     rows: Array  # dtype RESIDUAL
     satellites: int
     differential: bool  # else the rows have only model corrections
+
+
+@kernel
+def _overhead(rows: Array, base: Array, since_ns: int, mask_rad: float) -> int:
+    seen, used = np.zeros(SATELLITE_COUNT, np.bool_), np.zeros(SATELLITE_COUNT, np.bool_)
+    for row in rows:
+        seen[satellite_of(row["key"])] = used[system_of(satellite_of(row["key"]))] = True
+    for key in range(len(base)):
+        if base[key]["time_ns"] > since_ns and base[key]["elevation"] > mask_rad:
+            seen[satellite_of(key)] |= used[system_of(satellite_of(key))]
+    count = 0
+    for one in seen:
+        count += one
+    return count
 
 
 class Observer:
@@ -91,8 +106,5 @@ class Observer:
 
     def overhead(self, rows: Array) -> int:
         """Satellites in these rows' systems that the rover or the base has above the mask."""
-        own, table = set(satellite_of(rows["key"]).tolist()), self.base.table
-        recent = table["time_ns"] > self.tag_ns - self._settings.max_base_age_s * SECOND
-        keys = np.flatnonzero(recent & (table["elevation"] > self._settings.elevation_mask_rad))
-        systems = set(map(system_of, own))
-        return len(own | {s for s in satellite_of(keys).tolist() if system_of(s) in systems})
+        since_ns = self.tag_ns - round(self._settings.max_base_age_s * SECOND)
+        return _overhead(rows, self.base.table, since_ns, self._settings.elevation_mask_rad)

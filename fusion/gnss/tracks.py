@@ -194,10 +194,15 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
 
 @kernel
 def _link(
-    rows: Array, own: _Slots, state: Array, carrier: bool, differential: bool
+    rows: Array,
+    own: tuple[_Slots, tuple[Array, Array]],
+    state: Array,
+    carrier: bool,
+    differential: bool,
 ) -> tuple[Array, Array, Array]:
-    (table, satellites, _), count = own, len(rows)
-    slots, weights = np.empty((count, 2), np.int64), np.empty((count, 2))
+    (table, satellites, slants), (shared, mappings) = own
+    count, width = len(rows), 3 + len(shared) if len(shared) else 2
+    slots, weights = np.empty((count, width), np.int64), np.empty((count, width))
     innovation = np.empty(count)
     for i in range(count):
         row = rows[i]
@@ -209,7 +214,12 @@ def _link(
             weight = (row["wavelength_m"] / L1_WAVELENGTH_M) ** 2 * (-1.0 if carrier else 1.0)
         weights[i, 0], weights[i, 1] = 1.0, weight if slots[i, 1] else 0.0
         innovation[i] = row["phase_m"] if carrier else row["code_m"]
-        innovation[i] -= state[slots[i, 0]] + weights[i, 1] * state[slots[i, 1]]
+        if len(shared):
+            slots[i, 2], weights[i, 2] = slants[satellite_of(row["key"])], 1.0
+        for k in range(len(shared)):
+            slots[i, 3 + k], weights[i, 3 + k] = shared[k], mappings[i, k]
+        for k in range(width):
+            innovation[i] -= weights[i, k] * state[slots[i, k]]
     return innovation, slots, weights
 
 
@@ -251,9 +261,9 @@ class Tracks:
             slots = self._kalman.add(2 * len(new))
             self.table["ambiguity"][new], self.table["multipath"][new] = slots[::2], slots[1::2]
             self._live.update(new)
-        distant = len(self.troposphere.slots) > 0
+        distant, satellites = len(self.troposphere.slots) > 0, satellite_of(rows["key"])
         for own, wanted in ((self._satellites, with_satellites), (self._slants, distant)):
-            if wanted and not own[satellites := satellite_of(rows["key"])].all():
+            if wanted and not own[satellites].all():
                 lacking = np.unique(satellites[own[satellites] == 0])
                 own[lacking] = self._kalman.add(len(lacking))
 
@@ -297,14 +307,8 @@ class Tracks:
 
     def link(self, rows: Array, carrier: bool) -> tuple[Array, Array, Array]:
         """Innovations of the phases or the codes, and the slots and weights of their states."""
-        state, shared = self._kalman.state, self.troposphere.slots
-        innovation, slots, weights = _link(rows, self._slots, state, carrier, self.differential)
-        if not len(shared):
-            return innovation, slots, weights
-        mappings, slants = self.troposphere.weights(rows), self._slants[satellite_of(rows["key"])]
-        slots = np.column_stack([slots, slants, np.broadcast_to(shared, mappings.shape)])
-        weights = np.column_stack([weights, np.ones(len(rows)), mappings])
-        return innovation - state[slants] - mappings @ state[shared], slots, weights
+        air = self.troposphere.slots, self.troposphere.weights(rows)
+        return _link(rows, (self._slots, air), self._kalman.state, carrier, self.differential)
 
     def delays(self, rows: Array) -> tuple[Array, Array]:
         """What the phases hold besides range and ambiguity, by the states, and its variance."""

@@ -12,6 +12,7 @@ _ZENITH_PER_M, _TILT_PER_M = 7e-7, 1.5e-7  # of the baseline: water vapour is pa
 _PATCH_M = 50_000.0  # further apart, two places hardly differ more
 _ZENITH_PER_HEIGHT = 5e-5  # the model's humidity is a guess
 _NEGLIGIBLE_M, _MEMORY_S = 0.002, 7200.0
+_NO_WEIGHTS, _EYE = np.empty((0, 3)), np.eye(3)
 
 
 @kernel
@@ -44,10 +45,10 @@ class Troposphere:
         keep = math.exp(-step_s / _MEMORY_S)
         added = np.maximum(variances - keep**2 * self._variances, variances * (1 - keep**2))
         values, self._variances = keep * self._kalman.state[self.slots], variances
-        self._kalman.derive(self.slots, values, self.slots, keep * np.eye(3), np.diag(added))
+        self._kalman.derive(self.slots, values, self.slots, keep * _EYE, added * _EYE)
 
     def weights(self, rows: Array) -> Array:
-        return _mappings(rows)
+        return _mappings(rows) if len(self.slots) else _NO_WEIGHTS
 
     def forget(self) -> None:
         self._kalman.drop(self.slots.tolist())
