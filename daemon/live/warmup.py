@@ -66,6 +66,8 @@ def warm_up_fusion() -> None:
     fuser.run([*turns, Mark(time_ns + SECOND // 2), Mark(time_ns + SECOND, report=True)])
     if lidar := fuser.estimator.lidar:
         lidar.clear()
+    # The atmosphere has states only with a distant base.
+    Fuser(fuser.estimator.settings).run([Station(0, (x, y, z + 5e3)), *job[1:]])
 
 
 def warm_up_outputs() -> None:

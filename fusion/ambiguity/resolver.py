@@ -178,7 +178,7 @@ class Resolver:
         if np.count_nonzero(misfit & untried) >= _LEAST_ASTRAY:
             tracks.doubt_slopes()
         wrong = satellite_of(keys[(misfit | stuck) & ~untried]).tolist()
-        share = len(wrong) / max(held + np.count_nonzero(precise & ~untried), 1)
+        share = len(wrong) / max(held + int(np.count_nonzero(precise & ~untried)), 1)
         contradicted = len(set(wrong)) >= _LEAST_ASTRAY and share >= _ASTRAY_SHARE
         self._contradictions = self._contradictions + 1 if contradicted else 0
         # Beside known integers there is no hurry: a new phase first shows that it is steady.

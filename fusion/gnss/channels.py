@@ -65,7 +65,7 @@ def slope_prior(rover: Equipment, base: Equipment) -> tuple[Array, Array]:
 
 
 def _covariance(sigma_m: float) -> Array:
-    return np.full((2, 2), sigma_m**2) + np.eye(2) * _BAND_SIGMA_M**2
+    return np.asarray(sigma_m**2 + np.eye(2) * _BAND_SIGMA_M**2)
 
 
 UNKNOWN_SLOPES = _covariance(_UNKNOWN_SIGMA_M)

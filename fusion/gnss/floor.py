@@ -154,7 +154,7 @@ class CodeFloor:
         satellites = len(set(satellite_of(view.rows["key"]).tolist()))
         spoilt = 1 - satellites / view.overhead * (1 - max(weak, self.weak_share))
         spoilt_m = _SPOILT_M * max(spoilt - _SPOILT_SHARE, 0.0) / (1 - _SPOILT_SHARE)
-        self.is_spoilt = spoilt > _STREET_SHARE
+        self.is_spoilt = bool(spoilt > _STREET_SHARE)
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unseen = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
         unseen = max(unseen, math.exp(-noise.experience_s / _LEARNING_S))
@@ -178,7 +178,7 @@ class CodeFloor:
         if failed:
             raise np.linalg.LinAlgError("the codes' lasting error has no covariance")
         rate = 1 / _MEMORY_S + speed_mps / _MEMORY_M
-        self.covariance, carry, noise = _follow(
+        self.covariance, carry, added = _follow(
             before @ turn, turn.T.copy(), ratio, view.step_s, rate
         )
-        kalman.derive(FLOORS, carry @ kalman.state[FLOORS], FLOORS, carry, noise)
+        kalman.derive(FLOORS, carry @ kalman.state[FLOORS], FLOORS, carry, added)

@@ -40,7 +40,7 @@ def _overhead(rows: Array, base: Array, since_ns: int, mask_rad: float) -> int:
             seen[satellite_of(key)] |= used[system_of(satellite_of(key))]
     count = 0
     for one in seen:
-        count += one
+        count += int(one)
     return count
 
 

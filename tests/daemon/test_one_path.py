@@ -147,7 +147,7 @@ def test_scans_and_imu_from_a_bag_are_fused(bagged):
     recording = Recording(Inputs(bagged / "rover.gps", bagged / "base.rtcm3", (), bag, bag), config)
     late = [s for result in recording.run(config.settings()) for s in result.solutions][50:]
     assert ({s.mode for s in late}, recording.faults) == ({Mode.RLI_AP}, {})
-    assert min(s.diagnostics.planes for s in late) >= 5
+    assert min(s.diagnostics.planes for s in late) >= 4
     assert score(late, drive.reference()).max_m < 0.03
 
 

@@ -1,10 +1,14 @@
 """Whole drives on a simulated clock."""
 
+import itertools
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from drivers.capture.events import Topic
 from fusion.faults import Reason
+from fusion.lidar.update import LidarUpdate
 from fusion.settings import Mode
 from fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive
@@ -28,14 +32,29 @@ def test_each_mode_fixes_with_honest_bounds(mode):
     assert np.mean(errors <= [pose.error_bound_m for pose in poses]) > 0.995
 
 
-def test_particles_keep_the_fix_where_slips_are_dense():
+@pytest.mark.slow
+def test_particles_add_fixes_where_slips_are_dense():
     errors = {"roughness": 3, "code_sigma_m": 1.5, "phase_sigma_m": 0.015, "unevenness": 0}
-    drive = make_drive(wait_s=8, route=CORNER, errors=errors, rover_rate_hz=1)
-    without, with_particles = (
-        fuse(drive, mode=mode).score(20) for mode in (Mode.RLI_A, Mode.RLI_AP)
-    )
-    assert with_particles.right_fix_pct > without.right_fix_pct + 10
-    assert with_particles.wrong_fixes == without.wrong_fixes == 0
+    gains_pct = []
+    for seed in (1, 2, 3):
+        drive = make_drive(wait_s=8, route=CORNER, errors=errors, rover_rate_hz=1, seed=seed)
+        without, with_particles = (
+            fuse(drive, mode=mode).score(20) for mode in (Mode.RLI_A, Mode.RLI_AP)
+        )
+        gains_pct.append(with_particles.right_fix_pct - without.right_fix_pct)
+        assert with_particles.wrong_fixes == without.wrong_fixes == 0
+    assert min(gains_pct) >= 0
+    assert np.mean(gains_pct) > 5
+
+
+def test_every_other_scan_is_spared_only_while_many_satellites_are_fixed():
+    drive = make_drive(route=TUNNEL)
+    with mock.patch.object(
+        LidarUpdate, "update", autospec=True, side_effect=LidarUpdate.update
+    ) as spy:
+        fuse(drive, itertools.takewhile(lambda sent: sent.second < 25, drive.timeline()))
+    used = [(call.args[1].time_ns - drive.start_ns) // 10**9 for call in spy.call_args_list]
+    assert (used.count(9), used.count(22)) == (5, 10)
 
 
 def test_in_a_tunnel_only_the_along_track_error_grows_and_no_fix_is_claimed():

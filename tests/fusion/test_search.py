@@ -36,7 +36,9 @@ def test_a_candidate_that_stands_clear_passes_below_the_success_rate_and_is_righ
     covariance = geometry @ geometry.T + 0.055**2 * (np.eye(12) + 1)
     assert 0.85 < search(np.zeros(12), covariance).success_rate() < 0.97
     draws = random.multivariate_normal(np.zeros(12), covariance, 2000)
-    subsets = [best_subset(draw, covariance, np.arange(12), tight=False) for draw in draws]
+    subsets = [
+        best_subset(draw, covariance, np.arange(12), False, np.full(12, -1)) for draw in draws
+    ]
     passed = [subset for subset in subsets if subset.reason is None]
     assert len(passed) > 100
     assert all(subset.picked and not subset.found.best.any() for subset in passed)
