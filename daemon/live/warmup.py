@@ -11,7 +11,7 @@ from drivers.registry import LIDARS
 from fusion.arrays import Array
 from fusion.frames import ecef, ecef_from_enu, gravity_ecef
 from fusion.gnss.orbits import Orbits, satellite_state
-from fusion.gnss.signals import NOMINAL_WAVELENGTH_M, SIGNAL, signal_key
+from fusion.gnss.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, signal_key
 from fusion.gpstime import SECOND, WEEK
 from fusion.inertial.constraints import axle_rows
 from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch, Mark, Measurement, Station
@@ -47,14 +47,15 @@ def _signals(orbits: Array, time_ns: int, clock_m: float) -> Array:
 def warm_up_fusion() -> None:
     fuser, orbits = Fuser(Settings(check_base=False)), Orbits()  # this sky has no atmosphere
     x, y, z = _PLACE.tolist()
-    job: list[Measurement] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 800)]
+    job: list[Measurement] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 1000)]
     for prn in range(1, 13):
         kepler = (5153.0, 0.0, 0.35 * (prn % 4 - 1.5), 0.0, 0.0, 0.6 * (prn % 3 - 1), 0.0, 1.5)
         job.append(ephemeris := Ephemeris(prn, _START_NS, _START_NS, *kepler, *[0.0] * 11))
         orbits.add(ephemeris)
-    for time_ns in range(_START_NS, _START_NS + 4 * SECOND, SECOND):
+    for time_ns in range(_START_NS, _START_NS + 6 * SECOND, SECOND):
         base, rover = (_signals(orbits.at(time_ns), time_ns, clock_m) for clock_m in (0.0, 1.0))
         job += [BaseEpoch(time_ns, base), Epoch(time_ns, rover)]
+    rover["flags"][:8] = SLIP  # once the integers are held, this gives the particles work
     fuser.run(job)
     fuser.estimator.particles.warm_up()
     if panel := fuser.estimator.panel:
