@@ -59,6 +59,8 @@ def warm_up_fusion() -> None:
     fuser.run(job)
     fuser.estimator.particles.warm_up()
     if panel := fuser.estimator.panel:
+        if view := (gnss := panel.lead.gnss).view:  # it would wait for a good prediction
+            gnss.detours.judge(view, _PLACE, np.zeros((3, 3)), view.direct)
         alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
         panel.solvers[INERTIAL] = panel.solvers[SATELLITES].with_attitude(alignment)
         axle_rows(panel.lead.navigator, alignment.ecef_from_body)
