@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import drive_plots, integrity, roughness, surfaces, thinning
+from benchmarks import beside_rtklib, drive_plots, integrity, roughness, surfaces, thinning
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import (
     SCRATCH,
@@ -226,6 +226,8 @@ def real(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
     sets.add(
         "the first five, thinned 2,000 ways", True, [p for t in tallies for p in t.points], 0.03
     )
+    tallies = list(pool.map(thinning.trial, range(1000, 1400), [True] * 400, chunksize=10))
+    sets.add("the last four, thinned 400 ways", True, [p for t in tallies for p in t.points], 0.03)
     city, ours = roughness.real(), roughness.simulated()
     publish(
         PAGE,
@@ -254,6 +256,7 @@ def main() -> None:
         sets = integrity.Sets()
         integrity.real(pool, sets)
         real(pool, sets)
+        beside_rtklib.compare(pool)
         simulated(pool, sets)
         unevenness(pool)
         integrity.hard_drives(pool, sets)

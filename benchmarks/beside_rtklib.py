@@ -1,0 +1,154 @@
+"""Right fixes, wrong fixes and the time to the first fix on every real pair, beside RTKLIB's."""
+
+import math
+import statistics
+import subprocess
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import hatanaka
+import numpy as np
+
+from benchmarks.pages import markdown, publish, quieten
+from benchmarks.reference import HARD, REAL, Case, forest, solve
+from daemon.files.recording import Recording
+from fusion import gpstime
+from fusion.arrays import Array
+from fusion.measurements import Station
+from fusion.solution import FIX_LIMIT_M, Status
+from planefix.analysis.score import RIGHT_M, Reference
+
+_COMMON = {
+    "pos1-posmode": "kinematic",
+    "pos1-frequency": 2,
+    "pos1-elmask": 15,
+    "pos1-ionoopt": "brdc",
+    "pos1-tropopt": "saas",
+    "pos2-armode": "fix-and-hold",
+    "pos2-gloarmode": "off",
+    "pos2-bdsarmode": "on",
+    "out-solformat": "xyz",
+    "out-timeform": "tow",
+    "ant2-postype": "xyz",
+}
+_GPS_GALILEO_QZSS, _ALL = 25, 61
+_VARIANTS: tuple[dict[str, object], ...] = (
+    {"pos1-navsys": _GPS_GALILEO_QZSS},
+    {"pos1-navsys": _GPS_GALILEO_QZSS, "pos2-armode": "continuous"},
+    {"pos1-navsys": _GPS_GALILEO_QZSS, "pos1-ionoopt": "est-stec", "pos1-tropopt": "est-ztd"},
+    {"pos1-navsys": _ALL},
+    {"pos1-navsys": _ALL, "pos1-elmask": 25, "pos2-armode": "instantaneous"},
+)
+
+
+class Fixes(NamedTuple):
+    epochs: int
+    right: int
+    wrong: int
+    first_s: float  # to the first fix that is not known to be wrong
+
+
+def _count(case: Case, times_ns: list[int], fixes: list[tuple[int, Array]]) -> Fixes:
+    """`times_ns` are all of the rover's epochs."""
+    track = Reference.read(Path(case.reference)) if case.reference.endswith(".csv") else None
+    point = None if track else np.array(case.reference.split(), float)
+    truths = [track.at(time_ns) if track else point for time_ns, _ in fixes]
+    errors_m = [
+        math.nan if true is None else math.dist(true, place)
+        for (_, place), true in zip(fixes, truths, strict=True)
+    ]
+    sound_ns = (t for (t, _), m in zip(fixes, errors_m, strict=True) if not m > FIX_LIMIT_M)
+    return Fixes(
+        sum(not track or track.at(time_ns) is not None for time_ns in times_ns),
+        sum(m <= RIGHT_M for m in errors_m),
+        sum(m > FIX_LIMIT_M for m in errors_m),
+        (next(sound_ns, math.inf) - times_ns[0]) / gpstime.SECOND,
+    )
+
+
+def _as_rinex(path: Path, start_ns: int, folder: Path) -> list[Path]:
+    """The file unpacked, or a stream's observations and then its ephemerides."""
+    plain = folder / path.name.removesuffix(".gz")
+    if path.suffix not in (".rtcm3", ".gps", ".oem719"):
+        plain = folder / f"{plain.name}.rnx"
+        plain.write_bytes(hatanaka.decompress(path.read_bytes()))
+        return [plain]
+    obs, nav = plain.with_suffix(".obs"), plain.with_suffix(".nav")
+    near = f"{gpstime.to_calendar(start_ns):%Y/%m/%d %H:%M:%S}".split()
+    kind = "rtcm3" if path.suffix == ".rtcm3" else "nov"
+    options = ["-r", kind, "-tr", *near, "-v", "3.04", "-od", "-os", "-o", str(obs), "-n", str(nav)]
+    subprocess.run(["convbin", *options, str(path)], check=True, capture_output=True)
+    return [obs, *[nav] * nav.exists()]
+
+
+def _base_ecef(case: Case) -> tuple[float, float, float]:
+    items = Recording(case.inputs, case.config).measurements()
+    stated = (item.position_ecef for item in items if isinstance(item, Station))
+    return case.config.gnss.base_ecef or next(filter(None, stated))
+
+
+def _start_ecef(case: Case) -> Array:
+    if case.reference.endswith(".csv"):
+        return np.asarray(Reference.read(Path(case.reference)).position_ecef[0])
+    return np.array(case.reference.split(), float)
+
+
+def _rtklib(case: Case, times_ns: list[int]) -> list[Fixes]:
+    found, inputs = [], case.inputs
+    place = {f"ant2-pos{axis}": metres for axis, metres in enumerate(_base_ecef(case), 1)}
+    with tempfile.TemporaryDirectory() as name:
+        paths = filter(None, (inputs.rover, inputs.base, *inputs.nav))
+        rover, base, *navs = (_as_rinex(path, times_ns[0], Path(name)) for path in paths)
+        files = [rover[0], base[0], *rover[1:], *base[1:], *(nav[0] for nav in navs)]
+        for variant in _VARIANTS:
+            options = (_COMMON | place | variant).items()
+            (conf := Path(name, "conf")).write_text("".join(f"{k}={v}\n" for k, v in options))
+            command = ["rnx2rtkp", "-k", str(conf), *map(str, files)]
+            text = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+            rows = [line.split() for line in text.splitlines() if not line.startswith("%")]
+            fixes = [
+                (gpstime.from_week(int(row[0]), float(row[1])), np.array(row[2:5], float))
+                for row in rows
+                if row[5] == "1"
+            ]
+            found.append(_count(case, times_ns, fixes))
+    return found
+
+
+def measure(case: Case) -> list[Fixes]:
+    """Ours, then RTKLIB's in each of its configurations."""
+    solutions = solve(case)
+    times_ns = [s.time_ns for s in solutions]
+    fixes = [(s.time_ns, s.position_ecef) for s in solutions if s.status >= Status.CONVERGED]
+    return [_count(case, times_ns, fixes), *_rtklib(case, times_ns)]
+
+
+def _cells(runs: tuple[Fixes, ...]) -> list[str]:
+    epochs, right, wrong, _ = map(sum, zip(*runs, strict=True))
+    first_s = statistics.median(run.first_s for run in runs)
+    return [
+        f"{100 * right / epochs:.1f} ({wrong:,})",
+        f"{abs(first_s):.0f}" if first_s < math.inf else "never",
+    ]
+
+
+def compare(pool: ProcessPoolExecutor) -> None:
+    sets = {name: [case] for name, case in (REAL | HARD).items() if case.inputs.base}
+    sets["forest, 24 cold starts"] = [forest(hour) for hour in range(24)]
+    pending, rows = {name: pool.map(measure, cases) for name, cases in sets.items()}, []
+    for name, results in pending.items():
+        ours, *theirs = zip(*results, strict=True)
+        best = max(theirs, key=lambda runs: sum(run.right - run.wrong for run in runs))
+        km = math.dist(_base_ecef(case := sets[name][0]), _start_ecef(case)) / 1000
+        rows.append([name, f"{km:.1f}", *_cells(ours), *_cells(best)])
+    head = ["Right fixes, % (wrong ones)", "First fix, s"]
+    head = ["Set", "Base, km", *head, "RTKLIB's right fixes", "Its first fix"]
+    publish("results.md", "rtklib", markdown(head, rows))
+
+
+if __name__ == "__main__":
+    quieten()
+    with ProcessPoolExecutor(initializer=quieten) as processes:
+        compare(processes)
