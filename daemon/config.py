@@ -86,7 +86,7 @@ class ImuMount(Section):
 
 
 class AntennaMount(Section):
-    xyz: Place = key((0.2, 0, 1.8), "The antenna's phase centre, m")
+    xyz: Place = key((0.2, 0, 1.8), "The antenna's phase centre, or its reference point if modelled, m")
     sigma_m: float = key(
         0.3, "How wrong that may be, on each axis, beside the IMU's xyz", gt=0, le=3
     )
