@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench accuracy endurance docs
+.PHONY: demo test test-slow test-vm lint bench accuracy endurance docs
 
 demo: .venv/has-core
 	$(BIN)/planefix demo
@@ -13,6 +13,10 @@ test: .venv/has-test
 
 test-slow: .venv/has-test
 	$(BIN)/pytest -q -m slow
+
+test-vm: .venv/has-core
+	tests/vm/boot.sh
+	tests/vm/aarch64.sh
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
@@ -29,6 +33,7 @@ accuracy: .venv/has-bench
 endurance: .venv/has-bench
 	$(BIN)/python -m benchmarks.endurance
 	$(BIN)/python -m benchmarks.bag_memory
+	$(BIN)/python -m benchmarks.text_memory
 
 docs: .venv/has-bench
 	$(BIN)/python -m benchmarks.reference_pages

@@ -86,7 +86,9 @@ class ImuMount(Section):
 
 
 class AntennaMount(Section):
-    xyz: Place = key((0.2, 0, 1.8), "The antenna's phase centre, or its reference point if modelled, m")
+    xyz: Place = key(
+        (0.2, 0, 1.8), "The antenna's phase centre, or its reference point if modelled, m"
+    )
     sigma_m: float = key(
         0.3, "How wrong that may be, on each axis, beside the IMU's xyz", gt=0, le=3
     )
@@ -250,6 +252,10 @@ class Output(Section):
     talker: str = key("GP", "NMEA talker", pattern="^[A-Z]{2}$")
     coasting_quality: int = key(6, "GGA quality without satellites: 0, 1, 2, 5 or 6")
     coasting_limit_m: Positive = key(2, "Past this error bound, coasting is sent as no fix")
+    delay_s: float = key(
+        0, "Hold each message back, for an autopilot that assumes a lag", ge=0, le=1
+    )
+    gps_id: int = key(0, "MAVLink's instance: 1 for ArduPilot's second GPS", ge=0, le=255)
 
     @field_validator("sentences")
     @classmethod
@@ -268,7 +274,7 @@ class Output(Section):
 
     def options(self) -> NmeaOptions:
         return NmeaOptions(
-            self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m
+            self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m, self.gps_id
         )
 
 
@@ -343,6 +349,16 @@ class Config(Section):
     def output_xyz_m(self) -> Array:
         return np.array(self.mounting.output.xyz or self.mounting.antenna.xyz)
 
+    def files(self) -> list[Path]:
+        """Those that it names, and that are read."""
+        base = self.base or Base()
+        named = self.geoid_file, self.gnss.antex_file, base.password_file, base.ca_file
+        return [path for path in named if path]
+
+    def without_antennas(self) -> "Config":
+        unset = dict.fromkeys(["antex_file", "base_antenna", "rover_antenna"])
+        return self.model_copy(update={"gnss": self.gnss.model_copy(update=unset)})
+
     def antennas(self) -> Antennas:
         gnss = self.gnss
         found = Antennas(
@@ -359,6 +375,11 @@ class Config(Section):
         return found
 
     def settings(self) -> Settings:
+        # Not a validator, since a capture that was made with such a value must still open.
+        if self.gnss.base_ecef and not 6.34e6 < math.hypot(*self.gnss.base_ecef) < 6.39e6:
+            raise InputError(
+                "the base position is not on the Earth's surface; give ECEF metres in gnss.base_ecef or --base-ecef"
+            )
         mounting, lidar = self.mounting, self.lidar or Lidar()
         ranges_m, angles_deg = lidar.range_corrections_m, lidar.elevation_corrections_deg
         return Settings(

@@ -112,6 +112,9 @@ def load_model(path: Path, model: type[M]) -> M:
     except ValidationError as error:
         first = error.errors()[0]
         cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if first["type"].startswith("date"):
+            time = "Thh:mm:ss" * first["type"].startswith("datetime")
+            cause = f"should be a date of the form YYYY-MM-DD{time}"
         raise reader.error(
             first["loc"], re.sub(r"dictionary or instance of \w+", "set of keys", cause)
         ) from None

@@ -20,6 +20,11 @@ log = structlog.get_logger()
 _PRIORITY = {"critical": 2, "error": 3, "warning": 4, "info": 6, "debug": 7}
 _REPEAT_NS = 30 * SECOND  # a fault that comes back sooner is only counted
 _MOST_PER_SOURCE = 6  # different messages in that time
+_HIDES = {
+    "rover": ("rover.", "imu", "late"),
+    "lidar": ("lidar.",),
+    "worker": ("fusion.", "mounting."),
+}
 _GRAVE_SOURCES = ("capture", "worker")
 
 
@@ -85,6 +90,9 @@ class ProblemLog:
             repeats = {"repeats": count} if (count := self._repeats.pop(source, 0)) else {}
             log_fault(fault, source in _GRAVE_SOURCES, source=source, **repeats)
         ailing = {source for source, _ in problems}
+        # What is not reported while the one that it depends on is down has not recovered.
+        hidden = tuple(prefix for source in ailing for prefix in _HIDES.get(source, ()))
+        ailing |= {source for source, _ in self._shown if source.startswith(hidden)}
         for source in sorted({source for source, _ in self._shown} - ailing):
             log.info("recovered", source=source)
         self._shown = {problem for problem in self._shown if problem[0] in ailing}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from drivers.errors import InputError, printable
-from drivers.files import plain_bytes, read_bytes
+from drivers.files import plain_chunks, read_chunks, rereadable, whole_records
 from fusion.arrays import Array
 from fusion.gnss.antennas import ZENITHS_DEG, Pattern, standard_name
 from fusion.gnss.signals import carrier_hz
@@ -16,6 +16,7 @@ MAX_ANTEX_BYTES = 256 << 20  # twice the NGS's whole catalogue
 _FREQUENCY = re.compile(
     rb"([A-Z])[ 0](\d) +START OF FREQUENCY *\n(.{30}).*NORTH / EAST / UP *\n +NOAZI(.*)"
 )
+_START = b"START OF ANTENNA"
 _SATELLITE = re.compile(rb"[GRECJSI]\d\d *")
 
 
@@ -47,7 +48,7 @@ def _patterns(entry: bytes) -> Pattern:
 
 def read_antex(path: Path) -> dict[str, Pattern]:
     try:
-        status = path.stat()
+        status = rereadable(path, MAX_ANTEX_BYTES).stat()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     return _read(path, (status.st_mtime_ns, status.st_size))
@@ -55,7 +56,10 @@ def read_antex(path: Path) -> dict[str, Pattern]:
 
 @functools.lru_cache(1)
 def _read(path: Path, _version: tuple[int, int]) -> dict[str, Pattern]:
-    head, *entries = plain_bytes(read_bytes(path, MAX_ANTEX_BYTES)).split(b"START OF ANTENNA")
+    chunks = plain_chunks(read_chunks(path, MAX_ANTEX_BYTES))
+    pieces = whole_records(path, chunks, lambda data: data.rfind(_START))
+    entries = filter(None, (entry for piece in pieces for entry in piece.split(_START)))
+    head = next(entries, b"")
     if b"ANTEX VERSION" not in head:
         raise InputError(f"{path}: not an ANTEX file")
     if re.search(rb"^R.*PCV TYPE", head, re.MULTILINE):

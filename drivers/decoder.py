@@ -96,5 +96,9 @@ class ReceiverDecoder(Decoder):
         """What is complete, and was held only to make a batch."""
         return []
 
+    def needless_logs(self) -> bytes:
+        """The command that stops the fall-back's logs, if the first choice has since begun too."""
+        return b""
+
     def note_text(self, junk: bytes) -> None:
         """Bytes between frames, which may be the answer to a command."""

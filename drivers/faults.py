@@ -13,11 +13,13 @@ class Problem(Kind):
     CANNOT_LISTEN = auto()
     CANNOT_WRITE = auto()
     LINK_LOST = auto()
+    PORT_IN_USE = auto()
     CLIENT_REFUSED = auto()
     CLIENT_DROPPED = auto()
     ROVER_SILENT = auto()
     ROVER_GARBLED = auto()
     ROVER_DAMAGE = auto()
+    COMMAND_REFUSED = auto()
     NO_OBSERVATIONS = auto()
     RANGES_UNREAD = auto()
     RANGES_LATE = auto()
@@ -29,6 +31,7 @@ class Problem(Kind):
     IMU_UNKNOWN = auto()
     IMU_REPORTS_ERROR = auto()
     BASE_SILENT = auto()
+    BASE_GARBLED = auto()
     BASE_UNPLACED = auto()
     CASTER_UNREACHABLE = auto()
     CASTER_REFUSES = auto()
@@ -42,6 +45,7 @@ class Problem(Kind):
     CASTER_WANTS_GGA = auto()
     CASTER_CLOSED = auto()
     LIDAR_SILENT = auto()
+    LIDAR_GAP = auto()
     LIDAR_MODEL = auto()
     LIDAR_SENDER = auto()
     LIDAR_LOSS = auto()
@@ -76,6 +80,8 @@ class Notice(Kind):
     STAMPS_FAR_FROM_RECORDING = auto()
     FORCE_IN_G = auto()
     FILE_DAMAGED = auto()
+    ROWS_SKIPPED = auto()
+    EPOCHS_UNSOLVED = auto()
     CAPTURE_INCOMPLETE = auto()
     CAPTURE_OTHER_RELEASE = auto()
     CAPTURE_DAMAGED = auto()
@@ -96,6 +102,11 @@ class Faults:
             self.present[kind] = self._raised[kind] = Fault.of(self._sensor, kind, **figures)
         else:
             self.present.pop(kind, None)
+
+    def withdraw(self, kind: Kind) -> None:
+        """It was set too soon, and is not to be reported."""
+        self.present.pop(kind, None)
+        self._raised.pop(kind, None)
 
     def flash(self, kind: Kind, **figures: object) -> None:
         """For an event, which nothing later would clear."""

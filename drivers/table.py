@@ -2,19 +2,23 @@
 
 import csv
 import difflib
+import itertools
 import re
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from drivers.errors import InputError, printable
-from drivers.files import read_text
+from drivers.files import as_text, plain_chunks, read_chunks, whole_lines
 from fusion.arrays import Array
 
 _DELIMITERS = "\t;,| "
 _TITLE_LINES = 50
+BLOCK_ROWS, _MOST_BLOCKS = 10_000, 100
+_PATIENCE_ROWS = 10_000  # with so many more bad rows than good, it is the table that is wrong
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #VALUE!
 _NUMERIC = re.compile(r"[\s\"+-]*[.,]?\d")
@@ -88,36 +92,66 @@ def _locate(
     )
 
 
-def read_columns(path: Path, wanted: Sequence[str | int]) -> Array:
-    """(rows, wanted) by header name, or by number counted from 1."""
-    lines = read_text(path).split("\n")
-    start, delimiter, places = _locate(path, lines, wanted)
-    values, width = array("d"), 0
-    for number, line in enumerate(lines[start:], start + 1):
-        if not line.strip(_DELIMITERS + '"\u00a0') or _COMMENT.match(line):
+@dataclass
+class Skipped:
+    count: int = 0
+    first: str = ""  # its line and cause
+
+    def add(self, what: str, count: int = 1) -> None:
+        self.count, self.first = self.count + count, self.first or what * bool(count)
+
+
+def _lines(path: Path) -> Iterator[str]:
+    """Each with its end, which only a cut file's last one lacks."""
+    for piece in whole_lines(path, plain_chunks(read_chunks(path))):
+        *whole, last = as_text(piece).split("\n")
+        yield from (line + "\n" for line in whole)
+        yield from [last] * bool(last)
+
+
+def _row(cells: list[str], places: list[int], width: int, delimiter: str) -> list[float] | str:
+    """Its numbers, or why it has none."""
+    if len(cells) > width and delimiter == "," and any(cell.strip() for cell in cells[width:]):
+        return "more values than columns; is the comma also the decimal mark?"
+    try:
+        return [_number(cells[place]) for place in places]
+    except IndexError:
+        return "too few columns"
+    except ValueError:
+        return f"not a number in {printable(delimiter.join(cells).strip(), 80)!r}"
+
+
+def read_rows(path: Path, wanted: Sequence[str | int], skipped: Skipped) -> Iterator[Array]:
+    """Blocks of (rows, wanted), by header name or by number from 1. A bad row costs only itself."""
+    top = list(itertools.islice(lines := _lines(path), _TITLE_LINES))
+    start, delimiter, places = _locate(path, [line.rstrip("\n") for line in top], wanted)
+    title = top[start - 1] if start else ""
+    width = len(_split(top[start] if isinstance(wanted[0], int) else title, delimiter))
+    values, good = array("d"), 0
+    for number, line in enumerate(itertools.chain(top[start:], lines), start + 1):
+        if not line.strip(_DELIMITERS + '"\u00a0\n') or _COMMENT.match(line) or line == title:
             continue
         cells = _split(line, delimiter)
-        if not width:
-            width = (
-                len(cells)
-                if isinstance(wanted[0], int)
-                else len(_split(lines[start - 1], delimiter))
-            )
-        if any(cell.strip() for cell in cells[width:]) and delimiter == ",":
-            raise InputError(
-                f"{path} line {number}: more values than columns; is the comma also the decimal mark?"
-            )
-        try:
-            values.extend([_number(cells[place]) for place in places])
-        except IndexError:
-            if number < len(lines):  # a last line without its end is a cut file, not an error
-                raise InputError(f"{path} line {number}: too few columns") from None
-        except ValueError:
-            gives_units = not values and not any(map(_NUMERIC.match, cells))
-            if line != lines[start - 1] and not gives_units:
-                raise InputError(
-                    f"{path} line {number}: not a number in {printable(line, 80)!r}"
-                ) from None
-    if not values:
+        if not isinstance(row := _row(cells, places, width, delimiter), str):
+            values.extend(row)
+            if (good := good + 1) % BLOCK_ROWS == 0:
+                yield np.frombuffer(values).reshape(-1, len(places))
+                values = array("d")
+        elif line.endswith("\n") and (good or any(map(_NUMERIC.match, cells))):  # else units
+            skipped.add(f"line {number}: {row}")
+            if skipped.count > good + _PATIENCE_ROWS:
+                break
+    if skipped.count > good + _PATIENCE_ROWS * bool(good):
+        raise InputError(f"{path} {skipped.first}")
+    if not good:
         raise InputError(f"{path}: no rows of numbers")
-    return np.frombuffer(values).reshape(-1, len(places))
+    if values:
+        yield np.frombuffer(values).reshape(-1, len(places))
+
+
+def read_columns(path: Path, wanted: Sequence[str | int], skipped: Skipped | None = None) -> Array:
+    """A whole table."""
+    blocks = list(itertools.islice(read_rows(path, wanted, skipped or Skipped()), _MOST_BLOCKS + 1))
+    if len(blocks) > _MOST_BLOCKS:
+        raise InputError(f"{path}: more rows than the limit of 1,000,000 for such a table")
+    return np.concatenate(blocks)

@@ -91,6 +91,7 @@ class Estimator:
             self.imu_audit.fault or (Fault(Sensor.IMU, imu) if imu else None),
             unfit or (Fault(Sensor.LIDAR, lidar) if lidar else None),
             self.observer.base.fault,
+            Fault(Sensor.ROVER, Doubt.NO_EPHEMERIDES) if self.observer.lacks_orbits else None,
             *self._mounting_faults,
         ]
         if self._restart_cause and (

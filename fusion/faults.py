@@ -79,6 +79,7 @@ class Doubt(Kind):
     LIDAR_DELAYED = auto()
     LIDAR_TURNED = auto()
     LIDAR_DISAGREES = auto()
+    NO_EPHEMERIDES = auto()
     RESTARTED = auto()
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 from datetime import datetime
 from enum import StrEnum
@@ -36,6 +37,13 @@ def _file(text: str, name: str | None = None) -> typer.models.OptionInfo:
     return option
 
 
+def _date(text: str) -> datetime:
+    try:
+        return datetime.strptime(text, "%Y-%m-%d")
+    except ValueError:
+        raise typer.BadParameter("give a date of the form YYYY-MM-DD, such as 2024-06-24") from None
+
+
 NeededConfig = Annotated[Path, _file("The YAML config.")]
 ConfigFile = Annotated[Path | None, _file("The YAML config.")]
 CapturePath = Annotated[Path, Argument(metavar="CAPTURE", help="A capture folder, run or file.")]
@@ -53,7 +61,7 @@ BaseEcef = Annotated[
 ]
 Date = Annotated[
     datetime | None,
-    Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help="For RTCM with no week."),
+    Option(parser=_date, metavar="YYYY-MM-DD", help="For RTCM with no week."),
 ]
 Pos = Annotated[Path | None, _file("RTKLIB's ECEF text format; - is standard output.")]
 Nmea = Annotated[Path | None, _file("NMEA sentences.")]
@@ -198,7 +206,7 @@ def report(
     base_ecef: BaseEcef = None,
     date: Date = None,
     reference: Annotated[Path | None, _file("A CSV with gps_tow,x,y,z, or a .pos file.")] = None,
-    output: Annotated[Path, _file("The HTML file.")] = Path("report.html"),
+    output: Annotated[Path | None, _file("The HTML file; else report.html.")] = None,
     config: ConfigFile = None,
     mode: ModeOption = None,
     gpx: Gpx = None,
@@ -293,6 +301,7 @@ def main() -> None:
     limit_threads()
     if folder := os.environ.get("CACHE_DIRECTORY"):  # from systemd
         os.environ.setdefault("NUMBA_CACHE_DIR", folder.split(":")[0])
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # to tidy up
     try:
         app(prog_name="planefix")
     except (InputError, OSError) as error:

@@ -15,8 +15,15 @@ if [ $# = 0 ] && [ ! -f "$source/pyproject.toml" ]; then
     exit 2
 fi
 
-# --copies, because the unit cannot follow a link into a home folder.
-[ -x "$root/opt/planefix/bin/pip" ] || "${PYTHON:-python3}" -m venv --copies "$root/opt/planefix"
+recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
+if ! { recent "$root/opt/planefix/bin/python" && "$root/opt/planefix/bin/python" -m pip --version >/dev/null 2>&1; }; then
+    if ! recent "${PYTHON:-python3}"; then
+        echo "install.sh: needs Python 3.11 or later; name it with PYTHON=/usr/bin/python3.11" >&2
+        exit 2
+    fi
+    # --copies, because the unit cannot follow a link into a home folder.
+    "${PYTHON:-python3}" -m venv --clear --copies "$root/opt/planefix"
+fi
 pins=$(dirname "$here")/constraints.txt
 [ -f "$pins" ] || pins=/dev/null
 "$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" "$source" pymavlink

@@ -16,9 +16,9 @@ from drivers.bag.bag import Bag
 from drivers.decoder import Content, Context, Item
 from drivers.errors import InputError
 from drivers.faults import Notice, Problem
-from drivers.files import open_input
+from drivers.files import open_input, read_chunks
 from drivers.gnss_stream import GnssStream
-from drivers.imu_csv import Layout, read_imu_csv
+from drivers.imu_csv import ImuTable, Layout
 from drivers.lidar.pcap import PcapReader
 from drivers.lidar.stream import KNOWN, LidarStream
 from drivers.messages import words
@@ -36,7 +36,6 @@ _STREAMS = ", ".join(kind.name for kind in RECEIVERS)
 _SURVEY_BYTES = 1 << 16
 _READ_BYTES = 1 << 10  # small, so that damage is counted near the time at which it came
 _UNUSED_DATAGRAMS = 1000  # more than a turn's
-_IMU_BATCH = 10
 
 
 class Reading(NamedTuple):
@@ -107,13 +106,13 @@ class GnssFile:
                     found.station = Station(0, (x, y, z))
                     found.station_origin = f"its {decoder.position_log} log"
 
+    def _tell(self, fraction: float) -> None:
+        self.fraction = fraction
+
     def _frames(self, stream: GnssStream, chunk_bytes: int) -> Iterator[list[bytes]]:
-        size, done = self.path.stat().st_size, 0
-        with open_input(self.path) as file:
-            while chunk := file.read(chunk_bytes):
-                done += len(chunk)
-                self.fraction = min(done / size, 1.0)
-                yield stream.frames(chunk)
+        for chunk in read_chunks(self.path, tell=self._tell):
+            for start in range(0, len(chunk), chunk_bytes):
+                yield stream.frames(chunk[start : start + chunk_bytes])
         yield stream.frames(b"", final=True)
 
     def read(self, near_ns: int | None) -> Reading:
@@ -147,6 +146,7 @@ class ImuFile:
         self._kind = require(path, kinds, "a CSV table, a receiver's stream or a ROS bag")
         self._bag = Bag(path) if self._kind == FileKind.BAG else None
         self._topic = self._bag.choose(imu.KIND, config.imu.topic, "imu.topic") if self._bag else ""
+        self._table: ImuTable | None = None
 
     def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
         if self._kind == FileKind.STREAM:
@@ -156,9 +156,14 @@ class ImuFile:
         context.leap = leap
         if self._bag:
             return Reading(context, imu.read_imu(self._bag, self._topic, context))
-        return Reading(context, self._table(near_ns))
+        self._table = self._table or self._read_table()
+        context.damage["unusable_rows"] = count = self._table.skipped.count
+        if count:
+            first = self._table.skipped.first
+            context.faults.flash(Notice.ROWS_SKIPPED, file=str(self.path), count=count, first=first)
+        return Reading(context, self._table.batches(near_ns))
 
-    def _table(self, near_ns: int) -> Iterator[ImuBatch]:
+    def _read_table(self) -> ImuTable:
         csv = self._config.imu.csv
         layout = Layout(
             columns=(csv.time, *csv.accel, *csv.gyro),
@@ -166,10 +171,7 @@ class ImuFile:
             time_scale=csv.time_scale,
             time_offset_s=csv.time_offset_s + self._config.imu.time_offset_s,
         )
-        whole = read_imu_csv(self.path, layout, near_ns)
-        for start in range(0, len(whole.time_ns), _IMU_BATCH):
-            part = slice(start, start + _IMU_BATCH)
-            yield ImuBatch(whole.time_ns[part], whole.motion[part])
+        return ImuTable(self.path, layout)
 
 
 class LidarFile:

@@ -158,7 +158,8 @@ class Recording(Playback):
             if span is None and context.damage["mistimed_turns"]:
                 continue  # the run goes on without it, and says why
             if span is None:
-                raise InputError(f"{path}: no measurements of the expected kind in it")
+                cause = words(context.faults.present.get(Problem.RANGES_UNREAD))
+                raise InputError(f"{path}: {cause or 'no measurements of the expected kind in it'}")
             epochs = (i for i in self._rover.read(self._near_ns).items if isinstance(i, Epoch))
             rover = _span(epochs, span[0]) or (0, 0)
             early = span[1] < self._start_ns - slack_s * SECOND

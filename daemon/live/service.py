@@ -43,6 +43,12 @@ HUNG_S = 4.0  # without a result; the pipeline sends a job at least twice a seco
 _REVIEW_S, _RESPAWN_S, _WARM_UP_S = 0.5, 0.2, 300.0
 
 
+def _delayed(write: Write, delay_s: float) -> Write:
+    if not delay_s:
+        return write
+    return lambda data: asyncio.get_running_loop().call_later(delay_s, write, data)
+
+
 class Service:
     """Without a worker it only records."""
 
@@ -52,7 +58,8 @@ class Service:
         outputs = config.outputs if worker else ()
         self._sinks = [make_sink(output.to, output.baud, output.max_clients) for output in outputs]
         writers: list[tuple[Output, Write]] = [
-            (o, sink.write) for o, sink in zip(outputs, self._sinks, strict=True)
+            (o, _delayed(sink.write, o.delay_s))
+            for o, sink in zip(outputs, self._sinks, strict=True)
         ]
         if capture_folder:
             writers.append((config.output_for("pose"), lambda data: self._record(Topic.POSE, data)))

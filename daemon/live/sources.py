@@ -109,7 +109,7 @@ class Sources:
 
     async def _request_logs(self, rover: Rover, link: Link) -> None:
         """On opening and after silence: a receiver forgets its logs when it loses power."""
-        openings, sent_ns, asked_old = 0, 0, False
+        openings, sent_ns, stopped_ns, asked_old = 0, 0, 0, False
         stream = self._frontend.streams[Sensor.ROVER]
         patience_ns = (_COMMAND_PATIENCE_S + 1 / rover.rate_hz) * SECOND
         while True:
@@ -125,4 +125,8 @@ class Sources:
             ):
                 asked_old = True
                 link.write(stream.commands(rover.rate_hz, fallback=True))
+            elif asked_old and now_ns - stopped_ns > patience_ns:
+                stopped_ns = now_ns
+                if needless := b"".join(decoder.needless_logs() for decoder in stream.decoders):
+                    link.write(needless)
             await asyncio.sleep(0.1)

@@ -7,7 +7,7 @@ import numpy as np
 from fusion.arrays import Array
 from fusion.estimator import Estimator
 from fusion.faults import Fault, Reason
-from fusion.measurements import Measurement
+from fusion.measurements import Epoch, Measurement
 from fusion.predictor import Snapshot
 from fusion.settings import Settings
 from fusion.solution import Solution
@@ -21,6 +21,7 @@ class Result:
     waiting_for: Reason = Reason.STARTING
     walls_ecef: Array | None = None  # (n, 2, 3): the ends of each upright landmark
     map_size: int = 0
+    unsolved: int = 0  # epochs that gave no solution, for want of `waiting_for`
 
 
 class Fuser:
@@ -31,14 +32,20 @@ class Fuser:
     def run(self, job: list[Measurement], detailed: bool = True) -> Result:
         """The solutions and, if `detailed`, all that the outputs and the status need."""
         estimator = self.estimator
-        solutions = [solution for solution in map(estimator.feed, job) if solution is not None]
+        solutions, unsolved = [], 0
+        for item in job:
+            if (solution := estimator.feed(item)) is not None:
+                solutions.append(solution)
+            elif isinstance(item, Epoch):
+                unsolved += 1
+        faults, waiting_for = estimator.faults, estimator.waiting_for
         if not detailed:
-            return Result(solutions, None, estimator.faults, estimator.waiting_for)
+            return Result(solutions, None, faults, waiting_for, unsolved=unsolved)
         snapshot, lidar, walls = estimator.snapshot(), estimator.lidar, None
         if snapshot and lidar and abs(snapshot.time_ns - self._walls_ns) >= 1e9:
             self._walls_ns, walls = snapshot.time_ns, _walls(lidar.states.landmarks)
         size = lidar.states.map.size if lidar else 0
-        return Result(solutions, snapshot, estimator.faults, estimator.waiting_for, walls, size)
+        return Result(solutions, snapshot, faults, waiting_for, walls, size, unsolved)
 
 
 def _walls(landmarks: Array) -> Array:

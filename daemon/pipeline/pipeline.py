@@ -137,6 +137,8 @@ class Pipeline:
 
     def accept(self, result: Result) -> None:
         self.backlog -= 1
+        if result.unsolved:
+            self.drops["epoch_unsolved"] += result.unsolved
         self.publisher.correct(result)
         self._doubts = result.faults
         self._raised |= dict.fromkeys(result.faults)

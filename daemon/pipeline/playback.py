@@ -1,7 +1,7 @@
 """A recorded source through the pipeline, with the estimator in the same process."""
 
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
 import structlog
@@ -14,8 +14,9 @@ from daemon.pipeline.pipeline import Outlets, Pipeline
 from daemon.pipeline.publisher import Publisher
 from daemon.pipeline.watch import Expected
 from drivers.capture.events import Topic
+from drivers.faults import Notice
 from drivers.lidar.stream import LidarStream
-from fusion.faults import Fault, Sensor
+from fusion.faults import Fault, Reason, Sensor
 from fusion.measurements import Measurement
 from fusion.settings import Settings
 
@@ -89,9 +90,12 @@ class Playback(ABC):
         pipeline, inputs, jobs = self._pipeline(publisher)
         fuser, detailed = Fuser(settings), detailed or publisher is not None
 
+        unsolved: Counter[Reason] = Counter()
+
         def work(count: int) -> Iterator[Result]:
             for _ in range(min(count, len(jobs))):
                 pipeline.accept(result := fuser.run(jobs.popleft(), detailed))
+                unsolved[result.waiting_for] += result.unsolved
                 yield result
 
         for event in inputs:
@@ -107,6 +111,10 @@ class Playback(ABC):
         yield from work(len(jobs))
         pipeline.close()
         self._finish(pipeline.frontend)
+        self.note(
+            Fault.of(Sensor.FILTER, Notice.EPOCHS_UNSOLVED, count=count, reason=reason)
+            for reason, count in (+unsolved).items()
+        )
         if +pipeline.drops:
             log.info("dropped", **+pipeline.drops)
 

@@ -29,6 +29,7 @@ class Expected:
     imu: bool
     base: bool
     lidar: bool
+    lidar_address: str = ""  # if it is not a file
 
     @classmethod
     def of(cls, config: Config) -> "Expected":
@@ -37,6 +38,9 @@ class Expected:
             imu=config.fusion.mode != Mode.R,
             base=config.base is not None,
             lidar=config.lidar is not None,
+            lidar_address=f"UDP {config.lidar.listen}:{config.lidar.msop_port}"
+            if config.lidar
+            else "",
         )
 
 
@@ -134,16 +138,28 @@ class Watch:
         waited_ns = self._now_ns - (self._first_base_ns or self._now_ns)
         placed = frontend.base_ecef
         if self._quiet(frontend.measured_ns, Sensor.BASE, _BASE_SILENT_NS + unneeded_ns):
-            yield Fault(Sensor.BASE, Problem.BASE_SILENT)
+            yield self._why_no_base()
         elif not placed and waited_ns > _STATION_PATIENCE_NS:
             yield Fault(Sensor.BASE, Problem.BASE_UNPLACED)
+
+    def _why_no_base(self) -> Fault:
+        frontend = self._frontend
+        if self._quiet(frontend.heard_ns, Sensor.BASE, _BASE_SILENT_NS / 2):
+            return Fault(Sensor.BASE, Problem.BASE_SILENT)
+        if self._quiet(frontend.framed_ns, Sensor.BASE, _BASE_SILENT_NS):
+            return Fault(Sensor.BASE, Problem.BASE_GARBLED)
+        unread = frontend.sources[Sensor.BASE].faults.present.get(Problem.RANGES_UNREAD)
+        return unread or Fault(Sensor.BASE, Problem.BASE_SILENT)
 
     def _lidar(self) -> Iterator[Fault]:
         frontend = self._frontend
         if not self._expected.lidar:
             return
         if self._quiet(frontend.heard_ns, Sensor.LIDAR):
-            yield Fault(Sensor.LIDAR, Problem.LIDAR_SILENT)
+            if address := self._expected.lidar_address:
+                yield Fault.of(Sensor.LIDAR, Problem.LIDAR_SILENT, address=address)
+            else:
+                yield Fault(Sensor.LIDAR, Problem.LIDAR_GAP)
             return
         yield from frontend.sources[Sensor.LIDAR].faults.take()
         if self._rate("duplicates", 4) + self._rate("late", 4) > _DISORDERED_PER_S:

@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -15,10 +16,11 @@ from drivers.output.local import usable
 from fusion.faults import Fault, Reason
 from fusion.gpstime import SECOND
 from fusion.predictor import Pose
-from fusion.solution import Solution, Status
+from fusion.solution import Diagnostics, Solution, Status
 
 STATUS_FORMAT = 1
 _TRACK_POINTS = 900
+_STALE_NS = 2 * SECOND
 _GAUGES = {
     "error_bound_m": "Bound on the position error",
     "satellites": "Satellites in the newest epoch",
@@ -57,6 +59,13 @@ class Board:
             self.epochs[solution.status.label] += 1
             if not self._track or abs(solution.time_ns / SECOND - self._track[-1]["time"]) > 0.95:
                 self._track.append(self._viewer.point(solution))
+
+    @property
+    def _newest(self) -> Solution | None:
+        """The last epoch; once the rover is down, without what it then saw."""
+        epoch = self._epoch
+        stale = epoch and self.pose.time_ns - epoch.time_ns > _STALE_NS and "rover" in self.problems
+        return replace(epoch, diagnostics=Diagnostics()) if epoch and stale else epoch
 
     @property
     def reason(self) -> str:
@@ -109,7 +118,9 @@ class Board:
             "witness_gap_m",
             "witness_sigmas",
         ):
-            out[name] = finite(getattr(self._epoch.diagnostics, name), 4) if self._epoch else None
+            out[name] = (
+                finite(getattr(epoch.diagnostics, name), 4) if (epoch := self._newest) else None
+            )
         return out | {
             "sensors": self.sensors,
             "problems": {name: words(fault) for name, fault in self.problems.items()},
@@ -118,7 +129,8 @@ class Board:
         }
 
     def view(self) -> dict[str, Any]:
-        around = self._viewer.surroundings(self._epoch) if self._epoch else {"sky": {}, "walls": []}
+        epoch = self._newest
+        around = self._viewer.surroundings(epoch) if epoch else {"sky": {}, "walls": []}
         return self.summary() | around | {"track": list(self._track)}
 
     def metrics(self) -> bytes:

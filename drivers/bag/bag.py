@@ -15,6 +15,7 @@ from drivers.bag.storage import MAX_CHUNK_BYTES, Storage
 from drivers.decoder import Context
 from drivers.errors import InputError, printable
 from drivers.faults import Notice
+from drivers.files import rereadable
 from drivers.mcap_chunks import unzstd
 from fusion.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
 
@@ -65,8 +66,12 @@ class Bag:
         self.channels = {channel for _, channels in self._files for channel in channels.values()}
 
     def _open(self, path: Path) -> Storage:
+        name, path = path, rereadable(path)
         with path.open("rb") as file:
             head = file.read(16)
+            if head.startswith(b"SQLite") and path != name:  # it opens only a file with a name
+                self._scratch = self._scratch or tempfile.TemporaryDirectory()
+                path = Path(shutil.copy(path, self._scratch.name))
             if head.startswith(_ZSTD_MAGIC):  # sqlite3 cannot read a stream
                 self._scratch = self._scratch or tempfile.TemporaryDirectory()
                 file.seek(0)
@@ -74,13 +79,13 @@ class Bag:
                     try:
                         shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(file), out)
                     except zstandard.ZstdError:
-                        raise InputError(f"{path}: the compressed file is damaged") from None
+                        raise InputError(f"{name}: the compressed file is damaged") from None
                 with plain.open("rb") as unpacked:
                     head, path = unpacked.read(16), plain
         for magic, storage in _STORAGES.items():
             if head.startswith(magic):
                 return storage(path)
-        raise InputError(f"{path}: not a bag as ROS writes it; if it is compressed, unpack it")
+        raise InputError(f"{name}: not a bag as ROS writes it; if it is compressed, unpack it")
 
     def choose(self, kind: str, wanted: str | None, key: str) -> str:
         """The one topic of this kind, or the wanted one. `key` is the setting that names it."""

@@ -9,7 +9,7 @@ from mcap.stream_reader import StreamReader
 
 from drivers.capture.events import FORMAT_VERSION, METADATA_NAME, Event, Topic
 from drivers.errors import InputError, printable
-from drivers.files import open_input
+from drivers.files import open_input, size_of
 from drivers.mcap_chunks import DAMAGE, unpack_chunk
 
 MAX_CHUNK_BYTES = 16 << 20
@@ -60,11 +60,11 @@ class Capture:
             range(len(files))
         )
         self.damage: Counter[str] = Counter()
-        self.fraction = 0.0
+        self.fraction, self.chosen_from = 0.0, 1
 
     def events(self) -> Iterator[Event]:
         self.damage.clear()
-        done, total = 0, sum(path.stat().st_size for path in self.files)
+        done, total = 0, sum(size_of(path) for path in self.files)
         for path in self.files:
             # Channels are numbered in this order, which serves if their chunk is damaged.
             topics: dict[int, Topic | None] = dict(enumerate(Topic, 1))
@@ -88,8 +88,8 @@ def find_captures(path: Path) -> list[Capture]:
     return [Capture(runs[name]) for name in sorted(runs)]
 
 
-def open_capture(path: Path) -> Capture:
-    """A folder with one run, one file, or a run's name without its `-00000.mcap`."""
+def open_capture(path: Path, newest: bool = False) -> Capture:
+    """A folder with one run or the `newest` of several, one file, or a run's name without its `-00000.mcap`."""
     if (
         not path.exists()
         and path.parent.is_dir()
@@ -99,8 +99,9 @@ def open_capture(path: Path) -> Capture:
             run for run in find_captures(path.parent) if run.files[0].name.startswith(path.name)
         )
     runs = find_captures(path)
-    if len(runs) > 1:
+    runs[-1].chosen_from = len(runs)
+    if len(runs) > 1 and not newest:
         raise InputError(
             f"{path}: holds {len(runs)} runs; name one, such as {path}/planefix-{runs[-1].name}"
         )
-    return runs[0]
+    return runs[-1]

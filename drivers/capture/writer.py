@@ -10,6 +10,7 @@ from typing import IO
 
 from mcap.writer import IndexType, Writer
 
+from drivers.capture import location
 from drivers.capture.events import FILE_PATTERN, FORMAT_VERSION, METADATA_NAME, Event, Topic
 from drivers.errors import InputError
 from drivers.faults import Problem
@@ -19,6 +20,7 @@ MAX_BACKLOG_BYTES = 32 << 20
 _EVENT_OVERHEAD_BYTES = 150
 _FLUSH_S = 0.4
 _CLOSE_S = 1.0
+_INDEXES = IndexType.CHUNK | IndexType.MESSAGE | IndexType.METADATA  # Foxglove needs the first two
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class CaptureWriter:
         self._queued_bytes = self._taken_bytes = self._older_bytes = self._file_bytes = 0
         self._index, self._file_start_ns = 0, 0
         self._files_begun = self._files_asked = 0
-        self._open: tuple[IO[bytes], Writer, dict[Topic, int]] | None = None
+        self._open: tuple[IO[bytes], Writer, dict[str, int]] | None = None
+        self._locations = location.Locations()
         self.problem: Fault | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="capture", daemon=True)
@@ -107,6 +110,10 @@ class CaptureWriter:
                 writer.add_message(
                     channels[event.topic], event.arrival_ns, event.data, event.arrival_ns
                 )
+                if event.topic == Topic.POSE and (fix := self._locations.encode(*event[1:])):
+                    writer.add_message(
+                        channels[location.TOPIC], event.arrival_ns, fix, event.arrival_ns
+                    )
                 self._taken_bytes += len(event.data) + _EVENT_OVERHEAD_BYTES
         if self._open:
             self._open[1].flush()  # type: ignore[no-untyped-call]
@@ -130,14 +137,16 @@ class CaptureWriter:
     def _begin(self) -> None:
         self._make_room(self._limits.quota_bytes, None)
         file = (self._folder / f"planefix-{self._run_name}-{self._index:05d}.mcap").open("xb")
-        writer = Writer(file, index_types=IndexType.CHUNK | IndexType.METADATA)
+        writer = Writer(file, index_types=_INDEXES)
         writer.start("", f"planefix {self._metadata['release']}")
         place = {"format": str(FORMAT_VERSION), "run": self._run_name, "index": str(self._index)}
         writer.add_metadata(METADATA_NAME, self._metadata | place)
-        channels = {
+        channels: dict[str, int] = {
             topic: writer.register_channel(topic.value, "application/octet-stream", 0)
             for topic in Topic
         }
+        schema = writer.register_schema(location.SCHEMA_NAME, "jsonschema", location.SCHEMA)
+        channels[location.TOPIC] = writer.register_channel(location.TOPIC, "json", schema)
         self._open, self._index, self._file_bytes = (file, writer, channels), self._index + 1, 0
         self._files_begun += 1
 

@@ -20,9 +20,9 @@ from fusion.measurements import Epoch, Klobuchar
 _RANGES = {43: decode_range, 140: decode_compressed}
 _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4", 2537: "RANGECMP5"}
 _IONUTC, _BESTPOS, _INSPVA = 8, (42, 1429), (507, 508)
-_ON_CHANGE = (
-    "GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB QZSSEPHEMERISB IONUTCB"
-).split()
+_ON_CHANGE = """GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB GALEPHEMERISB
+    QZSSEPHEMERISB IONUTCB""".split()
+_FAST_PERIODS_S = 0.05, 0.1, 0.2, 0.25, 0.5  # besides whole seconds, a receiver takes no other
 _REFUSAL = re.compile(rb"<ERROR:([ -~]{1,100})")
 _COARSE_TIME = 100
 _RESPONSE, _SECOND_ANTENNA = 0x80, 0x01
@@ -102,14 +102,21 @@ class NovatelDecoder(ReceiverDecoder):
     def note_text(self, junk: bytes) -> None:
         if found := _REFUSAL.search(junk):
             self._refusal = found[1].decode()
+            self._faults.flash(Problem.COMMAND_REFUSED, answer=self._refusal)
 
     def commands(self, rate_hz: float, fallback: bool) -> bytes:
         """A receiver refuses the logs that it lacks; nothing is saved in it."""
         if fallback:  # for firmware that lacks RAWIMUSX
             return b"LOG RAWIMUSB ONNEW\r\n"
-        lines = ["RAWIMUSXB ONNEW", f"RANGECMPB ONTIME {1 / rate_hz:g}", "BESTPOSB ONTIME 1"]
+        periods_s = (*_FAST_PERIODS_S, max(round(1 / rate_hz), 1))
+        period_s = min(periods_s, key=lambda seconds: abs(math.log(seconds * rate_hz)))
+        lines = ["RAWIMUSXB ONNEW", f"RANGECMPB ONTIME {period_s:g}", "BESTPOSB ONTIME 1"]
         lines += [f"{name} ONCHANGED" for name in _ON_CHANGE]
         return b"\r\n" + "".join(f"LOG {line}\r\n" for line in lines).encode()
+
+    def needless_logs(self) -> bytes:
+        doubled, self._imu.doubled = self._imu.doubled, False
+        return b"UNLOG RAWIMUSB\r\n" * doubled
 
     def verdicts(self) -> Iterator[Verdict]:
         if self._refusal:

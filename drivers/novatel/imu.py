@@ -21,7 +21,7 @@ INCREMENT_SCALES = {
     **dict.fromkeys((1, 11, 5, 27, 20, 28), (2.0**-27 * _FOOT, 2.0**-33)),
     **dict.fromkeys((4, 12), (2.0**-26 * _FOOT, 2.0**-33)),
     **dict.fromkeys((32, 56), (2.0**-22, 2.0**-21 * _DEGREE)),
-    26: (2e-8, 1e-9),
+    **dict.fromkeys((26, 52), (2e-8, 1e-9)),
     13: (0.05 / 2**15, 0.1 / 256 / 3600 * _DEGREE),
     31: (200 / 2**31, 720 / 2**31 * _DEGREE),
     8: (2.0**-14, 2.0**-19),
@@ -31,9 +31,11 @@ RATE_SCALES = {
     **dict.fromkeys((41, 62), (0.2 / 65536 * _MILLI_G, 0.008 / 65536 * _DEGREE)),
     61: (0.4 / 65536 * _MILLI_G, 0.0151515 / 65536 * _DEGREE),
 }
-_BODY = struct.Struct("<BBHd4x6i")
+_BODY = struct.Struct("<BBHdI6i")
+_CPT_VALID = 0x77  # its three gyros and three accelerometers; other IMUs have other bits
 _BATCH = 10
 _STEPS_NEEDED = 4
+_TWIN_NS = gpstime.SECOND // 10
 
 
 class ImuDecoder:
@@ -45,18 +47,29 @@ class ImuDecoder:
         self._times: list[int] = []
         self._counts: list[tuple[float, ...]] = []
         self._steps: deque[int] = deque(maxlen=16)
-        self._last_ns = 0
+        self._last_ns, self._log, self.doubled = 0, 0, False
 
     def add(self, log: int, body: bytes) -> bool:
         """Whether a batch is now full."""
-        flags, kind, week, seconds, az, ay, ax, gz, gy, gx = _BODY.unpack_from(body)
+        flags, kind, week, seconds, status, az, ay, ax, gz, gy, gx = _BODY.unpack_from(body)
         if log in TYPED_LOGS:
             self.imu_type = kind
         else:
             week, flags = flags | kind << 8, 0
         time_ns = gpstime.from_week(week, seconds)
-        if week == 0 or time_ns == self._last_ns or not 0 <= time_ns < 1 << 62:
+        if week == 0 or not 0 <= time_ns < 1 << 62:
             return False
+        if log != self._log and abs(time_ns - self._last_ns) < _TWIN_NS:
+            self.doubled = True  # two logs of one IMU: whichever gives a sample first serves
+            if time_ns <= self._last_ns:
+                return False
+        if time_ns == self._last_ns:
+            return False
+        self._log, invalid = (
+            log,
+            self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID,
+        )
+        flags |= invalid
         if self.imu_type not in INCREMENT_SCALES and self.imu_type not in RATE_SCALES:
             self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
             return False

@@ -55,7 +55,7 @@ class GpsInputEncoder:
             ]
         message = self._link.gps_input_encode(
             unix_us,
-            0,
+            self._options.gps_id,
             ignore,
             of_week_ns // MILLISECOND,
             week,

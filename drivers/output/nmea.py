@@ -36,6 +36,7 @@ class NmeaOptions:
     talker: str = "GP"
     coasting_quality: int = 6
     coasting_limit_m: float = 2.0
+    gps_id: int = 0  # MAVLink's
 
 
 def sentence(body: str) -> bytes:

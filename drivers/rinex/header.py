@@ -1,16 +1,15 @@
 """Loading a RINEX file, and what its header and dates say."""
 
-import warnings
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from drivers.errors import InputError, printable
-from drivers.files import MAX_TEXT_BYTES, plain_bytes, read_bytes
+from drivers.errors import InputError
+from drivers.files import MAX_RECORD_BYTES, Spool, plain_bytes, plain_chunks, read_chunks
+from drivers.rinex.packed import ARCHIVES, unpack
 from fusion import gpstime
-
-_PACKED = (b"\x1f\x9d", b"PK\x03\x04")  # compress and zip
 
 
 @dataclass(frozen=True)
@@ -19,21 +18,29 @@ class Rinex:
     version: float
     kind: str  # O for observations, N for navigation, G for GLONASS's in version 2
     header: dict[str, list[str]]  # the first 60 columns of the lines with each label
-    body: bytes
+    header_bytes: int
+    unpacked: Spool | None
+
+    def body(self, tell: Callable[[float], object] = float) -> Iterator[bytes]:
+        """In chunks that are cut anywhere."""
+        skip, path = self.header_bytes, self.unpacked.path if self.unpacked else self.path
+        for chunk in plain_chunks(read_chunks(path, tell=tell)):
+            yield chunk[skip:]
+            skip = max(skip - len(chunk), 0)
 
 
 def looks_like_rinex(head: bytes) -> bool:
     text = plain_bytes(head)[:2000]
-    return head.startswith(_PACKED) or b"RINEX VERSION" in text or b"CRINEX VERS" in text
+    return head.startswith(ARCHIVES) or b"RINEX VERSION" in text or b"CRINEX VERS" in text
 
 
 def load(path: Path) -> Rinex:
-    data = read_bytes(path)
-    data = data if data.startswith(_PACKED) else plain_bytes(data)
-    if data.startswith(_PACKED) or b"CRINEX VERS" in data[:100]:
-        data = plain_bytes(_expand(path, data))
-    end = data.find(b"END OF HEADER")
-    if end < 0:
+    unpacked, data = unpack(path), b""
+    for chunk in plain_chunks(read_chunks(unpacked.path if unpacked else path)):
+        data += chunk
+        if b"\n" in data.partition(b"END OF HEADER")[2] or len(data) > MAX_RECORD_BYTES:
+            break
+    if (end := data.find(b"END OF HEADER")) < 0:
         raise InputError(f"{path}: the RINEX header has no END OF HEADER line")
     header = defaultdict(list)
     for line in data[:end].split(b"\n"):
@@ -45,22 +52,8 @@ def load(path: Path) -> Rinex:
         raise InputError(f"{path}: the RINEX version line cannot be read") from None
     if not 2 <= version < 5:
         raise InputError(f"{path}: RINEX version {version:g} is not read; 2, 3 and 4 are")
-    return Rinex(
-        path, version, first[20].upper(), header, data[data.find(b"\n", end) + 1 or len(data) :]
-    )
-
-
-def _expand(path: Path, data: bytes) -> bytes:
-    import hatanaka  # slow to import, and seldom needed
-
-    if len(data) > MAX_TEXT_BYTES // 16:
-        raise InputError(f"{path}: larger than the limit of 64 MB for a packed RINEX file")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return bytes(hatanaka.decompress(data))
-    except Exception as error:  # each of its decompressors has errors of its own
-        raise InputError(f"{path}: cannot be unpacked as RINEX: {printable(str(error))}") from None
+    size = data.find(b"\n", end) + 1 or len(data)
+    return Rinex(path, version, first[20].upper(), header, size, unpacked)
 
 
 def parse_time(fields: list[bytes]) -> int:

@@ -1,15 +1,19 @@
 """Navigation files."""
 
+import itertools
 import math
 import re
 from typing import Any
 
+from drivers.errors import InputError
+from drivers.files import whole_records
 from drivers.rinex.header import Rinex, parse_time
 from fusion import gpstime
 from fusion.gnss.signals import satellite_index
 from fusion.gpstime import BDS_LAG, SECOND, WEEK, LeapSeconds
 from fusion.measurements import Broadcast, Ephemeris, GlonassEphemeris, Klobuchar
 
+MAX_EPHEMERIDES = 100_000  # over a week of all systems
 _FIELDS = (
     "af0 af1 af2 - crs delta_n m0 cuc e cus root_a toe cic node cis i0 crc perigee node_rate "
     "i_rate sources - - accuracy_m health group_delay_s last sent"
@@ -88,8 +92,8 @@ def _glonass(name: bytes, record: bytes) -> GlonassEphemeris | None:
     )
 
 
-def _klobuchar(rinex: Rinex) -> list[float]:
-    if found := _IONOSPHERE_V4.search(rinex.body):
+def _klobuchar(rinex: Rinex, body: bytes) -> list[float]:
+    if found := _IONOSPHERE_V4.search(body):
         return [
             v
             for text, n in zip(found.groups(), (3, 4, 1), strict=True)
@@ -100,26 +104,43 @@ def _klobuchar(rinex: Rinex) -> list[float]:
     return [value for line in lines[:2] for value in _numbers(line.encode("latin-1"), 12, 4)]
 
 
+def _last_record(data: bytes, version: int) -> int:
+    """Where it starts. Its further lines start with spaces; version 4 has a line before it."""
+    if version == 4:
+        return data.rfind(b"\n>") + 1
+    at = len(data) - 4
+    while (at := data.rfind(b"\n", 0, max(at, 0))) >= 0 and not data[at + 1 : at + 4].strip():
+        pass
+    return at + 1
+
+
 def read_navigation(rinex: Rinex) -> tuple[list[Broadcast | Klobuchar], int]:
     """The records of the systems in use, and how many could not be read."""
-    items: list[Broadcast | Klobuchar] = []
-    skipped = 0
-    try:
-        if len(coefficients := _klobuchar(rinex)) == 8:
-            items.append(Klobuchar(tuple(coefficients)))
-    except ValueError:
-        skipped += 1
-    version, body = int(rinex.version), re.sub(rb"\n\n+", b"\n", rinex.body)
+    items: dict[Broadcast | Klobuchar, None] = {}
+    skipped, version, has_ionosphere = 0, int(rinex.version), False
     kinds = [
         ((_RECORD_V2, _RECORD_V3, _RECORD_V4)[version - 2], _ephemeris),
         ((_GLONASS_V2, _GLONASS_V3, _GLONASS_V4)[version - 2], _glonass),
     ]
-    # Version 2 has a file for each system.
-    for pattern, read in kinds if version > 2 else [kinds[rinex.kind == "G"]]:
-        for name, record in pattern.findall(body):
-            try:
-                if ephemeris := read(name, record):
-                    items.append(ephemeris)
-            except (ValueError, IndexError, OverflowError):
-                skipped += 1
-    return items, skipped
+    kinds = kinds if version > 2 else [kinds[rinex.kind == "G"]]  # it has a file for each system
+    chunks = (re.sub(rb"\n\n+", b"\n", chunk) for chunk in rinex.body())
+    pieces = whole_records(rinex.path, chunks, lambda data: _last_record(data, version))
+    for piece in itertools.chain(pieces, [b""]):
+        body = piece.replace(b"\n\n", b"\n")
+        try:
+            if not has_ionosphere and len(coefficients := _klobuchar(rinex, body)) == 8:
+                items[Klobuchar(tuple(coefficients))], has_ionosphere = None, True
+        except ValueError:
+            skipped, has_ionosphere = skipped + 1, True
+        for pattern, read in kinds:
+            for name, record in pattern.findall(body):
+                try:
+                    if ephemeris := read(name, record):
+                        items.setdefault(ephemeris)
+                except (ValueError, IndexError, OverflowError):
+                    skipped += 1
+        if len(items) > MAX_EPHEMERIDES:
+            raise InputError(
+                f"{rinex.path}: more ephemerides than the limit of 100,000; give the drive's days alone"
+            )
+    return list(items), skipped

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from drivers.errors import InputError, printable
+from drivers.files import whole_records
 from drivers.rinex.header import Rinex, parse_time
 from drivers.rinex.version2 import as_version3, observation_types
 from fusion.arrays import Array
@@ -55,9 +56,9 @@ def _number(text: Array, start: int, line_end: int) -> float:
 
 
 @kernel
-def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
-    """`layout` by system and code: band, letter, and the columns of code, phase, Doppler, C/N0."""
-    count = 0
+def _parse(text: Array, start: int, end: int, tables: tuple[Array, Array], out: Array) -> int:
+    """The layout by system and code: band, letter, and the columns of code, phase, Doppler, C/N0."""
+    count, (layout, divisors) = 0, tables
     while start + 3 < end:
         line_end = start
         while line_end < end and text[line_end] != _NEWLINE:
@@ -69,18 +70,21 @@ def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
             + (0 if text[start + 1] == _SPACE else 10 * (text[start + 1] - _ZERO))
         )
         for k in range(_MAX_CODES if system >= 0 and 0 < prn < PRN_LIMIT else 0):
-            code = layout[system, k]
+            code, by = layout[system, k], divisors[system, k]
             if code[0] < 0 or count == len(out):
                 break
             row = out[count]
-            row["code_m"] = _number(text, start + code[2], line_end)
+            row["code_m"] = _number(text, start + code[2], line_end) / by[0]
             if np.isnan(row["code_m"]):
                 continue
             row["key"] = signal_key(satellite_number(system, prn), code[0])
             row["attribute"], row["wavelength_m"] = code[1], NOMINAL_WAVELENGTH_M[row["key"]]
-            row["phase_cycles"] = _number(text, start + code[3], line_end)
-            row["doppler_hz"] = _number(text, start + code[4], line_end)
-            row["cn0_dbhz"], row["lock_s"] = _number(text, start + code[5], line_end), np.nan
+            row["phase_cycles"] = _number(text, start + code[3], line_end) / by[1]
+            row["doppler_hz"] = _number(text, start + code[4], line_end) / by[2]
+            row["cn0_dbhz"], row["lock_s"] = (
+                _number(text, start + code[5], line_end) / by[3],
+                np.nan,
+            )
             at = start + code[3] + 14
             row["flags"] = text[at] & (SLIP | HALF_CYCLE) if at < line_end else 0
             row["flags"] |= NO_CHANNEL if system == GLONASS else 0
@@ -89,14 +93,19 @@ def _parse(text: Array, start: int, end: int, layout: Array, out: Array) -> int:
     return count
 
 
-def _types(rinex: Rinex) -> dict[str, list[str]]:
-    if rinex.version < 3:
-        return observation_types(rinex)
+def _listed(rinex: Rinex) -> dict[str, list[str]]:
     types: dict[str, list[str]] = {}
     system = ""
     for line in rinex.header["SYS / # / OBS TYPES"]:
         system = line[0].strip() or system
         types.setdefault(system, []).extend(line[6:].split())
+    return types
+
+
+def _types(rinex: Rinex) -> dict[str, list[str]]:
+    if rinex.version < 3:
+        return observation_types(rinex)
+    types = _listed(rinex)
     if rinex.version < 3.03:  # these versions called B1I band 1
         types["C"] = [
             name[0] + "2" + name[2:] if name[1:2] == "1" else name for name in types.get("C", [])
@@ -134,6 +143,22 @@ def _layout(rinex: Rinex) -> Array:
     return layout
 
 
+def _divisors(rinex: Rinex, layout: Array) -> Array:
+    """For the same four columns, from `SYS / SCALE FACTOR`."""
+    divisors, system, factor = np.ones((*layout.shape[:2], 4)), "", 1.0
+    for line in rinex.header["SYS / SCALE FACTOR"]:
+        if line[0].strip():
+            system, text = line[0], line[1:6].strip()
+            if text not in ("1", "10", "100", "1000"):
+                raise InputError(f"{rinex.path}: a SYS / SCALE FACTOR is not 1, 10, 100 or 1000")
+            factor = float(text)
+        for k, name in enumerate(_listed(rinex).get(system, []) if system in SYSTEMS else []):
+            if name in line[10:].split() or not line[10:].strip():
+                at = SYSTEMS.index(system)
+                divisors[at][layout[at, :, 2:] == 3 + 16 * k] = factor
+    return divisors
+
+
 def antenna_position(rinex: Rinex) -> tuple[float, float, float] | None:
     """The header's marker plus its antenna offset."""
     try:
@@ -166,19 +191,33 @@ def equipment(rinex: Rinex) -> Equipment:
 class Observations:
     def __init__(self, rinex: Rinex) -> None:
         self._layout = _layout(rinex)
-        self._body = rinex.body if rinex.version >= 3 else as_version3(rinex)
-        self._scale = "".join(rinex.header["TIME OF FIRST OBS"])[48:51]
+        self._rinex, self._divisors = rinex, _divisors(rinex, self._layout)
+        # A file of one system is in that system's time, unless it names another.
+        own = {"C": "BDT", "R": "GLO"}.get(rinex.header["RINEX VERSION / TYPE"][0][40:41], "GPS")
+        self._scale = "".join(rinex.header["TIME OF FIRST OBS"])[48:51].strip() or own
         self._most = int((self._layout[:, :, 0] >= 0).sum(axis=1).max())
         self.skipped = 0
         self.fraction = 0.0
 
+    def _tell(self, fraction: float) -> None:
+        self.fraction = fraction
+
     def __iter__(self) -> Iterator[Epoch]:
-        body, text = self._body, np.frombuffer(self._body, np.uint8)
+        rinex, body = self._rinex, self._rinex.body(self._tell)
+        if rinex.version < 3:
+            pieces = as_version3(rinex, body)
+        else:
+            pieces = whole_records(rinex.path, body, lambda data: data.rfind(b"\n>") + 1)
+        for piece in pieces:
+            yield from self._epochs(piece)
+
+    def _epochs(self, body: bytes) -> Iterator[Epoch]:
+        text = np.frombuffer(body, np.uint8)
         first = _EPOCH_LINE.search(body)
         at = first.start() if first else len(body)
         while found := _EPOCH_LINE.match(body, at):
             at = body.find(b"\n>", found.end() - 1) + 1 or len(body)
-            self.fraction, line = at / len(body), found[1]
+            line = found[1]
             try:
                 flag, satellites = int(line[30:31]), int(line[31:34])
                 if flag > 1:  # an event, not observations
@@ -200,7 +239,7 @@ class Observations:
                     body.find(lines[satellites], found.end(), at) if len(lines) > satellites else at
                 )
                 self.skipped += end < at
-            signals = out[: _parse(text, found.end(), end, self._layout, out)]
+            signals = out[: _parse(text, found.end(), end, (self._layout, self._divisors), out)]
             if flag:  # a power failure
                 signals["flags"] |= SLIP
             yield Epoch(time_ns, signals)

@@ -1,7 +1,9 @@
 """RINEX 2 observations rewritten as version 3, so that one parser serves both."""
 
 import re
+from collections.abc import Iterator
 
+from drivers.files import whole_lines
 from drivers.rinex.header import Rinex
 
 _EPOCH = re.compile(rb" [ \d]\d( [ \d]\d){4} [ \d]\d\.\d{7}  [0-6][ \d]{2}\d")
@@ -29,8 +31,9 @@ def observation_types(rinex: Rinex) -> dict[str, list[str]]:
     return {system: [modern(system, name) for name in names] for system in "GER"}
 
 
-def as_version3(rinex: Rinex) -> bytes:
-    lines, out = iter(rinex.body.split(b"\n")), []
+def as_version3(rinex: Rinex, body: Iterator[bytes]) -> Iterator[bytes]:
+    """Epoch by epoch."""
+    lines = (line for piece in whole_lines(rinex.path, body) for line in piece.splitlines())
     rows_each = -(-len(_names(rinex)) // 5)
     for line in lines:
         if not (_EPOCH.match(line) or _EVENT.match(line)):
@@ -43,8 +46,8 @@ def as_version3(rinex: Rinex) -> bytes:
         names = line[32:68].ljust(36)
         while len(names) < 3 * count:
             names += next(lines, b"")[32:68].ljust(36)
-        out.append(b">  " + line[:32])
+        out = [b">  " + line[:32]]
         for k in range(0, 3 * count, 3):
             name = (names[k : k + 1].strip() or b"G") + names[k + 1 : k + 3]
             out.append(name + b"".join(next(lines, b"")[:80].ljust(80) for _ in range(rows_each)))
-    return b"\n".join(out) + b"\n"
+        yield b"\n".join(out) + b"\n"

@@ -7,6 +7,7 @@ from pyrtcm import RTCMMessage, RTCMMessageError, RTCMParseError, RTCMTypeError
 
 from drivers.broadcast import GLONASS_LEAD_NS
 from drivers.decoder import Content, Context, Item, ReceiverDecoder
+from drivers.faults import Problem
 from drivers.rtcm.ephemerides import EPHEMERIS_MESSAGES, decode_ephemeris, decode_glonass
 from drivers.rtcm.equipment import EQUIPMENT_MESSAGES, decode_equipment
 from drivers.rtcm.frames import FRAMING, SYNC
@@ -23,6 +24,14 @@ _MSM_PREFERRED_NS = 10 * SECOND  # a stream may repeat its epochs in legacy mess
 _cached_ephemeris = functools.lru_cache(512)(decode_ephemeris)  # streams repeat them all the time
 _cached_glonass = functools.lru_cache(128)(decode_glonass)
 _HOUR = DAY // 24
+# These lack the whole milliseconds of their ranges.
+_THIN_MESSAGES = {
+    1001,
+    1003,
+    1009,
+    1011,
+    *(10 * tens + k for tens in MSM_SYSTEMS for k in (1, 2, 3)),
+}
 
 
 @functools.lru_cache(4)
@@ -102,7 +111,16 @@ class RtcmDecoder(ReceiverDecoder):
     def _observations(self, kind: int, payload: bytes, station: int, millis: int) -> list[Item]:
         system = LEGACY_SYSTEMS.get(kind) or (kind % 10 >= 4 and MSM_SYSTEMS.get(kind // 10))
         if not system:
+            if kind in _THIN_MESSAGES:
+                self.context.damage["unread_messages"] += 1
+                if not self._time_ns:
+                    wanted = "MSM4 to MSM7, or 1004"
+                    self.context.faults.set(
+                        Problem.RANGES_UNREAD, log=f"RTCM {kind}", wanted=wanted
+                    )
             return []
+        if not self._time_ns and self.context.near_ns and self.types.keys() & _THIN_MESSAGES:
+            self.context.faults.withdraw(Problem.RANGES_UNREAD)
         if self.context.near_ns is None:
             self.context.counts["undated"] += 1
             return []

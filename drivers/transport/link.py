@@ -1,6 +1,7 @@
 """A serial port or TCP connection that opens, and reopens, by itself."""
 
 import asyncio
+import errno
 import functools
 import os
 import socket
@@ -15,7 +16,7 @@ from drivers.faults import Problem
 from drivers.transport.address import Address
 from fusion.faults import Fault, Sensor
 
-_RETRY_S, _CONNECT_S, _KEEPALIVE_S = 0.5, 5.0, 3
+_RETRY_S, _CONNECT_S, _KEEPALIVE_S, _FULL_PORT_S = 0.5, 5.0, 3, 0.01
 _READ_BYTES, MAX_BYTES_PER_S = 16_384, 2_000_000
 
 
@@ -56,6 +57,10 @@ class Link:
         self._fault = functools.partial(Fault.of, sensor, address=str(address))
         self._address, self._baud, self._deliver = address, baud, deliver
         self._transport: asyncio.Transport | None = None
+        self._unsent = b""
+        self._retry: asyncio.TimerHandle | None = None
+        # Two readers would each get a part of a sensor's bytes. Outputs may share a port.
+        self._exclusive = sensor != Sensor.OUTPUT or None
         self.problem: Fault | None = None
         self.openings = self.dropped = 0
 
@@ -65,20 +70,41 @@ class Link:
 
     def write(self, data: bytes) -> None:
         """Drops the data rather than queue it behind what the line has not yet carried."""
-        if (
-            self._transport is None
-            or not self.is_open
-            or self._backlog(self._transport) > max(2 * len(data), 512)
-        ):
+        transport = self._transport
+        if not (transport and self.is_open) or self._backlog(transport) > max(2 * len(data), 512):
             self.dropped += 1
+        elif transport.get_extra_info("serial"):
+            self._unsent += data
+            self._write_serial(transport)
         else:
-            self._transport.write(data)
+            transport.write(data)
 
-    @staticmethod
-    def _backlog(transport: asyncio.Transport) -> int:
+    def _write_serial(self, transport: asyncio.Transport) -> None:
+        """Not through pyserial, which spins while the port is full."""
+        if transport.is_closing():
+            return
+        try:
+            sent = os.write(transport.get_extra_info("serial").fileno(), self._unsent)
+        except BlockingIOError:
+            sent = 0
+        except OSError:
+            transport.abort()
+            return
+        self._unsent = self._unsent[sent:]
+        if self._retry:
+            self._retry.cancel()
+        if self._unsent:
+            loop = asyncio.get_running_loop()
+            self._retry = loop.call_later(_FULL_PORT_S, self._write_serial, transport)
+
+    def _backlog(self, transport: asyncio.Transport) -> int:
         port = transport.get_extra_info("serial")
         try:
-            return int(transport.get_write_buffer_size() + (port.out_waiting if port else 0))
+            return (
+                len(self._unsent) + int(port.out_waiting)
+                if port
+                else transport.get_write_buffer_size()
+            )
         except OSError:  # unplugged; the write will report it
             return 0
 
@@ -91,18 +117,23 @@ class Link:
                 await protocol.lost.wait()
                 self.problem = self._fault(Problem.LINK_LOST)
             except (OSError, ValueError, termios.error) as error:
-                self.problem = self._fault(Problem.CANNOT_OPEN, cause=describe(error))
+                locked = getattr(error, "errno", 0) == errno.EWOULDBLOCK
+                self.problem = (
+                    self._fault(Problem.PORT_IN_USE)
+                    if locked
+                    else self._fault(Problem.CANNOT_OPEN, cause=describe(error))
+                )
             finally:
                 if self._transport is not None and self.is_open:
                     self._transport.abort()
-                self._transport = None
+                self._transport, self._unsent = None, b""
             await asyncio.sleep(_RETRY_S)
 
     async def _open(self, protocol: _Protocol) -> asyncio.Transport:
         loop, address = asyncio.get_running_loop(), self._address
         if address.scheme == "serial":
             port, _ = await serial_asyncio_fast.create_serial_connection(
-                loop, lambda: protocol, address.path, baudrate=self._baud
+                loop, lambda: protocol, address.path, baudrate=self._baud, exclusive=self._exclusive
             )
             return port
         async with asyncio.timeout(_CONNECT_S):

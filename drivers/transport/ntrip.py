@@ -18,6 +18,7 @@ from fusion.faults import Fault, Sensor
 _GGA_S, _POLL_S, _CONNECT_S = 10.0, 0.5, 10.0
 _STEADY_S = 30.0  # of sound data, before the back-off starts again from its first step
 _MOST_RETRY_STEPS, _REFUSED_RETRY_STEPS = 30, 6
+_NOT_RTCM_BYTES = 256  # fewer may be a line of text, or a frame that was cut
 MAX_BYTES_PER_S = 200_000  # ten times the richest real stream
 
 
@@ -99,24 +100,29 @@ class NtripClient:
     async def _stream(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clock, reply = asyncio.get_running_loop().time, Reply()
         start = sound = clock()
-        gga_due, told = 0.0, False
+        gga_due, told, unread_bytes = 0.0, False, 0
         while not reply.finished:
             if clock() - sound > self._login.timeout_s:
+                if unread_bytes > _NOT_RTCM_BYTES:
+                    raise CasterError(Problem.BASE_GARBLED)
                 raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
             if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
                 if not writer.transport.get_write_buffer_size():
                     writer.write(sentence)
                 gga_due, told = clock() + _GGA_S, True
             try:
-                async with asyncio.timeout(_POLL_S):
+                async with asyncio.timeout(_POLL_S) as poll:
                     data = await reader.read(4096)
             except TimeoutError:
+                if not poll.expired():  # the socket's own, which has the same type
+                    raise
                 continue
             if not data:
                 break
             if payload := reply.feed(data):
+                unread_bytes += len(payload)
                 if self._deliver(payload):
-                    sound, self.problem = clock(), None
+                    sound, self.problem, unread_bytes = clock(), None, 0
                     self._steady = sound - start > _STEADY_S
                 await asyncio.sleep(
                     len(data) / MAX_BYTES_PER_S

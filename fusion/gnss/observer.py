@@ -21,6 +21,7 @@ from fusion.measurements import Epoch, Equipment
 from fusion.settings import Settings
 
 _LEAST_SHARED = 4  # with fewer satellites in common, the base may cost more than it gives
+_ORBITS_PATIENCE_NS = 5 * SECOND
 _LONE_WORTH, _LONE_SPARE = 3, 8  # lone signals that match one differenced, and a margin
 
 
@@ -49,7 +50,7 @@ class Observer:
         self._settings, self._rover = settings, Receiver(settings.systems)
         self.orbits, self.base = Orbits(), Base(settings)
         self.klobuchar = np.zeros(8)
-        self.tag_ns = 0
+        self.tag_ns = self._orbits_ns = 0
         self._tracked: Array = np.empty(0)
         self._channels, self._antenna = Channels(), NO_MODEL
         self._equipment = [Equipment(), Equipment(of_base=True)]
@@ -73,8 +74,21 @@ class Observer:
     def receive(self, epoch: Epoch) -> None:
         self.tag_ns = epoch.time_ns
         self._tracked = self._rover.track(epoch.time_ns, epoch.signals, self.orbits.at(self.tag_ns))
+        if self._has_orbits(epoch.signals) or not self._orbits_ns:
+            self._orbits_ns = epoch.time_ns
         self.base.catch_up(epoch.time_ns, self.orbits, self.klobuchar)
         self.base.compare(epoch.time_ns, self._tracked)
+
+    def _has_orbits(self, signals: Array) -> bool:
+        """Enough for a position, or else all but the one or two that have just risen."""
+        valid = self.orbits.at(self.tag_ns)["valid"]
+        heard = set(satellite_of(signals["key"]).tolist())
+        known = np.count_nonzero(valid[list(heard)])
+        return bool(known > _LEAST_SHARED or known + 2 >= len(heard))
+
+    @property
+    def lacks_orbits(self) -> bool:
+        return abs(self.tag_ns - self._orbits_ns) > _ORBITS_PATIENCE_NS
 
     def residuals(self, position_ecef: Array) -> Array:
         """The rover's own."""

@@ -9,13 +9,15 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files import open_input, plain_bytes
-from drivers.table import read_columns
+from drivers.output.files import output_file
+from drivers.table import Skipped, read_columns
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu
 from fusion.gpstime import SECOND, WEEK
 from fusion.solution import FIX_LIMIT_M, Solution, Status
 
 RIGHT_M = 0.15
+TRUTH_HEADER = "gps_tow,x,y,z,zone\n"
 _WEEK_S = WEEK / SECOND
 _SAME_TIME_S, _BRIDGED_S = 0.02, 0.25
 
@@ -25,26 +27,32 @@ class Reference:
     seconds_of_week: Array  # rising, and so past the week's end if the track crosses it
     position_ecef: Array
     zones: list[str] | None = None
+    skipped: Skipped | None = None  # rows of its file
 
     @classmethod
     def read(cls, path: Path) -> "Reference":
         """A CSV with gps_tow, x, y and z, or a .pos file in week, seconds and ECEF."""
         with open_input(path) as file:
             is_pos = b"x-ecef" in plain_bytes(file.read(1 << 14))
-        table = read_columns(path, (2, 3, 4, 5) if is_pos else ("gps_tow", "x", "y", "z"))
+        skipped = Skipped()
+        table = read_columns(path, (2, 3, 4, 5) if is_pos else ("gps_tow", "x", "y", "z"), skipped)
         table = table[np.isfinite(table).all(axis=1)]
         if not len(table) or not np.all(
             np.abs(np.linalg.norm(table[:, 1:], axis=1) - 6.37e6) < 1e5
         ):
             raise InputError(f"{path}: x, y and z must be ECEF metres")
         seconds, first = np.unique(np.unwrap(table[:, 0], period=_WEEK_S), return_index=True)
-        return cls(seconds, table[first, 1:])
+        return cls(seconds, table[first, 1:], skipped=skipped)
 
-    def write(self, path: Path) -> None:
+    def text(self) -> str:
         zones = self.zones or [""] * len(self.position_ecef)
         rows = zip(self.seconds_of_week, self.position_ecef, zones, strict=True)
         lines = [f"{time:.2f},{x:.4f},{y:.4f},{z:.4f},{zone}\n" for time, (x, y, z), zone in rows]
-        path.write_text("gps_tow,x,y,z,zone\n" + "".join(lines))
+        return TRUTH_HEADER + "".join(lines)
+
+    def write(self, path: Path) -> None:
+        with output_file(path) as file:
+            file.write(self.text().encode())
 
     def at(self, time_ns: int) -> Array | None:
         """The position then, if the reference has a row at that time or close on both sides."""

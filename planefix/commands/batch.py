@@ -1,13 +1,17 @@
 """`batch`: many captures into one table."""
 
+import contextlib
 import csv
 import io
 import math
 import multiprocessing
 import os
+import signal
+import sys
+import threading
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from collections.abc import Generator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,10 +24,11 @@ from daemon.files.replay import Replay, captured_config
 from drivers.capture.reader import Capture, find_captures
 from drivers.errors import InputError, printable
 from drivers.messages import words
+from drivers.output.files import output_file, refuse_clashes
 from fusion import gpstime
 from fusion.settings import Mode
 from fusion.solution import Status
-from planefix.commands.terminal import output_file, progress, refuse_clashes
+from planefix.commands.terminal import progress
 
 _STATUSES = [status for status in reversed(Status) if status != Status.NONE]
 COLUMNS = [
@@ -96,22 +101,35 @@ def summarise(order: Order) -> Row:
     }
 
 
-def _in_own_process(order: Order) -> Row:
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _in_own_process(order: Order, stopped: threading.Event) -> Row | None:
     """So that a capture that kills its process takes no other with it."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    if stopped.is_set():
+        return None
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _ignore_interrupts) as pool:
         try:
             return pool.submit(summarise, order).result()
         except Exception as error:
             return order.failed(str(error) or repr(error))
 
 
-def _locally(orders: list[Order], jobs: int | None) -> Iterator[Row]:
+def _locally(orders: list[Order], jobs: int | None) -> Generator[Row, None, None]:
+    stopped = threading.Event()
     with ThreadPoolExecutor(jobs or os.cpu_count()) as pool:
-        for future in as_completed([pool.submit(_in_own_process, order) for order in orders]):
-            yield future.result()
+        futures = [pool.submit(_in_own_process, order, stopped) for order in orders]
+        try:
+            yield from filter(None, (future.result() for future in as_completed(futures)))
+        finally:
+            stopped.set()
+            while wait(futures, 0.05).not_done:
+                for child in multiprocessing.active_children():
+                    child.kill()
 
 
-def _on_cluster(orders: list[Order], scheduler: str) -> Iterator[Row]:
+def _on_cluster(orders: list[Order], scheduler: str) -> Generator[Row, None, None]:
     try:
         import distributed
     except ImportError:
@@ -159,25 +177,36 @@ def run(
     output: Path,
     workers: Workers,
 ) -> int:
-    config = load_config(config_path).public() if config_path else None
+    given = load_config(config_path)
+    given.settings()  # refuses now what every run would
+    config = given.public() if config_path else None
     captures, rows = _gather(paths)
-    refuse_clashes(
-        [output],
-        [*(file for capture in captures for file in capture.files), *filter(None, [config_path])],
-    )
+    read = [file for capture in captures for file in capture.files]
+    read += [Path(str(row["capture"])) for row in rows]  # those that could not be opened
+    refuse_clashes([output], [*read, *given.files(), *filter(None, [config_path])])
     orders = [Order(capture, config, mode and str(mode)) for capture in captures]
-    with output_file(output) as file, progress("reprocessing") as tell:
-        for done, row in enumerate(
-            _on_cluster(orders, workers.scheduler)
-            if workers.scheduler
-            else _locally(orders, workers.local),
-            1,
-        ):
-            rows.append(row)
-            tell(done / len(orders))
+    done = (
+        _on_cluster(orders, workers.scheduler)
+        if workers.scheduler
+        else _locally(orders, workers.local)
+    )
+    interrupted, count = False, 0
+    with output_file(output) as file:
+        try:
+            with contextlib.closing(done), progress("reprocessing") as tell:
+                for row in done:
+                    rows.append(row)
+                    tell((count := count + 1) / len(orders))
+        except KeyboardInterrupt:
+            if not count:  # an earlier table is worth more than an empty one
+                raise
+            interrupted = True
         writer = csv.DictWriter(text := io.StringIO(), COLUMNS, lineterminator="\n")
         writer.writeheader()
         for row in sorted(rows, key=lambda row: str(row["capture"])):
             writer.writerow({name: _cell(value) for name, value in row.items()})
         file.write(text.getvalue().encode())
+    if interrupted:
+        print(f"interrupted: the table has {count} of {len(orders)} runs", file=sys.stderr)
+        return 128 + signal.SIGINT
     return 0 if all("epochs" in row for row in rows) else 1

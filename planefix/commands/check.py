@@ -8,10 +8,12 @@ from pathlib import Path
 import yaml
 
 from daemon.config import Config
-from daemon.config_file import caster_password, load_config
+from daemon.config_file import load_config
 from daemon.files.replay import captured_config, input_events
 from daemon.live.sources import Sources
 from daemon.live.warmup import warm_up_outputs
+from daemon.pipeline.frontend import Frontend
+from daemon.pipeline.publisher import Publisher
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError, printable
 from drivers.faults import Problem
@@ -48,17 +50,24 @@ async def _listen(config: Config, evidence: Evidence, seconds: float) -> None:
                 evidence.mounts = await asyncio.wait_for(caster.fetch_mounts(), _TABLE_S)
 
 
+def _refuse_as_run_would(config: Config) -> None:
+    """By making what it makes, which opens no port."""
+    if config.geoid_file:
+        Geoid(config.geoid_file)
+    Publisher(config, [(output, lambda _: None) for output in config.outputs])
+    Sources(config, Frontend(config), lambda _: None)
+
+
 def run(config_path: Path | None, capture_path: Path | None, seconds: float, offline: bool) -> int:
     capture = open_capture(capture_path) if capture_path else None
     if not (config_path or capture):
         raise InputError("give --config FILE, or a capture")
     config = captured_config(capture) if capture and not config_path else load_config(config_path)
-    if config_path and config.geoid_file:
-        Geoid(config.geoid_file)
-    config.antennas()
+    if config_path:
+        _refuse_as_run_would(config)
+    elif not (offline or (config.gnss.antex_file and config.gnss.antex_file.exists())):
+        config = config.without_antennas()
     if offline:
-        if config_path and config.base and config.base.password_file:
-            caster_password(config.base)
         print(yaml.safe_dump(config.public(), sort_keys=False, default_flow_style=None), end="")
         return 0
     evidence = Evidence(config)

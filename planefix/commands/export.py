@@ -1,6 +1,7 @@
 """`export`: a capture's bytes as the files that other tools read."""
 
 import contextlib
+import os
 import sys
 from pathlib import Path
 from typing import IO
@@ -13,8 +14,9 @@ from drivers.capture.events import Event, Topic, datagrams
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError
 from drivers.lidar.pcap import PcapWriter
+from drivers.output.files import output_file, output_folder
 from fusion.gpstime import SECOND, LeapSeconds
-from planefix.commands.terminal import output_file, progress
+from planefix.commands.terminal import progress
 
 _NAMES = {
     Topic.ROVER: "rover.gps",
@@ -54,12 +56,16 @@ class _Packets:
 
 def run(path: Path, folder: Path) -> None:
     capture = open_capture(path)
-    if taken := [name for name in (*_NAMES.values(), _CONFIG_NAME) if (folder / name).exists()]:
+    if taken := [
+        name for name in (*_NAMES.values(), _CONFIG_NAME) if os.path.lexists(folder / name)
+    ]:
         raise InputError(f"{folder / taken[0]}: exists already; export into another folder")
-    folder.mkdir(parents=True, exist_ok=True)
+    config = captured_config(capture)
     files: dict[Topic, IO[bytes]] = {}
-    pcap, started, frontend = None, False, Frontend(config := captured_config(capture))
-    with contextlib.ExitStack() as stack, progress("exporting") as tell:
+    pcap, started, frontend = None, False, Frontend(config.without_antennas())
+    with output_folder(folder), contextlib.ExitStack() as stack, progress("exporting") as tell:
+        text = yaml.safe_dump(config.public(), sort_keys=False)
+        stack.enter_context(output_file(folder / _CONFIG_NAME)).write(text.encode())
         for topic, arrival_ns, data in capture.events():
             started = started or topic not in _CONTEXT
             topic = topic if started else _CONTEXT[topic]
@@ -77,7 +83,6 @@ def run(path: Path, folder: Path) -> None:
                 tell(capture.fraction)
         if pcap:
             pcap.flush()
-    (folder / _CONFIG_NAME).write_text(yaml.safe_dump(config.public(), sort_keys=False))
     damage = (
         "; the capture is cut or damaged, and all that is readable was written"
         if capture.damage

@@ -1,7 +1,6 @@
 """`solve` and `replay`: recorded data in, output files out."""
 
 import contextlib
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,10 +21,11 @@ from drivers.capture.reader import open_capture
 from drivers.errors import InputError
 from drivers.faults import Notice
 from drivers.output import tables, tracks
+from drivers.output.files import output_file, refuse_clashes
 from fusion.faults import Fault, Reason, Sensor
 from fusion.settings import Mode
 from fusion.solution import Solution
-from planefix.commands.terminal import output_file, progress, refuse_clashes
+from planefix.commands.terminal import progress
 
 __all__ = ["Given", "Inputs", "Task", "from_capture", "from_files", "output_paths", "write"]
 log = structlog.get_logger()
@@ -55,12 +55,12 @@ def files_config(
 ) -> Config:
     config = load_config(config_path).with_mode(Mode(mode) if mode else None)
     base_ecef = base_ecef or config.gnss.base_ecef
-    if base_ecef and not 6.34e6 < math.hypot(*base_ecef) < 6.39e6:
-        raise InputError("the base position is not on the Earth's surface; give ECEF metres")
     gnss = config.gnss.model_copy(
         update={"base_ecef": base_ecef, "date": date.date() if date else config.gnss.date}
     )
-    return config.model_copy(update={"gnss": gnss})
+    config = config.model_copy(update={"gnss": gnss})
+    config.settings()  # refuses a bad base position or antenna before any file is read
+    return config
 
 
 def from_files(
@@ -72,24 +72,28 @@ def from_files(
 ) -> Task:
     set_up_logging()
     config = files_config(config_path, mode, base_ecef, date)
-    files = [*inputs.files(), config_path]
+    files = [*inputs.files(), config_path, *config.files()]
     return Task(inputs.rover.name, config, Recording(inputs, config), list(filter(None, files)))
 
 
-def from_capture(path: Path, config_path: Path | None, mode: str | None) -> Task:
+def from_capture(
+    path: Path, config_path: Path | None, mode: str | None, newest: bool = False
+) -> Task:
     set_up_logging()
-    capture = open_capture(path)
+    capture = open_capture(path, newest)
+    if capture.chosen_from > 1:
+        log.info(f"taking the newest of {capture.chosen_from} runs", run=capture.name)
     config = load_config(config_path) if config_path else captured_config(capture)
     if not config_path and config.geoid_file and not config.geoid_file.exists():
         config = config.model_copy(update={"geoid_file": None})
     if not config_path and config.gnss.antex_file and not config.gnss.antex_file.exists():
         log_fault(Fault.of(Sensor.HOST, Notice.ANTEX_MISSING, file=str(config.gnss.antex_file)))
-        unset = dict.fromkeys(["antex_file", "base_antenna", "rover_antenna"])
-        config = config.model_copy(update={"gnss": config.gnss.model_copy(update=unset)})
+        config = config.without_antennas()
     replay = Replay(
         capture, config := config.with_mode(Mode(mode) if mode else None), not (config_path or mode)
     )
-    return Task(capture.name, config, replay, [*capture.files, *filter(None, [config_path])])
+    files = [*capture.files, config_path, *config.files()]
+    return Task(capture.name, config, replay, list(filter(None, files)))
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ class Given:
     def task(self, config_path: Path | None, mode: str | None) -> Task:
         others = self.rover, self.base, self.nav, self.imu, self.lidar, self.base_ecef, self.date
         if self.capture and not any(others):
-            return from_capture(self.capture, config_path, mode)
+            return from_capture(self.capture, config_path, mode, newest=True)
         return from_files(self.inputs(), config_path, mode, self.base_ecef, self.date)
 
     def inputs(self) -> Inputs:

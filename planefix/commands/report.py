@@ -13,13 +13,14 @@ from daemon.pipeline.jobs import Result
 from daemon.status.views import Viewer
 from daemon.status.web.server import page
 from drivers.errors import InputError
+from drivers.faults import Notice
 from drivers.messages import words
+from drivers.output.files import output_file, refuse_clashes
 from fusion import gpstime
-from fusion.faults import Fault
+from fusion.faults import Fault, Sensor
 from fusion.solution import Diagnostics, Solution
 from planefix.analysis.score import Reference, Score, score
 from planefix.commands import process
-from planefix.commands.terminal import output_file, refuse_clashes
 
 MAX_POINTS = 4000  # a longer run is thinned; its tables still count every epoch
 
@@ -109,14 +110,30 @@ class _Story:
         }
 
 
+def _default_target() -> Path:
+    """Nobody named it, so it may replace only an earlier report."""
+    target = Path("report.html")
+    if target.is_file():
+        with target.open("rb") as file:
+            if b"<title>planefix report" not in file.read(4096):
+                raise InputError(
+                    f"{target}: exists and is not a planefix report; name the file with --output"
+                )
+    return target
+
+
 def run(
     task: process.Task, reference_path: Path | None, paths: process.Paths, quiet: bool = False
 ) -> None:
-    target = paths["html"] or Path("-")
+    target = paths["html"] or _default_target()
+    paths = paths | {"html": target}
     refuse_clashes(
         [path for path in paths.values() if path], [*task.files, *filter(None, [reference_path])]
     )
-    story = _Story(Reference.read(reference_path) if reference_path else None)
+    story = _Story(reference := Reference.read(reference_path) if reference_path else None)
+    if reference and (rows := reference.skipped) and rows.count:
+        figures = {"file": str(reference_path), "count": rows.count, "first": rows.first}
+        task.source.note([Fault.of(Sensor.HOST, Notice.ROWS_SKIPPED, **figures)])
     with output_file(target) as file:
         for result in process.results(task, paths, detailed=True):
             story.add(result)

@@ -17,11 +17,15 @@ def run(config_path: Path, capture_folder: Path | None, fuse: bool) -> None:
         from daemon.config_file import load_config
         from daemon.live.service import Service
         from daemon.logs import set_up_logging
+        from drivers.output.files import refuse_clashes
 
         set_up_logging(with_time=True)
         config = load_config(config_path)
         if not (config.rover or (not fuse and (config.base or config.lidar))):
             raise InputError(f"{config_path}: has no rover section, so there is nothing to read")
+        files = [Path(o.to.path) for o in config.outputs if o.to.scheme == "file"]
+        for path in files:  # they are appended to, so several may share one
+            refuse_clashes([path], [config_path, *config.files()])
         service = Service(config, capture_folder, worker)
     except BaseException:
         if worker:

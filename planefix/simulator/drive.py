@@ -1,5 +1,6 @@
 """One simulated drive: each sensor's bytes with the time they are sent, and the truth."""
 
+import contextlib
 import heapq
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from drivers.capture.events import Topic
 from drivers.lidar.pcap import PcapWriter
 from drivers.lidar.rs16 import DIFOP_MAGIC
 from drivers.lidar.rs16_points import NOMINAL_DEG
+from drivers.output.files import output_file, output_folder
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gpstime import DAY, SECOND, LeapSeconds
@@ -27,6 +29,9 @@ from planefix.simulator.town import NO_HIT_M, Town
 _RANGE_LATENCY_S, _BASE_LATENCY_S = 0.05, 0.4
 _BASE_SIGMAS_M = (0.15, 0.0015)
 _ROUGHNESS = {"open": 0.0, "tunnel": 0.0}  # elsewhere 1
+
+FILES = "rover.gps", "base.rtcm3", "truth.csv", "planefix.yaml", "lidar.pcap"
+SIMULATED = "# Written by planefix simulate\n"
 
 
 class Sent(NamedTuple):
@@ -151,25 +156,24 @@ class Drive:
         with_lidar: bool = True,
         progress: Callable[[float], None] = lambda _: None,
     ) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "rover.gps").write_bytes(
-            self.greeting + b"".join(sent.data for sent in self.rover)
-        )
-        (folder / "base.rtcm3").write_bytes(b"".join(sent.data for sent in self.base))
-        self.reference().write(folder / "truth.csv")
         config = self.scenario.config().model_dump(mode="json", exclude_defaults=True)
-        (folder / "planefix.yaml").write_text(
-            yaml.safe_dump({"version": 1} | config, sort_keys=False)
+        text = SIMULATED + yaml.safe_dump({"version": 1} | config, sort_keys=False)
+        contents = (
+            self.greeting + b"".join(sent.data for sent in self.rover),
+            b"".join(sent.data for sent in self.base),
+            self.reference().text().encode(),
+            text.encode(),
         )
-        if with_lidar:
-            with (folder / "lidar.pcap").open("wb") as file:
-                writer = PcapWriter(file)
+        with output_folder(folder), contextlib.ExitStack() as stack:
+            files = [
+                stack.enter_context(output_file(folder / name)) for name in FILES[: 4 + with_lidar]
+            ]
+            for file, content in zip(files, contents, strict=False):
+                file.write(content)
+            if with_lidar:
+                writer = PcapWriter(files[-1])
                 for second, _, data in self.lidar():
                     port = 7788 if data.startswith(DIFOP_MAGIC) else 6699
-                    writer.write(
-                        self.leap.to_unix_ns(self.time_ns(second)) / SECOND,
-                        b"\x7f\0\0\x01",
-                        port,
-                        data,
-                    )
+                    unix_s = self.leap.to_unix_ns(self.time_ns(second)) / SECOND
+                    writer.write(unix_s, b"\x7f\0\0\x01", port, data)
                     progress(second / self.motion.seconds)

@@ -15,7 +15,7 @@ from drivers.errors import InputError
 from drivers.files import read_bytes
 from drivers.geoid import Geoid
 from drivers.gnss_stream import GnssStream
-from drivers.imu_csv import Layout, read_imu_csv
+from drivers.imu_csv import ImuTable, Layout
 from drivers.reports import ReceiverPosition
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
@@ -142,11 +142,10 @@ def test_tables_as_they_are_saved(content, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (TABLE.replace("0.125", "n/a"), "line 3: not a number"),
+        ("time,ax,ay\n1,n/a,2\n", "line 2: not a number"),
         (TABLE.replace(".", ","), "line 2: more values than columns"),
-        (TABLE.replace("-1.5,2", "1"), "line 2: too few columns"),
+        ("time,ax,ay\n1,2\n3,4\n", "line 2: too few columns"),
         (TABLE.replace("time", "times"), "no column named time .* is it times"),
-        (TABLE.replace("116400.5", "#VALUE!"), "line 3: not a number"),
         ("time,ax,ay\n", "no rows"),
     ],
 )
@@ -176,16 +175,15 @@ def test_imu_units_and_time_scales(units, scale, row, tmp_path):
     (tmp_path / "imu").write_text(
         "".join("{!r},0,0,{!r},0,0,{!r}\n".format(*row(k / 100)) for k in range(6))
     )
-    batch = read_imu_csv(tmp_path / "imu", Layout(range(1, 8), units, scale), 2300 * WEEK)
+    (batch,) = ImuTable(tmp_path / "imu", Layout(range(1, 8), units, scale)).batches(2300 * WEEK)
     np.testing.assert_allclose(
         batch.time_ns - 2300 * WEEK, np.arange(-2, 4) * SECOND / 100, atol=1000
     )
     np.testing.assert_allclose(batch.motion, [[0, 0, 9.80665, 0, 0, 0.1]] * 6, rtol=1e-4)
     with pytest.raises(InputError, match="not 1 g"):
-        read_imu_csv(
+        ImuTable(
             tmp_path / "imu",
             Layout(range(1, 8), (units[0], "g" if units[1] != "g" else "m/s2", units[2]), scale),
-            0,
         )
 
 

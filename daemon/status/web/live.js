@@ -1,11 +1,12 @@
-const track = panel("Track"), sky = panel("Sky"), planes = panel("Planes from above");
-const bound = panel("Error bound, m", true);
 const solution = panel("Solution"), sensors = panel("Sensors"), problems = panel("Problems");
+const bound = panel("Error bound, m", true);
+const track = panel("Track"), sky = panel("Sky"), planes = panel("Planes from above");
 
 async function refresh() {
   try {
     const view = await (await fetch("view.json")).json(), here = view.track.at(-1);
     headline(view.line, view.status);
+    document.querySelector("main").className = "";
     drawTrack(track, view.track, here);
     drawSky(sky, view.sky);
     drawPlanes(planes, view.walls, here);
@@ -21,6 +22,7 @@ async function refresh() {
     table(problems, ["Source", "Problem"], Object.entries(view.problems));
   } catch {
     headline("The daemon does not answer; what is shown is old", "none");
+    document.querySelector("main").className = "stale";
   }
   setTimeout(refresh, 1000);
 }

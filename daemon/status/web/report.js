@@ -23,4 +23,5 @@ if (points.length) {
   Object.assign(slider, {type: "range", max: points.length - 1, ariaLabel: "Time", oninput: show});
   slider.value = Math.floor(points.length * 0.75);
   show();
+  addEventListener("resize", show);
 }

@@ -69,8 +69,8 @@ function drawTrack(box, track, here) {
   const [cx, cy] = at(here.east, here.north);
   shape(svg, "circle", {cx, cy, r: 7, fill: "none", stroke: "#1c2430", "stroke-width": 2});
   Object.keys(COLOURS).slice(0, 5).forEach((status, i) => {
-    shape(svg, "circle", {cx: [6, 62, 150, 204, 266][i], cy: 8, r: 4, fill: COLOURS[status]});
-    shape(svg, "text", {x: [13, 69, 157, 211, 273][i], y: 12}, status);
+    shape(svg, "circle", {cx: [6, 60, 150, 204, 268][i], cy: 8, r: 4, fill: COLOURS[status]});
+    shape(svg, "text", {x: [13, 67, 157, 211, 275][i], y: 12}, status);
   });
 }
 
@@ -79,12 +79,26 @@ function drawSky(box, sky) {
   for (const r of [53, 107, 160]) shape(svg, "circle", {cx: 180, cy: 180, r, fill: "none", stroke: "#d5dbe5"});
   shape(svg, "text", {x: 176, y: 14}, "N");
   shape(svg, "text", {x: 0, y: 356}, "green: used; grey: rejected");
-  for (const [name, [azimuth, elevation, used]] of Object.entries(sky)) {
+  const dots = Object.entries(sky).map(([name, [azimuth, elevation, used]]) => {
     const r = 160 * (90 - elevation) / 90, angle = azimuth * Math.PI / 180;
-    const cx = 180 + r * Math.sin(angle), cy = 180 - r * Math.cos(angle);
+    return {name, used, cx: 180 + r * Math.sin(angle), cy: 180 - r * Math.cos(angle)};
+  });
+  if (!dots.length) shape(svg, "text", {x: 180, y: 184, "text-anchor": "middle"}, "no satellites");
+  const taken = [[180, 9, 6, 7], [85, 352, 85, 7], ...dots.map(({cx, cy}) => [cx, cy, 5, 5])];
+  for (const {name, used, cx, cy} of dots) {
     shape(svg, "circle", {cx, cy, r: 5, fill: used ? COLOURS.fixed : "#aab"});
-    shape(svg, "text", {x: cx + 7, y: cy + 4}, name);
+    const place = freePlace(cx, cy, taken);
+    if (!place) continue;
+    taken.push(place);
+    shape(svg, "text", {x: place[0], y: place[1] + 4, "text-anchor": "middle"}, name);
   }
+}
+
+// For a label beside a dot: a box, as its centre and half its size, that touches none of `taken`.
+function freePlace(cx, cy, taken) {
+  const beside = [[20, 0], [-20, 0], [0, -13], [0, 13], [17, -13], [-17, -13], [17, 13], [-17, 13], [0, -26], [0, 26]];
+  return beside.map(([dx, dy]) => [cx + dx, cy + dy, 14, 7.5]).find(([x, y, w, h]) =>
+    x > w && x < 360 - w && taken.every(([a, b, c, d]) => Math.abs(x - a) >= w + c || Math.abs(y - b) >= h + d));
 }
 
 function drawPlanes(box, walls, here) {
@@ -99,20 +113,22 @@ function drawPlanes(box, walls, here) {
 
 // `series` maps a field of the track to its colour; null colours it by status.
 function drawSeries(box, track, series, logarithmic, here) {
-  const svg = canvas(box, 1180, 150), names = Object.keys(series);
+  // Drawn at its true width, so that its text is the same size on a phone.
+  const width = Math.max(box.clientWidth, 240), right = width - 22, ticks = width < 500 ? 3 : 5;
+  const svg = canvas(box, width, 150), names = Object.keys(series);
   const values = names.flatMap(name => track.map(p => p[name])).filter(v => v !== null && v !== undefined);
   if (!values.length) return;
   const lift = logarithmic ? v => Math.log10(Math.max(v, 0.001)) : v => v;
   let [low, high] = span(values.map(lift));
   [low, high] = logarithmic ? [Math.floor(low), Math.floor(high) + 1] : [0, 10 * Math.floor(high / 10 + 1)];
   const start = track[0].time, seconds = Math.max(track.at(-1).time - start, 1);
-  const x = time => 50 + 1110 * (time - start) / seconds, y = v => 128 - 110 * (v - low) / (high - low);
+  const x = time => 44 + (right - 44) * (time - start) / seconds, y = v => 128 - 110 * (v - low) / (high - low);
   for (let v = low; v <= high; v += logarithmic ? 1 : high / 2) {
-    shape(svg, "path", {d: `M50 ${y(v)}H1160`, stroke: "#e6eaf0"});
-    shape(svg, "text", {x: 44, y: y(v) + 4, "text-anchor": "end"}, logarithmic ? +(10 ** v).toPrecision(1) : v);
+    shape(svg, "path", {d: `M44 ${y(v)}H${right}`, stroke: "#e6eaf0"});
+    shape(svg, "text", {x: 38, y: y(v) + 4, "text-anchor": "end"}, logarithmic ? +(10 ** v).toPrecision(1) : v);
   }
-  for (let k = 0; k <= 5; k++)
-    shape(svg, "text", {x: x(start + k * seconds / 5), y: 146, "text-anchor": "middle"}, `${Math.round(k * seconds / 5)} s`);
+  for (let k = 0; k <= ticks; k++)
+    shape(svg, "text", {x: x(start + k * seconds / ticks), y: 146, "text-anchor": "middle"}, `${Math.round(k * seconds / ticks)} s`);
   names.forEach((name, i) => {
     const strokes = {};
     for (const p of track)
@@ -121,8 +137,8 @@ function drawSeries(box, track, series, logarithmic, here) {
         strokes[colour] = (strokes[colour] ?? "") + `M${x(p.time).toFixed(1)} ${y(lift(p[name])).toFixed(1)}h0`;
       }
     for (const [stroke, d] of Object.entries(strokes))
-      shape(svg, "path", {d, stroke, "stroke-width": 4, "stroke-linecap": "round"});
-    shape(svg, "text", {x: 54 + 150 * i, y: 11, style: `fill:${series[name] ?? "#4a5668"}`},
+      shape(svg, "path", {d, stroke, "stroke-width": width < 500 ? 3 : 4, "stroke-linecap": "round"});
+    shape(svg, "text", {x: 44 + 135 * i, y: 11, style: `fill:${series[name] ?? "#4a5668"}`},
           `\u25cf ${name}${series[name] ? "" : ", by status"}`);
   });
   if (here) shape(svg, "path", {d: `M${x(here.time)} 16V130`, stroke: "#1c2430"});
