@@ -18,7 +18,7 @@ from fusion.gpstime import SECOND
 
 SIZES_GB = (0.2, 4.0)
 _POINTS, _SAMPLES_A_CLOUD, _START_NS = 60_000, 40, 1_700_000_000 * SECOND
-_PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
+PRINT_PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 _OURS = """
 import sys, pathlib
 from drivers.bag import bag, clouds, imu
@@ -78,7 +78,7 @@ def _peaks_mb(container: str, gigabytes: float) -> str:
     with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
         _write(path := Path(folder, "a.bag" if container == "ROS 1" else "a"), container, gigabytes)
         ours, theirs = (
-            int(subprocess.check_output([sys.executable, "-c", code + _PEAK, path])) / 1024
+            int(subprocess.check_output([sys.executable, "-c", code + PRINT_PEAK, path])) / 1024
             for code in (_OURS, _THEIRS)
         )
     return f"{ours:.0f} ({theirs:.0f})"
