@@ -24,6 +24,11 @@ if ! { recent "$root/opt/planefix/bin/python" && "$root/opt/planefix/bin/python"
     # --copies, because the unit cannot follow a link into a home folder.
     "${PYTHON:-python3}" -m venv --clear --copies "$root/opt/planefix"
 fi
+if [ "$(uname -m)" != x86_64 ] && ! command -v cc >/dev/null &&
+    ! "$root/opt/planefix/bin/python" -c 'import hatanaka' 2>/dev/null; then
+    echo "install.sh: on this processor one dependency, hatanaka, needs a C compiler: install gcc" >&2
+    exit 2
+fi
 pins=$(dirname "$here")/constraints.txt
 [ -f "$pins" ] || pins=/dev/null
 "$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" "$source" pymavlink

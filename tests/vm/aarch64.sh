@@ -9,8 +9,12 @@ mkdir -p "$work"
 
 [ -x "$work/root/usr/bin/python3.11" ] ||
     mmdebstrap --variant=extract --arch=arm64 --include=python3.11,libstdc++6 bookworm "$work/root"
+# hatanaka has no wheel for it, and plain RINEX does without.
+.venv/bin/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' |
+    grep -v ^hatanaka >"$work/requirements"
 .venv/bin/pip install --quiet --upgrade --target "$work/site" --constraint constraints.txt --only-binary=:all: \
-    --python-version 3.11 --platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64 .
+    --python-version 3.11 --platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64 -r "$work/requirements"
+cp -r fusion drivers daemon planefix "$work/site"
 
 inputs=(solve --rover "$data/SEPT265G.21O" --base "$data/3034265G.21O" --nav "$data/SEPT2650.21P"
     --base-ecef -3959400.631 3385704.533 3667523.111)

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds a small Debian, and boots it with no network device to run guest.sh. As root, with KVM and
+# Builds a small Debian, and boots it with no network device to run guest.sh. As root, with
 # Debian's mmdebstrap, qemu-system-x86 and e2fsprogs. The image is kept in $PLANEFIX_SCRATCH.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
@@ -21,6 +21,18 @@ for release in old new; do
         "$root/srv/$release" pymavlink hatchling
 done
 rm "$root/srv/wheels/"planefix-*
+
+# The processor is emulated, on which compiling would outlast the unit's patience. So both releases'
+# kernels are compiled here, for any x86-64. That leaves the first release installed.
+rm -rf "$root/var/cache/planefix" "$root/srv/kernels"
+inside() { chroot "$root" env -i PATH=/usr/bin:/usr/sbin PIP_NO_INDEX=1 PIP_FIND_LINKS=/srv/wheels NUMBA_CPU_NAME=generic "$@"; }
+for pair in new:/srv/kernels old:/var/cache/planefix; do
+    inside ROOT=/. "/srv/${pair%:*}/systemd/install.sh" >/dev/null
+    inside NUMBA_CACHE_DIR="${pair#*:}" /opt/planefix/bin/python -c \
+        'from daemon.live.warmup import *; warm_up_fusion(); warm_up_outputs()'
+done
+mkdir -p "$root/etc/systemd/system/planefix.service.d"
+printf '[Service]\nEnvironment=NUMBA_CPU_NAME=generic\n' >"$root/etc/systemd/system/planefix.service.d/generic.conf"
 cat >"$root/etc/systemd/system/trial.service" <<UNIT
 [Unit]
 SuccessAction=poweroff
@@ -35,7 +47,7 @@ mke2fs -q -t ext4 -d "$root" "$work/disk" 6G
 
 # The simulator writes to a console, which a cable joins to a USB adapter that is plugged in later.
 quiet="quiet systemd.show_status=0 systemd.mask=serial-getty@ttyS0.service systemd.mask=serial-getty@hvc0.service"
-timeout 1500 qemu-system-x86_64 -accel kvm -cpu host -smp 2 -m 3G -nic none -display none -no-reboot \
+timeout 2400 qemu-system-x86_64 -cpu Nehalem -smp 2 -m 3G -nic none -display none -no-reboot \
     -kernel "$root"/boot/vmlinuz-* -initrd "$root"/boot/initrd.img-* \
     -append "root=/dev/vda rw console=ttyS0 systemd.wants=trial.service $quiet" \
     -drive "file=$work/disk,format=raw,if=virtio" -serial stdio -monitor "unix:$work/monitor,server,nowait" \

@@ -21,7 +21,7 @@ def degrees(field):
     return float(field) // 100 + float(field) % 100 / 60
 
 
-drive = Drive(Scenario.model_validate({"route": [{"length_m": 200}]}))
+drive = Drive(Scenario.model_validate({"route": [{"length_m": 300}], "rover_rate_hz": 1}))
 timeline = list(drive.timeline(False))
 rig = Rig(Path(tempfile.mkdtemp()), drive.greeting)
 rig.serial.unplug()
@@ -56,5 +56,5 @@ for row in fixes:
     latitude, longitude = (math.radians(degrees(row[k])) for k in (2, 4))
     errors_m.append(math.dist(true, ecef(latitude, longitude, float(row[9]) + float(row[11]))))
 print(f"{len(fixes)} fixes, the worst {max(errors_m, default=math.nan):.3f} m out")
-assert len(fixes) > 100
+assert len(fixes) > 50
 assert max(errors_m) < 0.15

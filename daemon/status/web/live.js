@@ -19,7 +19,7 @@ async function refresh() {
       ["Integers held or fixed", view.integers], ["Success rate", view.success_rate], ["Resets", view.resets]]);
     table(sensors, ["Sensor", "Rate, Hz", "Age, s"],
           Object.entries(view.sensors).map(([name, s]) => [name, s.rate_hz, s.age_s ?? "never heard"]));
-    table(problems, ["Source", "Problem"], Object.entries(view.problems));
+    table(problems, [""], Object.entries(view.problems).map(pair => [pair.join(": ")]));
   } catch {
     headline("The daemon does not answer; what is shown is old", "none");
     document.querySelector("main").className = "stale";
