@@ -24,12 +24,13 @@ rm "$root/srv/wheels/"planefix-*
 
 # The processor is emulated, on which compiling would outlast the unit's patience. So both releases'
 # kernels are compiled here, for any x86-64. That leaves the first release installed.
-rm -rf "$root/var/cache/planefix" "$root/srv/kernels"
+rm -rf "$root/var/cache/planefix"
 inside() { chroot "$root" env -i PATH=/usr/bin:/usr/sbin PIP_NO_INDEX=1 PIP_FIND_LINKS=/srv/wheels NUMBA_CPU_NAME=generic "$@"; }
 for pair in new:/srv/kernels old:/var/cache/planefix; do
     inside ROOT=/. "/srv/${pair%:*}/systemd/install.sh" >/dev/null
     inside NUMBA_CACHE_DIR="${pair#*:}" /opt/planefix/bin/python -c \
-        'from daemon.live.warmup import *; warm_up_fusion(); warm_up_outputs()'
+        'import pkgutil; where = "daemon.live" if pkgutil.find_loader("daemon.live") else "daemon"
+warming = pkgutil.resolve_name(f"{where}.warmup"); warming.warm_up_fusion(); warming.warm_up_outputs()'
 done
 mkdir -p "$root/etc/systemd/system/planefix.service.d"
 printf '[Service]\nEnvironment=NUMBA_CPU_NAME=generic\n' >"$root/etc/systemd/system/planefix.service.d/generic.conf"
