@@ -20,12 +20,15 @@ from pydantic import (
 )
 
 from drivers.antex import read_antex
+from drivers.capture.events import Topic
 from drivers.decoder import Options
 from drivers.errors import InputError, printable
 from drivers.imu_grades import DEFAULT_GRADE, IMU_GRADES
 from drivers.output.nmea import DEFAULT_SENTENCES, SENTENCES, NmeaOptions
 from drivers.registry import LIDARS
+from drivers.table import Layout
 from drivers.transport.address import Address, parse_address
+from drivers.wheels.can import Choice
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.frames import from_rpy
@@ -37,6 +40,19 @@ CONFIG_VERSION = 1
 
 def _address(*schemes: str) -> PlainValidator:
     return PlainValidator(lambda text: parse_address(str(text), schemes))
+
+
+def _imu_source(value: Any) -> Address:
+    if (name := str(value).strip().lower()) in ("rover", "lidar"):
+        return Address(name)
+    try:
+        return parse_address(str(value), ("serial", "tcp", "udp"))
+    except ValueError as error:
+        raise ValueError(str(error).replace("one of", "one of rover, lidar,")) from None
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
 
 
 def _three(value: Any) -> Any:
@@ -62,6 +78,8 @@ Column = Annotated[Annotated[int, Field(ge=1)] | str, BeforeValidator(_column)]
 Columns = Annotated[tuple[Column, Column, Column], BeforeValidator(_three)]
 Link = Annotated[Address, _address("serial", "tcp"), _AS_TEXT]
 BaseLink = Annotated[Address, _address("ntrip", "ntrips", "tcp", "serial"), _AS_TEXT]
+ImuSource = Annotated[Address, PlainValidator(_imu_source), _AS_TEXT]
+Clock = Annotated[Literal["auto", "sensor", "arrival"], _LOWER]
 Destination = Annotated[Address, _address("serial", "udp", "tcp-listen", "file"), _AS_TEXT]
 
 
@@ -111,14 +129,21 @@ class Mounting(Section):
     rear_axle_grips: bool = key(True, "False for a vehicle that skids or steers its rear wheels")
 
 
-class ImuCsv(Section):
+class Table(Section):
     time: Column = key("time", "Column of the time, by name or by number from 1")
-    accel: Columns = key(("ax", "ay", "az"), "Columns of the specific force")
-    gyro: Columns = key(("gx", "gy", "gz"), "Columns of the angular rate")
     time_scale: Annotated[Literal["gps_tow", "gps", "unix"], _LOWER] = key(
         "gps_tow", "Counted from the GPS week's start, from 1980, or in UTC from 1970"
     )
     time_unit: Annotated[Literal["s", "ms", "us", "ns"], _LOWER] = key("s", "Unit of the time")
+
+
+class WheelCsv(Table):
+    speed: Column = key("speed", "Column of the speed")
+
+
+class ImuCsv(Table):
+    accel: Columns = key(("ax", "ay", "az"), "Columns of the specific force")
+    gyro: Columns = key(("gx", "gy", "gz"), "Columns of the angular rate")
     time_offset_s: float = key(0, "Added to every time")
     accel_unit: Annotated[Literal["m/s2", "g", "m/s"], _LOWER] = key("m/s2", "m/s is an increment")
     gyro_unit: Annotated[Literal["rad/s", "deg/s", "rad", "deg"], _LOWER] = key(
@@ -127,6 +152,13 @@ class ImuCsv(Section):
 
 
 class Imu(Section):
+    source: ImuSource = key(
+        "rover", "`rover`, `lidar`, or lines of text from a device, tcp:// or udp://"
+    )
+    baud: Baud = key(115_200, "Of a serial device")
+    clock: Clock = key(
+        "auto", "For lines of text, as `lidar.clock`; lines with no time go by arrival"
+    )
     grade: Annotated[Literal["span-cpt", "tactical", "consumer"], _LOWER] = key(
         DEFAULT_GRADE, "Supplies each of the following figures that is not set"
     )
@@ -145,6 +177,15 @@ class Imu(Section):
     topic: str | None = key(None, "Of a bag that has several Imu topics")
     time_offset_s: Offset = key(0, "Added to the time of every sample")
     csv: ImuCsv = ImuCsv()
+
+    def layout(self) -> Layout:
+        csv = self.csv
+        return Layout(
+            columns=(csv.time, *csv.accel, *csv.gyro),
+            units=(csv.time_unit, csv.accel_unit, csv.gyro_unit),
+            time_scale=csv.time_scale,
+            time_offset_s=csv.time_offset_s + self.time_offset_s,
+        )
 
     def noise(self) -> ImuNoise:
         given = {
@@ -209,8 +250,9 @@ class Base(Section):
 
 class Lidar(Section):
     listen: IPv4Address = key("127.0.0.1", "This computer's address on the LiDAR's network")
-    msop_port: Port = key(6699, "UDP port of the points")
-    difop_port: Port = key(7788, "UDP port of calibration and status")
+    msop_port: Port = key(6699, "UDP port of the points; other makers use 2368 or 7502")
+    difop_port: Port = key(7788, "UDP port of its status or IMU; other makers use 8308 or 7503")
+    calibration_file: Path | None = key(None, "An Ouster's JSON, or a Hesai's table of angles")
     sender: IPv4Address | None = key(None, "The LiDAR's address; else the first one heard")
     range_unit_m: float | None = key(
         None, "0.005 or 0.01; else from the firmware", ge=0.001, le=0.02
@@ -222,9 +264,12 @@ class Lidar(Section):
         None, "Added to each laser's ranges, lowest first; `calibrate` prints these"
     )
     elevation_corrections_deg: AngleCorrections | None = key(None, "Likewise, to their elevations")
-    topic: str | None = key(None, "Of a bag that has several PointCloud2 topics")
+    topic: str | None = key(None, "Of a bag that has several topics of clouds or packets")
     time_offset_s: Offset = key(0, "Added to the LiDAR's time stamps")
-    check_clock: bool = key(True, "Set the LiDAR aside if its stamps are 0.25 s from arrival times")
+    clock: Clock = key(
+        "auto", "`arrival` ties its stamps to arrival times; `auto` does unless it is locked"
+    )
+    check_clock: bool = key(True, "Compare its stamps with arrival times; false believes them")
 
     @field_validator("angles_deg")
     @classmethod
@@ -237,6 +282,29 @@ class Lidar(Section):
         nearest = min(tables, key=lambda table: abs(len(table) - len(angles)))
         about = ", ".join(f"{angle:g}" for angle in nearest)
         raise ValueError(f"needs {len(nearest)} angles in wire order: about {about}")
+
+
+class Wheels(Section):
+    interface: str = key("socketcan", "python-can's name for the adapter", max_length=40)
+    channel: str = key("can0", "The bus, or the adapter's device", max_length=200)
+    bitrate: int = key(500_000, "For an adapter other than socketcan", ge=10_000, le=1_000_000)
+    dbc_file: Path | None = key(None, "Describes the frames; with none, OBD-II answers are read")
+    signals: Annotated[tuple[str, ...], BeforeValidator(_listed)] = key(
+        (), "Speeds to average, of one message; else the DBC's two rear wheels", max_length=4
+    )
+    unit: Annotated[Literal["m/s", "km/h", "mph"] | None, _LOWER] = key(
+        None, "Else the DBC's, and m/s for a table"
+    )
+    topic: str | None = key(None, "Of a bag that has several Twist or Odometry topics")
+    time_offset_s: Offset = key(0, "Added to the time of every sample")
+    csv: WheelCsv = WheelCsv()
+
+    def layout(self) -> Layout:
+        csv, units = self.csv, (self.csv.time_unit, self.unit or "m/s")
+        return Layout((csv.time, csv.speed), units, csv.time_scale, self.time_offset_s)
+
+    def choice(self) -> Choice:
+        return Choice(self.signals, self.unit)
 
 
 class Output(Section):
@@ -305,6 +373,7 @@ class Config(Section):
     rover: Rover | None = None
     base: Base | None = None
     lidar: Lidar | None = None
+    wheels: Wheels | None = None
     outputs: tuple[Output, ...] = Field(default=(), max_length=16)
     capture: Capture = Capture()
     status: StatusServer = StatusServer()
@@ -332,6 +401,11 @@ class Config(Section):
             elevations_deg=lidar.angles_deg,
             time_offset_s=lidar.time_offset_s,
             check_clock=lidar.check_clock,
+            clock=lidar.clock,
+            # Its IMU shares its clock, but not the few milliseconds by which its scans are late.
+            imu_offset_s=self.imu.time_offset_s
+            - lidar.time_offset_s * (abs(lidar.time_offset_s) < 1),
+            with_imu=self.imu.source.scheme == "lidar",
         )
 
     def public(self) -> dict[str, Any]:
@@ -353,7 +427,15 @@ class Config(Section):
         """Those that it names, and that are read."""
         base = self.base or Base()
         named = self.geoid_file, self.gnss.antex_file, base.password_file, base.ca_file
-        return [path for path in named if path]
+        return [path for path in (*named, *self.sensor_files().values()) if path]
+
+    def sensor_files(self) -> dict[Topic, Path]:
+        """Those that decoders need, by the topic that carries each in a capture."""
+        named = {
+            Topic.LIDAR_CONTEXT: self.lidar and self.lidar.calibration_file,
+            Topic.WHEELS_CONTEXT: self.wheels and self.wheels.dbc_file,
+        }
+        return {topic: path for topic, path in named.items() if isinstance(path, Path)}
 
     def without_antennas(self) -> "Config":
         unset = dict.fromkeys(["antex_file", "base_antenna", "rover_antenna"])

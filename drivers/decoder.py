@@ -12,10 +12,19 @@ from drivers.framing import Framing
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from fusion.faults import Sensor
 from fusion.gpstime import LeapSeconds
-from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Scan, Station
+from fusion.measurements import (
+    Broadcast,
+    Epoch,
+    Equipment,
+    ImuBatch,
+    Klobuchar,
+    Scan,
+    Station,
+    WheelBatch,
+)
 
 Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
-Item = Epoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | Scan | Report
+Item = Epoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | WheelBatch | Scan | Report
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,9 @@ class Options:
     elevations_deg: tuple[float, ...] | None = None
     time_offset_s: float = 0.0  # added to the stamps of an IMU or a LiDAR
     check_clock: bool = True
+    with_imu: bool = False  # a LiDAR is to give its own IMU's samples too
+    imu_offset_s: float = 0.0  # added to their times, beside the LiDAR's own offset
+    clock: str = "auto"  # or "sensor" or "arrival"
 
 
 class Context:
@@ -39,7 +51,14 @@ class Context:
         self.counts: Counter[str] = Counter()  # of sound frames, packets and turns
         self.damage: Counter[str] = Counter()  # of what was skipped, by kind
         self.near_ns: int | None = None  # GPS time, roughly, for messages with no date
+        self.start_ns: int | None = None  # the same for a whole file, if `near_ns` is not known
         self.leap: LeapSeconds | None = None
+        self.on_usb = False  # the source is a receiver's own USB port, and not a serial line
+
+    @classmethod
+    def unheeded(cls) -> "Context":
+        """For a reading whose counts and faults nobody wants."""
+        return cls(Sensor.HOST)
 
 
 class Decoder(ABC):
@@ -82,11 +101,25 @@ class ReceiverDecoder(Decoder):
     framing: ClassVar[Framing]
     native: ClassVar[bool] = True  # else a standard that receivers may send beside their own
     position_log: ClassVar[str] = ""  # the message that gives a ReceiverPosition
+    range_log: ClassVar[str] = ""
+    ephemeris_logs: ClassVar[dict[str, str]] = {}  # by system
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.types: Counter[int] = Counter()  # of the messages seen
         self.imu_name = ""
+        self.answered = False  # in text, so that it is known to be this maker's
+
+    @staticmethod
+    def warm_up() -> None:
+        """Compile its kernels, other than its checksum's."""
+
+    def type_name(self, number: int) -> str:
+        return str(number)
+
+    def origin(self, frame: bytes) -> bytes:
+        """All the frames that made the ephemeris which this one has just given."""
+        return frame
 
     @abstractmethod
     def content(self, frame: bytes) -> Content:

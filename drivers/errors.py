@@ -10,3 +10,8 @@ def printable(text: str | bytes, limit: int = 120) -> str:
     if isinstance(text, bytes):
         text = text.decode("utf-8", "replace")
     return "".join(c if c.isprintable() else "?" for c in text[:limit])
+
+
+def install_line(extra: str) -> str:
+    """Of an optional library."""
+    return f"pip install 'planefix[{extra}]'"

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import itertools
 import os
 import shutil
 import stat
@@ -150,6 +151,13 @@ def plain_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
             data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         yield data
     yield b"\n" * held.count(b"\r")
+
+
+def narrowed(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Bytes as they are, unless a byte-order mark shows them to be wide text."""
+    first = next(chunks := iter(chunks), b"")
+    wide = any(first.startswith(mark) for mark, _ in _MARKS) and first[:200].count(0) > 80
+    return (plain_chunks if wide else iter)(itertools.chain([first], chunks))
 
 
 def plain_bytes(data: bytes) -> bytes:

@@ -7,12 +7,25 @@ from typing import NamedTuple
 
 INCOMPLETE, INVALID = 0, -1
 _RESEARCHED_BYTES = 300  # a short frame that was incomplete at the last search may be whole now
+_SENTENCE = re.compile(rb"\$[ -#%-~]{0,1000}+\r?(\n)?")
 
 
 class Framing(NamedTuple):
     sync: bytes  # a pattern with no group; it also matches a sync that the data's end cuts
     size: Callable[[bytes, int], int]  # of the sound frame at an offset; or INCOMPLETE, INVALID
     unmistakable: bool  # its sync and checksum never occur by chance inside another frame
+
+
+def _sentence_size(data: bytes, at: int) -> int:
+    found = _SENTENCE.match(data, at)
+    if found and found[1]:
+        return found.end() - at
+    return INCOMPLETE if found and found.end() == len(data) else INVALID
+
+
+# Receivers send these between their frames. They are not used, and are no damage either.
+NMEA = Framing(rb"\$[GP](?:[A-Z]{3,5},|[A-Z]{0,5}\Z)", _sentence_size, unmistakable=False)
+NMEA_STARTS = b"$G", b"$P"
 
 
 class Framer:

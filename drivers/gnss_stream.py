@@ -2,8 +2,9 @@
 
 import struct
 
+from drivers.checksums import crc24q, fletcher
 from drivers.decoder import Context, Item, Options, ReceiverDecoder
-from drivers.framing import Framer
+from drivers.framing import NMEA, NMEA_STARTS, Framer
 from drivers.registry import RECEIVERS
 from fusion.faults import Sensor
 from fusion.gpstime import SECOND
@@ -22,12 +23,16 @@ class GnssStream(Context):
         super().__init__(sensor, options)
         self.near_ns, self._native_ns = near_ns, 0
         self.decoders = [kind(self) for kind in RECEIVERS]
-        self._framer = Framer([d.framing for d in self.decoders], self.damage, self._note_text)
+        framings = [*(decoder.framing for decoder in self.decoders), NMEA]
+        self._framer = Framer(framings, self.damage, self._note_text)
         # The newest of each frame that is sent only now and then, for a reader that starts late.
         self.rare_frames: dict[int | str, bytes] = {}
 
     def frames(self, chunk: bytes, final: bool = False) -> list[bytes]:
-        frames = self._framer.feed(chunk, final)
+        found = self._framer.feed(chunk, final)
+        frames = [frame for frame in found if not frame.startswith(NMEA_STARTS)]
+        if len(found) > len(frames):
+            self.counts["sentences"] += len(found) - len(frames)
         self.counts["frames"] += len(frames)
         return frames
 
@@ -55,7 +60,7 @@ class GnssStream(Context):
         items = self._shifted(items)
         for item in items:
             if isinstance(item, Broadcast):
-                self.rare_frames[item.satellite] = frame
+                self.rare_frames[item.satellite] = decoder.origin(frame)
             elif isinstance(item, Klobuchar) or (isinstance(item, Station) and item.position_ecef):
                 self.rare_frames[type(item).__name__] = frame
             elif isinstance(item, Equipment):
@@ -75,10 +80,18 @@ class GnssStream(Context):
             )
         ]
 
-    def commands(self, rate_hz: float, fallback: bool = False) -> bytes:
-        """For the maker that has been heard, or else for all: receivers ignore the others'."""
-        heard = [decoder for decoder in self.decoders if decoder.native and decoder.types]
-        return b"".join(decoder.commands(rate_hz, fallback) for decoder in heard or self.decoders)
+    @property
+    def heard(self) -> list[ReceiverDecoder]:
+        """The makers that have shown themselves."""
+        return [d for d in self.decoders if d.native and (d.types or d.answered)]
+
+    def commands(self, rate_hz: float, fallback: bool = False, first_try: bool = False) -> bytes:
+        """For the maker that has been heard, or else for all: receivers refuse the others'.
+
+        So that the first maker's receivers have nothing to refuse, a first try is for them alone.
+        """
+        unheard = self.decoders[:1] if first_try else self.decoders
+        return b"".join(decoder.commands(rate_hz, fallback) for decoder in self.heard or unheard)
 
     def _shifted(self, items: list[Item]) -> list[Item]:
         if not (offset_ns := round(self.options.time_offset_s * SECOND)):
@@ -102,5 +115,7 @@ class GnssStream(Context):
 
 
 def warm_up_framing() -> None:
-    """Compile whatever kernels the checksums use."""
-    GnssStream().frames(b"".join(bytes([first]) + bytes(64) for first in range(256)), final=True)
+    """Compile whatever kernels the receivers' decoders use."""
+    crc24q(fletcher(b""))
+    for kind in RECEIVERS:
+        kind.warm_up()

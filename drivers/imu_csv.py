@@ -2,25 +2,23 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from drivers.clock import TIME_UNITS, gps_time_ns
 from drivers.errors import InputError
 from drivers.files import Spool
-from drivers.table import BLOCK_ROWS, Skipped, read_rows
-from fusion import gpstime
+from drivers.table import BLOCK_ROWS, Layout, Skipped, read_rows
 from fusion.arrays import Array
 from fusion.frames import STANDARD_GRAVITY
-from fusion.gpstime import SECOND, UNIX_OFFSET, WEEK, LeapSeconds
+from fusion.gpstime import SECOND, WEEK
 from fusion.measurements import ImuBatch
 
 MAX_SORTED_ROWS = 10_000_000
 _COLUMNS, _BATCH = 7, 10
 _ROW_BYTES = 8 * _COLUMNS
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 # Each unit's size, and whether it is an increment over the sample's interval
 ACCEL_UNITS = {"m/s2": (1.0, False), "g": (STANDARD_GRAVITY, False), "m/s": (1.0, True)}
 GYRO_UNITS = {
@@ -43,13 +41,6 @@ def _force_unit(force_mps2: float, given: str, period_s: float) -> str | None:
         name: force_mps2 * size / sizes[given] / STANDARD_GRAVITY for name, size in sizes.items()
     }
     return next((name for name in (given, *shares) if 0.7 < shares[name] < 1.3), None)
-
-
-class Layout(NamedTuple):
-    columns: Sequence[str | int]  # time, three forces and three rates
-    units: tuple[str, str, str]  # of time, force and rate
-    time_scale: str
-    time_offset_s: float = 0.0
 
 
 class ImuTable:
@@ -128,14 +119,6 @@ class ImuTable:
                 unit,
             )
 
-    def _in_gps(self, first_s: float, near_ns: int) -> int:
-        first_ns = round(first_s * SECOND)
-        if self._layout.time_scale == "unix":
-            return LeapSeconds.from_table(near_ns).to_gps(first_ns - UNIX_OFFSET)
-        return (
-            gpstime.nearest(first_ns, near_ns) if self._layout.time_scale == "gps_tow" else first_ns
-        )
-
     def batches(self, near_ns: int) -> Iterator[ImuBatch]:
         _, accel, gyro = self._layout.units
         sizes, increments = np.repeat([ACCEL_UNITS[accel], GYRO_UNITS[gyro]], 3, axis=0).T
@@ -143,7 +126,7 @@ class ImuTable:
         for block in self._blocks():
             if before is None:
                 before, first_s = block[:1, 1:], float(block[0, 0])
-                first_ns = self._in_gps(first_s, near_ns)
+                first_ns = gps_time_ns(first_s, self._layout.time_scale, near_ns)
             time_ns = first_ns + np.rint((block[:, 0] - first_s) * SECOND).astype(np.int64)
             # Readings at instants become means over intervals.
             means = (block[:, 1:] + np.vstack([before, block[:-1, 1:]])) / 2

@@ -2,16 +2,35 @@
 
 from drivers.decoder import ReceiverDecoder
 from drivers.lidar.decoder import LidarDecoder
+from drivers.lidar.helios import HeliosDecoder
+from drivers.lidar.hesai import HesaiDecoder
+from drivers.lidar.ouster import OusterDecoder
 from drivers.lidar.rs16 import Rs16Decoder
+from drivers.lidar.velodyne import VelodyneDecoder
 from drivers.novatel.decoder import NovatelDecoder
 from drivers.rtcm.decoder import RtcmDecoder
+from drivers.septentrio.decoder import SeptentrioDecoder
+from drivers.ublox.decoder import UbloxDecoder
 
-RECEIVERS: list[type[ReceiverDecoder]] = [NovatelDecoder, RtcmDecoder]
-LIDARS: list[type[LidarDecoder]] = [Rs16Decoder]
+RECEIVERS: list[type[ReceiverDecoder]] = [
+    NovatelDecoder,
+    RtcmDecoder,
+    UbloxDecoder,
+    SeptentrioDecoder,
+]
+LIDARS: list[type[LidarDecoder]] = [
+    Rs16Decoder,
+    HeliosDecoder,
+    VelodyneDecoder,
+    HesaiDecoder,
+    OusterDecoder,
+]
 
 # Packets that no decoder reads, by their start and size, so that a message can name them.
 UNREAD_LIDARS = [
     (bytes.fromhex("55aa050a5aa550a0"), None, "an RS-32 or RS-Bpearl"),
-    (bytes.fromhex("55aa055a"), None, "a RoboSense Helios"),
-    (b"", 1206, "a Velodyne"),
+    (bytes.fromhex("55aa055a"), None, "a RoboSense Ruby or Bpearl"),
+    (bytes.fromhex("55aa5aa5"), None, "a solid-state RoboSense"),
+    (bytes.fromhex("eeff"), None, "a Hesai other than the XT16 and XT32"),
+    (b"", 1206, "a Velodyne other than the VLP-16, VLP-32C and HDL-32E"),
 ]

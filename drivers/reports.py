@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class ReceiverPosition:
-    """From BESTPOS. Angles in radians; the height is ellipsoidal."""
+    """Angles in radians; the height is ellipsoidal."""
 
     time_ns: int
     latitude: float
     longitude: float
     height_m: float
     undulation_m: float
-    position_type: int
+    position_type: int  # in the maker's numbering
 
 
 @dataclass(frozen=True, slots=True)

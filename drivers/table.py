@@ -8,6 +8,7 @@ from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from drivers.errors import InputError, printable
 from drivers.files import as_text, plain_chunks, read_chunks, whole_lines
 from fusion.arrays import Array
 
-_DELIMITERS = "\t;,| "
+DELIMITERS = "\t;,| "
 _TITLE_LINES = 50
 BLOCK_ROWS, _MOST_BLOCKS = 10_000, 100
 _PATIENCE_ROWS = 10_000  # with so many more bad rows than good, it is the table that is wrong
@@ -25,13 +26,22 @@ _NUMERIC = re.compile(r"[\s\"+-]*[.,]?\d")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([., '])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+")
 
 
-def _name(text: str) -> str:
+class Layout(NamedTuple):
+    """Of a sensor's table."""
+
+    columns: Sequence[str | int]  # the time first
+    units: Sequence[str]  # of the time, then of each kind of value
+    time_scale: str
+    time_offset_s: float = 0.0
+
+
+def column_name(text: str) -> str:
     return re.sub(
         r"[\s_-]+", "_", _UNIT.sub("", text.strip().strip("#%\ufeff\u200b").strip())
     ).casefold()
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return line.split()
     if '"' in line:
@@ -43,7 +53,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return line.split(delimiter)
 
 
-def _number(text: str) -> float:
+def number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
@@ -57,21 +67,23 @@ def _locate(
     path: Path, lines: list[str], wanted: Sequence[str | int]
 ) -> tuple[int, str, list[int]]:
     """The index of the first line of data, the delimiter, and the places of the wanted columns."""
-    names = [_name(column) for column in wanted if isinstance(column, str)]
+    names = [column_name(column) for column in wanted if isinstance(column, str)]
     closest: list[str] = []
     for index, line in enumerate(lines[:_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
-            cells = _split(line, delimiter)
-            found = [_name(cell) for cell in cells]
+        for delimiter in DELIMITERS:
+            cells = split_cells(line, delimiter)
+            found = [column_name(cell) for cell in cells]
             if all(name in found for name in names):
-                places = [found.index(_name(c)) if isinstance(c, str) else c - 1 for c in wanted]
+                places = [
+                    found.index(column_name(c)) if isinstance(c, str) else c - 1 for c in wanted
+                ]
                 if twice := [name for name in names if found.count(name) > 1]:
                     raise InputError(f"{path} line {index + 1}: two columns are named {twice[0]}")
                 if names:
                     return index + 1, delimiter, places
                 try:
                     for place in places:
-                        _number(cells[place])
+                        number(cells[place])
                     return index, delimiter, places
                 except (ValueError, IndexError):
                     continue
@@ -101,7 +113,7 @@ class Skipped:
         self.count, self.first = self.count + count, self.first or what * bool(count)
 
 
-def _lines(path: Path) -> Iterator[str]:
+def text_lines(path: Path) -> Iterator[str]:
     """Each with its end, which only a cut file's last one lacks."""
     for piece in whole_lines(path, plain_chunks(read_chunks(path))):
         *whole, last = as_text(piece).split("\n")
@@ -114,7 +126,7 @@ def _row(cells: list[str], places: list[int], width: int, delimiter: str) -> lis
     if len(cells) > width and delimiter == "," and any(cell.strip() for cell in cells[width:]):
         return "more values than columns; is the comma also the decimal mark?"
     try:
-        return [_number(cells[place]) for place in places]
+        return [number(cells[place]) for place in places]
     except IndexError:
         return "too few columns"
     except ValueError:
@@ -123,22 +135,22 @@ def _row(cells: list[str], places: list[int], width: int, delimiter: str) -> lis
 
 def read_rows(path: Path, wanted: Sequence[str | int], skipped: Skipped) -> Iterator[Array]:
     """Blocks of (rows, wanted), by header name or by number from 1. A bad row costs only itself."""
-    top = list(itertools.islice(lines := _lines(path), _TITLE_LINES))
+    top = list(itertools.islice(lines := text_lines(path), _TITLE_LINES))
     start, delimiter, places = _locate(path, [line.rstrip("\n") for line in top], wanted)
     title = top[start - 1] if start else ""
-    width = len(_split(top[start] if isinstance(wanted[0], int) else title, delimiter))
+    width = len(split_cells(top[start] if isinstance(wanted[0], int) else title, delimiter))
     values, good = array("d"), 0
-    for number, line in enumerate(itertools.chain(top[start:], lines), start + 1):
-        if not line.strip(_DELIMITERS + '"\u00a0\n') or _COMMENT.match(line) or line == title:
+    for count, line in enumerate(itertools.chain(top[start:], lines), start + 1):
+        if not line.strip(DELIMITERS + '"\u00a0\n') or _COMMENT.match(line) or line == title:
             continue
-        cells = _split(line, delimiter)
+        cells = split_cells(line, delimiter)
         if not isinstance(row := _row(cells, places, width, delimiter), str):
             values.extend(row)
             if (good := good + 1) % BLOCK_ROWS == 0:
                 yield np.frombuffer(values).reshape(-1, len(places))
                 values = array("d")
         elif line.endswith("\n") and (good or any(map(_NUMERIC.match, cells))):  # else units
-            skipped.add(f"line {number}: {row}")
+            skipped.add(f"line {count}: {row}")
             if skipped.count > good + _PATIENCE_ROWS:
                 break
     if skipped.count > good + _PATIENCE_ROWS * bool(good):

@@ -12,6 +12,7 @@ from fusion.gpstime import SECOND
 from fusion.inertial.alignment import Aligner
 from fusion.inertial.audit import ImuAudit
 from fusion.inertial.buffer import ImuBuffer
+from fusion.inertial.constraints import INTERVAL_NS
 from fusion.inertial.history import level_velocity
 from fusion.lidar.audit import LidarAudit
 from fusion.lidar.finder import PlaneFinder, Sighting
@@ -27,6 +28,7 @@ from fusion.measurements import (
     Measurement,
     Scan,
     Station,
+    WheelBatch,
 )
 from fusion.mounting import mounting_faults
 from fusion.navigator import Navigator
@@ -37,6 +39,7 @@ from fusion.settings import Mode, Settings
 from fusion.solution import Solution, error_bound_m
 from fusion.solver import Opinion, Solver
 from fusion.states import CORE
+from fusion.wheels import WheelAudit, WheelBuffer
 from fusion.witnesses import is_strong
 
 _MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
@@ -55,6 +58,7 @@ class Estimator:
         self._imu, self._aligner = ImuBuffer(settings.vehicle_from_imu), Aligner()
         self.imu_audit = ImuAudit(settings.imu)
         self._finder, self.lidar_audit = PlaneFinder(), LidarAudit(settings.lidar_xyz_m[2])
+        self._wheels, self.wheel_audit = WheelBuffer(), WheelAudit()
         self.panel: Panel | None = None
         self.sighting: Sighting | None = None  # of the newest scan that could be placed
         self._earlier_resets, self._interval_s = resets, 1.0
@@ -87,9 +91,12 @@ class Estimator:
         imu = imu or (Doubt.IMU_DISAGREES if panel and panel.imu_latch.out else None)
         lidar = Doubt.LIDAR_DISAGREES if panel and panel.lidar_latch.out else None
         unfit = self.lidar_audit.fault if self.imu_audit.faces_forwards else None
+        slipped = panel and panel.wheel_latch.out
         found = [
             self.imu_audit.fault or (Fault(Sensor.IMU, imu) if imu else None),
             unfit or (Fault(Sensor.LIDAR, lidar) if lidar else None),
+            self.wheel_audit.fault
+            or (Fault(Sensor.WHEELS, Doubt.WHEELS_DISAGREE) if slipped else None),
             self.observer.base.fault,
             Fault(Sensor.ROVER, Doubt.NO_EPHEMERIDES) if self.observer.lacks_orbits else None,
             *self._mounting_faults,
@@ -117,6 +124,8 @@ class Estimator:
                 if self.settings.mode != Mode.R:
                     self._imu.add(item)
                     self.imu_audit.history.note_imu(self._imu)
+            case WheelBatch():
+                self._wheels.add(item)
             case Epoch():
                 return self._epoch(item)
             case Mark():
@@ -215,11 +224,11 @@ class Estimator:
         audit.review(sighting)
         if solver.lidar is None:
             if audit.proven and not audit.fault:
-                panel.solvers[FULL] = solver.with_lidar()
+                panel.solvers[FULL] = solver.with_lidar(scan.tied)
         elif audit.fault or not audit.proven:
             panel.dismiss(FULL)
         elif not solver.lidar.update(sighting):
-            panel.blame(FULL)
+            panel.blame(FULL, panel.lidar_latch)
 
     def _can_spare(self, solver: Solver, scan: Scan) -> bool:
         """While many satellites are fixed, a few scans a second keep the landmarks ready."""
@@ -256,9 +265,21 @@ class Estimator:
         for solver in panel.solvers.values():
             solver.mark(mark.time_ns, closely=solver is panel.lead)
         self._check_attitude(panel, mark.time_ns)
+        if self._wheels and mark.time_ns % INTERVAL_NS == 0 and INERTIAL in panel.solvers:
+            self._use_wheels(panel)
         if not mark.report:
             return None
         return self._solution(panel, panel.lead, panel.coast(mark.time_ns))
+
+    def _use_wheels(self, panel: Panel) -> None:
+        witness, full, audit = panel.solvers[INERTIAL], panel.solvers.get(FULL), self.wheel_audit
+        if audit.review(self._wheels, witness.navigator):
+            panel.wheel_latch.agree(INTERVAL_NS / SECOND)
+        if full is None or full.wheels is None:
+            if audit.proven and not panel.wheel_latch.out:
+                panel.solvers[FULL] = (full or witness).with_wheels()
+        elif audit.fault or not full.wheels.update(self._wheels):
+            panel.blame(FULL, panel.wheel_latch)
 
     def _solution(self, panel: Panel, solver: Solver, opinion: Opinion) -> Solution:
         choice, diagnostics = opinion.choice, replace(opinion.diagnostics)

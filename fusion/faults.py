@@ -12,6 +12,7 @@ class Sensor(StrEnum):
     BASE = auto()
     IMU = auto()
     LIDAR = auto()
+    WHEELS = auto()
     FILTER = auto()
     OUTPUT = auto()
     HOST = auto()
@@ -79,6 +80,8 @@ class Doubt(Kind):
     LIDAR_DELAYED = auto()
     LIDAR_TURNED = auto()
     LIDAR_DISAGREES = auto()
+    WHEELS_SCALE = auto()
+    WHEELS_DISAGREE = auto()
     NO_EPHEMERIDES = auto()
     RESTARTED = auto()
 

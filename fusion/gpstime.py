@@ -1,5 +1,7 @@
 """GPS time, weeks and UTC."""
 
+import bisect
+import itertools
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -41,6 +43,7 @@ _LEAP_MIDNIGHTS = [
     from_calendar(datetime(year, month, 1))
     for year, month in [(1999, 1), (2006, 1), (2009, 1), (2012, 7), (2015, 7), (2017, 1)]
 ]
+_HALF_WAYS = [(early + late) // 2 for early, late in itertools.pairwise(_LEAP_MIDNIGHTS)]
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class LeapSeconds:
 
     @classmethod
     def from_table(cls, time_ns: int) -> "LeapSeconds":
-        index = min(range(len(_LEAP_MIDNIGHTS)), key=lambda i: abs(_LEAP_MIDNIGHTS[i] - time_ns))
+        index = bisect.bisect(_HALF_WAYS, time_ns)
         return cls(12 + index, 13 + index, _LEAP_MIDNIGHTS[index])
 
     def to_gps(self, utc_ns: int) -> int:

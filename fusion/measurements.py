@@ -111,6 +111,15 @@ class ImuBatch:
 
     time_ns: Array
     motion: Array
+    tied: bool = False  # its times come from arrivals, so they are late by an unknown amount
+
+
+@dataclass(frozen=True, slots=True)
+class WheelBatch:
+    """The speed of the rear axle at instants, with or without its sign."""
+
+    time_ns: Array
+    speed_mps: Array
 
 
 class Cloud(NamedTuple):
@@ -119,6 +128,7 @@ class Cloud(NamedTuple):
     points_lidar: Array  # float32 (3, n)
     offset_s: Array  # float32 (n,), from the scan's start
     beam: Array | None = None  # (n,), numbered in any order from 0
+    intensity: Array | None = None  # (n,), in the maker's own scale
 
 
 class RangeImage(NamedTuple):
@@ -137,6 +147,7 @@ class Scan(ABC):
 
     start_ns: int
     time_ns: int  # of the last firing
+    tied: bool = field(default=False, kw_only=True)  # as an ImuBatch's
 
     @abstractmethod
     def cloud(self) -> Cloud: ...
@@ -163,5 +174,14 @@ class Mark:
 
 
 Measurement = (
-    Epoch | BaseEpoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | Scan | Mark
+    Epoch
+    | BaseEpoch
+    | Station
+    | Equipment
+    | Broadcast
+    | Klobuchar
+    | ImuBatch
+    | WheelBatch
+    | Scan
+    | Mark
 )

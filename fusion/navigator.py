@@ -23,6 +23,7 @@ from fusion.states import (
     GYRO_BIAS,
     IMU_DELAY,
     IMU_ERRORS,
+    LIDAR_DELAY,
     MOTION,
     POSITION,
     VELOCITY,
@@ -39,6 +40,8 @@ _RELOCATED_SIGMA_M = 1000.0  # the old position must count for nothing
 _ALIGNED_SIGMA_MPS, _UNALIGNED_SIGMA_MPS = 0.1, 1.0  # the old model's velocity may not suit the new
 _TILT_RAD_PER_MPS, _MOST_TILT_RAD = 0.03, 0.02  # a wrong velocity may have come from a wrong tilt
 _CONTRADICTIONS_TO_REALIGN, _CONTRADICTION_MEMORY_NS = 3, 10 * SECOND  # one may be the satellites'
+TIED_SIGMA_S, TIED_S2PS = 0.06, 0.0003**2  # a receiver's messages come this late, and not steadily
+_DELAYS = np.array([IMU_DELAY, LIDAR_DELAY])
 _EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
 _V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
 _AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
@@ -189,6 +192,8 @@ class Navigator:
             transition(steps),
             process_noise(steps, self._densities, self.imu.period_s),
         )
+        if self.imu.tied:
+            self.kalman.inflate(_DELAYS, np.full((2, 2), TIED_S2PS * last["time_s"]))
         self.time_ns = time_ns
 
     def trajectory(self, ecef_from_body: Array, time_ns: int) -> Array:
@@ -238,6 +243,12 @@ class Navigator:
         kalman.restart(IMU_ERRORS, 0.0, np.diag(sigmas**2))
         if gyro_bias is not None:
             kalman.restart(GYRO_BIAS, gyro_bias[0], gyro_bias[1] ** 2)
+        if (
+            self.imu.tied
+        ):  # a tied LiDAR is out by as much, since both go by the receiver's messages
+            kalman.restart(
+                _DELAYS, 0.0, np.full((2, 2), TIED_SIGMA_S**2) + np.diag([sigmas[-1] ** 2, 0])
+            )
         self.ecef_from_body = ecef_from_body
         self.motion = self.imu.motions[self.imu.between(0, self.time_ns).stop - 1].copy()
         self._shift(-1.0)

@@ -1,6 +1,6 @@
 """The solvers of one run, each a witness to those that use more, and which of them is published.
 
-full        satellites, IMU and LiDAR
+full        satellites, IMU, and the LiDAR or the wheels or both
 inertial    satellites and IMU
 satellites  satellites alone
 fresh       the same, with a memory of half a minute at most
@@ -39,7 +39,7 @@ class Panel:
         self._observer = observer
         navigator = Navigator(settings, imu, observer.tag_ns, position_ecef)
         self.solvers = {SATELLITES: Solver(navigator, observer, GnssUpdate(settings, observer))}
-        self.imu_latch, self.lidar_latch = Latch(), Latch()
+        self.imu_latch, self.lidar_latch, self.wheel_latch = Latch(), Latch(), Latch()
         self.dissent: Gap | None = None  # of a witness, from the published solution
         self.widest: Gap | None = None  # in sigmas, whether or not it dissents
         self.resets = 0
@@ -51,7 +51,8 @@ class Panel:
     def lead_role(self) -> int:
         if INERTIAL not in self.solvers or self.imu_latch.out:
             return SATELLITES
-        return FULL if FULL in self.solvers and not self.lidar_latch.out else INERTIAL
+        full = self.solvers.get(FULL)
+        return FULL if full and not (full.lidar and self.lidar_latch.out) else INERTIAL
 
     @property
     def lead(self) -> Solver:
@@ -62,10 +63,15 @@ class Panel:
         self.resets += self.lead_role <= role
         self.solvers = {other: s for other, s in self.solvers.items() if other > role}
 
-    def blame(self, role: int) -> None:
-        """The sensor that this solver adds is at fault. It may prove itself in the shadow."""
+    def blame(self, role: int, only: Latch | None = None) -> None:
+        """A sensor that this solver adds is at fault. Each may prove itself in the shadow."""
+        latches = [only or self.imu_latch]
+        if role == FULL and only is None:
+            full = self.solvers[FULL]
+            latches = [self.lidar_latch] * bool(full.lidar) + [self.wheel_latch] * bool(full.wheels)
         self.dismiss(role)
-        (self.lidar_latch if role == FULL else self.imu_latch).strike(self._observer.tag_ns)
+        for latch in latches:
+            latch.strike(self._observer.tag_ns)
 
     def epoch(self, particles: ParticleFilter | None) -> tuple[Opinion, bool]:
         """The opinion to publish, and whether the witnesses were heard."""

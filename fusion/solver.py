@@ -18,6 +18,7 @@ from fusion.particles import Cloud, ParticleFilter
 from fusion.selection import Choice, Selector
 from fusion.settings import Mode
 from fusion.solution import Diagnostics, Status
+from fusion.wheels import WheelUpdate
 
 STRONG_SATELLITES = 7  # no wrong position keeps so many whole, so these speak for themselves
 _LIDAR_IN_USE_NS = SECOND  # a few scans without planes do not lower the mode
@@ -39,6 +40,7 @@ class Solver:
     def __init__(self, navigator: Navigator, observer: Observer, gnss: GnssUpdate) -> None:
         self.navigator, self._observer, self.gnss = navigator, observer, gnss
         self.lidar: LidarUpdate | None = None
+        self.wheels: WheelUpdate | None = None
         self._resolver, self.selector = Resolver(), Selector()
         self.opinion: Opinion | None = None
         self._rooted = False  # its position has once had validated integers
@@ -53,9 +55,14 @@ class Solver:
         twin.navigator.gain_attitude(alignment)
         return twin
 
-    def with_lidar(self) -> "Solver":
+    def with_lidar(self, tied: bool) -> "Solver":
         twin = self._copy()
-        twin.lidar = LidarUpdate(twin.navigator)
+        twin.lidar = LidarUpdate(twin.navigator, tied)
+        return twin
+
+    def with_wheels(self) -> "Solver":
+        twin = self._copy()
+        twin.wheels = WheelUpdate(twin.navigator)
         return twin
 
     def _differential(self) -> bool:

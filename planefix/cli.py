@@ -51,11 +51,16 @@ MaybeCapture = Annotated[
     Path | None, Argument(metavar="[CAPTURE]", help="Or give the inputs of solve.")
 ]
 ModeOption = Annotated[ModeName | None, Option(help="Overrides fusion.mode.")]
-Rover = Annotated[Path | None, _file("NovAtel binary, RTCM 3 or RINEX.")]
+Rover = Annotated[Path | None, _file("NovAtel, u-blox, Septentrio, RTCM 3 or RINEX.")]
 Base = Annotated[Path | None, _file("The base's observations, in the same formats.")]
 Nav = Annotated[list[Path] | None, _file("Ephemerides; may be given more than once.")]
-Imu = Annotated[Path | None, _file("IMU samples, as CSV or a ROS bag, in place of the rover's.")]
-Lidar = Annotated[Path | None, _file("RS-LiDAR-16 packets as pcap, or point clouds in a ROS bag.")]
+Imu = Annotated[
+    Path | None, _file("IMU samples, as CSV, a ROS bag or a LiDAR's pcap, in place of the rover's.")
+]
+Lidar = Annotated[
+    Path | None, _file("A LiDAR's packets as pcap, or its packets or clouds in a ROS bag.")
+]
+Wheels = Annotated[Path | None, _file("Wheel speed, as a candump log, a ROS bag or CSV.")]
 BaseEcef = Annotated[
     tuple[float, float, float] | None, Option(metavar="X Y Z", help="The base antenna, m.")
 ]
@@ -149,11 +154,12 @@ def status(
 
 @app.command()
 def solve(
-    rover: Annotated[Path, _file("NovAtel binary, RTCM 3 or RINEX.")],
+    rover: Annotated[Path, _file("NovAtel, u-blox, Septentrio, RTCM 3 or RINEX.")],
     base: Base = None,
     nav: Nav = None,
     imu: Imu = None,
     lidar: Lidar = None,
+    wheels: Wheels = None,
     config: ConfigFile = None,
     base_ecef: BaseEcef = None,
     date: Date = None,
@@ -171,7 +177,7 @@ def solve(
     from planefix.commands import process
 
     paths = process.output_paths(pos, nmea, pose, csv, gpx, geojson, tum)
-    inputs = process.Inputs(rover, base, tuple(nav or ()), imu, lidar)
+    inputs = process.Inputs(rover, base, tuple(nav or ()), imu, lidar, wheels)
     process.write(process.from_files(inputs, config, mode, base_ecef, date), paths)
 
 
@@ -203,6 +209,7 @@ def report(
     nav: Nav = None,
     imu: Imu = None,
     lidar: Lidar = None,
+    wheels: Wheels = None,
     base_ecef: BaseEcef = None,
     date: Date = None,
     reference: Annotated[Path | None, _file("A CSV with gps_tow,x,y,z, or a .pos file.")] = None,
@@ -217,13 +224,25 @@ def report(
     from planefix.commands import process, report
 
     paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum}
-    given = process.Given(capture, rover, base, nav, imu, lidar, base_ecef, date)
+    given = process.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
     report.run(given.task(config, mode), reference, paths)
 
 
 @app.command()
+def inspect(
+    file: Annotated[Path, Argument(metavar="FILE", help="Any input, bag or capture.")],
+    config: ConfigFile = None,
+    as_json: Annotated[bool, Option("--json", help="For programs.")] = False,
+) -> None:
+    """Say what a file is: its kind, times, rates, signals or topics, counts and damage."""
+    from planefix.commands import inspect
+
+    inspect.run(file, config, as_json)
+
+
+@app.command()
 def export(capture: CapturePath, folder: Annotated[Path, Argument(metavar="DIR")]) -> None:
-    """Unpack a capture into NovAtel, RTCM and pcap files."""
+    """Unpack a capture into each sensor's own files."""
     from planefix.commands import export
 
     export.run(capture, folder)
@@ -237,6 +256,7 @@ def calibrate(
     nav: Nav = None,
     imu: Imu = None,
     lidar: Lidar = None,
+    wheels: Wheels = None,
     config: ConfigFile = None,
     base_ecef: BaseEcef = None,
     date: Date = None,
@@ -244,7 +264,7 @@ def calibrate(
     """Find the mounting, units and clock offsets of the IMU, the antenna and the LiDAR."""
     from planefix.commands import calibrate, process
 
-    given = process.Given(capture, rover, base, nav, imu, lidar, base_ecef, date)
+    given = process.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
     raise typer.Exit(calibrate.run(given, config))
 
 

@@ -7,10 +7,11 @@ from drivers.bag import bag
 from drivers.bag.ros2 import MCAP_MAGIC
 from drivers.capture.events import METADATA_NAME
 from drivers.errors import InputError
-from drivers.files import open_input, plain_bytes
+from drivers.files import as_text, narrowed, open_input, plain_bytes
 from drivers.gnss_stream import GnssStream
 from drivers.lidar.pcap import PCAP_MAGICS
 from drivers.rinex import header
+from drivers.wheels.files import looks_like_candump
 
 _SNIFF_BYTES = 1 << 18
 
@@ -23,6 +24,7 @@ class FileKind(Enum):
     FOLDER = "is a folder with no bag in it"
     RINEX = "is RINEX"
     STREAM = "is a receiver's stream"
+    CANDUMP = "is a CAN log"
     TEXT = "is some other text"
     UNKNOWN = "is in an unknown format"
 
@@ -44,8 +46,10 @@ def kind_of(path: Path) -> FileKind:
         return FileKind.FOLDER
     if header.looks_like_rinex(head[:8000]):
         return FileKind.RINEX
-    if GnssStream().frames(head, final=True):
+    if GnssStream().frames(b"".join(narrowed([head])), final=True):
         return FileKind.STREAM
+    if looks_like_candump(as_text(plain_bytes(head[:8000]))):
+        return FileKind.CANDUMP
     return FileKind.UNKNOWN if b"\0" in plain_bytes(head[:8000])[:3000] else FileKind.TEXT
 
 

@@ -9,7 +9,7 @@ from drivers.capture.events import Event, Topic
 from drivers.decoder import Item
 from fusion.faults import Sensor
 from fusion.gpstime import MILLISECOND, SECOND
-from fusion.measurements import Epoch, ImuBatch, Scan
+from fusion.measurements import Epoch, ImuBatch, Scan, WheelBatch
 
 BASE_LEAD_NS = 30 * MILLISECOND  # so that a base epoch precedes the rover epoch that it serves
 _LONGEST_FILL_NS = 600 * SECOND  # a longer gap is a pause in the recording
@@ -17,7 +17,7 @@ _PACING = (Sensor.ROVER, Sensor.IMU)  # the others serve no purpose once these h
 
 
 def time_of(item: Item | Unused) -> int | None:
-    if isinstance(item, ImuBatch):
+    if isinstance(item, ImuBatch | WheelBatch):
         return int(item.time_ns[-1])
     return item.time_ns if isinstance(item, Epoch | Scan) else None
 

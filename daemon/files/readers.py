@@ -1,4 +1,4 @@
-"""Each sensor's file as a stream of measurements, which can be read more than once."""
+"""A receiver's file as a stream of measurements, which can be read more than once."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,22 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from daemon.config import Config
 from daemon.files.kinds import FileKind, require
 from daemon.pipeline.frontend import Unused
-from drivers.bag import clouds, imu
-from drivers.bag.bag import Bag
 from drivers.decoder import Content, Context, Item
-from drivers.errors import InputError
-from drivers.faults import Notice, Problem
-from drivers.files import open_input, read_chunks
+from drivers.files import narrowed, read_chunks
 from drivers.gnss_stream import GnssStream
-from drivers.imu_csv import ImuTable, Layout
-from drivers.lidar.pcap import PcapReader
-from drivers.lidar.stream import KNOWN, LidarStream
-from drivers.messages import words
 from drivers.registry import RECEIVERS
 from drivers.reports import ReceiverPosition
 from drivers.rinex import header
@@ -29,13 +19,12 @@ from drivers.rinex.navigation import read_navigation
 from drivers.rinex.observations import Observations, antenna_position, equipment
 from fusion.faults import Sensor
 from fusion.frames import ecef
-from fusion.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
+from fusion.gpstime import LeapSeconds
 from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
 
 _STREAMS = ", ".join(kind.name for kind in RECEIVERS)
 _SURVEY_BYTES = 1 << 16
 _READ_BYTES = 1 << 10  # small, so that damage is counted near the time at which it came
-_UNUSED_DATAGRAMS = 1000  # more than a turn's
 
 
 class Reading(NamedTuple):
@@ -110,7 +99,7 @@ class GnssFile:
         self.fraction = fraction
 
     def _frames(self, stream: GnssStream, chunk_bytes: int) -> Iterator[list[bytes]]:
-        for chunk in read_chunks(self.path, tell=self._tell):
+        for chunk in narrowed(read_chunks(self.path, tell=self._tell)):
             for start in range(0, len(chunk), chunk_bytes):
                 yield stream.frames(chunk[start : start + chunk_bytes])
         yield stream.frames(b"", final=True)
@@ -137,77 +126,3 @@ class GnssFile:
             if not measured:
                 yield Unused(framed=bool(frames))
         yield from stream.feed(b"", final=True)
-
-
-class ImuFile:
-    def __init__(self, path: Path, config: Config) -> None:
-        self.path, self._config = path, config
-        kinds = FileKind.TEXT, FileKind.STREAM, FileKind.BAG
-        self._kind = require(path, kinds, "a CSV table, a receiver's stream or a ROS bag")
-        self._bag = Bag(path) if self._kind == FileKind.BAG else None
-        self._topic = self._bag.choose(imu.KIND, config.imu.topic, "imu.topic") if self._bag else ""
-        self._table: ImuTable | None = None
-
-    def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
-        if self._kind == FileKind.STREAM:
-            context, items = GnssFile(self.path, self._config, Sensor.IMU).read(near_ns)
-            return Reading(context, (item for item in items if isinstance(item, ImuBatch)))
-        context = Context(Sensor.IMU, self._config.receiver_options())
-        context.leap = leap
-        if self._bag:
-            return Reading(context, imu.read_imu(self._bag, self._topic, context))
-        self._table = self._table or self._read_table()
-        context.damage["unusable_rows"] = count = self._table.skipped.count
-        if count:
-            first = self._table.skipped.first
-            context.faults.flash(Notice.ROWS_SKIPPED, file=str(self.path), count=count, first=first)
-        return Reading(context, self._table.batches(near_ns))
-
-    def _read_table(self) -> ImuTable:
-        csv = self._config.imu.csv
-        layout = Layout(
-            columns=(csv.time, *csv.accel, *csv.gyro),
-            units=(csv.time_unit, csv.accel_unit, csv.gyro_unit),
-            time_scale=csv.time_scale,
-            time_offset_s=csv.time_offset_s + self._config.imu.time_offset_s,
-        )
-        return ImuTable(self.path, layout)
-
-
-class LidarFile:
-    def __init__(self, path: Path, config: Config) -> None:
-        self.path, self._options = path, config.lidar_options()
-        kind = require(path, (FileKind.PCAP, FileKind.BAG), "a pcap or pcapng file, or a ROS bag")
-        self._bag = Bag(path) if kind == FileKind.BAG else None
-        wanted = config.lidar.topic if config.lidar else None
-        self._topic = self._bag.choose(clouds.KIND, wanted, "lidar.topic") if self._bag else ""
-
-    def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
-        stream = LidarStream(self._options)
-        stream.leap = leap
-        if self._bag:
-            return Reading(stream, clouds.read_scans(self._bag, self._topic, stream))
-        return Reading(stream, self._turns(stream, near_ns))
-
-    def _turns(self, stream: LidarStream, near_ns: int) -> Iterator[Item | Unused]:
-        leap, unused = stream.leap or LeapSeconds.from_table(near_ns), 0
-        with open_input(self.path) as file:
-            reader = PcapReader(file, str(self.path))
-            for unix_s, senders, payloads in reader.batches():
-                first_ns = leap.to_gps(int(unix_s[0] * SECOND) - UNIX_OFFSET)
-                arrivals_ns = first_ns + ((unix_s - unix_s[0]) * SECOND).astype(np.int64)
-                # A recorder whose own clock was never set cannot check the LiDAR's.
-                arrivals_ns[np.abs(arrivals_ns - near_ns) >= DAY] = 0
-                if turns := stream.feed_many(payloads, senders, arrivals_ns):
-                    unused = 0
-                    yield from turns
-                elif unused < _UNUSED_DATAGRAMS <= (unused := unused + len(payloads)):
-                    yield Unused(framed=True)
-            if reader.cut:
-                stream.damage["cut_file"] += 1
-                stream.faults.flash(Notice.FILE_DAMAGED, file=str(self.path))
-        yield from stream.flush()
-        if not stream.counts["packets"]:
-            present = stream.faults.present
-            cause = present.get(Problem.LIDAR_MODEL) or present.get(Problem.LIDAR_UNDATED)
-            raise InputError(f"{self.path}: {words(cause) or f'no {KNOWN} packets in it'}")

@@ -3,14 +3,15 @@
 import itertools
 import statistics
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import structlog
 
 from daemon.config import Config
 from daemon.files.merge import merge, messages, time_of
-from daemon.files.readers import GnssFile, ImuFile, LidarFile, Reading, Survey
+from daemon.files.readers import GnssFile, Reading, Survey
+from daemon.files.sensors import ImuFile, LidarFile, WheelFile, beside
 from daemon.pipeline.frontend import Frontend, Input, Message, Unused
 from daemon.pipeline.playback import Playback
 from daemon.pipeline.watch import Expected
@@ -23,7 +24,7 @@ from drivers.reports import ReceiverPosition
 from fusion import gpstime
 from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Scan, Station
+from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Scan, Station, WheelBatch
 from fusion.settings import Mode
 
 log = structlog.get_logger()
@@ -39,10 +40,13 @@ class Inputs:
     nav: tuple[Path, ...] = ()
     imu: Path | None = None
     lidar: Path | None = None
+    wheels: Path | None = None
 
     def files(self) -> list[Path]:
-        named = filter(None, [self.rover, self.base, *self.nav, self.imu, self.lidar])
-        return [file for path in named for file in (path, *parts_of(path))]
+        named = filter(None, [self.rover, self.base, *self.nav, self.imu, self.lidar, self.wheels])
+        return [file for path in named for file in (path, *parts_of(path))] + [
+            path for path in [self.lidar and beside(self.lidar)] if path
+        ]
 
 
 def _span(items: Iterable[Item | Unused], until_ns: int) -> tuple[int, int] | None:
@@ -64,12 +68,15 @@ class Recording(Playback):
     """Opens and checks the files; every complaint comes before any output is written."""
 
     def __init__(self, inputs: Inputs, config: Config) -> None:
+        if config.imu.source.scheme == "lidar" and not inputs.imu:
+            inputs = replace(inputs, imu=inputs.lidar)
         self._inputs, self.config, mode = inputs, config, config.fusion.mode
         self._rover = GnssFile(inputs.rover, config)
         self._base = GnssFile(inputs.base, config, Sensor.BASE) if inputs.base else None
         navs = [GnssFile(path, config) for path in inputs.nav]
         self._imu = ImuFile(inputs.imu, config) if inputs.imu else None
         self._lidar = LidarFile(inputs.lidar, config) if inputs.lidar else None
+        self._wheels = WheelFile(inputs.wheels, config) if inputs.wheels else None
         own, base, *others = surveys = self._survey([self._rover, self._base, *navs])
         for file, survey in zip(navs, others, strict=True):
             if not survey.navigation:
@@ -87,8 +94,17 @@ class Recording(Playback):
             notices.append(Fault(Sensor.LIDAR, Notice.LIDAR_WITHOUT_IMU))
             self._lidar = None
         self._lidar = self._lidar if mode.uses_lidar else None
+        if self._wheels and (mode == Mode.R or not (self._imu or own.has_imu)):
+            notices.append(Fault(Sensor.WHEELS, Notice.WHEELS_WITHOUT_IMU))
+            self._wheels = None
         self._check_overlaps()
-        expected = Expected(interval_s, mode != Mode.R, bool(self._base), bool(self._lidar))
+        expected = Expected(
+            interval_s,
+            mode != Mode.R,
+            bool(self._base),
+            bool(self._lidar),
+            wheels=bool(self._wheels),
+        )
         super().__init__(config, expected)
         self.note(notices)
         for file, survey in zip(navs, others, strict=True):
@@ -143,7 +159,8 @@ class Recording(Playback):
         found = {}
         if self._base:
             found[Sensor.BASE] = self._base.path, self._base.read(self._start_ns)
-        for sensor, file in ((Sensor.IMU, self._imu), (Sensor.LIDAR, self._lidar)):
+        files = {Sensor.IMU: self._imu, Sensor.LIDAR: self._lidar, Sensor.WHEELS: self._wheels}
+        for sensor, file in files.items():
             if file:
                 found[sensor] = file.path, file.read(self._start_ns, self._leap)
         return found
@@ -188,6 +205,7 @@ class Recording(Playback):
             ),
             Sensor.IMU: (ImuBatch,),
             Sensor.LIDAR: (Scan, Unused),
+            Sensor.WHEELS: (WheelBatch,),
         }
         if not inertial:
             readings.pop(Sensor.IMU, None)

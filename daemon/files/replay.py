@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pydantic import ValidationError
 
 from daemon.config import Config
-from daemon.pipeline.frontend import Frontend, Input
+from daemon.pipeline.frontend import Frontend, Input, sensor_file_events
 from daemon.pipeline.playback import Playback
 from daemon.pipeline.watch import Expected
 from daemon.version import VERSION
-from drivers.capture.events import Event, Topic
+from drivers.capture.events import CONTEXTS, Event, Topic
 from drivers.capture.reader import Capture
 from drivers.errors import InputError
 from drivers.faults import Notice
@@ -30,7 +30,7 @@ def input_events(capture: Capture) -> Iterator[Event]:
     """With the context that opens a file only if no earlier file has supplied it."""
     started = False
     for event in capture.events():
-        is_context = event.topic in (Topic.ROVER_CONTEXT, Topic.BASE_CONTEXT)
+        is_context = event.topic in CONTEXTS
         if not (is_context and started) and event.topic not in (Topic.POSE, Topic.DROP):
             yield event
         started = started or not is_context
@@ -45,6 +45,8 @@ class Replay(Playback):
         except InputError:
             sensors = config
         super().__init__(config, Expected.of(sensors))
+        named = sensors.sensor_files()  # the capture holds those that its own config named
+        self._files = {t: path for t, path in config.sensor_files().items() if path != named.get(t)}
         self._capture, fused = capture, capture.metadata.get("fused") == "true"
         self.exact = exact and fused and capture.from_start
         if exact and fused and not capture.from_start:
@@ -60,7 +62,10 @@ class Replay(Playback):
         return Replay(self._capture, config, exact=False)
 
     def _begin(self) -> tuple[Frontend, Iterator[Input]]:
-        return Frontend(self.config), input_events(self._capture)
+        frontend = Frontend(self.config)
+        for event in sensor_file_events(self._files, 0):
+            frontend.handle(event)
+        return frontend, (e for e in input_events(self._capture) if e.topic not in self._files)
 
     def _in_step(self) -> bool:
         """After damage, the recorded results no longer match the jobs."""

@@ -1,19 +1,24 @@
 """The live sensors. Their bytes leave here as events."""
 
 import asyncio
+import functools
 import time
 from collections.abc import Callable, Coroutine
+from pathlib import Path
 from typing import Any
 
-from daemon.config import Base, Config, Rover
+from daemon.config import Base, Config, Imu, Rover
 from daemon.config_file import caster_password
-from daemon.pipeline.frontend import Frontend
+from daemon.pipeline.frontend import Frontend, sensor_file_events
 from daemon.version import VERSION
 from drivers.capture.events import Event, Topic
+from drivers.errors import InputError
 from drivers.output.nmea import caster_gga
+from drivers.transport.can import CanListener
 from drivers.transport.link import Link
 from drivers.transport.ntrip import Login, NtripClient
-from drivers.transport.udp import UdpReceiver
+from drivers.transport.udp import UdpLines, UdpReceiver
+from drivers.wheels.can import CanSpeed
 from fusion.arrays import Array
 from fusion.faults import Fault, Sensor
 from fusion.frames import geodetic
@@ -29,7 +34,7 @@ class Sources:
         # Arrival times look like Unix time, but a step of the host's clock does not reach them.
         self._unix_offset_ns = time.time_ns() - time.monotonic_ns()
         self.position_ecef: Array | None = None  # the newest solution, for the caster
-        self.links: dict[str, Link | NtripClient] = {}
+        self.links: dict[str, Link | NtripClient | UdpLines | CanListener] = {}
         self.lidar: UdpReceiver | None = None
         if rover := config.rover:
             self.links["rover"] = Link(
@@ -48,6 +53,27 @@ class Sources:
             self.lidar = UdpReceiver(
                 config.lidar.listen, {config.lidar.msop_port, config.lidar.difop_port}
             )
+        self._setup = sensor_file_events(config.sensor_files(), self.now_ns())
+        for event in self._setup:  # a file that does not fit is refused before anything starts
+            frontend.handle(event)
+        if link := self._imu_link(config.imu):
+            self.links["imu"] = link
+        if wheels := config.wheels:
+            decoder = frontend.wheels.decoder or CanSpeed(None, wheels.choice())
+            self.links["wheels"] = CanListener(
+                wheels.model_dump(include={"interface", "channel", "bitrate"}),
+                decoder.identifiers,
+                lambda data: self._emit(Topic.WHEELS, data),
+            )
+
+    def _imu_link(self, imu: Imu) -> Link | UdpLines | None:
+        if imu.source.scheme == "lidar" and not self._config.lidar:
+            raise InputError("imu.source is lidar, but the config has no lidar section")
+        deliver = functools.partial(self._emit, Topic.IMU)
+        if imu.source.scheme == "udp":
+            return UdpLines(Sensor.IMU, imu.source, deliver)
+        own = imu.source.scheme in ("serial", "tcp")
+        return Link(Sensor.IMU, imu.source, imu.baud, deliver) if own else None
 
     def now_ns(self) -> int:
         return time.monotonic_ns() + self._unix_offset_ns
@@ -56,6 +82,8 @@ class Sources:
         return [own.problem for own in (*self.links.values(), self.lidar) if own and own.problem]
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
+        for event in self._setup:
+            self._emit(event.topic, event.data)
         tasks = [link.run() for link in self.links.values()] + [self._tick()]
         if (
             self._config.rover
@@ -109,18 +137,23 @@ class Sources:
 
     async def _request_logs(self, rover: Rover, link: Link) -> None:
         """On opening and after silence: a receiver forgets its logs when it loses power."""
-        openings, sent_ns, stopped_ns, asked_old = 0, 0, 0, False
+        openings, sent_ns, stopped_ns, asked_old, sent = 0, 0, 0, False, b""
         stream = self._frontend.streams[Sensor.ROVER]
         patience_ns = (_COMMAND_PATIENCE_S + 1 / rover.rate_hz) * SECOND
         while True:
             now_ns, measured_ns = self.now_ns(), self._frontend.measured_ns
             silent = now_ns - max(measured_ns.get("rover", 0), sent_ns) > patience_ns
-            if link.is_open and (link.openings != openings or silent):
-                openings, sent_ns, asked_old = link.openings, now_ns, False
-                link.write(stream.commands(rover.rate_hz))
+            reopened = link.openings != openings
+            if reopened:
+                stream.on_usb = Path(rover.port.path).resolve().name.startswith("ttyACM")
+            commands = stream.commands(rover.rate_hz, first_try=reopened)
+            if link.is_open and (reopened or silent or (stream.heard and commands not in sent)):
+                openings, sent_ns, asked_old, sent = link.openings, now_ns, False, commands
+                link.write(commands)
             elif (
                 link.is_open
                 and not asked_old
+                and self._config.imu.source.scheme == "rover"
                 and now_ns - max(measured_ns.get("imu", 0), sent_ns) > _OLD_IMU_AFTER_S * SECOND
             ):
                 asked_old = True

@@ -2,20 +2,25 @@
 
 import math
 from collections import Counter
+from pathlib import Path
 from typing import NamedTuple
 
-from daemon.config import Config
-from daemon.pipeline.clock import SensorClock
+from daemon.config import Config, Wheels
 from drivers.capture.events import Event, Topic, datagrams
-from drivers.decoder import Context, Item
+from drivers.clock import SensorClock
+from drivers.decoder import Context, Item, Options
+from drivers.errors import InputError
 from drivers.faults import Notice
+from drivers.files import read_text
 from drivers.gnss_stream import GnssStream
+from drivers.imu_lines import ImuLines
 from drivers.lidar.stream import LidarStream
 from drivers.reports import ReceiverPosition
+from drivers.wheels.stream import WheelStream
 from fusion.faults import Fault, Sensor
 from fusion.gnss.antennas import is_real, standard_name
 from fusion.gpstime import MILLISECOND, LeapSeconds
-from fusion.measurements import BaseEpoch, Epoch, Equipment, ImuBatch, Scan, Station
+from fusion.measurements import BaseEpoch, Epoch, Equipment, ImuBatch, Scan, Station, WheelBatch
 
 _STREAM_OF = {
     Topic.ROVER: Sensor.ROVER,
@@ -25,8 +30,14 @@ _STREAM_OF = {
     Topic.BASE_CONTEXT: Sensor.BASE,
 }
 _EPOCH_PATIENCE_NS = 400 * MILLISECOND  # for the message that closes an epoch
+MAX_SENSOR_FILE_BYTES = 4 << 20
 _SAME_SITE_M = 20.0  # a base that averages its own position wanders less
-_SENSOR_OF = {Epoch: Sensor.ROVER, BaseEpoch: Sensor.BASE, ImuBatch: Sensor.IMU}
+_SENSOR_OF = {
+    Epoch: Sensor.ROVER,
+    BaseEpoch: Sensor.BASE,
+    ImuBatch: Sensor.IMU,
+    WheelBatch: Sensor.WHEELS,
+}
 
 
 class Unused(NamedTuple):
@@ -53,6 +64,11 @@ def _same_site(one: Station, other: Station) -> bool:
     return near and one.identifier == other.identifier
 
 
+def sensor_file_events(files: dict[Topic, Path], arrival_ns: int) -> list[Event]:
+    texts = {topic: read_text(path, MAX_SENSOR_FILE_BYTES) for topic, path in files.items()}
+    return [Event(topic, arrival_ns, text.encode()) for topic, text in texts.items()]
+
+
 class Frontend:
     """`readers` are the contexts of the files, if the inputs are to be their messages."""
 
@@ -62,7 +78,13 @@ class Frontend:
             for sensor in (Sensor.ROVER, Sensor.ROVER_RTCM, Sensor.BASE)
         }
         self.lidar = LidarStream(config.lidar_options())
-        self.sources = {**self.streams, Sensor.LIDAR: self.lidar, **(readers or {})}
+        self.imu = ImuLines(config.imu.layout(), Options(clock=config.imu.clock))
+        wheels = config.wheels or Wheels()
+        self.wheels = WheelStream(wheels.choice(), Options(time_offset_s=wheels.time_offset_s))
+        others = {Sensor.LIDAR: self.lidar, Sensor.IMU: self.imu, Sensor.WHEELS: self.wheels}
+        self.sources: dict[Sensor, Context] = {**self.streams, **others, **(readers or {})}
+        self._rover_has_imu = readers is not None or config.imu.source.scheme == "rover"
+        self._sensor_files: dict[Topic, bytes] = {}
         self.from_files = readers is not None
         self.clock = SensorClock(0 if self.from_files else None)
         self._given_ecef, self._antennas = config.gnss.base_ecef, config.antennas()
@@ -91,12 +113,37 @@ class Frontend:
             items = []
             for sender, _, payload in datagrams(event.data):
                 items += self.lidar.feed(payload, sender, now_ns)
+        elif event.topic in (Topic.IMU, Topic.WHEELS):
+            items = self._stamped_on_arrival(Sensor(event.topic), event)
+        elif event.topic in (Topic.LIDAR_CONTEXT, Topic.WHEELS_CONTEXT):
+            items = []
+            self._configure(event.topic, event.data)
         else:
             items = self._bytes(_STREAM_OF[event.topic], event) if event.topic in _STREAM_OF else []
         for item in items:
             if sensor := Sensor.LIDAR if isinstance(item, Scan) else _SENSOR_OF.get(type(item)):
-                self.measured[sensor] += len(item.time_ns) if isinstance(item, ImuBatch) else 1
+                self.measured[sensor] += (
+                    len(item.time_ns) if isinstance(item, ImuBatch | WheelBatch) else 1
+                )
                 self.measured_ns[sensor] = arrival_ns
+        return items
+
+    def _configure(self, topic: Topic, data: bytes) -> None:
+        if self._sensor_files.get(topic) != data:
+            stream = self.lidar if topic == Topic.LIDAR_CONTEXT else self.wheels
+            try:
+                stream.configure(data.decode("utf-8", "replace"))
+            except ValueError as error:
+                raise InputError(f"lidar.calibration_file: {error}") from None
+            self._sensor_files[topic] = data
+
+    def _stamped_on_arrival(self, sensor: Sensor, event: Event) -> list[Measured]:
+        stream, arrival_ns = self.imu if sensor == Sensor.IMU else self.wheels, event.arrival_ns
+        self.heard_ns[sensor], frames = arrival_ns, stream.counts["frames"]
+        self.received_bytes[sensor] += len(event.data)
+        items: list[Measured] = [*stream.feed(event.data, self.clock.at(arrival_ns))]
+        if stream.counts["frames"] > frames:
+            self.framed_ns[sensor] = arrival_ns
         return items
 
     def _message(self, message: Message) -> list[Measured]:
@@ -138,7 +185,8 @@ class Frontend:
             elif isinstance(item, Equipment):
                 out += self._described(item, sensor == Sensor.BASE)
             elif sensor != Sensor.BASE:
-                out.append(item)
+                if self._rover_has_imu or not isinstance(item, ImuBatch):
+                    out.append(item)
                 if isinstance(item, ReceiverPosition):
                     self.receiver_position = item
                 elif isinstance(item, Epoch) and arrival_ns is not None:
@@ -180,4 +228,5 @@ class Frontend:
         return [
             Event(Topic.ROVER_CONTEXT, arrival_ns, b"".join((rover | second).values())),
             Event(Topic.BASE_CONTEXT, arrival_ns, b"".join(base.values())),
+            *(Event(topic, arrival_ns, data) for topic, data in self._sensor_files.items()),
         ]

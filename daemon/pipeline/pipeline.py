@@ -15,7 +15,7 @@ from drivers.faults import Problem
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Broadcast, ImuBatch, Klobuchar, Measurement, Scan
+from fusion.measurements import Broadcast, ImuBatch, Klobuchar, Measurement, Scan, WheelBatch
 from fusion.settings import Mode
 
 SCAN_BACKLOG, MAX_BACKLOG = 4, 40  # jobs at the worker: past the first, scans are left out
@@ -85,8 +85,8 @@ class Pipeline:
             if self._mode != Mode.R:
                 self.publisher.add_imu(item)
                 self._synchronizer.push(item)
-        elif isinstance(item, Scan):
-            if self._mode.uses_lidar:
+        elif isinstance(item, Scan | WheelBatch):
+            if self._mode.uses_lidar if isinstance(item, Scan) else self._mode != Mode.R:
                 self._synchronizer.push(item)
         elif not isinstance(item, ReceiverAttitude):
             self._synchronizer.push(item)

@@ -16,6 +16,7 @@ from fusion.measurements import (
     Measurement,
     Scan,
     Station,
+    WheelBatch,
 )
 
 MARK_NS = 100 * MILLISECOND
@@ -24,7 +25,7 @@ _MAX_DELAY_NS = 800 * MILLISECOND  # the predictor's error grows with the delay
 _IMU_SILENT_NS = 900 * MILLISECOND  # past the longest delay, epochs must not wait for a dead IMU
 _JUMP_NS = 5 * SECOND  # a larger step is a wrong or a new clock, not lateness
 _SAME_SECOND_NS = 20 * MILLISECOND  # some receivers stamp a few ms off the second
-_UNTIMED = (ImuBatch, BaseEpoch, Station, Equipment, Broadcast, Klobuchar)
+_UNTIMED = (ImuBatch, WheelBatch, BaseEpoch, Station, Equipment, Broadcast, Klobuchar)
 
 
 class Synchronizer:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from daemon.config import Config
 from daemon.pipeline.frontend import Frontend
 from drivers.faults import Problem
+from drivers.lidar.stream import LidarStream
 from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND
 from fusion.settings import Mode
@@ -17,7 +18,6 @@ _BASE_SILENT_NS = 10 * SECOND  # a mobile link stalls for less without harm
 _STATION_PATIENCE_NS = 3 * SECOND  # a caster usually sends the position at once
 _DAMAGED_PER_S = 1.0  # opening a port in mid-frame costs one
 _DISORDERED_PER_S = 10.0  # a few packets swap places on any network
-_FLOOD_PER_S = 3000.0  # twice what the fastest LiDAR that is read sends
 _RATED = (Sensor.ROVER, "bad_frames"), (Sensor.LIDAR, "duplicates"), (Sensor.LIDAR, "late")
 
 
@@ -30,6 +30,7 @@ class Expected:
     base: bool
     lidar: bool
     lidar_address: str = ""  # if it is not a file
+    wheels: bool = False
 
     @classmethod
     def of(cls, config: Config) -> "Expected":
@@ -41,6 +42,7 @@ class Expected:
             lidar_address=f"UDP {config.lidar.listen}:{config.lidar.msop_port}"
             if config.lidar
             else "",
+            wheels=config.wheels is not None,
         )
 
 
@@ -61,6 +63,7 @@ class Watch:
         expected, measured_ns = self._expected, self._frontend.measured_ns
         rover = expected.rover_interval_s
         shown = {"rover": rover, "imu": rover, "base": expected.base, "lidar": expected.lidar}
+        shown["wheels"] = expected.wheels
         return {
             name: {
                 "rate_hz": round(self._rate(name), 1),
@@ -80,8 +83,8 @@ class Watch:
         for sensor, kind in _RATED:
             tallies[kind] = frontend.sources[sensor].damage[kind]
         self._history.append((now_ns, tallies))
-        found = [*self._rover(), *self._base(), *self._lidar()]
-        return found + (own.faults.take() if (own := frontend.sources.get(Sensor.IMU)) else [])
+        found = [*self._rover(), *self._base(), *self._lidar(), *self._wheels()]
+        return found + frontend.sources[Sensor.IMU].faults.take()
 
     def remainder(self) -> list[Fault]:
         """At the end: what decoders have found since, or while their sensor counted as silent."""
@@ -118,7 +121,9 @@ class Watch:
             if self._expected.imu and self._quiet(
                 frontend.measured_ns, Sensor.IMU, _SILENT_NS + self._now_ns - heard_ns
             ):
-                yield Fault(Sensor.IMU, Problem.IMU_SILENT)
+                heard = not (frontend.from_files or self._quiet(frontend.heard_ns, Sensor.IMU))
+                garbled = heard and self._quiet(frontend.framed_ns, Sensor.IMU)
+                yield Fault(Sensor.IMU, Problem.IMU_GARBLED if garbled else Problem.IMU_SILENT)
             if self._rate("bad_frames", 4) > _DAMAGED_PER_S:
                 yield Fault(Sensor.ROVER, Problem.ROVER_DAMAGE)
 
@@ -161,8 +166,20 @@ class Watch:
             else:
                 yield Fault(Sensor.LIDAR, Problem.LIDAR_GAP)
             return
-        yield from frontend.sources[Sensor.LIDAR].faults.take()
+        yield from (stream := frontend.sources[Sensor.LIDAR]).faults.take()
+        if not isinstance(stream, LidarStream):
+            return
         if self._rate("duplicates", 4) + self._rate("late", 4) > _DISORDERED_PER_S:
             yield Fault(Sensor.LIDAR, Problem.LIDAR_ORDER)
-        if self._rate("datagrams", 2) > _FLOOD_PER_S:
+        if self._rate("datagrams", 2) > 2 * stream.decoder.most_packets_per_s:
             yield Fault(Sensor.LIDAR, Problem.LIDAR_FLOOD)
+
+    def _wheels(self) -> Iterator[Fault]:
+        frontend = self._frontend
+        yield from frontend.sources[Sensor.WHEELS].faults.take()
+        # Until the rover has given the time, its frames cannot be stamped.
+        timed = Sensor.ROVER in frontend.measured_ns
+        if self._expected.wheels and timed and self._quiet(frontend.measured_ns, Sensor.WHEELS):
+            decoder = None if frontend.from_files else frontend.wheels.decoder
+            frames = decoder.name if decoder else "samples"
+            yield Fault.of(Sensor.WHEELS, Problem.WHEELS_SILENT, frames=frames)

@@ -87,10 +87,15 @@ class Bag:
                 return storage(path)
         raise InputError(f"{name}: not a bag as ROS writes it; if it is compressed, unpack it")
 
-    def choose(self, kind: str, wanted: str | None, key: str) -> str:
-        """The one topic of this kind, or the wanted one. `key` is the setting that names it."""
+    def kind_of(self, topic: str) -> str:
+        return min(channel.kind for channel in self.channels if channel.topic == topic)
+
+    def topics(self, *kinds: str) -> list[str]:
+        return sorted({channel.topic for channel in self.channels if channel.kind in kinds})
+
+    def choose(self, topics: list[str], kind: str, wanted: str | None, key: str) -> str:
+        """The only one of these topics, or the wanted one. `key` is the setting that names it."""
         name = kind.replace("/msg/", "/")
-        topics = sorted({channel.topic for channel in self.channels if channel.kind == kind})
         if not topics:
             others = _listed([f"{c.topic} ({c.kind.rpartition('/')[2]})" for c in self.channels])
             raise InputError(f"{self.path}: no {name} topic; it has {others or 'no topics'}")
@@ -105,11 +110,12 @@ class Bag:
             )
         return chosen[0]
 
-    def messages(self, topic: str, kind: str, context: Context) -> Iterator[Stamped]:
-        from rosbags.serde import SerdeError
-
+    def raw(
+        self, topics: set[str], context: Context, kind: str = ""
+    ) -> Iterator[tuple[int, str, bytes]]:
+        """Each message's Unix time of recording, its encoding and its bytes."""
         for file, channels in self._files:
-            own = {n: c for n, c in channels.items() if (c.topic, c.kind) == (topic, kind)}
+            own = {n: c for n, c in channels.items() if c.topic in topics and kind in ("", c.kind)}
             for encoding in sorted({channel.encoding for channel in own.values()}):
                 if encoding not in ("ros1", "cdr"):
                     raise InputError(
@@ -118,16 +124,28 @@ class Bag:
                 wanted = {n for n, channel in own.items() if channel.encoding == encoding}
                 for recorded_ns, data in file.messages(wanted, context.damage):
                     try:
-                        if encoding == "cdr" and data.startswith(_ZSTD_MAGIC):
-                            data = unzstd(data, MAX_CHUNK_BYTES)
-                        message = _deserialiser(encoding)(data, kind)
-                    except (SerdeError, ValueError, zstandard.ZstdError):
+                        packed = encoding == "cdr" and data.startswith(_ZSTD_MAGIC)
+                        data = unzstd(data, MAX_CHUNK_BYTES) if packed else data
+                    except (ValueError, zstandard.ZstdError):
                         context.damage["malformed"] += 1
                         continue
-                    stamp = message.header.stamp
-                    yield Stamped(stamp.sec * SECOND + stamp.nanosec, recorded_ns, message)
+                    yield recorded_ns, encoding, bytes(data) if not kind else data
         if +context.damage:
             context.faults.flash(Notice.FILE_DAMAGED, file=str(self.path))
+
+    def messages(self, topic: str, kind: str, context: Context) -> Iterator[Stamped]:
+        """One with no header has the time of its recording."""
+        from rosbags.serde import SerdeError
+
+        for recorded_ns, encoding, data in self.raw({topic}, context, kind):
+            try:
+                message = _deserialiser(encoding)(data, kind)
+            except (SerdeError, ValueError):
+                context.damage["malformed"] += 1
+                continue
+            stamp = message.header.stamp if hasattr(message, "header") else None
+            stamp_ns = stamp.sec * SECOND + stamp.nanosec if stamp else recorded_ns
+            yield Stamped(stamp_ns, recorded_ns, message)
 
 
 def _listed(names: list[str]) -> str:

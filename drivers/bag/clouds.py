@@ -21,6 +21,7 @@ MAX_POINTS, MAX_SWEEP_S = 2_000_000, 0.5
 _TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
 _TIME_FIELDS = ("time", "t", "timestamp", "time_stamp", "offset_time", "timestamps")
 _BEAM_FIELDS = ("ring", "channel", "laser_id", "line")
+_SHINE_FIELDS = ("intensity", "reflectivity", "i")
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
 _NEAREST_M, _FARTHEST_M = 0.05, 2000.0  # outside these, a point is a marker of no return
 _RELATIVE_S = 1.0  # a time further from the stamp is not counted from it
@@ -134,7 +135,10 @@ class _Reader:
             edge = "start" if self._stamp_leads else "end"
             self._context.faults.set(Notice.NO_POINT_TIMES, file=str(self._path), edge=edge)
         start_ns = self._clock.gps_ns(stamped.stamp_ns + round(first_s * SECOND))
-        cloud = Cloud(points, offset_s.astype(np.float32), beam)
+        shine = _field(table, _SHINE_FIELDS)
+        cloud = Cloud(
+            points, offset_s.astype(np.float32), beam, None if shine is None else shine[valid]
+        )
         return PointScan(start_ns, start_ns + round(sweep_s * SECOND), cloud)
 
     def _by_azimuth(self, points: Array, valid: Array) -> Array:

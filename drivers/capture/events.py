@@ -23,6 +23,13 @@ class Topic(StrEnum):
     BASE_CONTEXT = "base_context"
     DROP = "drop"
     POSE = "pose"
+    IMU = "imu"
+    WHEELS = "wheels"
+    LIDAR_CONTEXT = "lidar_context"  # the unit's calibration file
+    WHEELS_CONTEXT = "wheels_context"  # the DBC
+
+
+CONTEXTS = Topic.ROVER_CONTEXT, Topic.BASE_CONTEXT, Topic.LIDAR_CONTEXT, Topic.WHEELS_CONTEXT
 
 
 class Event(NamedTuple):

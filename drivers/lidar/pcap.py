@@ -18,6 +18,8 @@ PCAP_MAGICS = tuple(
 # dpkt's own frame classes would cost more than all the rest of the LiDAR's decoding.
 _LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (-1, 4), 101: (-1, 0), 228: (-1, 0)}
 _UDP = 17
+_FRAGMENT, _MORE, _OFFSET = 0x3FFF, 0x2000, 0x1FFF
+_MOST_UNFINISHED = 16  # so few that none is still waiting when its identity comes round again
 _MAX_RECORD_BYTES, _READ_BYTES = 1 << 20, 100_000  # about one turn is read at a time
 _RECORD = struct.Struct("<4I")  # seconds, their fraction, bytes kept and bytes sent
 
@@ -38,11 +40,12 @@ def _number(data: Array, at: int, size: int, big: np.bool_) -> int:
 
 @kernel
 def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int]:
-    """For each IPv4 UDP record: seconds, fraction, sender, and its payload's start and end.
+    """For each IPv4 UDP record: seconds, fraction, sender, its payload's start and end, and
+    for a fragment its identity, flags and offset; its payload then includes any UDP header.
 
     Also where the whole records end; negative at a length that cannot be true.
     """
-    found, count, at, wire = np.empty((len(data) // 44 + 1, 5), np.int64), 0, 0, np.bool_(True)
+    found, count, at, wire = np.empty((len(data) // 37 + 1, 6), np.int64), 0, 0, np.bool_(True)
     while at + 16 <= len(data):
         size = _number(data, at + 8, 4, big)
         end, ip = at + 16 + size, at + 16 + link[1]
@@ -53,7 +56,9 @@ def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int
             link[0] >= 0 and ip + 4 <= end and _number(data, kind_at, 2, wire) in (0x8100, 0x88A8)
         ):
             kind_at, ip = ip + 2, ip + 4  # a VLAN tag
-        if ip + 28 <= end and data[ip] >> 4 == 4 and data[ip + 9] == _UDP:
+        is_udp = ip + 20 < end and data[ip] >> 4 == 4 and data[ip + 9] == _UDP
+        piece = _number(data, ip + 4, 4, wire) if is_udp else 0
+        if is_udp and (piece & _FRAGMENT or ip + 28 <= end):
             udp = min(ip + 4 * (data[ip] & 15), end - 8)
             found[count, 0], found[count, 1] = (
                 _number(data, at, 4, big),
@@ -61,9 +66,28 @@ def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int
             )
             found[count, 2], found[count, 3] = _number(data, ip + 12, 4, wire), udp + 8
             found[count, 4] = min(udp + _number(data, udp + 4, 2, wire), end)
+            found[count, 5] = piece if piece & _FRAGMENT else 0
+            if piece & _FRAGMENT:
+                found[count, 3] = ip + 4 * (data[ip] & 15)
+                found[count, 4] = min(ip + _number(data, ip + 2, 2, wire), end)
             count += 1
         at = end
     return found[:count], at
+
+
+class _Pieces:
+    """The fragments of one datagram, which may come in any order, or twice."""
+
+    def __init__(self) -> None:
+        self._parts: dict[int, bytes] = {}
+        self._size = 0
+
+    def add(self, piece: int, data: bytes) -> bytes | None:
+        self._parts[start := 8 * (piece & _OFFSET)] = data
+        self._size = self._size if piece & _MORE else start + len(data)
+        if not self._size or sum(map(len, self._parts.values())) != self._size:
+            return None
+        return b"".join(self._parts[at] for at in sorted(self._parts))[8:]
 
 
 class _Limited:
@@ -88,7 +112,8 @@ class PcapReader:
             raise InputError(f"{name}: not a pcap or pcapng file") from None
         if self._reader.datalink() not in _LINKS:
             raise InputError(f"{name}: link type {self._reader.datalink()} is not read")
-        self.cut = False
+        self.cut, self.lost_fragments = False, 0
+        self._pieces: dict[tuple[int, int], _Pieces] = {}
 
     def __iter__(self) -> Iterator[tuple[float, bytes, bytes]]:
         """Unix time, sender's address and payload of each IPv4 UDP datagram."""
@@ -106,12 +131,33 @@ class PcapReader:
             data = rest + chunk
             found, end = _walk(np.frombuffer(data, np.uint8), big, _LINKS[self._reader.datalink()])
             if len(found):
-                payloads = [data[start:stop] for start, stop in found[:, 3:].tolist()]
-                yield Datagrams(found[:, 0] + found[:, 1] * unit_s, found[:, 2], payloads)
+                payloads = [data[start:stop] for start, stop in found[:, 3:5].tolist()]
+                if found[:, 5].any():
+                    found, payloads = self._reassembled(found, payloads)
+                if payloads:
+                    yield Datagrams(found[:, 0] + found[:, 1] * unit_s, found[:, 2], payloads)
             rest = data[end:]
             if end < 0:
                 break
         self.cut = self.cut or bool(rest)
+        self.lost_fragments += len(self._pieces)
+
+    def _reassembled(self, found: Array, payloads: list[bytes]) -> tuple[Array, list[bytes]]:
+        """A datagram takes the place of the fragment that completes it."""
+        rows, whole = [], []
+        for row, (sender, piece) in enumerate(found[:, [2, 5]].tolist()):
+            payload: bytes | None = payloads[row]
+            if piece:
+                pieces = self._pieces.setdefault(name := (sender, piece >> 16), _Pieces())
+                if (payload := pieces.add(piece, payloads[row])) is not None:
+                    del self._pieces[name]
+                elif len(self._pieces) > _MOST_UNFINISHED:
+                    del self._pieces[next(iter(self._pieces))]
+                    self.lost_fragments += 1
+            if payload is not None:
+                rows.append(row)
+                whole.append(payload)
+        return found[rows], whole
 
     def _as_classic(self) -> Iterator[bytes]:
         """A pcapng file's frames, as the records of a pcap."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from drivers.decoder import Context, Item
 from drivers.faults import Problem, Verdict, judge
-from drivers.lidar.decoder import LidarDecoder
+from drivers.lidar.decoder import LidarDecoder, carved
 from drivers.lidar.rs16_points import (
     BLOCKS,
     LASERS,
@@ -24,7 +24,7 @@ from drivers.lidar.rs16_points import (
 from drivers.messages import words
 from fusion import gpstime
 from fusion.arrays import Array
-from fusion.gpstime import SECOND, LeapSeconds
+from fusion.gpstime import SECOND
 
 MSOP_MAGIC, DIFOP_MAGIC = bytes.fromhex("55aa050a5aa550a0"), bytes.fromhex("a5ff005a11115555")
 MAX_TURN_PACKETS = 320  # dual return at 300 rpm needs 301
@@ -72,8 +72,16 @@ class Rs16Decoder(LidarDecoder):
     def example(start_ns: int) -> Turn:
         return example_turn(start_ns)
 
+    @staticmethod
+    def carve(message: bytes) -> Iterator[tuple[int, bytes]]:
+        for magic in MSOP_MAGIC, DIFOP_MAGIC:
+            yield from carved(message, magic, PACKET_BYTES)
+
     def recognises(self, unit: bytes) -> bool:
         return bool(_unwrapped(unit))
+
+    def is_data(self, unit: bytes) -> bool:
+        return _unwrapped(unit).startswith(MSOP_MAGIC)
 
     def feed(self, unit: bytes) -> list[Item]:
         payload = _unwrapped(unit)
@@ -150,7 +158,7 @@ class Rs16Decoder(LidarDecoder):
         missing = [name for bit, name in enumerate(_LOCKS) if not self._lock_bits >> bit & 1]
         remedy = "Send it a rising pulse 20 to 200 ms wide, and GPRMC at 9600 baud (docs/setup.md)."
         finding = f"no lock to {', '.join(missing)}" if missing else "locked"
-        yield judge(not missing, "PPS lock", finding, remedy)
+        yield judge(not missing, "PPS lock", finding, remedy, "WARN")
 
     def _append(self, time_ns: int, azimuth: int, payload: bytes) -> Turn | None:
         if time_ns <= self._last_ns:
@@ -187,8 +195,9 @@ class Rs16Decoder(LidarDecoder):
         self._faults.set(Problem.LIDAR_LOSS, lost > len(times) // 20)
         if not self.accept_turn():
             return None
-        end_ns = times[-1] + round(period_s * SECOND)
-        return Turn(times[0], end_ns, b"".join(packets), offsets_s, self.calibration)
+        start_ns, end_ns = (times[k] + self.stamps.offset_ns for k in (0, -1))
+        end_ns, data = end_ns + round(period_s * SECOND), b"".join(packets)
+        return Turn(start_ns, end_ns, data, offsets_s, self.calibration, tied=self.stamps.tied)
 
     def _timing(self, step_s: float) -> float:
         """The spacing of packets tells return mode and firmware age, with or without DIFOP."""
@@ -211,10 +220,7 @@ class Rs16Decoder(LidarDecoder):
             minute_ns = gpstime.from_calendar(datetime(2000 + year % 200, month, day, hour, minute))
         except ValueError:
             return None
-        leap = self.context.leap or LeapSeconds.from_table(minute_ns)
-        return (
-            leap.to_gps(minute_ns) + second * SECOND + round(self._options.time_offset_s * SECOND)
-        )
+        return self.utc_to_gps(minute_ns) + second * SECOND
 
     def _configure(self, difop: bytes) -> None:
         rpm, start, end = struct.unpack_from(">H22x2H", difop, 8)
@@ -234,9 +240,10 @@ class Rs16Decoder(LidarDecoder):
             )
         )
         self._lock_bits = difop[357] & 7
+        self.says_locked = self._lock_bits == 7
         self._faults.set(Problem.LIDAR_NO_CALIBRATION, False)
         self._faults.set(Problem.LIDAR_BLANK_ANGLES, not (sound or self._options.elevations_deg))
-        self._faults.set(Problem.LIDAR_UNLOCKED, self._lock_bits != 7)
+        self._faults.set(Problem.LIDAR_UNLOCKED, not (self.says_locked or self.stamps.tied))
 
     def _overridden(self, calibration: Calibration) -> Calibration:
         return replace(

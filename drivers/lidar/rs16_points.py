@@ -45,7 +45,10 @@ class Turn(Scan):
         delays_s = ring_delays_s(self.calibration)
         offset_s = image.tick_s[column] + delays_s[ring] - delays_s.mean()
         points = np.ascontiguousarray(image.points_lidar[:, ring, column])
-        return Cloud(points, offset_s.astype(np.float32), ring)
+        blocks = np.frombuffer(self.packets, np.uint8).reshape(-1, PACKET_BYTES)[:, 42:1242]
+        shine = blocks.reshape(-1, 100)[:, 6::3].reshape(-1, LASERS)[:: 1 + self.calibration.dual]
+        intensity = shine[column, np.where(ring < 8, ring, 23 - ring)]
+        return Cloud(points, offset_s.astype(np.float32), ring, intensity)
 
 
 def ring_delays_s(calibration: Calibration) -> Array:

@@ -5,21 +5,31 @@ import re
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import ClassVar
 
+import numpy as np
+
+from drivers.broadcast import ionosphere, leap_seconds
 from drivers.decoder import Content, Context, Item, ReceiverDecoder
+from drivers.errors import install_line
 from drivers.faults import Problem, Verdict
+from drivers.navigation.pages import Pages
 from drivers.novatel.ephemerides import EPHEMERIS_LOGS
 from drivers.novatel.frames import FRAMING, SHORT_HEADER
 from drivers.novatel.imu import DEFAULT_TYPE, TYPED_LOGS, UNTYPED_LOGS, ImuDecoder
 from drivers.novatel.ranges import decode_compressed, decode_range
+from drivers.novatel.translator import Translator
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from fusion import gpstime
-from fusion.gpstime import DAY, MILLISECOND, WEEK, LeapSeconds
-from fusion.measurements import Epoch, Klobuchar
+from fusion.gnss.signals import EXACT_LOCK
+from fusion.gpstime import MILLISECOND, WEEK
+from fusion.measurements import Epoch
 
 _RANGES = {43: decode_range, 140: decode_compressed}
-_UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4", 2537: "RANGECMP5"}
-_IONUTC, _BESTPOS, _INSPVA = 8, (42, 1429), (507, 508)
+_PACKED_RANGES, _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4"}, {2537: "RANGECMP5"}
+_LINE_HEAD = re.compile(rb"#RANGECMP[245]A,(?:[^,]*,){4}(\d{1,4}),(\d{1,6})")
+_RANGE_LINES = b"#RANGEA,", b"#RANGECMPA,", b"#RANGECMP2A,", b"#RANGECMP4A,"
+_IONUTC, _BESTPOS, _INSPVA, _QZSS_SUBFRAME = 8, (42, 1429), (507, 508), 1330
 _ON_CHANGE = """GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB GALEPHEMERISB
     QZSSEPHEMERISB IONUTCB""".split()
 _FAST_PERIODS_S = 0.05, 0.1, 0.2, 0.25, 0.5  # besides whole seconds, a receiver takes no other
@@ -34,24 +44,46 @@ _HEALTH_BITS = {
 
 
 class NovatelDecoder(ReceiverDecoder):
-    name, framing, position_log = "NovAtel binary", FRAMING, "BESTPOS"
+    name, framing, position_log = "NovAtel", FRAMING, "BESTPOS"
+    range_log = "RANGECMPB"
+    ephemeris_logs: ClassVar = {
+        "G": "GPSEPHEMB",
+        "E": "GALINAVEPHEMERISB",
+        "C": "BDSEPHEMERISB",
+        "J": "QZSSEPHEMERISB",
+        "R": "GLOEPHEMERISB",
+    }
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         imu_type, self._faults = context.options.imu_type, context.faults
         self._imu = ImuDecoder(DEFAULT_TYPE if imu_type is None else imu_type, self._faults)
         self._range_ns, self._refusal = 0, ""
+        self._translator: Translator | None = None
+        self._pages = Pages(context)
 
     def recognises(self, unit: bytes) -> bool:
-        return unit[0] == 0xAA
+        return unit[0] in b"\xaa#%"
 
     def content(self, frame: bytes) -> Content:
+        if frame[0] != 0xAA:
+            if frame.startswith(b"RAWIMU", 1):
+                return Content.IMU
+            return Content.DATED_EPOCH if frame.startswith(_RANGE_LINES) else Content.OTHER
         log = frame[4] | frame[5] << 8
         if log in TYPED_LOGS or log in UNTYPED_LOGS:
             return Content.IMU
-        return Content.DATED_EPOCH if log in _RANGES else Content.OTHER
+        return Content.DATED_EPOCH if log in _RANGES or log in _PACKED_RANGES else Content.OTHER
+
+    def origin(self, frame: bytes) -> bytes:
+        gathered = frame.startswith(b"#QZSSRAWSUB") or frame[4] | frame[5] << 8 == _QZSS_SUBFRAME
+        return self._pages.origin if gathered else frame
 
     def feed(self, frame: bytes) -> list[Item]:
+        if frame[0] != 0xAA:
+            head = _LINE_HEAD.match(frame)
+            time_ns = gpstime.from_week(int(head[1]), int(head[2])) if head else None
+            return self._translated(frame.rstrip() + b"\r\n", "An ASCII log", time_ns)
         if frame[2] == SHORT_HEADER:
             log, week, millis = struct.unpack_from("<HHI", frame, 4)
             body, time_status, health = frame[12:-4], _COARSE_TIME, 0
@@ -68,6 +100,8 @@ class NovatelDecoder(ReceiverDecoder):
             return self._ranges(
                 log, body, time_ns, week > 0 and time_status >= _COARSE_TIME, health
             )
+        if log in _PACKED_RANGES and time_ns != self._range_ns:
+            return self._translated(frame, _PACKED_RANGES[log], time_ns)
         if log in _UNREAD_RANGES and abs(time_ns - self._range_ns) > 3 * gpstime.SECOND:
             self._faults.set(
                 Problem.RANGES_UNREAD, log=_UNREAD_RANGES[log], wanted="RANGECMPB or RANGEB"
@@ -76,6 +110,9 @@ class NovatelDecoder(ReceiverDecoder):
             ephemeris = EPHEMERIS_LOGS[log](body, time_ns)
             if ephemeris and 0 < ephemeris.toe_ns < 10_000 * WEEK:
                 return [replace(ephemeris, sent_ns=time_ns if week else 0)]
+        elif log == _QZSS_SUBFRAME:
+            (prn, data), self._pages.frame = struct.unpack_from("<I4x30s", body), frame
+            return self._pages.subframe("J", prn - 192, int.from_bytes(data))
         elif log == _IONUTC:
             return _ionosphere_and_utc(body, time_ns)
         elif log in _BESTPOS:
@@ -93,6 +130,24 @@ class NovatelDecoder(ReceiverDecoder):
             return [_attitude(body)]
         return []
 
+    def _translated(self, frame: bytes, name: str, packed_ns: int | None) -> list[Item]:
+        """`packed_ns` is the time of a compressed range log."""
+        try:
+            self._translator = self._translator or Translator()
+        except ImportError:
+            self.answered, wanted = True, f"RANGECMPB, or {install_line('novatel')}"
+            if not self._range_ns:
+                self._faults.set(Problem.RANGES_UNREAD, log=name, wanted=wanted)
+            return []
+        binary = self._translator.binary(frame, packed_ns)
+        if int.from_bytes(binary[4:6], "little") in _PACKED_RANGES:
+            raise ValueError("a compressed log could not be unpacked")
+        items = self.feed(binary)
+        for item in items:
+            if isinstance(item, Epoch) and packed_ns is not None:
+                item.signals["flags"] &= ~np.uint8(EXACT_LOCK)  # it is only a lower bound
+        return items
+
     def drain(self) -> list[Item]:
         if (batch := self._imu.take()) is None:
             return []
@@ -100,6 +155,11 @@ class NovatelDecoder(ReceiverDecoder):
         return [batch]
 
     def note_text(self, junk: bytes) -> None:
+        if self._translator and not junk.strip(b"\r\n"):  # a line's end, cut off from its line
+            self.context.damage["skipped_bytes"] -= len(junk)
+        self.answered |= b"<OK" in junk
+        if b"<RANGE" in junk and not self._range_ns:
+            self._faults.set(Problem.RANGES_UNREAD, log="Abbreviated ASCII", wanted="RANGECMPB")
         if found := _REFUSAL.search(junk):
             self._refusal = found[1].decode()
             self._faults.flash(Problem.COMMAND_REFUSED, answer=self._refusal)
@@ -139,12 +199,7 @@ class NovatelDecoder(ReceiverDecoder):
 
 def _ionosphere_and_utc(body: bytes, time_ns: int) -> list[Item]:
     *coefficients, week, day, now, later = struct.unpack_from("<8d24x2I2i", body)
-    logs: list[Item] = [Klobuchar(tuple(coefficients))]
-    if 0 < now < 60 and abs(later - now) <= 1:
-        # The broadcast week has eight bits, and the change comes at the end of its day.
-        midnight_ns = gpstime.nearest(week * WEEK + day % 8 * DAY, time_ns, 256 * WEEK)
-        logs.append(LeapSeconds(now, later, midnight_ns if later != now else 0))
-    return logs
+    return [*ionosphere(coefficients), *leap_seconds(now, later, week, day, time_ns)]
 
 
 def _attitude(body: bytes) -> ReceiverAttitude:

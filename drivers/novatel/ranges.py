@@ -7,13 +7,8 @@ from fusion.gnss.signals import (
     EXACT_LOCK,
     HALF_ADDED,
     HALF_CYCLE,
-    NOMINAL_WAVELENGTH_M,
-    PRN_LIMIT,
-    SIGNAL,
-    SYSTEMS,
-    band_index,
-    satellite_number,
-    signal_key,
+    blank_signals,
+    signal_table,
     tune,
 )
 
@@ -38,25 +33,14 @@ ADR_WRAP = 2**23
 SLOT_OFFSET, CHANNEL_OFFSET = 37, 7  # added to GLONASS's numbers
 
 
-def _table() -> Array:
-    """By its system and signal type: our system (or -1), the band, and the tracking letter."""
-    table = np.full((8, 32, 3), -1)
-    for number, (system, kinds) in SIGNAL_TYPES.items():
-        for kind, code in kinds.items():
-            table[number, kind] = SYSTEMS.index(system), band_index(system, code[0]), ord(code[1])
-    return table
-
-
-_SIGNALS = _table()
+_SIGNALS = signal_table(SIGNAL_TYPES, (8, 32))
 
 
 def _signals(status: Array, prn: Array, channel: Array, values: dict[str, Array]) -> Array:
     system, kind = status >> 16 & 7, status >> 21 & 31
     prn = prn - 192 * (system == 5) - SLOT_OFFSET * (system == 1)
     ours, band, letter = _SIGNALS[system, kind].T
-    keep = (ours >= 0) & (prn >= 1) & (prn < PRN_LIMIT) & (status & CODE_LOCKED != 0)
-    out, key = np.zeros(len(status), SIGNAL), signal_key(satellite_number(ours, prn), band) * keep
-    out["key"], out["attribute"], out["wavelength_m"] = key, letter, NOMINAL_WAVELENGTH_M[key]
+    out, keep = blank_signals(ours, prn, band, letter)
     out["flags"] = (
         EXACT_LOCK
         | HALF_CYCLE * (status & PARITY_KNOWN == 0)
@@ -68,7 +52,7 @@ def _signals(status: Array, prn: Array, channel: Array, values: dict[str, Array]
     out["phase_cycles"][status & PHASE_LOCKED == 0] = np.nan
     if 1 in system:
         tune(out, channel - CHANNEL_OFFSET)
-    return out.compress(keep)
+    return out.compress(keep & (status & CODE_LOCKED != 0))
 
 
 def _count(body: bytes, record_bytes: int) -> int:

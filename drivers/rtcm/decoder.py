@@ -24,6 +24,7 @@ _MSM_PREFERRED_NS = 10 * SECOND  # a stream may repeat its epochs in legacy mess
 _cached_ephemeris = functools.lru_cache(512)(decode_ephemeris)  # streams repeat them all the time
 _cached_glonass = functools.lru_cache(128)(decode_glonass)
 _HOUR = DAY // 24
+_MOST_UNSURE = 40  # ephemerides: every satellite's has come by then
 # These lack the whole milliseconds of their ranges.
 _THIN_MESSAGES = {
     1001,
@@ -53,7 +54,7 @@ class RtcmDecoder(ReceiverDecoder):
         super().__init__(context)
         self._legacy = LegacyDecoder()
         self._parts: list[Array] = []
-        self._time_ns = 0
+        self._time_ns = self._unsure = 0
         self._msm_ns: dict[str, int] = {}  # the newest of each system
         self._observer: int | None = None
         self._placed: int | None = None
@@ -98,7 +99,10 @@ class RtcmDecoder(ReceiverDecoder):
                 kind, payload, self.context.near_ns and self.context.near_ns // DAY * DAY
             )
             if ephemeris is not None and ephemeris.healthy and self.context.near_ns is None:
-                self.context.near_ns = ephemeris.toe_ns
+                # Early in a week, its number may be that of the week before, when it was sent.
+                self._unsure += 1
+                if ephemeris.toe_ns % WEEK > 2 * _HOUR + BDS_LAG or self._unsure > _MOST_UNSURE:
+                    self.context.near_ns = ephemeris.toe_ns
             return [ephemeris] if ephemeris else []
         return []
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pyrtcm import RTCMMessage
 
-from drivers.broadcast import GLONASS_LEAD_NS, SEMICIRCLES, sisa_m, ura_m
+from drivers.broadcast import GLONASS_LEAD_NS, PIVOT_NS, SEMICIRCLES, sisa_m, ura_m
 from fusion import gpstime
 from fusion.gnss.signals import satellite_index
 from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, DAY, SECOND, WEEK, LeapSeconds
@@ -25,8 +25,6 @@ EPHEMERIS_MESSAGES = {
     1045: ("E", f"{_GALILEO} group_delay_s health health"),
     1046: ("E", f"{_GALILEO} - group_delay_s health health health health"),
 }
-# With nothing else to go by, a ten-bit week lies between 2013 and 2032.
-_PIVOT_NS = 2240 * WEEK
 _CYCLE_START_NS, _CYCLE_NS = gpstime.from_calendar(datetime(1996, 1, 1)), 1461 * DAY  # GLONASS's
 
 
@@ -48,7 +46,7 @@ def decode_ephemeris(kind: int, payload: bytes, near_ns: int | None) -> Ephemeri
     week = fields.pop("week") + {"C": BDS_WEEK_OFFSET, "E": 1024}.get(system, 0)
     toe_ns = gpstime.from_week(week, fields.pop("toe")) + lag_ns
     if system in "GJ":
-        toe_ns = gpstime.nearest(toe_ns, near_ns or _PIVOT_NS, 1024 * WEEK)
+        toe_ns = gpstime.nearest(toe_ns, near_ns or PIVOT_NS, 1024 * WEEK)
     if near_ns and abs(toe_ns - near_ns) < 8 * DAY:  # the week may be that of sending
         toe_ns = gpstime.nearest(toe_ns, near_ns)
     toc_ns = gpstime.nearest(round(fields.pop("toc") * SECOND) + lag_ns, toe_ns)

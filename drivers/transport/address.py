@@ -19,6 +19,8 @@ class Address:
 
     def __str__(self) -> str:
         """Never with the password."""
+        if not (self.host or self.path):
+            return self.scheme  # the name of another sensor
         if self.scheme in ("serial", "file"):
             return self.path if self.scheme == "serial" else f"file:{self.path}"
         user, mount = (

@@ -1,21 +1,28 @@
-"""The LiDAR's ports, read in batches: waking for each of 750 packets a second would cost more."""
+"""Sensors that send UDP."""
 
+import asyncio
 import socket
+from collections.abc import Callable
 from ipaddress import IPv4Address
 
 from drivers.capture.events import pack_datagram
 from drivers.faults import Problem
+from drivers.transport.address import Address
 from drivers.transport.link import describe
 from fusion.faults import Fault, Sensor
 
 MAX_DATAGRAMS_A_POLL = 256
-_BUFFER_BYTES, _DATAGRAM_BYTES = 4 << 20, 1500
+_RETRY_S = 0.5
+_BUFFER_BYTES, _DATAGRAM_BYTES = 16 << 20, 65_535
 
 
 class UdpReceiver:
+    """The LiDAR's ports, read in batches: waking for each of its packets would cost more."""
+
     def __init__(self, address: IPv4Address, ports: set[int]) -> None:
         self._address, self._ports = address, sorted(ports)
         self._sockets: dict[int, socket.socket] = {}
+        self._buffer = memoryview(bytearray(_DATAGRAM_BYTES))
         self.problem: Fault | None = None
 
     def open(self) -> None:
@@ -48,7 +55,8 @@ class UdpReceiver:
         for port, receiver in self._sockets.items():
             try:
                 for _ in range(MAX_DATAGRAMS_A_POLL):
-                    payload, (host, _) = receiver.recvfrom(_DATAGRAM_BYTES)
+                    size, (host, _) = receiver.recvfrom_into(self._buffer)
+                    payload = bytes(self._buffer[:size])
                     parts.append(pack_datagram(socket.inet_aton(host), port, payload))
             except OSError:
                 continue
@@ -57,3 +65,34 @@ class UdpReceiver:
     def close(self) -> None:
         while self._sockets:
             self._sockets.popitem()[1].close()
+
+
+class UdpLines(asyncio.DatagramProtocol):
+    """Datagrams that hold whole lines of text, with or without the last one's end."""
+
+    def __init__(
+        self, sensor: Sensor, address: Address, deliver: Callable[[bytes], object]
+    ) -> None:
+        self._sensor, self._address, self._deliver = sensor, address, deliver
+        self.problem: Fault | None = None
+
+    def datagram_received(self, data: bytes, _: object) -> None:
+        self._deliver(data if data.endswith(b"\n") else data + b"\n")
+
+    async def run(self) -> None:
+        loop, local = asyncio.get_running_loop(), (self._address.host, self._address.port)
+        while True:
+            try:
+                transport, _ = await loop.create_datagram_endpoint(lambda: self, local)
+                break
+            except OSError as error:
+                where, cause = str(self._address), describe(error)
+                self.problem = Fault.of(
+                    self._sensor, Problem.CANNOT_LISTEN, address=where, cause=cause
+                )
+                await asyncio.sleep(_RETRY_S)
+        self.problem = None
+        try:
+            await loop.create_future()
+        finally:
+            transport.close()

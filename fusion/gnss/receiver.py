@@ -12,6 +12,7 @@ from fusion.gnss.signals import (
     HALF_ADDED,
     HALF_CYCLE,
     KEY_COUNT,
+    LOCK_CEILING_S,
     NO_CHANNEL,
     SLIP,
     SYSTEMS,
@@ -48,7 +49,6 @@ _LOCK = np.dtype(
 # W before L on GPS L2: every satellite sends it, so all of them share one reference.
 _PREFERENCE = np.zeros(256, np.int64)
 _PREFERENCE[list(b"ZBADSXLIQPWC")] = np.arange(1, 13)
-_LOCK_CEILING_S = 500.0  # no format's counter sticks below this
 _LOCK_JITTER_S, _LOCK_STEP_S = (
     0.05,
     0.032,
@@ -92,7 +92,7 @@ def _track(
                 lost = epoch != last["epoch"] + 1 or gap_s > _LONGEST_GAP_S
             elif s["flags"] & EXACT_LOCK:
                 expected_s = last["lock_s"] + gap_s - _LOCK_JITTER_S
-                lost = lock_s < min(expected_s, max(gap_s, _LOCK_CEILING_S))
+                lost = lock_s < min(expected_s, max(gap_s, LOCK_CEILING_S))
             else:
                 lost = lock_s < last["lock_s"] or 2 * lock_s + _LOCK_STEP_S < gap_s
             changed = (s["flags"] ^ last["flags"]) & (HALF_CYCLE | HALF_ADDED)

@@ -36,6 +36,7 @@ EXACT_LOCK = 4  # lock_s counts seconds, rather than giving a coarse lower bound
 HALF_ADDED = 8  # the receiver has added half a cycle; a change is a slip
 NO_CHANNEL = 16  # the format does not give GLONASS's channel, so the wavelength is channel 0's
 FROM_METRES = 32  # and the cycles were made from metres with that wavelength
+LOCK_CEILING_S = 500.0  # an exact lock time may stick at this, or above
 
 # Missing values are NaN. `attribute` is the RINEX tracking letter as a byte.
 SIGNAL = np.dtype(
@@ -117,6 +118,23 @@ def tune(signals: Array, channels: Array) -> None:
     known = own & (channels >= CHANNELS.start) & (channels < CHANNELS.stop)
     signals["wavelength_m"] /= 1 + CHANNEL_STEP * channels * known
     signals["flags"][own & ~known] |= NO_CHANNEL
+
+
+def signal_table(types: dict[int, tuple[str, dict[int, str]]], shape: tuple[int, int]) -> Array:
+    """By a maker's numbers for system and signal: our system (or -1), the band, and the letter."""
+    table = np.full((*shape, 3), -1, np.int16)
+    for number, (system, kinds) in types.items():
+        for kind, code in kinds.items():
+            table[number, kind] = SYSTEMS.index(system), BANDS.index(code[0]), ord(code[1])
+    return table
+
+
+def blank_signals(system: Array, prn: Array, band: Array, letter: Array) -> tuple[Array, Array]:
+    """Records for these rows of a `signal_table`, and which of them are of signals that are used."""
+    keep = (system >= 0) & (prn >= 1) & (prn < PRN_LIMIT)
+    out, key = np.zeros(len(prn), SIGNAL), signal_key(PRN_LIMIT * system + prn, band) * keep
+    out["key"], out["attribute"], out["wavelength_m"] = key, letter, NOMINAL_WAVELENGTH_M[key]
+    return out, keep
 
 
 def is_geostationary(satellite: int) -> bool:

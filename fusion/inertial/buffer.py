@@ -51,7 +51,7 @@ class ImuBuffer:
         self._body_from_imu = np.ascontiguousarray(body_from_imu)
         self._times, self._motions = np.zeros(_CAPACITY, np.int64), np.zeros((_CAPACITY, 6))
         self._count, self._last = 0, np.zeros(7)
-        self.newest_ns = 0
+        self.newest_ns, self.tied = 0, False
         self.fault: Doubt | None = None
 
     def add(self, batch: ImuBatch) -> None:
@@ -68,7 +68,7 @@ class ImuBuffer:
             self._count,
             self._last,
         )
-        self.fault = _FAULTS[fault]
+        self.fault, self.tied = _FAULTS[fault], batch.tied
         self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
 
     @property

@@ -17,7 +17,7 @@ from fusion.lidar.landmarks import (
 )
 from fusion.lidar.probation import Probation
 from fusion.lidar.states import PlaneStates
-from fusion.navigator import Navigator
+from fusion.navigator import TIED_S2PS, TIED_SIGMA_S, Navigator
 from fusion.screening import Rows
 from fusion.states import ATTITUDE, AXLE, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER, VELOCITY
 
@@ -32,10 +32,11 @@ _LEAST_EXPECTED, _ESTRANGED_SHARE = (
     0.1,
 )  # a passing tram hides most walls; far-out scans match none
 _FAILING_GAIN, _FAILING_SHARE = 0.15, 0.45  # more misfits, for a second, are not traffic
+_DELAY = np.array([LIDAR_DELAY])
 
 
 class LidarUpdate:
-    def __init__(self, navigator: Navigator) -> None:
+    def __init__(self, navigator: Navigator, tied: bool = False) -> None:
         kalman, settings = navigator.kalman, navigator.settings
         # It was measured against the vehicle, so it shares the IMU's mounting error.
         turn, lever = np.r_[0.0, kalman.state[AXLE]], settings.lidar_xyz_m - settings.imu_xyz_m
@@ -43,7 +44,10 @@ class LidarUpdate:
             LIDAR_ANGLES, turn, np.diag(settings.lidar_angle_sigma_rad**2 + (turn / 2) ** 2)
         )
         kalman.restart(LIDAR_LEVER, np.cross(turn, lever), settings.lidar_sigma_m**2)
-        kalman.restart(np.array([LIDAR_DELAY]), 0.0, settings.lidar_delay_sigma_s**2)
+        self._wanders = tied and not navigator.imu.tied  # else the navigator sees to it
+        if not (tied and navigator.imu.tied):
+            kalman.restart(_DELAY, 0.0, TIED_SIGMA_S**2 * tied)
+        kalman.inflate(_DELAY, np.array([[settings.lidar_delay_sigma_s**2]]))
         self._navigator, self.states = navigator, PlaneStates(navigator)
         self._renewed_ns, self._doubts, self._failing = 0, navigator.doubts, 0.0
         self._probation, self._leapt_ecef = Probation(), navigator.leapt_ecef
@@ -83,6 +87,8 @@ class LidarUpdate:
         )
         if renewing:
             seconds = min(now_ns - self._renewed_ns, SECOND) / SECOND
+            if self._wanders:
+                kalman.inflate(_DELAY, np.array([[TIED_S2PS * seconds]]))
             states.age(navigator.speed_mps * seconds, seconds)
             if len(moved := states.retire(viewpoint.sensor_ecef)):
                 self._probation.distrust(moved, now_ns)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from drivers.faults import Verdict
-from planefix.checks import base, lidar, rover
+from planefix.checks import base, lidar, rover, wheels
 from planefix.checks.evidence import Evidence
 
 
@@ -19,3 +19,5 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         else:
             level = "FAIL" if name == "rover" else "note"
             yield Verdict(level, name, "is off", f"Add a {name} section to the config to use it.")
+    if config.wheels:
+        yield from wheels.verdicts(evidence)

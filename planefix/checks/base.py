@@ -51,9 +51,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             _nearest_mounts(evidence, position) if evidence.mounts else remedy,
         )
         return
-    kinds = ", ".join(
-        map(str, sorted(kind for decoder in stream.decoders for kind in decoder.types))
-    )
+    kinds = ", ".join(d.type_name(kind) for d in stream.decoders for kind in sorted(d.types))
     observed = bool(evidence.base_epochs or stream.counts["undated"])
     finding = f"{url} gives {evidence.per_second(Sensor.BASE):.0f} bytes a second, messages {kinds}"
     yield judge(observed, "caster", finding, "Choose a mount point with MSM4 to MSM7, or 1004.")

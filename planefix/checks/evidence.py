@@ -6,14 +6,14 @@ import numpy as np
 
 from daemon.config import Config
 from daemon.pipeline.frontend import Frontend
-from drivers.capture.events import Event
+from drivers.capture.events import CONTEXTS, Event
 from drivers.transport.ntrip_reply import Mount
 from fusion.arrays import Array
 from fusion.faults import Sensor
 from fusion.frames import ecef
 from fusion.gnss.observer import Observer
 from fusion.gpstime import SECOND
-from fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan
+from fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan, WheelBatch
 
 
 class Evidence:
@@ -23,6 +23,7 @@ class Evidence:
         self.epochs: deque[Epoch] = deque(maxlen=50)
         self.base_epochs: deque[BaseEpoch] = deque(maxlen=10)
         self.imu: deque[ImuBatch] = deque(maxlen=1000)
+        self.wheels: deque[WheelBatch] = deque(maxlen=500)
         self.turns: deque[Scan] = deque(maxlen=10)
         self.link_problems: dict[str, str] = {}
         self.mounts: list[Mount] = []
@@ -30,7 +31,7 @@ class Evidence:
         self.seconds = 0.0
 
     def add(self, event: Event) -> None:
-        if event.data:
+        if event.data and event.topic not in CONTEXTS:
             self._first_ns.setdefault(event.topic, event.arrival_ns)
             self.seconds = (event.arrival_ns - min(self._first_ns.values())) / SECOND
         for item in self.frontend.handle(event):
@@ -41,6 +42,8 @@ class Evidence:
                     self.base_epochs.append(item)
                 case ImuBatch():
                     self.imu.append(item)
+                case WheelBatch():
+                    self.wheels.append(item)
                 case Scan():
                     self.turns.append(item)
                 case Broadcast():

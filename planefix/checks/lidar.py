@@ -7,23 +7,25 @@ import numpy as np
 
 from daemon.config import Lidar
 from drivers.faults import Problem, Verdict, judge
-from drivers.messages import words
+from drivers.messages import MESSAGES, words
 from fusion.faults import Sensor
 from fusion.lidar.image import range_image
 from fusion.lidar.planes import extract_planes
 from planefix.checks.evidence import Evidence
 
 _CLOCK_S, _HEIGHT_M, _TILT_DEG = 0.05, 0.15, 3.0
-_WIRING = "docs/setup.md"
+_WIRING, _CLOCKS = "docs/setup.md", "docs/sensors.md"
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     lidar, stream = evidence.config.lidar or Lidar(), evidence.frontend.lidar
-    counts, present, decoder = stream.counts + stream.damage, stream.faults.present, stream.decoder
+    counts, decoder = stream.counts + stream.damage, stream.decoder
+    if cause := stream.why_unreadable():
+        yield Verdict("FAIL", "LiDAR packets", words(cause), f"{MESSAGES[cause.kind].remedy}.")
+        return
     if not counts["packets"]:
-        cause = present.get(Problem.LIDAR_MODEL) or present.get(Problem.LIDAR_UNDATED)
-        finding = evidence.link_problems.get("lidar") or words(cause)
-        remedy = f"Set this computer's address and lidar.listen to the LiDAR's target, 192.168.1.102 when new ({_WIRING})."
+        finding = evidence.link_problems.get("lidar")
+        remedy = f"Set this computer's address and lidar.listen to the LiDAR's target, with its ports ({_WIRING})."
         yield Verdict(
             "FAIL", "LiDAR packets", finding or f"none on {lidar.listen}:{lidar.msop_port}", remedy
         )
@@ -41,7 +43,11 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         if fault.kind == Problem.LIDAR_SENDER:
             yield Verdict("WARN", "LiDAR sender", words(fault), "Set lidar.sender.")
     yield from decoder.verdicts()
-    if (error_s := decoder.clock_error_s) is not None:
+    if tied := stream.faults.present.get(Problem.CLOCK_TIED):
+        yield Verdict(
+            "WARN", "LiDAR clock", words(tied), f"It works so; PPS or PTP is better ({_CLOCKS})."
+        )
+    elif (error_s := decoder.clock_error_s) is not None:
         remedy = f"About a second off means the wrong pulse edge ({_WIRING}). "
         remedy += f"Or set lidar.time_offset_s: {lidar.time_offset_s - error_s:.2f} and run planefix calibrate."
         yield judge(

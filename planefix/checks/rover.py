@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from daemon.config import Rover
+from drivers.decoder import ReceiverDecoder
 from drivers.faults import Verdict, judge
 from drivers.messages import words
 from fusion.faults import Sensor
@@ -18,13 +19,6 @@ from planefix.checks.evidence import Evidence
 
 _BITS_A_BYTE, _BUSY_SHARE = 10, 0.8
 _WORST_TILT_DEG = 10.0
-_EPHEMERIS_LOGS = {
-    "G": "GPSEPHEMB",
-    "E": "GALINAVEPHEMERISB",
-    "C": "BDSEPHEMERISB",
-    "J": "QZSSEPHEMERISB",
-    "R": "GLOEPHEMERISB",
-}
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
@@ -38,9 +32,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         return
     yield Verdict("ok", "port", f"{rover.port} gives {rate:.0f} bytes a second")
     finding = f"{counts['frames']} sound frames and {counts['bad_frames']} damaged ones at {rover.baud} baud"
-    remedy = (
-        "Set rover.baud to the receiver's (9600 or 115200 from the factory), or check the cable."
-    )
+    remedy = "Set rover.baud to the receiver's (9600, 38400 or 115200 from the factory), or check the cable."
     yield judge(
         counts["bad_frames"] <= 2 + 0.01 * counts["frames"] and counts["frames"] > 0,
         "baud",
@@ -49,9 +41,9 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     )
     if not counts["frames"]:
         return
-    if rover.port.scheme == "serial":
+    if rover.port.scheme == "serial" and not stream.on_usb:
         share = rate * _BITS_A_BYTE / rover.baud
-        remedy = "Raise the rate with SERIALCONFIG and rover.baud, or lower rover.rate_hz."
+        remedy = "Raise the receiver's baud rate and rover.baud, or lower rover.rate_hz."
         yield judge(
             share < _BUSY_SHARE,
             "bandwidth",
@@ -68,7 +60,18 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         yield from _imu(evidence)
     known = bool(frontend.receiver_position or evidence.config.geoid_file)
     finding = "the geoid's height is known" if known else "heights will be ellipsoidal"
-    yield judge(known, "sea level", finding, "LOG BESTPOSB ONTIME 1, or set geoid_file.", "WARN")
+    yield judge(
+        known,
+        "sea level",
+        finding,
+        f"Request {_maker(evidence).position_log}, or set geoid_file.",
+        "WARN",
+    )
+
+
+def _maker(evidence: Evidence) -> ReceiverDecoder:
+    stream = evidence.frontend.streams[Sensor.ROVER]
+    return (stream.heard or stream.decoders)[0]
 
 
 def _split(problem: str) -> tuple[str, str]:
@@ -80,7 +83,10 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
     epochs = evidence.epochs
     if len(epochs) < 2:
         yield Verdict(
-            "FAIL", "range logs", "none", "LOG RANGECMPB ONTIME 0.2, or set rover.send_commands."
+            "FAIL",
+            "range logs",
+            "none",
+            f"Request {_maker(evidence).range_log}, or set rover.send_commands.",
         )
         return
     rate_hz = (len(epochs) - 1) * SECOND / max(epochs[-1].time_ns - epochs[0].time_ns, 1)
@@ -95,7 +101,10 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
     )
     known = evidence.gnss.orbits.at(epochs[-1].time_ns)["valid"][satellites]
     lacking = Counter(SYSTEMS[system_of(satellite)] for satellite in satellites[~known])
-    remedy = f"Request {', '.join(_EPHEMERIS_LOGS[system] for system in lacking)}; after a cold start, wait a minute."
+    logs = dict.fromkeys(
+        _maker(evidence).ephemeris_logs.get(system, "ephemerides") for system in lacking
+    )
+    remedy = f"Request {', '.join(logs)}; after a cold start, wait a minute."
     finding = f"for {known.sum()} of the {len(satellites)} satellites tracked"
     yield judge(
         known.sum() >= max(0.75 * len(known), 1),
@@ -107,22 +116,45 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
 
 
 def _imu(evidence: Evidence) -> Iterator[Verdict]:
+    source = evidence.config.imu.source
     if not evidence.imu:
-        remedy = "LOG RAWIMUSXB ONNEW. A SPAN sends none until it has had a view of the sky. With no IMU, set fusion.mode: r."
-        yield Verdict("FAIL", "IMU rate", "no samples", remedy)
+        remedy = {
+            "rover": "LOG RAWIMUSXB ONNEW. A SPAN sends none until it has had a view of the sky. Another IMU needs imu.source.",
+            "lidar": "Set lidar.difop_port to the port of the LiDAR's IMU.",
+        }.get(source.scheme, "Check imu.source, imu.baud and the columns in imu.csv.")
+        heard = (
+            evidence.frontend.received_bytes[Sensor.IMU]
+            and not evidence.frontend.imu.counts["frames"]
+        )
+        finding = evidence.link_problems.get(
+            Sensor.IMU, "bytes, but no rows of numbers" if heard else "no samples"
+        )
+        yield Verdict("FAIL", "IMU rate", finding, f"{remedy} With no IMU, set fusion.mode: r.")
         return
+    if evidence.imu[-1].tied:
+        yield Verdict(
+            "WARN",
+            "IMU clock",
+            "tied by arrival times",
+            "It works so; stamps in GPS time are better.",
+        )
     times = np.concatenate([batch.time_ns for batch in evidence.imu])
     steps = np.diff(times)
-    period_ns = np.percentile(steps[steps > 0], 33) if (steps > 0).any() else math.inf
-    rate_hz = 5 * round(SECOND / period_ns / 5)
-    lost = max(1 - len(times) / ((times[-1] - times[0]) / SECOND * rate_hz + 1), 0)
+    period_ns = (
+        np.percentile(steps[steps > 0], 50 if evidence.imu[-1].tied else 33)
+        if (steps > 0).any()
+        else math.inf
+    )
+    rate_hz = round(SECOND / period_ns)
+    lost = np.maximum(np.floor(steps / period_ns + 0.25) - 1, 0).sum() / len(times)
+    lost /= 1 + lost
     name = max(decoder.imu_name for decoder in evidence.frontend.streams[Sensor.ROVER].decoders)
-    finding = f"{rate_hz} Hz from {name}, {lost:.1%} lost"
+    finding = f"{rate_hz} Hz from {name if source.scheme == 'rover' else source}, {lost:.1%} lost"
     yield judge(
         rate_hz >= 50 and lost < 0.01,
         "IMU rate",
         finding,
-        "Log it ONNEW, never ONTIME, on a fast enough line.",
+        "Have every sample sent, 50 a second or more, on a fast enough line.",
     )
     force = np.nan_to_num(np.vstack([batch.motion[:, :3] for batch in evidence.imu])).mean(axis=0)
     size = max(float(np.linalg.norm(force)), 1e-9)
@@ -136,6 +168,6 @@ def _imu(evidence: Evidence) -> Iterator[Verdict]:
     remedy = (
         "Park level and correct mounting.imu.rpy_deg (docs/frames.md)."
         if right_size
-        else "Correct imu.novatel_type."
+        else f"Correct imu.{'novatel_type' if source.scheme == 'rover' else 'csv.accel_unit'}."
     )
     yield judge(right_size and tilt_deg < _WORST_TILT_DEG, "IMU gravity", finding, remedy)

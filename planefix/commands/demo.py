@@ -25,7 +25,7 @@ def _say(text: str) -> None:
 def _drive_live(drive: Drive, folder: Path) -> None:
     with (
         tempfile.TemporaryDirectory() as scratch,
-        contextlib.closing(Rig(Path(scratch), drive.greeting)) as rig,
+        contextlib.closing(Rig(Path(scratch), drive.greeting, drive.low_cost)) as rig,
     ):
         config = (
             drive.scenario.config().model_dump(mode="json", exclude_defaults=True) | rig.sections()

@@ -4,18 +4,24 @@ import contextlib
 import os
 import sys
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
 import yaml
 
+from daemon.config import Config
 from daemon.files.replay import captured_config
 from daemon.pipeline.frontend import Frontend
-from drivers.capture.events import Event, Topic, datagrams
+from drivers.capture.events import CONTEXTS, Event, Topic, datagrams
 from drivers.capture.reader import open_capture
 from drivers.errors import InputError
 from drivers.lidar.pcap import PcapWriter
 from drivers.output.files import output_file, output_folder
-from fusion.gpstime import SECOND, LeapSeconds
+from drivers.wheels.can import frames_in
+from drivers.wheels.files import candump_line
+from fusion.gpstime import SECOND, WEEK, LeapSeconds
+from fusion.measurements import ImuBatch
+from fusion.navigator import TIED_SIGMA_S
 from planefix.commands.terminal import progress
 
 _NAMES = {
@@ -23,35 +29,89 @@ _NAMES = {
     Topic.ROVER_RTCM: "rover.rtcm3",
     Topic.BASE: "base.rtcm3",
     Topic.LIDAR: "lidar.pcap",
+    Topic.IMU: "imu.csv",
+    Topic.WHEELS: "wheels.log",
     Topic.POSE: "poses.bin",
+    Topic.LIDAR_CONTEXT: "lidar.calibration",
+    Topic.WHEELS_CONTEXT: "wheels.dbc",
 }
 _CONFIG_NAME = "planefix.yaml"
 _PATIENCE_NS = 30 * SECOND  # for the receiver's time; then the computer's own serves
-_CONTEXT = {Topic.ROVER_CONTEXT: Topic.ROVER, Topic.BASE_CONTEXT: Topic.BASE}
+_AS_STREAM = {Topic.ROVER_CONTEXT: Topic.ROVER, Topic.BASE_CONTEXT: Topic.BASE}
 
 
-class _Packets:
-    """Stamped by the receiver's clock, since `solve` checks the LiDAR's against these times."""
+class _Exporter:
+    """Arrival times are given by the receiver's clock, as the daemon knew it."""
 
-    def __init__(self, file: IO[bytes], frontend: Frontend) -> None:
-        self._pcap, self._frontend = PcapWriter(file), frontend
+    def __init__(self, config: Config, folder: Path, stack: contextlib.ExitStack) -> None:
+        self._config, self._folder, self._stack = config, folder, stack
+        self._frontend = Frontend(config.without_antennas())
+        self.files: dict[Topic, IO[bytes]] = {}
+        self._pcap: PcapWriter | None = None
         self._waiting: list[Event] = []
+        self._imu_ns, self._imu_tied = 0, False
 
-    def write(self, event: Event) -> None:
-        self._waiting.append(event)
-        waited_ns = event.arrival_ns - self._waiting[0].arrival_ns
-        if self._frontend.clock.at(event.arrival_ns) is not None or waited_ns > _PATIENCE_NS:
-            self.flush()
+    def _file(self, topic: Topic, head: bytes = b"") -> IO[bytes]:
+        if topic not in self.files:
+            self.files[topic] = self._stack.enter_context(output_file(self._folder / _NAMES[topic]))
+            self.files[topic].write(head)
+        return self.files[topic]
+
+    def add(self, event: Event) -> None:
+        topic, arrival_ns, data = event
+        if topic in (Topic.ROVER, Topic.ROVER_RTCM, Topic.IMU):
+            items = self._frontend.handle(event)
+        if topic in (Topic.LIDAR, Topic.WHEELS):
+            self._waiting.append(event)
+            waited_ns = arrival_ns - self._waiting[0].arrival_ns
+            if self._frontend.clock.at(arrival_ns) is not None or waited_ns > _PATIENCE_NS:
+                self.flush()
+        elif topic == Topic.IMU:
+            for batch in items:
+                if isinstance(batch, ImuBatch):
+                    self._samples(batch)
+        elif topic not in CONTEXTS or topic not in self.files:
+            self._file(topic).write(data)
+
+    def _samples(self, batch: ImuBatch) -> None:
+        """Its lines may have had no time, so they are written as decoded."""
+        file = self._file(Topic.IMU, b"time,ax,ay,az,gx,gy,gz\n")
+        # A table's reader takes means of neighbours, which puts each half a step later.
+        step_ns = min(
+            max(int(batch.time_ns[-1]) - self._imu_ns, 0) // len(batch.time_ns), SECOND // 10
+        )
+        seconds = (batch.time_ns - step_ns // 2 * bool(self._imu_ns)) % WEEK / SECOND
+        np.savetxt(file, np.column_stack([seconds, batch.motion]), ["%.6f"] + ["%.9g"] * 6, ",")
+        self._imu_ns, self._imu_tied = int(batch.time_ns[-1]), self._imu_tied or batch.tied
 
     def flush(self) -> None:
-        for _, arrival_ns, data in self._waiting:
-            unix_ns = arrival_ns
-            if (time_ns := self._frontend.clock.at(arrival_ns)) is not None:
+        for topic, unix_ns, data in self._waiting:
+            if (time_ns := self._frontend.clock.at(unix_ns)) is not None:
                 leap = self._frontend.lidar.leap or LeapSeconds.from_table(time_ns)
                 unix_ns = leap.to_unix_ns(time_ns)
+            if topic == Topic.WHEELS:
+                self._file(topic).writelines(
+                    candump_line(unix_ns / SECOND, *f) for f in frames_in(data)
+                )
+                continue
+            self._pcap = self._pcap or PcapWriter(self._file(topic))
             for datagram in datagrams(data):
                 self._pcap.write(unix_ns / SECOND, *datagram)
         self._waiting.clear()
+
+    def config(self) -> dict[str, Any]:
+        """The run's, changed to fit these files."""
+        values = self._config.public()
+        for topic, section, key in (
+            (Topic.LIDAR_CONTEXT, "lidar", "calibration_file"),
+            (Topic.WHEELS_CONTEXT, "wheels", "dbc_file"),
+        ):
+            if topic in self.files:
+                values[section][key] = str(self._folder.absolute() / _NAMES[topic])
+        if Topic.IMU in self.files:
+            del values["imu"]["csv"], values["imu"]["time_offset_s"]
+            values["imu"] |= {"delay_ms": 1000 * TIED_SIGMA_S} if self._imu_tied else {}
+        return values
 
 
 def run(path: Path, folder: Path) -> None:
@@ -60,35 +120,24 @@ def run(path: Path, folder: Path) -> None:
         name for name in (*_NAMES.values(), _CONFIG_NAME) if os.path.lexists(folder / name)
     ]:
         raise InputError(f"{folder / taken[0]}: exists already; export into another folder")
-    config = captured_config(capture)
-    files: dict[Topic, IO[bytes]] = {}
-    pcap, started, frontend = None, False, Frontend(config.without_antennas())
+    config, started = captured_config(capture), False
     with output_folder(folder), contextlib.ExitStack() as stack, progress("exporting") as tell:
-        text = yaml.safe_dump(config.public(), sort_keys=False)
-        stack.enter_context(output_file(folder / _CONFIG_NAME)).write(text.encode())
+        exporter = _Exporter(config, folder, stack)
         for topic, arrival_ns, data in capture.events():
-            started = started or topic not in _CONTEXT
-            topic = topic if started else _CONTEXT[topic]
-            if topic not in _NAMES or not data:
-                continue
-            if topic in (Topic.ROVER, Topic.ROVER_RTCM):
-                frontend.handle(Event(topic, arrival_ns, data))
-            if topic not in files:
-                files[topic] = stack.enter_context(output_file(folder / _NAMES[topic]))
-            if topic == Topic.LIDAR:
-                pcap = pcap or _Packets(files[topic], frontend)
-                pcap.write(Event(topic, arrival_ns, data))
-            else:
-                files[topic].write(data)
+            started = started or topic not in CONTEXTS
+            topic = topic if started else _AS_STREAM.get(topic, topic)
+            if topic in _NAMES and data:
+                exporter.add(Event(topic, arrival_ns, data))
                 tell(capture.fraction)
-        if pcap:
-            pcap.flush()
+        exporter.flush()
+        text = yaml.safe_dump(exporter.config(), sort_keys=False)
+        stack.enter_context(output_file(folder / _CONFIG_NAME)).write(text.encode())
     damage = (
         "; the capture is cut or damaged, and all that is readable was written"
         if capture.damage
         else ""
     )
     print(
-        f"wrote {', '.join([*map(_NAMES.__getitem__, files), _CONFIG_NAME])} to {folder}{damage}",
+        f"wrote {', '.join([*map(_NAMES.__getitem__, exporter.files), _CONFIG_NAME])} to {folder}{damage}",
         file=sys.stderr,
     )

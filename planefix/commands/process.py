@@ -106,19 +106,22 @@ class Given:
     nav: list[Path] | None
     imu: Path | None
     lidar: Path | None
+    wheels: Path | None
     base_ecef: tuple[float, float, float] | None
     date: datetime | None
 
     def task(self, config_path: Path | None, mode: str | None) -> Task:
-        others = self.rover, self.base, self.nav, self.imu, self.lidar, self.base_ecef, self.date
-        if self.capture and not any(others):
+        others = self.rover, self.base, self.nav, self.imu, self.lidar, self.wheels
+        if self.capture and not (any(others) or self.base_ecef or self.date):
             return from_capture(self.capture, config_path, mode, newest=True)
         return from_files(self.inputs(), config_path, mode, self.base_ecef, self.date)
 
     def inputs(self) -> Inputs:
         if self.capture or not self.rover:
             raise InputError("give either a capture, or --rover with the other inputs of solve")
-        return Inputs(self.rover, self.base, tuple(self.nav or ()), self.imu, self.lidar)
+        return Inputs(
+            self.rover, self.base, tuple(self.nav or ()), self.imu, self.lidar, self.wheels
+        )
 
 
 def output_paths(*paths: Path | None) -> Paths:

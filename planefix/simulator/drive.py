@@ -18,7 +18,7 @@ from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gpstime import DAY, SECOND, LeapSeconds
 from planefix.analysis.score import Reference
-from planefix.simulator import novatel, rtcm
+from planefix.simulator import accessories, novatel, rtcm, ublox
 from planefix.simulator.clutter import Clutter
 from planefix.simulator.laser import Laser
 from planefix.simulator.motion import IMU_HZ, Motion, imu_increments
@@ -27,10 +27,19 @@ from planefix.simulator.sky import Sky, Track, make_ephemerides
 from planefix.simulator.town import NO_HIT_M, Town
 
 _RANGE_LATENCY_S, _BASE_LATENCY_S = 0.05, 0.4
+_IMU_STARTED_S = 77.7
 _BASE_SIGMAS_M = (0.15, 0.0015)
 _ROUGHNESS = {"open": 0.0, "tunnel": 0.0}  # elsewhere 1
 
-FILES = "rover.gps", "base.rtcm3", "truth.csv", "planefix.yaml", "lidar.pcap"
+FILES = (
+    "rover.gps",
+    "base.rtcm3",
+    "truth.csv",
+    "planefix.yaml",
+    "lidar.pcap",
+    "imu.csv",
+    "wheels.csv",
+)
 SIMULATED = "# Written by planefix simulate\n"
 
 
@@ -59,11 +68,19 @@ class Drive:
         self.greeting = novatel.ionutc_log(self.leap, self.start_ns) + b"".join(
             novatel.ephemeris_log(ephemeris, self.start_ns) for ephemeris in self.ephemerides
         )
+        self.low_cost = scenario.sensors == "low-cost"
+        if self.low_cost:
+            self.greeting = b"".join(ublox.subframes(e, self.start_ns) for e in self.ephemerides)
         self.epoch_seconds = (
             np.arange(1, motion.seconds * scenario.rover_rate_hz) / scenario.rover_rate_hz
         )
         self.epochs = self._observe(random[3])
-        self.rover = self._rover(random[4])
+        self.increments = imu_increments(motion, scenario, random[4])
+        self.imu_seconds = np.arange(1, len(self.increments) + 1) / IMU_HZ
+        self.wheel_speeds = accessories.wheel_speeds(
+            motion, np.random.default_rng([scenario.seed, 8])
+        )
+        self.rover = self._low_cost_rover(random[4]) if self.low_cost else self._rover(random[4])
         self.base = self.base_at(np.array(scenario.base_enu_m), rtcm.STATION)
 
     def time_ns(self, second: float) -> int:
@@ -96,9 +113,27 @@ class Drive:
             random,
         )
 
+    def _low_cost_rover(self, random: np.random.Generator) -> list[Sent]:
+        """With the IMU, whose clock counts from start-up, and the wheels."""
+        lines = accessories.imu_lines(self.imu_seconds + _IMU_STARTED_S, self.increments)
+        sent = [
+            Sent(s, Topic.IMU, line)
+            for s, line in zip(self.imu_seconds.tolist(), lines, strict=True)
+        ]
+        sent += [
+            Sent(s, Topic.WHEELS, accessories.wheel_frame(v)) for s, v in self.wheel_speeds.tolist()
+        ]
+        places = self.antenna_ecef(self.epoch_seconds) + random.normal(0, 2, 3)
+        for second, signals, place in zip(
+            self.epoch_seconds.tolist(), self.epochs, places, strict=True
+        ):
+            data = ublox.rawx(time_ns := self.time_ns(second), signals)
+            data += ublox.position(place, time_ns) if second % 1 == 0 else b""
+            sent.append(Sent(second + _RANGE_LATENCY_S, Topic.ROVER, data))
+        return sorted(sent)
+
     def _rover(self, random: np.random.Generator) -> list[Sent]:
-        increments = imu_increments(self.motion, self.scenario, random)
-        seconds = (np.arange(1, len(increments) + 1) / IMU_HZ).tolist()
+        increments, seconds = self.increments, self.imu_seconds.tolist()
         frames = novatel.imu_logs([self.time_ns(second) for second in seconds], increments)
         sent = [
             Sent(second, Topic.ROVER, frame) for second, frame in zip(seconds, frames, strict=True)
@@ -158,20 +193,24 @@ class Drive:
     ) -> None:
         config = self.scenario.config().model_dump(mode="json", exclude_defaults=True)
         text = SIMULATED + yaml.safe_dump({"version": 1} | config, sort_keys=False)
-        contents = (
-            self.greeting + b"".join(sent.data for sent in self.rover),
-            b"".join(sent.data for sent in self.base),
-            self.reference().text().encode(),
-            text.encode(),
-        )
+        contents = {
+            "rover.gps": self.greeting
+            + b"".join(s.data for s in self.rover if s.topic == Topic.ROVER),
+            "base.rtcm3": b"".join(sent.data for sent in self.base),
+            "truth.csv": self.reference().text().encode(),
+            "planefix.yaml": text.encode(),
+        }
+        if self.low_cost:
+            start_s = gpstime.to_week(self.start_ns)[1]
+            lines = accessories.imu_lines(start_s + self.imu_seconds, self.increments)
+            speeds = (b"%.3f,%.3f\n" % (start_s + s, v) for s, v in self.wheel_speeds.tolist())
+            contents["imu.csv"] = accessories.IMU_HEADER + b"".join(lines)
+            contents["wheels.csv"] = accessories.WHEEL_HEADER + b"".join(speeds)
         with output_folder(folder), contextlib.ExitStack() as stack:
-            files = [
-                stack.enter_context(output_file(folder / name)) for name in FILES[: 4 + with_lidar]
-            ]
-            for file, content in zip(files, contents, strict=False):
-                file.write(content)
+            for name, content in contents.items():
+                stack.enter_context(output_file(folder / name)).write(content)
             if with_lidar:
-                writer = PcapWriter(files[-1])
+                writer = PcapWriter(stack.enter_context(output_file(folder / "lidar.pcap")))
                 for second, _, data in self.lidar():
                     port = 7788 if data.startswith(DIFOP_MAGIC) else 6699
                     unix_s = self.leap.to_unix_ns(self.time_ns(second)) / SECOND

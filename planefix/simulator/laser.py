@@ -14,6 +14,7 @@ from fusion.arrays import Array
 from fusion.gpstime import DAY, SECOND, LeapSeconds
 from fusion.jit import vector_kernel
 from fusion.measurements import Cloud, PointScan
+from planefix.simulator import velodyne
 from planefix.simulator.clutter import Clutter
 from planefix.simulator.motion import Motion
 from planefix.simulator.scenario import Scenario
@@ -47,8 +48,12 @@ def difop(time_stamp: bytes, elevations_deg: Array) -> bytes:
 
 
 @vector_kernel
-def _rays(start_s: float, poses: Array, elevations: Array, jitter: Array) -> tuple[Array, Array]:
-    """Origin and direction of each firing of a batch; `poses` is (knots, 3, 4)."""
+def _rays(start_s: float, poses: Array, beams: Array, jitter: Array) -> tuple[Array, Array]:
+    """Origin and direction of each firing of a batch; `poses` is (knots, 3, 4).
+
+    `beams` is each laser's elevation, its lens's distance from the axis, and its height.
+    """
+    elevations, lens_m, lift_m = beams[0], beams[1], beams[2]
     count, lasers = jitter.shape[1], len(elevations)
     origins, directions = np.empty((3, count)), np.empty((3, count))
     for i in range(count):
@@ -69,7 +74,8 @@ def _rays(start_s: float, poses: Array, elevations: Array, jitter: Array) -> tup
             a, b, share = poses[k, axis], poses[k + 1, axis], place - k
             outward = (a[0] + share * (b[0] - a[0])) * x + (a[1] + share * (b[1] - a[1])) * y
             directions[axis, i] = outward * flat + (a[2] + share * (b[2] - a[2])) * z
-            origins[axis, i] = a[3] + share * (b[3] - a[3]) + LENS_M * outward
+            origins[axis, i] = a[3] + share * (b[3] - a[3]) + lens_m[i % lasers] * outward
+            origins[axis, i] += lift_m[i % lasers] * a[2]
     return origins, directions
 
 
@@ -80,6 +86,13 @@ class Laser:
         self._scenario, self._motion, self._clutter = scenario, motion, clutter
         random, errors = np.random.default_rng([scenario.seed, 5]), scenario.errors
         self.stated_deg = np.round(nominal_deg + random.normal(0, 0.05, len(nominal_deg)), 4)
+        self._lens = np.full(len(nominal_deg), LENS_M), np.zeros(len(nominal_deg))
+        if scenario.sensors == "low-cost":
+            beams = velodyne.MODEL.beams
+            self.stated_deg, self._lens = (
+                np.degrees(beams.elevation_rad),
+                (np.zeros(LASERS), np.asarray(beams.lift_m)),
+            )
         # Measured less true
         self.range_errors_m = random.normal(0, errors.laser_range_m, len(nominal_deg))
         self.elevation_errors_deg = random.normal(0, errors.laser_elevation_deg, len(nominal_deg))
@@ -104,7 +117,7 @@ class Laser:
             jitter = noise[:2] * math.radians(errors.angle_sigma_deg)
             turned = np.float32(_TURN_RPS * second % math.tau) + around
             jitter[0] += errors.unevenness * _ECCENTRIC_RAD * np.sin(2 * turned)
-            rays = _rays(second, poses, elevations, jitter)
+            rays = _rays(second, poses, np.array([elevations, *self._lens]), jitter)
             metres = self._clutter.ranges(second, rays, _RANGE_M) + noise[2] * errors.range_sigma_m
             ripple = np.sin(
                 np.minimum(metres, _RANGE_M).astype(np.float32) * (math.tau / _RIPPLE_EVERY_M)
@@ -128,6 +141,9 @@ class Laser:
 
     def packets(self, leap: LeapSeconds) -> Iterator[tuple[float, bytes]]:
         """Each datagram, with the second of the drive at which it is sent."""
+        if self._scenario.sensors == "low-cost":
+            yield from velodyne.packets(self._turns(), _SEQUENCE_S)
+            return
         for batch, (_, metres) in enumerate(self._turns()):
             sent_s = (batch * _BATCH + np.arange(_BATCH)) * PACKET_S
             counts = np.rint(metres / _UNIT_M).astype(int).reshape(_BATCH, BLOCKS, -1)

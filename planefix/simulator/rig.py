@@ -14,11 +14,16 @@ from typing import Any
 
 from drivers.capture.events import Topic
 from drivers.lidar.rs16 import DIFOP_MAGIC
+from drivers.wheels.can import frames_in
+from planefix.simulator.accessories import DBC
 from planefix.simulator.drive import Sent
 
 LOOPBACK = "127.0.0.1"
 USER, PASSWORD, MOUNT = "demo", "s@fe:t#o-print", "SIM"
 _BATCH_S = 0.004
+_RAWX_KEY = bytes.fromhex(
+    "a5029120"
+)  # the setting that asks a u-blox for ranges on its serial line
 
 
 def free_port(kind: int = socket.SOCK_STREAM) -> int:
@@ -119,7 +124,7 @@ class Caster:
 
 
 class Rig:
-    def __init__(self, folder: Path, greeting: bytes) -> None:
+    def __init__(self, folder: Path, greeting: bytes, low_cost: bool = False) -> None:
         self.serial, self.caster, self.greeting = (
             SerialPort(folder / "rover-port"),
             Caster(),
@@ -127,12 +132,26 @@ class Rig:
         )
         self._udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.msop_port, self.difop_port = free_port(socket.SOCK_DGRAM), free_port(socket.SOCK_DGRAM)
+        self.can, self._folder = SerialPort(folder / "can-port") if low_cost else None, folder
+        self.imu_port = free_port(socket.SOCK_DGRAM)
         self.logging = False  # like a real receiver, it is silent until it is asked
         self.second = 0.0
 
     def sections(self) -> dict[str, Any]:
         """The config that reaches these sensors."""
-        return {
+        accessories: dict[str, Any] = {}
+        if self.can:
+            (dbc := self._folder.absolute() / "car.dbc").write_text(DBC)
+            wheels = {
+                "interface": "slcan",
+                "channel": str(self.can.path.absolute()),
+                "dbc_file": str(dbc),
+            }
+            accessories = {
+                "wheels": wheels,
+                "imu": {"source": f"udp://{LOOPBACK}:{self.imu_port}", "grade": "tactical"},
+            }
+        return accessories | {
             "rover": {"port": str(self.serial.path.absolute())},
             "base": {
                 "url": f"ntrip://{USER}@{LOOPBACK}:{self.caster.port}/{MOUNT}",
@@ -143,9 +162,10 @@ class Rig:
         }
 
     def answer_commands(self) -> None:
-        if b"LOG RANGECMPB" in self.serial.read():
+        asked, answer = (_RAWX_KEY, b"") if self.can else (b"LOG RANGECMPB", b"\r\n<OK\r\n[COM1]")
+        if asked in self.serial.read():
             self.logging = True
-            self.serial.write(b"\r\n<OK\r\n[COM1]" + self.greeting)
+            self.serial.write(answer + self.greeting)
 
     def send(self, sent: Sent) -> None:
         if sent.topic == Topic.LIDAR:
@@ -153,10 +173,18 @@ class Rig:
             self._udp.sendto(sent.data, (LOOPBACK, port))
         elif sent.topic == Topic.BASE:
             self.caster.send(sent.data)
+        elif sent.topic == Topic.IMU:
+            self._udp.sendto(sent.data, (LOOPBACK, self.imu_port))
+        elif sent.topic == Topic.WHEELS and self.can:
+            if b"L\r" in self.can.received or b"L\r" in self.can.read():  # opened to listen only
+                for identifier, data in frames_in(sent.data):
+                    self.can.write(b"t%03X%d%s\r" % (identifier, len(data), data.hex().encode()))
         else:
             self.answer_commands()
             if self.logging:
                 self.serial.write(sent.data)
+            elif self.can:  # as it comes from the factory
+                self.serial.write(b"$GNTXT,01,01,02,ANTSTATUS=OK*25\r\n")
 
     def play(
         self,
@@ -174,6 +202,7 @@ class Rig:
             (each or self.send)(sent)
 
     def close(self) -> None:
-        self.serial.unplug()
+        for port in filter(None, (self.serial, self.can)):
+            port.unplug()
         self.caster.close()
         self._udp.close()

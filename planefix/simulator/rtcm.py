@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drivers.rtcm.frames import rtcm_crc
+from drivers.checksums import crc24q
 from drivers.rtcm.msm import LIGHT_MS_M, LONG_LOCK_S, MSM_SYSTEMS, SIGNAL_CODES
 from fusion.arrays import Array
 from fusion.gnss.signals import SYSTEMS, prn_of, satellite_of, system_of
@@ -20,7 +20,7 @@ def frame(*columns: tuple[int, Array | list[float] | float]) -> bytes:
             packed, size = packed << width | round(value) % (1 << width), size + width
     length = (size + 7) // 8
     data = bytes([0xD3, length >> 8, length & 255]) + (packed << 8 * length - size).to_bytes(length)
-    return data + rtcm_crc(data).to_bytes(3)
+    return data + crc24q(data).to_bytes(3)
 
 
 def station_message(position_ecef: Array, station: int = STATION) -> bytes:

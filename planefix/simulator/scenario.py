@@ -104,6 +104,9 @@ class Scenario(Section):
     leap_second: bool = key(False, "Announce and insert one at the next UTC midnight")
     errors: Errors = Errors()
     mounting: Mounting = Mounting()
+    sensors: Literal["span", "low-cost"] = key(
+        "span", "`low-cost` is a u-blox, a VLP-16 with no PPS, an IMU that sends text, and CAN"
+    )
 
     @field_validator("start_gps")
     @classmethod

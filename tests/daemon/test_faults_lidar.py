@@ -86,8 +86,8 @@ def test_another_model_and_another_sender(tmp_path):
                 stranger.sendto(
                     data[:46] + bytes(reversed(data[46:])), ("127.0.0.1", run.rig.msop_port)
                 )
-            return [b"\x55\xaa\x05\x5a" + data[4:] if second < 2 else data]
+            return [b"\x55\xaa\x5a\xa5" + data[4:] if second < 2 else data]
 
         play(run, 9, change)
-        run.survived("a RoboSense Helios, not an RS-LiDAR-16", "a second LiDAR at 127.0.0.2")
+        run.survived("a solid-state RoboSense, which is not read", "a second LiDAR at 127.0.0.2")
         assert "rli-ap" in modes(run, 7, 8)

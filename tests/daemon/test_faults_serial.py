@@ -4,8 +4,6 @@ import random
 import socket
 import struct
 
-import pytest
-
 from drivers.capture.events import Topic
 from drivers.gnss_stream import GnssStream
 from planefix.simulator import novatel, rtcm
@@ -78,15 +76,14 @@ def test_a_reboot_gets_the_commands_again_and_time_is_unset_for_a_while(tmp_path
         assert run.rig.serial.received.count(b"LOG RANGECMPB ONTIME 0.2") >= 2
 
 
-@pytest.mark.parametrize(("number", "name"), [(1273, "RANGECMP2"), (2050, "RANGECMP4")])
-def test_only_a_range_log_that_is_not_read(number, name, tmp_path):
+def test_only_a_range_log_that_is_not_read(tmp_path):
     with live(tmp_path) as run:
         run.config["rover"]["send_commands"], run.rig.logging = False, True
         run.start()
         run.wait_for(lambda: len(run.daemon.notices) > 2)
         run.rig.serial.write(run.drive.greeting)
-        run.play(5, each=rewriting(run, relog(number), 0, 2))
-        run.survived(f"{name} is not read: request RANGECMPB or RANGEB")
+        run.play(5, each=rewriting(run, relog(2537), 0, 2))
+        run.survived("RANGECMP5 is not read: request RANGECMPB or RANGEB")
         assert run.rig.serial.received == b""
 
 

@@ -6,8 +6,8 @@ from structlog.testing import capture_logs
 
 from daemon.logs import ProblemLog
 from daemon.pipeline import synchronizer
-from daemon.pipeline.clock import SensorClock
 from daemon.pipeline.synchronizer import Synchronizer
+from drivers.clock import SensorClock
 from drivers.faults import Problem
 from drivers.messages import words
 from fusion.faults import Fault, Sensor

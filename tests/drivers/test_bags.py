@@ -32,7 +32,9 @@ CONTAINERS = "ros1 ros1-bz2 ros1-lz4 sqlite3 sqlite3-file sqlite3-message mcap m
 def read(path, module, topic=None, **options):
     bag, context = Bag(path), Context(Sensor.LIDAR, Options(**options))
     reader = clouds.read_scans if module is clouds else imu.read_imu
-    return list(reader(bag, bag.choose(module.KIND, topic, "the.key"), context)), context
+    return list(
+        reader(bag, bag.choose(bag.topics(module.KIND), module.KIND, topic, "the.key"), context)
+    ), context
 
 
 @functools.cache
@@ -128,7 +130,7 @@ def test_the_parts_of_a_split_bag_are_read_in_the_order_of_their_numbers(tmp_pat
 
 def laid_out(maker):
     """The stamp, from the turn's start, and the table that this maker's driver would give."""
-    xyz, offset_s, beam = turn().cloud()
+    xyz, offset_s, beam, _ = turn().cloud()
     offset_s = offset_s.astype(float)
     if maker == "velodyne":
         return bags.as_velodyne(0, turn())

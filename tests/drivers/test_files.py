@@ -15,12 +15,12 @@ from drivers.errors import InputError
 from drivers.files import read_bytes
 from drivers.geoid import Geoid
 from drivers.gnss_stream import GnssStream
-from drivers.imu_csv import ImuTable, Layout
+from drivers.imu_csv import ImuTable
 from drivers.reports import ReceiverPosition
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
 from drivers.rinex.observations import Observations, antenna_position
-from drivers.table import read_columns
+from drivers.table import Layout, read_columns
 from fusion.gnss.signals import BAND_COUNT
 from fusion.gpstime import SECOND, WEEK
 from fusion.measurements import Ephemeris

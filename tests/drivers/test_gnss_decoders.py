@@ -11,13 +11,13 @@ import pytest
 from novatel_edie import oem
 from pyrtcm import RTCMReader
 
+from drivers.checksums import crc24q
 from drivers.gnss_stream import GnssStream
 from drivers.novatel.frames import novatel_crc
 from drivers.reports import ReceiverAttitude, ReceiverPosition
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
 from drivers.rinex.observations import Observations
-from drivers.rtcm.frames import rtcm_crc
 from drivers.rtcm.msm import LIGHT_MS_M, MSM_SYSTEMS, decode_msm
 from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
 from fusion.gnss.signals import (
@@ -34,6 +34,7 @@ from fusion.measurements import Broadcast, Ephemeris, Epoch, Equipment, ImuBatch
 from planefix.simulator import novatel, rtcm
 from tests.support.drives import make_drive, street_drive
 from tests.support.outside import convbin, data
+from tests.support.streams import by_signal, decode
 
 STREAMS = [
     *(
@@ -48,27 +49,12 @@ STREAMS = [
 ]
 
 
-def decode(content, kind=object, near_ns=None):
-    return [
-        item for item in GnssStream(near_ns).feed(content, final=True) if isinstance(item, kind)
-    ]
-
-
-def by_signal(epochs):
-    return {
-        (e.time_ns, row["key"], row["attribute"]): row
-        for e in epochs
-        for row in e.signals
-        if row["code_m"] > 0
-    }
-
-
 def edie(path):
     return [m for m in oem.FileParser(str(path)) if isinstance(m, oem.Message)]
 
 
 def test_the_published_check_values():
-    assert (novatel_crc(b"123456789"), rtcm_crc(b"123456789")) == (0x2DFD2D88, 0xCDE703)
+    assert (novatel_crc(b"123456789"), crc24q(b"123456789")) == (0x2DFD2D88, 0xCDE703)
 
 
 @pytest.mark.parametrize(
@@ -314,3 +300,8 @@ def test_rtcm_mixed_into_the_rovers_stream_and_a_change_of_station():
     items = decode(b"".join([*imu[:4], first, *imu[4:], second]), near_ns=drive.start_ns)
     assert [type(item) for item in items] == [Epoch, Station, Epoch, ImuBatch]
     assert items[1] == Station(2, None)
+
+
+def test_the_week_is_not_taken_from_an_orbit_that_was_sent_in_the_week_before():
+    epochs = decode(data("rtcm-pair/week-rollover-STR24.rtcm3").read_bytes(), Epoch)
+    assert {epoch.time_ns // WEEK for epoch in epochs} == {2009, 2010}

@@ -64,10 +64,10 @@ def test_points_and_times_equal_the_vendors(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "model"), [("helios32", "Helios"), ("velodyne_vlp16", "Velodyne")]
+    ("name", "at", "model"), [("helios32", 42, "Ruby"), ("velodyne_vlp16", 101, "Velodyne other")]
 )
-def test_another_model_is_named_and_never_misread(name, model):
-    turns, decoder = decode(payloads(name))
+def test_another_model_is_named_and_never_misread(name, at, model):
+    turns, decoder = decode(p[:at] + b"\xdd" + p[at + 1 :] for p in payloads(name))
     assert not turns
     assert model in words(decoder.faults.present[Problem.LIDAR_MODEL])
 

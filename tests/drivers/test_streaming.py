@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 from drivers import files, imu_csv, table
 from drivers.files import plain_bytes, plain_chunks
-from drivers.imu_csv import ImuTable, Layout
+from drivers.imu_csv import ImuTable
 from drivers.rinex import header
 from drivers.rinex.navigation import read_navigation
 from drivers.rinex.observations import Observations
-from drivers.table import Skipped, read_columns
+from drivers.table import Layout, Skipped, read_columns
 from fusion.gpstime import BDS_LAG, SECOND, WEEK
 from tests.support.drives import street_drive
 from tests.support.outside import ROOT, data, planefix

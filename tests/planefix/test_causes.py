@@ -17,10 +17,10 @@ from daemon.status.board import Board
 from drivers.capture.events import Event, Topic
 from drivers.capture.reader import open_capture
 from drivers.capture.writer import CaptureWriter, Limits
+from drivers.checksums import crc24q
 from drivers.errors import InputError
 from drivers.faults import Problem
 from drivers.messages import words
-from drivers.rtcm.frames import rtcm_crc
 from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND
 from fusion.predictor import Pose
@@ -32,7 +32,7 @@ from tests.support.outside import ROOT, data, planefix
 
 def rtcm(kind):
     frame = b"\xd3\x00\x20" + (kind << 4).to_bytes(2) + bytes(30)
-    return frame + rtcm_crc(frame).to_bytes(3)
+    return frame + crc24q(frame).to_bytes(3)
 
 
 def said_live(sections, base_bytes=b""):

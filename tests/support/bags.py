@@ -80,8 +80,30 @@ def points(xyz, dtype=(), **columns):
 
 def as_velodyne(start_ns, scan):
     """Unorganised, in order of firing, and stamped at the turn's end."""
-    xyz, offset_s, beam = scan.cloud()
+    xyz, offset_s, beam, _ = scan.cloud()
     order, span_s = np.argsort(offset_s), float(offset_s.max())
     layout = [*((n, "<f4") for n in ("x", "y", "z", "intensity")), ("ring", "<u2"), ("time", "<f4")]
     table = points(xyz[:, order], layout, ring=beam[order], time=offset_s[order] - span_s)
     return start_ns + round(span_s * SECOND), table
+
+
+def twist(kind, stamp_ns, speed_mps):
+    name = f"{'nav' if kind == 'Odometry' else 'geometry'}_msgs/msg/{kind}"
+
+    def build(ros):
+        def make(part, *fields):
+            return STORES[ros].types[f"geometry_msgs/msg/{part}"](*fields)
+
+        plain = make("Twist", make("Vector3", speed_mps, 0, 0), make("Vector3", 0, 0, 0))
+        head, doubted = (
+            _header(STORES[ros].types, ros, stamp_ns),
+            make("TwistWithCovariance", plain, np.zeros(36)),
+        )
+        if kind == "Odometry":
+            pose = make("Pose", make("Point", 0, 0, 0), make("Quaternion", 0, 0, 0, 1))
+            return STORES[ros].types[name](
+                head, "", make("PoseWithCovariance", pose, np.zeros(36)), doubted
+            )
+        return plain if kind == "Twist" else make(kind, head, doubted if "Cov" in kind else plain)
+
+    return name, build

@@ -16,6 +16,7 @@ from drivers.messages import words
 from drivers.output.pose_reader import PoseReader
 from fusion.gpstime import SECOND
 from planefix.analysis.score import score
+from planefix.simulator.accessories import DBC
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
 
@@ -100,6 +101,8 @@ def fuse(drive, timeline=None, mode=None, config=None, tamper=lambda item: item)
     )
     pipeline = Pipeline(config, Frontend(config), Expected(None, False, False, False), outlets)
     pipeline.handle(Event(Topic.ROVER, 0, drive.greeting))
+    if drive.low_cost:
+        pipeline.handle(Event(Topic.WHEELS_CONTEXT, 0, DBC.encode()))
     for second, topic, data in timeline_of(drive) if timeline is None else timeline:
         data = pack_datagram(b"\x7f\0\0\x01", 6699, data) if topic == Topic.LIDAR else data
         pipeline.handle(Event(topic, round(second * SECOND), data))

@@ -23,7 +23,7 @@ from tests.support.drives import street_drive, timeline_of
 class Live:
     def __init__(self, folder, drive=None, lidar=False):
         self.folder, self.drive, self.lidar = folder, drive or street_drive(), lidar
-        self.rig = Rig(folder, self.drive.greeting)
+        self.rig = Rig(folder, self.drive.greeting, self.drive.low_cost)
         self.config = self.drive.scenario.config().model_dump(mode="json", exclude_defaults=True)
         self.config |= self.rig.sections()
         self.config["base"]["retry_s"] = 0.2

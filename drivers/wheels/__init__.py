@@ -1,0 +1,1 @@
+"""Wheel speed, from a CAN bus and from files."""

@@ -1,0 +1,34 @@
+"""The CAN bus, and the speed on it."""
+
+from collections.abc import Iterator
+
+from drivers.faults import Verdict, judge
+from fusion.faults import Sensor
+from fusion.gpstime import SECOND
+from planefix.checks.evidence import Evidence
+
+_LEAST_HZ, _FASTEST_MPS = 1.5, 90.0
+
+
+def verdicts(evidence: Evidence) -> Iterator[Verdict]:
+    stream, batches = evidence.frontend.wheels, evidence.wheels
+    name, bad = stream.decoder.name if stream.decoder else "speeds", stream.damage["bad_frames"]
+    if stream.counts["frames"] == bad:
+        finding = evidence.link_problems.get(Sensor.WHEELS, f"no sound {name} on the bus")
+        remedy = "Check that the ignition is on, the bit rate, wheels.channel, and that the DBC is this car's."
+        yield Verdict("FAIL", "wheels", finding, remedy)
+    elif len(batches) < 2:
+        yield Verdict(
+            "WARN", "wheels", f"{name} come, but cannot be timed yet", "The rover gives the time."
+        )
+    else:
+        span_ns = int(batches[-1].time_ns[-1] - batches[0].time_ns[-1])
+        rate_hz, speed_mps = (
+            (len(batches) - 1) * SECOND / max(span_ns, 1),
+            float(batches[-1].speed_mps[-1]),
+        )
+        finding = (
+            f"{name} {rate_hz:.0f} times a second, now {speed_mps:.2f} m/s; {bad} frames unusable"
+        )
+        sound = rate_hz > _LEAST_HZ and abs(speed_mps) < _FASTEST_MPS and bad < 0.1 * len(batches)
+        yield judge(sound, "wheels", finding, "Check wheels.signals and wheels.unit.", "WARN")
