@@ -47,7 +47,8 @@ def read_packets(bag: Bag, topic: str, context: Context) -> Iterator[tuple[int, 
     }
     kind = LIDARS[0]
     for recorded_ns, _, data in bag.raw(topics, context):
-        if 2 * sum(len(packet) for _, packet in (found := sorted(kind.carve(data)))) < len(data):
+        found = sorted(kind.carve(data))
+        if 2 * sum(len(packet) for _, packet in found) < len(data):
             kind = max(
                 LIDARS, key=lambda other: sum(len(packet) for _, packet in other.carve(data))
             )

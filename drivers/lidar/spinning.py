@@ -117,7 +117,7 @@ def blocks_of(packets: bytes, size: int, first: int, block: np.dtype[np.void], c
 
 def block_times_s(offsets_s: Array, cdeg: Array, period_s: float) -> Array:
     """From each packet's time and its blocks' azimuths, which may leap a sector that is left out."""
-    steps = np.diff(cdeg.astype(np.int64)) % 36_000
+    steps = np.mod(np.diff(cdeg.astype(np.int64)), 36_000)
     usual = max(float(np.median(steps)), 1.0)
     leaps = (steps > _LEAP_CDEG) & (np.diff(offsets_s, append=np.inf) > _GAP_S)[:, None]
     blocks = np.cumsum(np.where(leaps, steps / usual, 1.0), axis=1)
