@@ -21,10 +21,10 @@ import sys, time
 from pathlib import Path
 from benchmarks import limit_threads
 from daemon.live.warmup import warm_up_fusion, warm_up_outputs
-from planefix.commands import process
+from planefix import process, tasks
 warm_up_fusion(), warm_up_outputs()
-start, paths = time.process_time(), {"pose": Path("/dev/null")}
-epochs = sum(len(result.solutions) for result in process.results(process.from_capture(Path(sys.argv[1]), None, None), paths))
+start, request = time.process_time(), process.Request({"pose": Path("/dev/null")}, smooth=bool(sys.argv[2]))
+epochs = sum(len(result.solutions) for result in process.results(tasks.from_capture(Path(sys.argv[1]), None, None), request))
 print((time.process_time() - start) / epochs, Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 """
 
@@ -52,21 +52,24 @@ def main() -> None:
     for laps in (3, 30):
         with tempfile.TemporaryDirectory() as folder:
             _capture(drive := block_drive(laps), Path(folder))
-            done = subprocess.run(
-                [sys.executable, "-c", _REPLAY, folder], check=True, stdout=subprocess.PIPE
-            )
-        epoch_s, peak_kb = map(float, done.stdout.split())
-        rows.append(
-            [
-                f"{drive.motion.seconds / 60:.0f} minutes",
-                f"{peak_kb * 1024 / 1e6:.0f} MB",
-                f"{1e3 * epoch_s:.2f} ms",
-            ]
-        )
+            rows.append([f"{drive.motion.seconds / 60:.0f} minutes"])
+            for smooth in "", "yes":
+                command = [sys.executable, "-c", _REPLAY, folder, smooth]
+                epoch_s, peak_kb = map(float, subprocess.check_output(command).split())
+                rows[-1] += [f"{peak_kb * 1024 / 1e6:.0f} MB", f"{1e3 * epoch_s:.2f} ms"]
     publish(
         "speed.md",
         "endurance",
-        markdown(["Drive", "Peak memory", "Time for an epoch, with its two scans"], rows),
+        markdown(
+            [
+                "Drive",
+                "Peak memory",
+                "Time for an epoch, with its two scans",
+                "Memory with `--smooth`",
+                "And time",
+            ],
+            rows,
+        ),
     )
 
 

@@ -62,7 +62,13 @@ def set_up_logging(with_time: bool = False, muted: bool = False) -> None:
 
 def log_fault(fault: Fault, grave: bool = False, **fields: object) -> None:
     """The only writer of warnings and errors, so that each is in the table of messages."""
-    (log.error if grave else log.warning)(words(fault), **fields)
+    if structlog.is_configured():  # else it would print into a program that has called the API
+        (log.error if grave else log.warning)(words(fault), **fields)
+
+
+def log_info(event: str, **fields: object) -> None:
+    if structlog.is_configured():
+        log.info(event, **fields)
 
 
 class ProblemLog:

@@ -332,6 +332,8 @@ _REASONS: _Section = {
         "Without an IMU or a heading, raise `rover.rate_hz`"),
     Reason.WITNESS_DISSENTS: ("", "a solution from fewer sensors disagrees",
         "The bound covers both until the part at fault is found. See the sensors' faults"),
+    Reason.DIRECTIONS_DISAGREE: ("", "the forward and backward runs disagree",
+        "The bound covers both"),
     Reason.BASE_IN_DOUBT: ("", "the base's position is in doubt",
         "See the base's faults"),
     Reason.TIME_JUMPED: ("", "the receiver's time jumped",

@@ -55,7 +55,10 @@ class Estimator:
     def __init__(self, settings: Settings, resets: int = 0) -> None:
         self.settings, self.observer = settings, Observer(settings)
         self.particles = ParticleFilter(settings.particles, settings.seed)
-        self._imu, self._aligner = ImuBuffer(settings.vehicle_from_imu), Aligner()
+        self._imu, self._aligner = (
+            ImuBuffer(settings.vehicle_from_imu, bool(settings.mirror_ns)),
+            Aligner(),
+        )
         self.imu_audit = ImuAudit(settings.imu)
         self._finder, self.lidar_audit = PlaneFinder(), LidarAudit(settings.lidar_xyz_m[2])
         self._wheels, self.wheel_audit = WheelBuffer(), WheelAudit()

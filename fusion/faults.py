@@ -47,6 +47,7 @@ class Reason(Kind):
     CONTRADICTED = auto()
     FILTERS_DISAGREE = auto()
     WITNESS_DISSENTS = auto()
+    DIRECTIONS_DISAGREE = auto()
     BASE_IN_DOUBT = auto()
     BOUND_TOO_WIDE = auto()
     BOUND_HAS_GROWN = auto()

@@ -99,5 +99,6 @@ class Settings:
     lidar_delay_sigma_s: float = 0.02
     every_scan: bool = False  # even while the satellites alone hold the position
     recall_planes: bool = True  # off only to measure what the map is worth
+    mirror_ns: int = 0  # if set, time runs backwards: the true time is this, less the given one
     particles: int = 5000
     seed: int = 0

@@ -1,6 +1,7 @@
 """planefix: RTK, LiDAR and inertial positioning.
 
-The public API reads binary poses: `read_poses` from a file, `PoseReader` from a stream.
+`solve` and `replay` do what the commands do, and return a `Track`. `read_poses` reads binary poses
+from a file, and `PoseReader` from a stream. A bad input raises `InputError`.
 """
 
 import importlib
@@ -11,12 +12,26 @@ from daemon.version import VERSION as __version__
 if TYPE_CHECKING:
     from drivers.errors import InputError
     from drivers.output.pose_reader import PoseReader, PoseRecord, read_poses
+    from planefix.api import replay, solve
+    from planefix.track import Track
 
-__all__ = ["InputError", "PoseReader", "PoseRecord", "__version__", "read_poses"]
+__all__ = [
+    "InputError",
+    "PoseReader",
+    "PoseRecord",
+    "Track",
+    "__version__",
+    "read_poses",
+    "replay",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> object:
     """Imports on first use, so that the command line starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'planefix' has no attribute {name!r}")
-    return getattr(importlib.import_module("drivers.output.pose_reader"), name)
+    solving = name in ("Track", "replay", "solve")
+    return getattr(
+        importlib.import_module("planefix.api" if solving else "drivers.output.pose_reader"), name
+    )

@@ -75,6 +75,15 @@ Csv = Annotated[Path | None, _file("Solutions with diagnostics.")]
 Gpx = Annotated[Path | None, _file("The track as GPX.")]
 Geojson = Annotated[Path | None, _file("The track as GeoJSON.")]
 Tum = Annotated[Path | None, _file("The track in TUM format, for evo.")]
+Kml = Annotated[Path | None, _file("The track as KML, coloured by status.")]
+PosLlh = Annotated[Path | None, _file("RTKLIB's text format, in latitude, longitude and height.")]
+Smooth = Annotated[bool, Option("--smooth", help="Use the whole drive for every epoch.")]
+Cloud = Annotated[Path | None, _file("The scans on the smoothed track, as .laz or .las in UTM.")]
+CloudSpacing = Annotated[
+    float, Option(metavar="M", help="One point to each such cube; 0 keeps all.")
+]
+CloudLimit = Annotated[float, Option(metavar="M", help="Leave out scans whose bound is over this.")]
+CloudRange = Annotated[float, Option(metavar="M", help="Leave out points further than this.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -171,14 +180,21 @@ def solve(
     gpx: Gpx = None,
     geojson: Geojson = None,
     tum: Tum = None,
+    kml: Kml = None,
+    pos_llh: PosLlh = None,
+    smooth: Smooth = False,
+    cloud: Cloud = None,
+    cloud_spacing: CloudSpacing = 0.05,
+    cloud_limit: CloudLimit = 0.3,
+    cloud_range: CloudRange = 50.0,
 ) -> None:
     """Compute positions from files."""
+    arguments = dict(locals())
     gc.set_threshold(50_000)  # the libraries' many objects would be searched again and again
+    from planefix import api
     from planefix.commands import process
 
-    paths = process.output_paths(pos, nmea, pose, csv, gpx, geojson, tum)
-    inputs = process.Inputs(rover, base, tuple(nav or ()), imu, lidar, wheels)
-    process.write(process.from_files(inputs, config, mode, base_ecef, date), paths)
+    process.run(api.solve, arguments)
 
 
 @app.command()
@@ -193,12 +209,20 @@ def replay(
     gpx: Gpx = None,
     geojson: Geojson = None,
     tum: Tum = None,
+    kml: Kml = None,
+    pos_llh: PosLlh = None,
+    smooth: Smooth = False,
+    cloud: Cloud = None,
+    cloud_spacing: CloudSpacing = 0.05,
+    cloud_limit: CloudLimit = 0.3,
+    cloud_range: CloudRange = 50.0,
 ) -> None:
     """Repeat a captured run exactly, or reprocess it."""
+    arguments = dict(locals())
+    from planefix import api
     from planefix.commands import process
 
-    paths = process.output_paths(pos, nmea, pose, csv, gpx, geojson, tum)
-    process.write(process.from_capture(capture, config, mode), paths)
+    process.run(api.replay, arguments)
 
 
 @app.command()
@@ -219,13 +243,27 @@ def report(
     gpx: Gpx = None,
     geojson: Geojson = None,
     tum: Tum = None,
+    kml: Kml = None,
+    pos_llh: PosLlh = None,
+    smooth: Smooth = False,
+    cloud: Cloud = None,
+    cloud_spacing: CloudSpacing = 0.05,
+    cloud_limit: CloudLimit = 0.3,
+    cloud_range: CloudRange = 50.0,
 ) -> None:
     """Write a drive up as one HTML file."""
-    from planefix.commands import process, report
+    from daemon.logs import set_up_logging
+    from planefix import process, tasks
+    from planefix.commands import report
 
-    paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum}
-    given = process.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
-    report.run(given.task(config, mode), reference, paths)
+    paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum, "kml": kml}
+    paths |= {"pos_llh": pos_llh, "cloud": cloud}
+    request = process.Request(paths, smooth, cloud_spacing, cloud_limit, cloud_range)
+    given = tasks.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
+    set_up_logging()
+    print(
+        f"wrote {report.run(given.task(config, mode, smooth), reference, request)}", file=sys.stderr
+    )
 
 
 @app.command()
@@ -235,9 +273,9 @@ def inspect(
     as_json: Annotated[bool, Option("--json", help="For programs.")] = False,
 ) -> None:
     """Say what a file is: its kind, times, rates, signals or topics, counts and damage."""
-    from planefix.commands import inspect
+    from planefix.commands.inspect import run
 
-    inspect.run(file, config, as_json)
+    run(file, config, as_json)
 
 
 @app.command()
@@ -262,9 +300,10 @@ def calibrate(
     date: Date = None,
 ) -> None:
     """Find the mounting, units and clock offsets of the IMU, the antenna and the LiDAR."""
-    from planefix.commands import calibrate, process
+    from planefix.commands import calibrate
+    from planefix.tasks import Given
 
-    given = process.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
+    given = Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
     raise typer.Exit(calibrate.run(given, config))
 
 
@@ -275,6 +314,7 @@ def batch(
     ],
     config: ConfigFile = None,
     mode: ModeOption = None,
+    smooth: Smooth = False,
     output: Annotated[Path, _file("The summary, as CSV.")] = Path("-"),
     jobs: Annotated[
         int | None, Option(min=1, max=256, help="Local processes; else one a core.")
@@ -286,7 +326,8 @@ def batch(
     """Reprocess many captures into one table."""
     from planefix.commands import batch
 
-    raise typer.Exit(batch.run(captures, config, mode, output, batch.Workers(jobs, scheduler)))
+    workers = batch.Workers(jobs, scheduler)
+    raise typer.Exit(batch.run(captures, config, mode, output, workers, smooth))
 
 
 @app.command()

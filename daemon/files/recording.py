@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import structlog
-
 from daemon.config import Config
 from daemon.files.merge import merge, messages, time_of
 from daemon.files.readers import GnssFile, Reading, Survey
 from daemon.files.sensors import ImuFile, LidarFile, WheelFile, beside
+from daemon.logs import log_info
 from daemon.pipeline.frontend import Frontend, Input, Message, Unused
 from daemon.pipeline.playback import Playback
 from daemon.pipeline.watch import Expected
@@ -26,8 +25,6 @@ from fusion.faults import Fault, Sensor
 from fusion.gpstime import SECOND, LeapSeconds
 from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Scan, Station, WheelBatch
 from fusion.settings import Mode
-
-log = structlog.get_logger()
 
 _EPHEMERIS_LEAD_NS = 6 * 3600 * SECOND  # the longest that any is valid before its reference time
 _SAMPLED_EPOCHS = 8  # that show the rover's interval
@@ -109,7 +106,7 @@ class Recording(Playback):
         self.note(notices)
         for file, survey in zip(navs, others, strict=True):
             if +survey.damage:
-                log.info("skipped", file=str(file.path), **survey.damage)
+                log_info("skipped", file=str(file.path), **survey.damage)
 
     @property
     def fraction(self) -> float:

@@ -1,5 +1,6 @@
 """One job of the synchronizer through the estimator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from fusion.measurements import Epoch, Measurement
 from fusion.predictor import Snapshot
 from fusion.settings import Settings
 from fusion.solution import Solution
+
+Follow = Callable[[Measurement, Solution | None, Estimator], object]
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,9 +28,9 @@ class Result:
 
 
 class Fuser:
-    def __init__(self, settings: Settings, resets: int = 0) -> None:
+    def __init__(self, settings: Settings, resets: int = 0, follow: Follow | None = None) -> None:
         self.estimator = Estimator(settings, resets)
-        self._walls_ns = 0
+        self._walls_ns, self._follow = 0, follow
 
     def run(self, job: list[Measurement], detailed: bool = True) -> Result:
         """The solutions and, if `detailed`, all that the outputs and the status need."""
@@ -38,6 +41,8 @@ class Fuser:
                 solutions.append(solution)
             elif isinstance(item, Epoch):
                 unsolved += 1
+            if self._follow:
+                self._follow(item, solution, estimator)
         faults, waiting_for = estimator.faults, estimator.waiting_for
         if not detailed:
             return Result(solutions, None, faults, waiting_for, unsolved=unsolved)

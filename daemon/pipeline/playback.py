@@ -4,23 +4,21 @@ from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
-import structlog
-
 from daemon.config import Config
-from daemon.logs import log_fault
+from daemon.logs import log_fault, log_info
 from daemon.pipeline.frontend import Frontend, Input, Message
-from daemon.pipeline.jobs import Fuser, Result
+from daemon.pipeline.jobs import Follow, Fuser, Result
 from daemon.pipeline.pipeline import Outlets, Pipeline
 from daemon.pipeline.publisher import Publisher
 from daemon.pipeline.watch import Expected
 from drivers.capture.events import Topic
 from drivers.faults import Notice
 from drivers.lidar.stream import LidarStream
+from drivers.reports import ReceiverPosition
 from fusion.faults import Fault, Reason, Sensor
+from fusion.gpstime import LeapSeconds
 from fusion.measurements import Measurement
 from fusion.settings import Settings
-
-log = structlog.get_logger()
 
 _MOST_OF_A_KIND = 5  # a figure that drifts would else give a new fault at every review
 
@@ -50,6 +48,17 @@ class Playback(ABC):
         source = self._frontend.sources[Sensor.LIDAR] if self._frontend else None
         return source.decoder.clock_error_s if isinstance(source, LidarStream) else None
 
+    @property
+    def has_lidar(self) -> bool:
+        return self._expected.lidar
+
+    def receiver_reports(self) -> list[LeapSeconds | ReceiverPosition]:
+        """The newest, for outputs that are written later than the inputs are read."""
+        own = self._frontend
+        return (
+            [report for report in (own.lidar.leap, own.receiver_position) if report] if own else []
+        )
+
     def _in_step(self) -> bool:
         """Whether results are to be taken in only where the inputs say that they were."""
         return False
@@ -60,7 +69,7 @@ class Playback(ABC):
     def _finish(self, frontend: Frontend) -> None:
         for sensor, source in frontend.sources.items():
             if +source.damage:
-                log.info("skipped", **self._named(sensor), **+source.damage)
+                log_info("skipped", **self._named(sensor), **+source.damage)
 
     def note(self, faults: Iterable[Fault], time_ns: int | None = None) -> None:
         for fault in faults:
@@ -84,11 +93,15 @@ class Playback(ABC):
         return pipeline, inputs, jobs
 
     def run(
-        self, settings: Settings, publisher: Publisher | None = None, detailed: bool = False
+        self,
+        settings: Settings,
+        publisher: Publisher | None = None,
+        detailed: bool = False,
+        follow: Follow | None = None,
     ) -> Iterator[Result]:
         """Without `publisher` or `detailed`, results have no snapshot or walls, which is faster."""
         pipeline, inputs, jobs = self._pipeline(publisher)
-        fuser, detailed = Fuser(settings), detailed or publisher is not None
+        fuser, detailed = Fuser(settings, 0, follow), detailed or publisher is not None
 
         unsolved: Counter[Reason] = Counter()
 
@@ -102,7 +115,7 @@ class Playback(ABC):
             topic = None if isinstance(event, Message) else event.topic
             if topic == Topic.RESTART and self._in_step():
                 jobs.clear()
-                fuser = Fuser(settings, pipeline.restart())
+                fuser = Fuser(settings, pipeline.restart(), follow)
             elif topic not in (Topic.RESULT, Topic.RESTART):
                 pipeline.handle(event)
             if jobs:
@@ -116,7 +129,7 @@ class Playback(ABC):
             for reason, count in (+unsolved).items()
         )
         if +pipeline.drops:
-            log.info("dropped", **+pipeline.drops)
+            log_info("dropped", **+pipeline.drops)
 
     def measurements(self) -> Iterator[Measurement]:
         """What the estimator would be given, in order."""

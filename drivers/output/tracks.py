@@ -1,7 +1,8 @@
-"""Tracks for other programs: GPX, GeoJSON and TUM."""
+"""Tracks for other programs: GPX, GeoJSON, KML and TUM."""
 
 import json
 import math
+from abc import ABC, abstractmethod
 from typing import IO
 
 import numpy as np
@@ -13,6 +14,15 @@ from fusion.gpstime import SECOND, UNIX_OFFSET, LeapSeconds
 from fusion.solution import Solution, Status
 
 _GPX_FIX = {Status.COASTING: "none", Status.SINGLE: "3d"}  # otherwise dgps
+_LONGEST_LINE = 50_000  # points; some viewers draw no more than 65,535
+# Blue, green and red
+_KML_COLOURS = {
+    "fixed": "4ab52e",
+    "converged": "a8a800",
+    "float": "00a5ff",
+    "single": "3030e0",
+    "coasting": "c04090",
+}
 
 
 def _unix_ns(solution: Solution) -> int:
@@ -55,17 +65,23 @@ class Gpx:
         self._file.write(b"</trkseg></trk></gpx>\n")
 
 
-class GeoJson:
+class _Stretches(ABC):
     """One line for each stretch of one status."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._separator = file, b"\n"
+    def __init__(self, file: IO[bytes], opening: bytes, ending: bytes) -> None:
+        self._file, self._ending, self._count = file, ending, 0
         self._line: list[list[float]] = []
         self._properties: dict[str, str] = {}
-        file.write(b'{"type": "FeatureCollection", "features": [')
+        file.write(opening)
+
+    @abstractmethod
+    def _feature(self) -> str: ...
 
     def add(self, solution: Solution) -> None:
-        if self._properties.get("status") != solution.status.label:
+        if (
+            self._properties.get("status") != solution.status.label
+            or len(self._line) >= _LONGEST_LINE
+        ):
             self._end_line()
             self._properties = {"status": solution.status.label, "start": _iso(solution)}
         self._properties["end"] = _iso(solution)
@@ -73,20 +89,51 @@ class GeoJson:
 
     def _end_line(self) -> None:
         if self._line:
-            kind, points = (
-                ("LineString", self._line) if len(self._line) > 1 else ("Point", self._line[0])
-            )
-            feature = {
-                "type": "Feature",
-                "properties": self._properties,
-                "geometry": {"type": kind, "coordinates": points},
-            }
-            self._file.write(self._separator + json.dumps(feature).encode())
-            self._separator, self._line = b",\n", self._line[-1:]
+            self._file.write(self._feature().encode())
+            self._count, self._line = self._count + 1, self._line[-1:]
 
     def close(self) -> None:
         self._end_line()
-        self._file.write(b"\n]}\n")
+        self._file.write(self._ending)
+
+
+class GeoJson(_Stretches):
+    def __init__(self, file: IO[bytes]) -> None:
+        super().__init__(file, b'{"type": "FeatureCollection", "features": [', b"\n]}\n")
+
+    def _feature(self) -> str:
+        kind, points = (
+            ("LineString", self._line) if len(self._line) > 1 else ("Point", self._line[0])
+        )
+        geometry = {"type": kind, "coordinates": points}
+        feature = {"type": "Feature", "properties": self._properties, "geometry": geometry}
+        return "," * bool(self._count) + "\n" + json.dumps(feature)
+
+
+class Kml(_Stretches):
+    """Drawn on the ground, since KML's heights are above sea level and these are ellipsoidal."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        styles = "".join(
+            f'<Style id="{name}"><LineStyle><color>ff{colour}</color><width>4</width></LineStyle></Style>\n'
+            for name, colour in _KML_COLOURS.items()
+        )
+        opening = (
+            '<?xml version="1.0" encoding="UTF-8"?>\n<kml xmlns="http://www.opengis.net/kml/2.2">\n'
+            f"<Document><name>planefix</name><description>Heights are ellipsoidal.</description>\n{styles}"
+        )
+        super().__init__(file, opening.encode(), b"</Document></kml>\n")
+
+    def _feature(self) -> str:
+        status, start, end = self._properties.values()
+        points = "\n".join(f"{x:.9f},{y:.9f},{z:.3f}" for x, y, z in self._line)
+        kind, along = (
+            ("LineString", "<tessellate>1</tessellate>") if len(self._line) > 1 else ("Point", "")
+        )
+        return (
+            f"<Placemark><name>{status}</name><TimeSpan><begin>{start}</begin><end>{end}</end></TimeSpan>"
+            f"<styleUrl>#{status}</styleUrl><{kind}>{along}<coordinates>\n{points}\n</coordinates></{kind}></Placemark>\n"
+        )
 
 
 class Tum:

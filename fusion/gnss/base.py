@@ -155,7 +155,10 @@ class Base:
                 tracked = self._receiver.track(epoch.time_ns, epoch.signals, table)
                 self._recent.append((epoch.time_ns, tracked))
                 fresh += 1
-        model, recent = Model(table, antenna=self._antenna), list(self._recent)
+        model, recent = (
+            Model(table, antenna=self._antenna, mirror_ns=orbits.mirror_ns),
+            list(self._recent),
+        )
         if self.position_ecef is None:
             self._orbits_version = -1
             return
@@ -172,7 +175,7 @@ class Base:
             _store(rows, self.table)
             self._motion.follow(rows, epoch_ns)
         if fresh and recent and self._survey.is_due(time_ns) and self._settings.check_base:
-            lone = Model(model.orbits, klobuchar, _SURVEY_MASK_RAD)
+            lone = Model(model.orbits, klobuchar, _SURVEY_MASK_RAD, mirror_ns=orbits.mirror_ns)
             self._survey.add(
                 time_ns, lambda place: self._lone_rows(lone, place), self.position_ecef
             )

@@ -53,13 +53,13 @@ class Observer:
         self.tag_ns = self._orbits_ns = 0
         self._tracked: Array = np.empty(0)
         self._channels, self._antenna = Channels(), NO_MODEL
-        self._equipment = [Equipment(), Equipment(of_base=True)]
+        self.equipment = [Equipment(), Equipment(of_base=True)]
         self.antenna_entries: tuple[str | None, ...] = (None, None)  # the models in use
         self.describe(Equipment())
 
     def describe(self, equipment: Equipment) -> None:
-        self._equipment[equipment.of_base], antennas = equipment, self._settings.antennas
-        entries = tuple(antennas.entry(side.of_base, side.antenna) for side in self._equipment)
+        self.equipment[equipment.of_base], antennas = equipment, self._settings.antennas
+        entries = tuple(antennas.entry(side.of_base, side.antenna) for side in self.equipment)
         if entries != self.antenna_entries:
             self.antenna_entries, self._antenna = (
                 entries,
@@ -69,7 +69,7 @@ class Observer:
 
     @property
     def slope_prior(self) -> tuple[Array, Array]:
-        return slope_prior(*self._equipment)
+        return slope_prior(*self.equipment)
 
     def receive(self, epoch: Epoch) -> None:
         self.tag_ns = epoch.time_ns
@@ -94,7 +94,14 @@ class Observer:
         """The rover's own."""
         near_surface = position_ecef @ position_ecef > SURFACE_M**2
         mask = self._settings.elevation_mask_rad if near_surface else -math.pi
-        model = Model(self.orbits.at(self.tag_ns), self.klobuchar, mask, True, self._antenna)
+        model = Model(
+            self.orbits.at(self.tag_ns),
+            self.klobuchar,
+            mask,
+            True,
+            self._antenna,
+            self.orbits.mirror_ns,
+        )
         return residuals(self._tracked, self.tag_ns, model, position_ecef)
 
     def difference(self, rover: Array) -> Differenced:

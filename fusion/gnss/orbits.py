@@ -141,7 +141,7 @@ class Orbits:
         self._chosen: dict[int, Broadcast] = {}
         self._reviewed_ns = 0
         self._changed: set[int] = set()
-        self.version = 0
+        self.version = self.mirror_ns = 0
 
     def add(self, ephemeris: Broadcast) -> None:
         sets = self._sets.setdefault(ephemeris.satellite, {})
@@ -154,6 +154,7 @@ class Orbits:
             self._changed.add(ephemeris.satellite)
 
     def at(self, time_ns: int) -> Array:
+        time_ns = self.mirror_ns - time_ns if self.mirror_ns else time_ns
         if abs(time_ns - self._reviewed_ns) > _REVIEW_NS:
             self._reviewed_ns, self._changed = time_ns, set(self._sets)
         while self._changed:

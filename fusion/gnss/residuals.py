@@ -66,11 +66,13 @@ class Model(NamedTuple):
     mask_rad: float = 0.0
     with_rates: bool = False
     antenna: Array = NO_MODEL
+    mirror_ns: int = 0  # as in the settings
 
 
 @kernel
 def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array, out: Array) -> int:
-    orbits, klobuchar, mask_rad, with_rates, antenna = model
+    orbits, klobuchar, mask_rad, with_rates, antenna, mirror_ns = model
+    given_ns, time_ns = time_ns, mirror_ns - time_ns if mirror_ns else time_ns
     latitude, longitude, height = geodetic(position_ecef)
     axes = ecef_from_enu(position_ecef)
     zenith = zenith_troposphere_m(latitude, height)
@@ -132,11 +134,11 @@ def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array,
         row["channel"] = orbit["channel"]
         row["bias_m2"] = max(orbit["accuracy_m"] ** 2 - _USUAL_ACCURACY_M**2, 0.0)
         row["bias_m2"] += _GLONASS_ORBIT_M**2 if system == GLONASS else 0.0
-        row["rate_mps"] = signal["rate_mps"] - rate
+        row["rate_mps"] = (signal["rate_mps"] - rate) * (-1 if mirror_ns else 1)
         row["ionosphere_m"] = ionosphere * dispersion
         row["delay_m"] = row["ionosphere_m"] + LIGHT_MPS * group_delay_s
         row["cn0_dbhz"], row["half_cycle"] = signal["cn0_dbhz"], signal["half_cycle"]
-        row["time_ns"], row["age_s"] = time_ns, 0.0
+        row["time_ns"], row["age_s"] = given_ns, 0.0
         count += 1
     return count
 

@@ -136,7 +136,9 @@ class GnssUpdate:
         if len(rover):
             clock_s = sorted(rover["code_m"].tolist())[len(rover) // 2] / LIGHT_MPS
             if abs(clock_s) < _WORST_CLOCK_S:
-                self._clock_ns = round(clock_s * 1e5) * 10_000
+                self._clock_ns = round(clock_s * 1e5) * (
+                    -10_000 if self._settings.mirror_ns else 10_000
+                )
         return self._observer.tag_ns - self._clock_ns
 
     def _tracks_for(self, navigator: Navigator, differential: bool) -> Tracks:

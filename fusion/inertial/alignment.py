@@ -18,7 +18,6 @@ _COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1  # a worse north would outrun the lin
 _LONGEST_GAP_S = 0.2  # a longer gap in the samples hides a turn
 _RESTING_MPS, _NEVER_RESTING_MPS = 0.05, 0.4  # a crawl must not be averaged as rest
 _BIAS_SIGMA_RPS, _BIAS_REST_S = math.radians(0.05), 3.0  # what so long a rest shows of a gyro
-_EARTH_RATE_ECEF = np.array([0.0, 0.0, EARTH_RATE_RPS])
 
 
 def _triad(first: Array, second: Array) -> Array:
@@ -133,7 +132,8 @@ class Aligner:
         mean = self._rest_sum / self._rest_count
         only_earth = abs(np.linalg.norm(mean[3:]) - EARTH_RATE_RPS) < 3 * rate_sigma
         if heading < _WORST_COMPASS_RAD and only_earth:
-            attitude = _triad(up, _EARTH_RATE_ECEF) @ _triad(mean[:3], mean[3:]).T
+            spin_ecef = np.array([0.0, 0.0, navigator.imu.earth_rps])
+            attitude = _triad(up, spin_ecef) @ _triad(mean[:3], mean[3:]).T
             tilt = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3
             return Alignment(attitude, _covariance(position, tilt, 1.5 * heading))
         return None

@@ -4,6 +4,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.faults import Doubt
+from fusion.frames import EARTH_RATE_RPS
 from fusion.gpstime import SECOND
 from fusion.inertial.strapdown import Samples
 from fusion.jit import kernel
@@ -21,7 +22,7 @@ def _append(
     batch: Samples, body_from_imu: Array, store: Samples, count: int, last: Array
 ) -> tuple[int, int]:
     """`last` holds the previous raw sample and how often it has repeated."""
-    (time_ns, motion), (times, motions) = batch, store
+    (time_ns, motion, _), (times, motions, _) = batch, store
     fault = 0
     for i in range(len(time_ns)):
         same = sane = True
@@ -47,7 +48,8 @@ def _append(
 
 
 class ImuBuffer:
-    def __init__(self, body_from_imu: Array) -> None:
+    def __init__(self, body_from_imu: Array, backwards: bool = False) -> None:
+        self.earth_rps = -EARTH_RATE_RPS if backwards else EARTH_RATE_RPS
         self._body_from_imu = np.ascontiguousarray(body_from_imu)
         self._times, self._motions = np.zeros(_CAPACITY, np.int64), np.zeros((_CAPACITY, 6))
         self._count, self._last = 0, np.zeros(7)
@@ -81,7 +83,7 @@ class ImuBuffer:
 
     @property
     def samples(self) -> Samples:
-        return Samples(self.times, self.motions)
+        return Samples(self.times, self.motions, self.earth_rps)
 
     @property
     def period_s(self) -> float:

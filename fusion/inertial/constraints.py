@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fusion.arrays import Array
-from fusion.frames import EARTH_RATE_RPS, gravity_ecef, skew
+from fusion.frames import gravity_ecef, skew
 from fusion.gpstime import SECOND
 from fusion.navigator import Navigator
 from fusion.screening import Rows
@@ -56,7 +56,7 @@ def rest_rows(navigator: Navigator, ecef_from_body: Array, samples: Array) -> Ro
     state, rows = navigator.kalman.state, Rows.zeros(4)
     rows.innovation[:3], rows.variance[:3] = -state[VELOCITY], _REST_SIGMA_MPS**2
     rows.core[:3, VELOCITY] = np.eye(3)
-    earth_rps = EARTH_RATE_RPS * ecef_from_body[2, 2]
+    earth_rps = navigator.imu.earth_rps * ecef_from_body[2, 2]
     rows.innovation[3] = samples[:, 5].mean() - state[GYRO_BIAS][2] - earth_rps
     rows.variance[3] = samples[:, 5].var() / len(samples) + _REST_SIGMA_RPS**2
     rows.core[3, GYRO_BIAS.start + 2] = 1.0

@@ -15,6 +15,7 @@ STEP = np.dtype(
     [
         ("time_s", "f8"),
         ("span_s", "f8"),
+        ("earth_rps", "f8"),
         ("position_ecef", "f8", 3),
         ("velocity_ecef", "f8", 3),
         ("ecef_from_body", "f8", (3, 3)),
@@ -36,6 +37,7 @@ class Samples(NamedTuple):
 
     time_ns: Array
     motion: Array
+    earth_rps: float = EARTH_RATE_RPS  # negative where time runs backwards
 
 
 @kernel
@@ -43,7 +45,7 @@ def _mechanise(
     state: Array, ecef_from_body: Array, samples: Samples, span: tuple[int, int, int], out: Array
 ) -> int:
     """`span` is the start, the end, and the index of the first sample."""
-    (times, motions), (start_ns, end_ns, index) = samples, span
+    (times, motions, earth_rps), (start_ns, end_ns, index) = samples, span
     forward = end_ns >= start_ns
     gravity = gravity_ecef(state)
     turn = np.empty((3, 3))
@@ -68,7 +70,8 @@ def _mechanise(
             force[i] = (motions[sample, i] - state[_BA + i]) * (1 - state[_SA + i])
             rate[i] = (motions[sample, 3 + i] - state[_BG + i]) * (1 - state[_SG + i])
         set_rotation(rate[0] * dt, rate[1] * dt, rate[2] * dt, turn)
-        before, after, spin = old["ecef_from_body"], new["ecef_from_body"], EARTH_RATE_RPS * dt
+        before, after, spin = old["ecef_from_body"], new["ecef_from_body"], earth_rps * dt
+        new["earth_rps"] = earth_rps
         for j in range(3):
             for i in range(3):
                 after[i, j] = before[i, 0] * turn[0, j] + before[i, 1] * turn[1, j]
@@ -109,7 +112,7 @@ def transition(steps: Array) -> Array:
     for k in range(1, len(steps)):
         step = steps[k]
         dt = step["time_s"] - steps[k - 1]["time_s"]
-        axes, spin = step["ecef_from_body"], EARTH_RATE_RPS * dt
+        axes, spin = step["ecef_from_body"], step["earth_rps"] * dt
         for i in range(3):
             force[i] = 0.0
             for j in range(3):

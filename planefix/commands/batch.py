@@ -29,6 +29,8 @@ from fusion import gpstime
 from fusion.settings import Mode
 from fusion.solution import Status
 from planefix.commands.terminal import progress
+from planefix.process import Request, results
+from planefix.tasks import Task
 
 _STATUSES = [status for status in reversed(Status) if status != Status.NONE]
 COLUMNS = [
@@ -53,6 +55,7 @@ class Order:
     capture: Capture
     config: dict[str, object] | None  # without secrets, since it may travel to a cluster
     mode: str | None
+    smooth: bool = False
 
     def failed(self, cause: object) -> Row:
         return {"capture": self.capture.files[0], "run": self.capture.name, "error": cause}
@@ -74,7 +77,7 @@ def summarise(order: Order) -> Row:
     reasons: Counter[str] = Counter()
     bounds, distance_m, first, last = [], 0.0, None, None
     replay = Replay(capture, config, exact=False)
-    for result in replay.run(config.settings()):
+    for result in results(Task(capture.name, config, replay, []), Request(smooth=order.smooth)):
         for solution in result.solutions:
             step_s = (solution.time_ns - last.time_ns) / gpstime.SECOND if last else 0.0
             distance_m += math.hypot(*solution.velocity_ecef) * min(max(step_s, 0), 30)
@@ -170,12 +173,13 @@ def _gather(paths: list[Path]) -> tuple[list[Capture], list[Row]]:
     return [Capture(files) for files in runs.values()], failures
 
 
-def run(
+def run(  # noqa: PLR0913
     paths: list[Path],
     config_path: Path | None,
     mode: str | None,
     output: Path,
     workers: Workers,
+    smooth: bool = False,
 ) -> int:
     given = load_config(config_path)
     given.settings()  # refuses now what every run would
@@ -184,7 +188,7 @@ def run(
     read = [file for capture in captures for file in capture.files]
     read += [Path(str(row["capture"])) for row in rows]  # those that could not be opened
     refuse_clashes([output], [*read, *given.files(), *filter(None, [config_path])])
-    orders = [Order(capture, config, mode and str(mode)) for capture in captures]
+    orders = [Order(capture, config, mode and str(mode), smooth) for capture in captures]
     done = (
         _on_cluster(orders, workers.scheduler)
         if workers.scheduler

@@ -10,8 +10,8 @@ from drivers.imu_csv import ForceUnitError
 from fusion.settings import Mode
 from planefix.calibration.amendments import Amendments
 from planefix.calibration.search import Calibration, Search
-from planefix.commands.process import Given, files_config
 from planefix.commands.terminal import progress
+from planefix.tasks import Given, files_config
 
 _ADVICE = "# Drive a few minutes past buildings with an RTK fix, with turns, stops and starts."
 
@@ -44,6 +44,7 @@ def _report(result: Calibration, with_lidar: bool) -> int:
 
 
 def run(given: Given, config_path: Path | None) -> int:
+    set_up_logging()
     source, found = _open(given, config_path)
     from_table = given.imu is not None and kind_of(given.imu) == FileKind.TEXT
     set_up_logging(muted=True)  # most passes are made with a config that is known to be wrong

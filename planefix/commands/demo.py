@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from daemon.logs import set_up_logging
 from drivers.output.pose_reader import read_poses
 from fusion.gpstime import SECOND
-from planefix.commands import process, report
+from planefix import process, tasks
+from planefix.commands import report
 from planefix.commands.simulate import load_scenario
 from planefix.commands.terminal import progress
 from planefix.simulator.drive import Drive, Sent
@@ -69,8 +71,11 @@ def run(parent: Path, scenario_path: Path | None) -> None:
     folder = Path(tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir=parent))
     _drive_live(drive, folder.absolute())
     drive.reference().write(folder / "truth.csv")
-    task = process.from_capture(folder / "capture", None, None)
-    report.run(task, folder / "truth.csv", {"html": folder / "report.html"}, quiet=True)
+    set_up_logging()
+    task = tasks.from_capture(folder / "capture", None, None)
+    report.run(
+        task, folder / "truth.csv", process.Request({"html": folder / "report.html"}), street=True
+    )
 
     poses = [
         pose

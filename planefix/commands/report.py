@@ -1,10 +1,10 @@
 """`report`: a run as one self-contained HTML file."""
 
+import base64
 import dataclasses
 import html
 import json
 import math
-import sys
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,11 @@ from drivers.output.files import output_file, refuse_clashes
 from fusion import gpstime
 from fusion.faults import Fault, Sensor
 from fusion.solution import Diagnostics, Solution
+from planefix import process
 from planefix.analysis.score import Reference, Score, score
-from planefix.commands import process
+from planefix.analysis.street import StreetPicture
+from planefix.commands.terminal import progress
+from planefix.tasks import Task
 
 MAX_POINTS = 4000  # a longer run is thinned; its tables still count every epoch
 
@@ -123,10 +126,12 @@ def _default_target() -> Path:
 
 
 def run(
-    task: process.Task, reference_path: Path | None, paths: process.Paths, quiet: bool = False
-) -> None:
-    target = paths["html"] or _default_target()
-    paths = paths | {"html": target}
+    task: Task, reference_path: Path | None, request: process.Request, street: bool = False
+) -> Path:
+    """A smoothed run, or one with a cloud or `street`, ends with a picture of its points."""
+    target, picture = request.paths.get("html") or _default_target(), StreetPicture()
+    paths = request.paths | {"html": target}
+    drawn = task.source.has_lidar and bool(street or request.smooth or paths.get("cloud"))
     refuse_clashes(
         [path for path in paths.values() if path], [*task.files, *filter(None, [reference_path])]
     )
@@ -134,10 +139,14 @@ def run(
     if reference and (rows := reference.skipped) and rows.count:
         figures = {"file": str(reference_path), "count": rows.count, "first": rows.first}
         task.source.note([Fault.of(Sensor.HOST, Notice.ROWS_SKIPPED, **figures)])
-    with output_file(target) as file:
-        for result in process.results(task, paths, detailed=True):
+    with output_file(target) as file, progress("solving") as tell:
+        request = dataclasses.replace(request, tell=tell, take_scan=picture.add if drawn else None)
+        for result in process.results(task, request, detailed=True):
             story.add(result)
-        data = json.dumps(story.data(task.source.faults), separators=(",", ":"))
+        found = story.data(task.source.faults)
+        found["line"] += ", smoothed" * request.smooth
+        if png := picture.png():
+            found["street"] = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        data = json.dumps(found, separators=(",", ":"))
         file.write(page(html.escape(f"planefix report {task.name}"), "report.js", data).encode())
-    if not quiet:
-        print(f"wrote {target}", file=sys.stderr)
+    return target

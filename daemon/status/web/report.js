@@ -7,6 +7,10 @@ table(panel("Status"), ["Status", "Epochs", "%"], report.statuses);
 table(panel("Why it was not fixed"), ["Reason", "Epochs", "First at, s"], report.reasons);
 if (report.errors.length) table(panel("Against the reference"), ["Figure", "Value"], report.errors);
 if (report.faults.length) table(panel("Sensor faults"), ["Fault", "First at, s"], report.faults);
+if (report.street) {
+  const picture = element(panel("The street: its scans on the smoothed track, coloured by height", true), "img");
+  Object.assign(picture, {src: report.street, alt: "The LiDAR's points from above, with the track in white"});
+}
 headline(report.line, report.status);
 
 function show() {

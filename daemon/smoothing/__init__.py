@@ -1,0 +1,1 @@
+"""A recorded source in both directions, a stretch at a time."""

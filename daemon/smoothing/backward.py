@@ -1,0 +1,105 @@
+"""A stretch's measurements, last first, through an estimator that starts cold."""
+
+import copy
+import heapq
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from daemon.pipeline.synchronizer import Synchronizer
+from fusion.estimator import Estimator
+from fusion.gpstime import MILLISECOND, SECOND
+from fusion.measurements import (
+    BaseEpoch,
+    Epoch,
+    Equipment,
+    ImuBatch,
+    Mark,
+    Measurement,
+    Scan,
+    Station,
+    WheelBatch,
+)
+from fusion.smoothing import mirror
+from fusion.smoothing.moments import Moment
+
+Key = tuple[int, bool]  # the time of an epoch or a mark, and whether it is a mark
+_DISORDER_NS = 3 * SECOND  # nothing reaches the estimator so long before its time
+_BASE_LEAD_NS, _DELAY_S = 30 * MILLISECOND, 0.2
+
+
+class Correction(NamedTuple):
+    """A base's epoch, with what the base had then said of itself."""
+
+    epoch: mirror.Arced
+    station: Station | None
+    equipment: Equipment
+
+
+Kept = mirror.Arced | Correction | ImuBatch | WheelBatch | Scan
+
+
+class _Mirror:
+    def __init__(self, mirror_ns: int) -> None:
+        self._mirror_ns, self._imu = mirror_ns, mirror.ImuMirror(mirror_ns)
+        self._rover, self._base = mirror.ArcMirror(mirror_ns), mirror.ArcMirror(mirror_ns)
+        self._said: tuple[Station | None, Equipment | None] = None, None
+
+    def of(self, item: Kept) -> Iterator[tuple[int, Measurement]]:
+        """With the mirrored time at which each is due."""
+        if isinstance(item, mirror.Arced):
+            yield (epoch := self._rover.epoch(item)).time_ns, epoch
+        elif isinstance(item, Correction):
+            epoch, before = self._base.epoch(item.epoch), self._said
+            self._said, due_ns = item[1:], epoch.time_ns - _BASE_LEAD_NS
+            yield from (
+                (due_ns, now)
+                for now, then in zip(item[1:], before, strict=True)
+                if now and now != then
+            )
+            yield due_ns, BaseEpoch(epoch.time_ns, epoch.signals)
+        elif isinstance(item, Scan):
+            yield (scan := mirror.MirroredScan.of(item, self._mirror_ns)).time_ns, scan
+        elif isinstance(item, WheelBatch):
+            yield int((speeds := mirror.mirrored_wheels(item, self._mirror_ns)).time_ns[0]), speeds
+        elif batch := self._imu.batch(item):
+            yield int(batch.time_ns[-1]), batch
+
+
+def _in_order(steps: Iterable[tuple[int, list[Kept]]], mirror_ns: int) -> Iterator[Measurement]:
+    waiting: list[tuple[int, int, Measurement]] = []
+    turned, order = _Mirror(mirror_ns), itertools.count()
+    for time_ns, items in steps:
+        for due_ns, item in (found for kept in reversed(items) for found in turned.of(kept)):
+            heapq.heappush(waiting, (due_ns, next(order), item))
+        while waiting and waiting[0][0] < mirror_ns - time_ns - _DISORDER_NS:
+            yield heapq.heappop(waiting)[2]
+    yield from (item for _, _, item in sorted(waiting))
+
+
+def _jobs(items: Iterable[Measurement]) -> Iterator[list[Measurement]]:
+    synchronizer = Synchronizer(_DELAY_S)
+    for item in items:
+        synchronizer.push(item)
+        yield synchronizer.release()
+    yield synchronizer.release(final=True)
+
+
+def run_backwards(
+    steps: Iterable[tuple[int, list[Kept]]], end_ns: int, forward: Estimator
+) -> Iterator[tuple[Key, Moment]]:
+    """It takes from the forward estimator only what the satellites and the rover have stated."""
+    mirror_ns = 2 * (end_ns // SECOND + 10) * SECOND  # whole seconds stay whole
+    estimator = Estimator(mirror.mirrored_settings(forward.settings, mirror_ns))
+    known, own = forward.observer, estimator.observer
+    own.orbits, own.klobuchar = copy.deepcopy(known.orbits), known.klobuchar
+    own.orbits.mirror_ns = mirror_ns
+    own.describe(known.equipment[False])
+    for item in itertools.chain.from_iterable(_jobs(_in_order(steps, mirror_ns))):
+        solution = estimator.feed(item)
+        if isinstance(item, Mark) or (solution and isinstance(item, Epoch)):
+            if moment := Moment.of(estimator, solution):
+                yield (
+                    (mirror_ns - item.time_ns, isinstance(item, Mark)),
+                    moment.unmirrored(mirror_ns),
+                )

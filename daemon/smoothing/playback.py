@@ -1,0 +1,121 @@
+"""A recorded source through the smoother, to the outputs that the forward run has."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from daemon.pipeline.jobs import Result
+from daemon.pipeline.playback import Playback
+from daemon.pipeline.publisher import Publisher
+from daemon.smoothing.smoother import Smoothed, Smoother
+from fusion.estimator import Estimator
+from fusion.gpstime import SECOND
+from fusion.inertial.buffer import ImuBuffer
+from fusion.measurements import ImuBatch, Measurement, Scan
+from fusion.settings import Settings
+from fusion.smoothing.cloud import Placed, place
+from fusion.smoothing.moments import LIDAR_STATES, Moment
+from fusion.solution import Solution
+
+_SCAN_REACH_NS = SECOND // 4  # the IMU alone carries a pose so far with no loss
+
+
+@dataclass(frozen=True)
+class Wanted:
+    track: bool  # else the results are the forward run's, and only the scans are smoothed
+    scan_takers: Sequence[Callable[[Placed], object]] = ()
+    reach_m: float = 50.0
+    tell: Callable[[float], object] = float
+
+
+class SmoothedRun:
+    def __init__(self, source: Playback, settings: Settings, wanted: Wanted) -> None:
+        self._source, self._settings, self._wanted = source, settings, wanted
+        self._smoother = Smoother(self._tell)
+        self._estimator = Estimator(settings)
+        self._imu, self._unsent = ImuBuffer(settings.vehicle_from_imu), deque[ImuBatch]()
+        self._scans: deque[Scan] = deque()
+        self._solution: Solution | None = None
+        self._interval_s = 1.0
+
+    def _tell(self) -> None:
+        self._wanted.tell(self._source.fraction * self._smoother.share)
+
+    def _note(self, item: Measurement, solution: Solution | None, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._smoother.note(item, solution, estimator)
+
+    def results(self, publisher: Publisher | None, detailed: bool) -> Iterator[Result]:
+        forward, own = (None, publisher) if self._wanted.track else (publisher, None)
+        for result in self._source.run(self._settings, forward, detailed, self._note):
+            yield from [] if self._wanted.track else [result]
+            yield from self._emit(self._smoother.close_job(result, self._estimator), own)
+            self._tell()
+        yield from self._emit(self._smoother.finish(self._estimator), own)
+        if own:
+            self._send_until(own, 1 << 62)
+
+    def _emit(self, steps: Iterator[Smoothed], publisher: Publisher | None) -> Iterator[Result]:
+        for step, moments in steps:
+            for item in step.items:
+                if isinstance(item, ImuBatch):
+                    self._imu.add(item)
+                    self._unsent.extend([item] if publisher else [])
+                elif isinstance(item, Scan) and self._wanted.scan_takers:
+                    self._scans.append(item)
+            for moment, solution in moments:
+                self._place_scans(moment)
+                if publisher and (result := self._result(step.result, moment, solution)).snapshot:
+                    self._publish(publisher, result, moment.time_ns)
+            while self._scans and self._scans[0].time_ns < step.time_ns - SECOND:
+                self._scans.popleft()
+            while self._unsent and self._unsent[0].time_ns[-1] < step.time_ns - SECOND:
+                self._unsent.popleft()
+            if self._wanted.track:
+                yield replace(
+                    step.result, solutions=[solution for _, solution in moments if solution]
+                )
+
+    def _result(self, forward: Result, moment: Moment, solution: Solution | None) -> Result:
+        if solution and self._solution and solution.time_ns > self._solution.time_ns:
+            step_s = (solution.time_ns - self._solution.time_ns) / SECOND
+            self._interval_s = min(step_s, 2 * self._interval_s)
+        self._solution = newest = solution or self._solution
+        snapshot = moment.snapshot(newest, self._interval_s) if newest else None
+        return replace(forward, solutions=[solution] if solution else [], snapshot=snapshot)
+
+    def _publish(self, publisher: Publisher, result: Result, time_ns: int) -> None:
+        for report in self._source.receiver_reports():
+            publisher.note(report)
+        if publisher.predictor.snapshot:
+            self._send_until(publisher, time_ns - 1)
+            publisher.advance(time_ns - 1, catch_up=True)
+        publisher.correct(result)
+        self._send_until(publisher, time_ns)
+        publisher.advance(time_ns, catch_up=True)
+
+    def _send_until(self, publisher: Publisher, time_ns: int) -> None:
+        while self._unsent and self._unsent[0].time_ns[0] <= time_ns:
+            batch = self._unsent.popleft()
+            due = batch.time_ns <= time_ns
+            publisher.add_imu(ImuBatch(batch.time_ns[due], batch.motion[due]))
+            if not due.all():
+                self._unsent.appendleft(ImuBatch(batch.time_ns[~due], batch.motion[~due]))
+
+    def _place_scans(self, moment: Moment) -> None:
+        mounted = self._smoother.mounted
+        if not self._scans or moment.ecef_from_body is None:
+            return
+        if mounted and not moment.covariance[LIDAR_STATES[0], LIDAR_STATES[0]]:
+            state = moment.state.copy()
+            state[LIDAR_STATES] = mounted.state[LIDAR_STATES]
+            moment = replace(moment, state=state)
+        while self._scans and self._scans[0].time_ns <= moment.time_ns:
+            scan = self._scans.popleft()
+            if (
+                moment.time_ns - scan.time_ns < _SCAN_REACH_NS
+                and not self._estimator.lidar_audit.fault
+            ):
+                if placed := place(scan, moment, self._imu, self._settings, self._wanted.reach_m):
+                    for take in self._wanted.scan_takers:
+                        take(placed)

@@ -1,0 +1,160 @@
+"""Keeps what the forward estimator was given and found, and smooths it a stretch at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from daemon.pipeline.jobs import Result
+from daemon.smoothing.backward import Correction, Kept, Key, run_backwards
+from daemon.smoothing.shelf import Shelf
+from fusion.estimator import Estimator
+from fusion.gpstime import SECOND
+from fusion.measurements import (
+    BaseEpoch,
+    Epoch,
+    ImuBatch,
+    Mark,
+    Measurement,
+    Scan,
+    Station,
+    WheelBatch,
+)
+from fusion.smoothing.mirror import ArcNumbers
+from fusion.smoothing.moments import LIDAR_STATES, Moment, join, solution_of
+from fusion.solution import Solution, Status
+
+STRETCH_NS, LONGEST_NS = 600 * SECOND, 1800 * SECOND
+RUN_UP_NS = 120 * SECOND  # for the backward filter to fix and align, before its results are used
+_MOST_BYTES = 8 << 30
+_CLEAR_NS = 30 * SECOND  # of fixes, where the backward filter is to start
+_STEP_BACK_NS, _PAUSE_NS = 5 * SECOND, 3600 * SECOND
+_MOST_PENDING = 400  # of the base's epochs, while the rover is silent
+
+
+class Stop(NamedTuple):
+    """An epoch or a mark, as the forward estimator left it."""
+
+    key: Key
+    reports: bool
+    moment: Moment | None
+
+
+class Step(NamedTuple):
+    """One job."""
+
+    time_ns: int
+    items: list[Kept]
+    stops: list[Stop]
+    result: Result
+
+
+class Smoothed(NamedTuple):
+    """One job's measurements, and the joined moments with the solution of each that has one."""
+
+    step: Step
+    moments: list[tuple[Moment, Solution | None]]
+
+
+class Smoother:
+    """Call `note` with each measurement that the estimator has taken, and `close_job` after each job."""
+
+    def __init__(self, tell: Callable[[], object] = lambda: None) -> None:
+        self._steps, self._tell = Shelf[Step](), tell
+        self._items: list[Kept] = []
+        self._stops: list[Stop] = []
+        self._pending: list[Correction] = []
+        self._rover, self._base = ArcNumbers(), ArcNumbers()
+        self._station: Station | None = None
+        self._first_ns = self._now_ns = self._unfixed_ns = self._resets = 0
+        self._forward_jobs = self._backward_jobs = 0
+        self.mounted: Moment | None = None  # the one that knows the LiDAR's mounting best
+
+    @property
+    def share(self) -> float:
+        """Of the work on what has been read so far."""
+        return 0.5 + 0.5 * min(self._backward_jobs / max(self._forward_jobs, 1), 1.0)
+
+    def note(self, item: Measurement, solution: Solution | None, estimator: Estimator) -> None:
+        if isinstance(item, ImuBatch | WheelBatch | Scan):
+            self._items.append(item)
+        elif isinstance(item, Station):
+            self._station = item if item.position_ecef else None
+            self._pending.clear()
+        elif isinstance(item, BaseEpoch):
+            arced = self._base.number(item.time_ns, item.signals)
+            self._pending.append(
+                Correction(arced, self._station, estimator.observer.equipment[True])
+            )
+            del self._pending[:-_MOST_PENDING]
+        elif isinstance(item, Epoch | Mark):
+            is_mark, moment = isinstance(item, Mark), Moment.of(estimator, solution)
+            reports = not isinstance(item, Mark) or item.report
+            self._stops.append(
+                Stop((item.time_ns, is_mark), reports, moment if solution or is_mark else None)
+            )
+            if solution and solution.status < Status.CONVERGED:
+                self._unfixed_ns = item.time_ns
+        if isinstance(item, Epoch):
+            # Backwards, a base that has been replaced would pass for the one that was meant.
+            self._items += [] if estimator.observer.base.in_doubt else self._pending
+            self._items.append(self._rover.number(item.time_ns, item.signals))
+            self._pending = []
+
+    def close_job(self, result: Result, estimator: Estimator) -> Iterator[Smoothed]:
+        time_ns = self._stops[-1].key[0] if self._stops else self._now_ns
+        if self._now_ns and not -_STEP_BACK_NS < time_ns - self._now_ns < _PAUSE_NS:
+            yield from self.finish(estimator)
+        self._steps.append(
+            Step(time_ns, self._items, self._stops, replace(result, solutions=[], snapshot=None))
+        )
+        self._items, self._stops, self._forward_jobs = [], [], self._forward_jobs + 1
+        self._first_ns, self._now_ns = self._first_ns or time_ns, time_ns
+        span_ns, clear = time_ns - self._first_ns, time_ns - self._unfixed_ns > _CLEAR_NS
+        full = self._steps.size > _MOST_BYTES and span_ns > 2 * RUN_UP_NS
+        if full or span_ns > RUN_UP_NS + (STRETCH_NS if clear else LONGEST_NS):
+            yield from self._smooth(estimator, time_ns - RUN_UP_NS)
+
+    def finish(self, estimator: Estimator) -> Iterator[Smoothed]:
+        yield from self._smooth(estimator, 1 << 63)
+        self._first_ns = 0
+
+    def _last_first(self, steps: Shelf[Step]) -> Iterator[tuple[int, list[Kept]]]:
+        for step in reversed(steps):
+            yield step.time_ns, step.items
+            self._backward_jobs += 1
+            self._tell()
+
+    def _smooth(self, estimator: Estimator, until_ns: int) -> Iterator[Smoothed]:
+        steps, self._steps, self._first_ns = self._steps, Shelf(), until_ns
+        backward = Shelf[tuple[Key, Moment]]()
+        for key, moment in run_backwards(self._last_first(steps), self._now_ns, estimator):
+            backward.append((key, moment))
+            self._note_mounting(moment)
+        found, near = reversed(backward), dict[Key, Moment]()
+        for step in steps:
+            if step.time_ns > until_ns:
+                self._steps.append(step)
+                continue
+            while not near or next(reversed(near))[0] <= step.time_ns:
+                if (entry := next(found, None)) is None:
+                    break
+                near[entry[0]] = entry[1]
+            joined = [self._join(stop, near.get(stop.key)) for stop in step.stops]
+            near = {key: moment for key, moment in near.items() if key[0] >= step.time_ns}
+            yield Smoothed(step, list(filter(None, joined)))
+
+    def _note_mounting(self, moment: Moment) -> None:
+        variances = moment.covariance.diagonal()[LIDAR_STATES[:3]]
+        best = self.mounted.covariance.diagonal()[LIDAR_STATES[:3]] if self.mounted else None
+        if variances.all() and (best is None or variances.sum() < best.sum()):
+            self.mounted = moment
+
+    def _join(self, stop: Stop, backward: Moment | None) -> tuple[Moment, Solution | None] | None:
+        if not (moments := list(filter(None, [stop.moment, backward]))):
+            return None
+        self._resets = stop.moment.resets if stop.moment else self._resets
+        solved = [moment.solution.time_ns for moment in moments if moment.solution]
+        joined, agreed = join(moments, solved[0] if solved else stop.key[0])
+        self._note_mounting(joined)
+        published = stop.reports and solved
+        return joined, solution_of(moments, joined, agreed, self._resets) if published else None

@@ -1,0 +1,1 @@
+"""After the drive: the same estimator run backwards, and the two directions joined."""

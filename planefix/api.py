@@ -1,0 +1,128 @@
+"""`planefix.solve` and `planefix.replay`, which the commands of those names call."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Literal, TypedDict, Unpack
+
+from daemon.files.recording import Inputs
+from drivers.errors import InputError, printable
+from drivers.messages import words
+from drivers.output.writers import WRITERS
+from fusion.settings import Mode
+from planefix import process, tasks
+from planefix.track import File, Track, pack
+
+ModeName = Literal["r", "ri", "rli-a", "rli-ap"]
+OUTPUTS = (*WRITERS, "nmea", "pose", "cloud")
+
+
+class Options(TypedDict, total=False):
+    """As the command's flags. An output is written while the drive is solved."""
+
+    config: File | None
+    mode: ModeName | None
+    smooth: bool
+    pos: File | None
+    pos_llh: File | None
+    csv: File | None
+    kml: File | None
+    gpx: File | None
+    geojson: File | None
+    tum: File | None
+    nmea: File | None
+    pose: File | None
+    cloud: File | None
+    cloud_spacing: float  # all three in metres
+    cloud_limit: float
+    cloud_range: float
+    progress: Callable[[float], object]  # is given the share that is done
+    keep: bool  # false returns a track with no rows, so that memory does not grow with the drive
+
+
+def _path(file: object) -> Path | None:
+    if file is not None and not isinstance(file, str | os.PathLike):
+        raise InputError(f"a file is given by its name, not as a {type(file).__name__}")
+    return None if file is None else Path(file)
+
+
+def _request(options: Options) -> process.Request:
+    if unknown := set(options) - set(Options.__annotations__):
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    if options.get("mode") not in (None, *Mode):
+        raise InputError(f"the mode must be one of {', '.join(Mode)}")
+    usual = process.Request()
+    return process.Request(
+        {kind: _path(options.get(kind)) for kind in OUTPUTS},
+        options.get("smooth", False),
+        options.get("cloud_spacing", usual.cloud_spacing_m),
+        options.get("cloud_limit", usual.cloud_limit_m),
+        options.get("cloud_range", usual.cloud_range_m),
+        options.get("progress", usual.tell),
+    )
+
+
+@contextlib.contextmanager
+def _naming_files() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not error.filename:
+            raise
+        raise InputError(f"{error.filename}: {error.strerror}") from None
+
+
+def _run(task: tasks.Task, request: process.Request, keep: bool) -> Track:
+    rows = bytearray()
+    for result in process.summarised(task, process.results(task, request)):
+        rows += b"".join(map(pack, result.solutions if keep else ()))
+    return Track(rows, list(map(words, task.source.faults)), task.files)
+
+
+def _place(base_ecef: Iterable[float] | None) -> tuple[float, float, float] | None:
+    try:
+        x, y, z = (0.0, 0.0, 0.0) if base_ecef is None else map(float, base_ecef)
+    except (TypeError, ValueError):
+        raise InputError("base_ecef needs three numbers, in metres") from None
+    return None if base_ecef is None else (x, y, z)
+
+
+def _day(date: datetime.date | str | None) -> datetime.date | None:
+    try:
+        return datetime.date.fromisoformat(date) if isinstance(date, str) else date
+    except ValueError:
+        raise InputError(f"{printable(str(date))} is not a date of the form YYYY-MM-DD") from None
+
+
+def solve(
+    rover: File,
+    base: File | None = None,
+    nav: File | Sequence[File] | None = None,
+    *,
+    imu: File | None = None,
+    lidar: File | None = None,
+    wheels: File | None = None,
+    base_ecef: Iterable[float] | None = None,
+    date: datetime.date | str | None = None,
+    **options: Unpack[Options],
+) -> Track:
+    """Compute positions from files. Raises InputError for an input that cannot be used."""
+    request, navs = _request(options), [nav] if isinstance(nav, str | os.PathLike) else nav or ()
+    if (rover_path := _path(rover)) is None:
+        raise InputError("a rover's file is needed")
+    others = _path(imu), _path(lidar), _path(wheels)
+    inputs = Inputs(rover_path, _path(base), tuple(filter(None, map(_path, navs))), *others)
+    with _naming_files():
+        config, mode = _path(options.get("config")), options.get("mode")
+        task = tasks.from_files(inputs, config, mode, _place(base_ecef), _day(date))
+        return _run(task, request, options.get("keep", True))
+
+
+def replay(capture: File, **options: Unpack[Options]) -> Track:
+    """Repeat a captured run exactly or, with `config`, `mode` or `smooth`, reprocess it."""
+    request, config = _request(options), _path(options.get("config"))
+    with _naming_files():
+        task = tasks.from_capture(Path(capture), config, options.get("mode"), smooth=request.smooth)
+        return _run(task, request, options.get("keep", True))

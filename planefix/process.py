@@ -1,0 +1,112 @@
+"""Runs a task, and writes the outputs that are asked of it."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from daemon.config import Output
+from daemon.logs import log_info
+from daemon.pipeline.jobs import Result
+from daemon.pipeline.publisher import Publisher, Write
+from daemon.smoothing.playback import SmoothedRun, Wanted
+from drivers.errors import InputError
+from drivers.faults import Notice
+from drivers.output.files import output_file, refuse_clashes
+from drivers.output.las import LasWriter
+from drivers.output.writers import WRITERS
+from fusion.faults import Fault, Reason, Sensor
+from fusion.smoothing.cloud import Placed
+from planefix.tasks import Task
+
+
+@dataclass(frozen=True)
+class Request:
+    paths: dict[str, Path | None] = field(default_factory=dict)  # by format
+    smooth: bool = False
+    cloud_spacing_m: float = 0.05
+    cloud_limit_m: float = 0.3
+    cloud_range_m: float = 50.0
+    tell: Callable[[float], object] = float  # is given the share that is done
+    take_scan: Callable[[Placed], object] | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.cloud_spacing_m == 0 or 0.005 <= self.cloud_spacing_m <= 100):
+            raise InputError("the cloud's spacing must be 0, or from 0.005 to 100 m")
+        if not (0 < self.cloud_limit_m <= math.inf and 1 < self.cloud_range_m <= math.inf):
+            raise InputError("the cloud's limit must be over 0 m, and its range over 1 m")
+
+
+def _open_cloud(task: Task, request: Request, path: Path, stack: contextlib.ExitStack) -> LasWriter:
+    if not (task.source.has_lidar and task.config.fusion.mode.uses_lidar):
+        raise InputError("--cloud needs a LiDAR and an IMU, and the mode rli-a or rli-ap")
+    file, compress = stack.enter_context(output_file(path)), path.suffix.lower() != ".las"
+    return LasWriter(file, compress, request.cloud_spacing_m, request.cloud_limit_m)
+
+
+def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Result]:
+    """Writes the outputs whose formats this module knows."""
+    chosen = {kind: path for kind, path in request.paths.items() if path}
+    refuse_clashes(list(chosen.values()), task.files)
+    with contextlib.ExitStack() as last, contextlib.ExitStack() as stack:
+        cloud = _open_cloud(task, request, chosen["cloud"], last) if "cloud" in chosen else None
+        files = {
+            k: stack.enter_context(output_file(p))
+            for k, p in chosen.items()
+            if k in (*WRITERS, "nmea", "pose")
+        }
+        writers = [WRITERS[kind](file) for kind, file in files.items() if kind in WRITERS]
+        streams: list[tuple[Output, Write]] = [
+            (task.config.output_for(kind), file.write)
+            for kind, file in files.items()
+            if kind not in WRITERS
+        ]
+        publisher, settings = (
+            Publisher(task.config, streams) if streams else None,
+            task.config.settings(),
+        )
+        takers = [take for take in (cloud.add if cloud else None, request.take_scan) if take]
+        if both_ways := request.smooth or bool(takers):
+            wanted = Wanted(request.smooth, takers, request.cloud_range_m, request.tell)
+            found = SmoothedRun(task.source, settings, wanted).results(publisher, detailed)
+        else:
+            found = task.source.run(settings, publisher, detailed)
+        for result in found:
+            for solution in result.solutions:
+                for writer in writers:
+                    writer.add(solution)
+                if not both_ways:
+                    request.tell(task.source.fraction)
+            yield result
+        for writer in writers:
+            writer.close()
+        stack.close()  # so that the track is kept, even if there is no cloud
+        if cloud:
+            cloud.close()
+            log_info(
+                "cloud",
+                points=cloud.points,
+                epsg=cloud.epsg,
+                scans=cloud.scans,
+                past_the_limit=cloud.unsure_scans,
+            )
+
+
+def summarised(task: Task, found: Iterator[Result]) -> Iterator[Result]:
+    """The same, and at their end a word on how the run went."""
+    statuses: Counter[str] = Counter()
+    reasons: Counter[Reason | None] = Counter()
+    for result in found:
+        for solution in result.solutions:
+            statuses[solution.status.label] += 1
+            reasons[solution.diagnostics.reason] += 1
+        yield result
+    del reasons[None]
+    if not statuses:
+        task.source.note([Fault(Sensor.FILTER, Notice.NO_POSITION)])
+    elif reasons.total() > statuses.total() / 2:
+        reason = reasons.most_common(1)[0][0]
+        task.source.note([Fault.of(Sensor.FILTER, Notice.MOSTLY_UNFIXED, reason=reason)])
+    log_info(f"{statuses.total()} epochs", **statuses)
