@@ -11,7 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import beside_rtklib, drive_plots, integrity, roughness, surfaces, thinning
+from benchmarks import (
+    after_the_drive,
+    beside_rtklib,
+    drive_plots,
+    integrity,
+    roughness,
+    surfaces,
+    thinning,
+)
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import (
     SCRATCH,
@@ -257,7 +265,9 @@ def main() -> None:
         integrity.real(pool, sets)
         real(pool, sets)
         beside_rtklib.compare(pool)
+        beside_rtklib.compare(pool, smooth=True)
         simulated(pool, sets)
+        after_the_drive.measure(pool)
         unevenness(pool)
         integrity.hard_drives(pool, sets)
         sets.publish(PAGE)

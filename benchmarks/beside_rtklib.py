@@ -95,7 +95,7 @@ def _start_ecef(case: Case) -> Array:
     return np.array(case.reference.split(), float)
 
 
-def _rtklib(case: Case, times_ns: list[int]) -> list[Fixes]:
+def _rtklib(case: Case, times_ns: list[int], smooth: bool) -> list[Fixes]:
     found, inputs = [], case.inputs
     place = {f"ant2-pos{axis}": metres for axis, metres in enumerate(_base_ecef(case), 1)}
     with tempfile.TemporaryDirectory() as name:
@@ -103,7 +103,9 @@ def _rtklib(case: Case, times_ns: list[int]) -> list[Fixes]:
         rover, base, *navs = (_as_rinex(path, times_ns[0], Path(name)) for path in paths)
         files = [rover[0], base[0], *rover[1:], *base[1:], *(nav[0] for nav in navs)]
         for variant in _VARIANTS:
-            options = (_COMMON | place | variant).items()
+            options = (
+                _COMMON | place | variant | {"pos1-soltype": "combined" if smooth else "forward"}
+            ).items()
             (conf := Path(name, "conf")).write_text("".join(f"{k}={v}\n" for k, v in options))
             command = ["rnx2rtkp", "-k", str(conf), *map(str, files)]
             text = subprocess.run(command, check=True, capture_output=True, text=True).stdout
@@ -117,12 +119,12 @@ def _rtklib(case: Case, times_ns: list[int]) -> list[Fixes]:
     return found
 
 
-def measure(case: Case) -> list[Fixes]:
+def measure(case: Case, smooth: bool) -> list[Fixes]:
     """Ours, then RTKLIB's in each of its configurations."""
-    solutions = solve(case)
+    solutions = solve(case, smooth=smooth)
     times_ns = [s.time_ns for s in solutions]
     fixes = [(s.time_ns, s.position_ecef) for s in solutions if s.status >= Status.CONVERGED]
-    return [_count(case, times_ns, fixes), *_rtklib(case, times_ns)]
+    return [_count(case, times_ns, fixes), *_rtklib(case, times_ns, smooth)]
 
 
 def _cells(runs: tuple[Fixes, ...]) -> list[str]:
@@ -134,10 +136,13 @@ def _cells(runs: tuple[Fixes, ...]) -> list[str]:
     ]
 
 
-def compare(pool: ProcessPoolExecutor) -> None:
+def compare(pool: ProcessPoolExecutor, smooth: bool = False) -> None:
     sets = {name: [case] for name, case in (REAL | HARD).items() if case.inputs.base}
     sets["forest, 24 cold starts"] = [forest(hour) for hour in range(24)]
-    pending, rows = {name: pool.map(measure, cases) for name, cases in sets.items()}, []
+    pending, rows = (
+        {name: pool.map(measure, cases, [smooth] * len(cases)) for name, cases in sets.items()},
+        [],
+    )
     for name, results in pending.items():
         ours, *theirs = zip(*results, strict=True)
         best = max(theirs, key=lambda runs: sum(run.right - run.wrong for run in runs))
@@ -145,10 +150,14 @@ def compare(pool: ProcessPoolExecutor) -> None:
         rows.append([name, f"{km:.1f}", *_cells(ours), *_cells(best)])
     head = ["Right fixes, % (wrong ones)", "First fix, s"]
     head = ["Set", "Base, km", *head, "RTKLIB's right fixes", "Its first fix"]
-    publish("results.md", "rtklib", markdown(head, rows))
+    if smooth:
+        head = ["Set", "`--smooth`: right fixes, % (wrong ones)", "RTKLIB's combined solution"]
+        rows = [[row[0], row[2], row[4]] for row in rows]
+    publish("results.md", "combined" if smooth else "rtklib", markdown(head, rows))
 
 
 if __name__ == "__main__":
     quieten()
     with ProcessPoolExecutor(initializer=quieten) as processes:
         compare(processes)
+        compare(processes, smooth=True)

@@ -26,7 +26,7 @@ from fusion.arrays import Array
 from fusion.solution import FIX_LIMIT_M
 from planefix.analysis.score import RIGHT_M
 
-SEEDS, FRESH_SEEDS = range(1, 6), range(241, 246)
+SEEDS, FRESH_SEEDS = range(1, 6), range(701, 706)
 STREETS = ("kitti-0059", 14), ("kitti-0001", 6)  # with the second at which the satellites vanish
 _STREET_SLACK_M = 0.3  # of KITTI's own track
 _HEAD = [

@@ -19,6 +19,8 @@ from drivers.output.tables import POS_HEADER, pos_row
 from fusion.settings import Mode
 from fusion.solution import Solution, Status
 from planefix.analysis.score import Reference
+from planefix.process import Request, results
+from planefix.tasks import Task
 
 SHARED = Path(os.environ.get("PLANEFIX_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 SCRATCH = Path(os.environ.get("PLANEFIX_SCRATCH", Path(tempfile.gettempdir(), "planefix-drives")))
@@ -142,13 +144,10 @@ def refdrive(options: str, scratch: Path = SCRATCH) -> Path:
     return folder
 
 
-def solve(case: Case, mode: Mode | None = None) -> list[Solution]:
+def solve(case: Case, mode: Mode | None = None, smooth: bool = False) -> list[Solution]:
     config = case.config.with_mode(mode)
-    return [
-        s
-        for result in Recording(case.inputs, config).run(config.settings())
-        for s in result.solutions
-    ]
+    found = results(Task("", config, Recording(case.inputs, config), []), Request(smooth=smooth))
+    return [solution for result in found for solution in result.solutions]
 
 
 def points_of(solutions: list[Solution], case: Case) -> list[Point]:

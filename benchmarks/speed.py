@@ -13,7 +13,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks import live_speed, odometry, plain_particles
+from benchmarks import decoders, live_speed, odometry, plain_particles
 from benchmarks.clouds import velodyne_packets
 from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
@@ -248,6 +248,7 @@ def main() -> None:
         "peers",
         f"On {hardware()}.\n\n" + markdown(["Work", "planefix", "Peer", "Ratio"], rows),
     )
+    decoders.main()
     os.sched_setaffinity(0, cores)
     publish("speed.md", "live", markdown(["Live", "Measured"], live_speed.rows()))
 

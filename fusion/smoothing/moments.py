@@ -30,7 +30,9 @@ _HARMLESS_M2, _UNFIXED_M2 = 0.02**2, 0.04**2  # as between witnesses
 _SAME_STEP_S = 0.02  # two filters this close in time can be compared state by state
 _MISFIT = 4.0  # times the degrees of freedom: past it, only their positions are joined
 _UNSEEN_MPS2 = 2.0  # a sigma of what a vehicle does between epochs, with no IMU
-_LASTING = 0.5  # the correlation of their errors: the same reflections and walls lie on both sides
+_LASTING = (
+    0.2  # the correlation of their errors without satellites; simulated tunnels show about 0.1
+)
 _EYE = np.eye(3)
 
 

@@ -72,7 +72,7 @@ def test_a_clock_that_is_unlocked_and_then_off_despite_its_lock_bits(tmp_path):
             return [data[:20] + stamp + data[30:]]
 
         play(run, 11, change)
-        run.survived("not locked to PPS", "off by minutes or more", "clock is off by +1.1 s")
+        run.survived("not locked to PPS", "tied by arrival times", "clock is off by +1.1 s")
         assert modes(run, 6, 8) == {"ri"}
         assert "rli-ap" in modes(run, 10, 11)
 

@@ -1,0 +1,189 @@
+"""Both directions: the mirror, the joining of the two, and whole drives in one stretch and in several."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.reference import REAL, points_of, solve
+from daemon.pipeline.jobs import Result
+from daemon.smoothing import smoother
+from fusion.estimator import Estimator
+from fusion.faults import Reason
+from fusion.frames import ecef
+from fusion.gnss.signals import SLIP
+from fusion.gpstime import SECOND
+from fusion.measurements import ImuBatch, Station
+from fusion.settings import Mode
+from fusion.smoothing import mirror
+from fusion.smoothing.cloud import Thinner
+from fusion.smoothing.moments import Moment, join, solution_of
+from fusion.solution import Solution, Status
+from fusion.states import CORE
+from tests.support.drives import fuse, make_drive, street_drive
+from tests.support.outside import data
+
+ROUTE = [
+    {"length_m": 60},
+    {"length_m": 24, "speed_mps": 5, "turn_deg": 90},
+    {"length_m": 60},
+    {"length_m": 160, "street": "tunnel"},
+    {"length_m": 60},
+    {"length_m": 24, "speed_mps": 5, "turn_deg": -90},
+    {"length_m": 90},
+]
+
+
+@functools.cache
+def drive():
+    return make_drive(route=ROUTE, wait_s=4, rover_rate_hz=2)
+
+
+@functools.cache
+def measurements():
+    items = []
+    fuse(drive(), drive().timeline(False), Mode.RI, tamper=lambda item: items.append(item) or item)
+    return items
+
+
+def both_ways(items, config=None):
+    estimator = Estimator((config or drive().scenario.config()).with_mode(Mode.RI).settings())
+    keeper, forward, steps = smoother.Smoother(), [], []
+    for item in items:
+        forward.append(solution := estimator.feed(item))
+        keeper.note(item, solution, estimator)
+        steps += keeper.close_job(Result([], None), estimator)
+    steps += keeper.finish(estimator)
+    return list(filter(None, forward)), [s for step in steps for _, s in step.moments if s]
+
+
+def errors_and_bounds(solutions):
+    seconds = np.array([(s.time_ns - drive().start_ns) / SECOND for s in solutions])
+    errors_m = np.linalg.norm(
+        [s.position_ecef for s in solutions] - drive().antenna_ecef(seconds), axis=1
+    )
+    return errors_m, np.array([s.error_bound_m for s in solutions])
+
+
+def test_a_tunnel_is_held_from_both_ends_and_the_start_gets_its_fix_and_heading():
+    forward, smoothed = both_ways(measurements())
+    assert [s.time_ns for s in smoothed] == [s.time_ns for s in forward]
+    (_, before_m), (errors_m, bounds_m) = errors_and_bounds(forward), errors_and_bounds(smoothed)
+    assert np.all(errors_m < bounds_m)
+    assert bounds_m.max() < 0.3 * before_m[20:].max()
+    assert (forward[0].ecef_from_body, smoothed[0].status) == (None, Status.FIXED)
+    second = np.array([(smoothed[0].time_ns - drive().start_ns) / SECOND])
+    true = drive().motion.ecef_from_site @ drive().motion.at(second, np.zeros(3))[1].as_matrix()[0]
+    assert np.degrees(np.abs(smoothed[0].ecef_from_body - true).max()) < 0.5
+    velocity = drive().motion.velocity(
+        np.array([20.0]), np.array(drive().scenario.mounting.antenna.xyz)
+    )
+    (at_20,) = [s for s in smoothed if abs(s.time_ns - drive().time_ns(20)) < SECOND // 100]
+    np.testing.assert_allclose(
+        at_20.velocity_ecef, drive().motion.ecef_from_site @ velocity[0], atol=0.02
+    )
+
+
+def test_short_stretches_give_every_epoch_once(monkeypatch):
+    for name, seconds in ("STRETCH_NS", 10), ("LONGEST_NS", 12), ("RUN_UP_NS", 15):
+        monkeypatch.setattr(smoother, name, seconds * SECOND)
+    forward, smoothed = both_ways(measurements())
+    assert [s.time_ns for s in smoothed] == [s.time_ns for s in forward]
+    assert np.all(np.less(*errors_and_bounds(smoothed)))
+
+
+def test_a_base_that_is_replaced_under_a_given_position_gives_no_wrong_fix_backwards():
+    own, config = drive(), drive().scenario.config()
+    other = own.base_at(np.array([803.0, 600, 25]), 99)
+    timeline = sorted(
+        [*own.rover, *(s for s in own.base if s.second < 15), *(s for s in other if s.second > 15)]
+    )
+    given = config.gnss.model_copy(
+        update={
+            "base_ecef": next(i for i in measurements() if isinstance(i, Station)).position_ecef
+        }
+    )
+    items, config = [], config.model_copy(update={"gnss": given})
+    fuse(own, timeline, Mode.RI, config, tamper=lambda item: items.append(item) or item)
+    smoothed = both_ways(items, config)[1]
+    errors_m, bounds_m = errors_and_bounds(smoothed)
+    assert np.all(errors_m < bounds_m)
+    assert {s.status for s in smoothed[5:20]} == {Status.FIXED}
+
+
+def test_a_real_car_is_fixed_from_its_first_epoch_to_its_last():
+    data("car-rtk")
+    points = points_of(solve(REAL["car-rtk"], smooth=True), REAL["car-rtk"])
+    assert all(
+        claimed and error_m < min(bound_m + 0.03, 0.15) for error_m, bound_m, claimed in points
+    )
+
+
+def test_a_slip_lies_between_the_same_two_epochs_backwards():
+    numbers, epochs = mirror.ArcNumbers(), [signals.copy() for signals in street_drive().epochs[:4]]
+    epochs[2]["flags"][0] |= SLIP
+    arced = [
+        numbers.number(street_drive().time_ns(0.2 * k + 0.2), own) for k, own in enumerate(epochs)
+    ]
+    turned = mirror.ArcMirror(0)
+    assert [bool(turned.epoch(own).signals["flags"][0] & SLIP) for own in arced[::-1]] == [
+        True,
+        False,
+        True,
+        False,
+    ]
+
+
+def test_mirrored_samples_cover_the_same_intervals_and_keep_a_gap():
+    times, turned = np.array([10, 20, 30, 80, 90]) * 10**6, mirror.ImuMirror(100 * 10**6)
+    motion = np.arange(5)[:, None] * np.ones(6)
+    batches = [
+        turned.batch(ImuBatch(times[part], motion[part])) for part in (slice(3, 5), slice(0, 3))
+    ]
+    assert np.concatenate([b.time_ns for b in batches]).tolist() == [
+        k * 10**6 for k in (20, 30, 80, 90)
+    ]
+    assert np.vstack([b.motion for b in batches])[:, [0, 3]].tolist() == [
+        [4, -4],
+        [3, -3],
+        [2, -2],
+        [1, -1],
+    ]
+
+
+def moment(east_m, sigma_m, status):
+    place, spread = ecef(0.0, 0.0, 0.0) + np.array([0, east_m, 0]), np.eye(3) * sigma_m**2
+    state, covariance = (
+        np.r_[place, np.zeros(CORE - 3)],
+        np.diag(np.r_[[sigma_m**2] * 6, np.zeros(CORE - 6)]),
+    )
+    solution = Solution(0, place, np.zeros(3), spread, status, Mode.R, 0)
+    return Moment(0, state, covariance, None, np.zeros(6), np.zeros(3), solution, Mode.R, 0)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_where_the_directions_disagree_no_fix_is_claimed_and_the_bound_covers_both(order):
+    pair = [moment(0, 0.01, Status.FIXED), moment(0.6, 0.02, Status.FIXED)][::order]
+    found = solution_of(pair, *join(pair, 0), 0)
+    assert (found.status, found.diagnostics.reason) == (Status.FLOAT, Reason.DIRECTIONS_DISAGREE)
+    assert all(
+        np.linalg.norm(m.solution.position_ecef - found.position_ecef) < found.error_bound_m
+        for m in pair
+    )
+
+
+def test_one_directions_fix_serves_and_two_fixes_are_no_better_than_one():
+    fixed = moment(0, 0.01, Status.FIXED)
+    for other in moment(0.5, 1.0, Status.FLOAT), replace(fixed):
+        found = solution_of([other, fixed], *join([other, fixed], 0), 0)
+        assert found.status == Status.FIXED
+        assert found.error_bound_m == pytest.approx(fixed.solution.error_bound_m, rel=0.02)
+        assert abs(found.position_ecef[1]) < 0.001
+
+
+def test_thinning_keeps_the_first_point_of_each_cube():
+    points, thinner = np.random.default_rng(0).uniform(-3, 3, (3, 20_000)), Thinner(0.5, 1 << 18)
+    kept = np.r_[thinner.fresh(points[:, :500]), thinner.fresh(points[:, 500:])]
+    first = np.unique(np.floor(points / 0.5), axis=1, return_index=True)[1]
+    assert np.flatnonzero(kept).tolist() == sorted(first)
