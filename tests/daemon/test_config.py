@@ -16,7 +16,7 @@ def load(tmp_path, content):
 
 
 def test_the_examples_load_and_survive_a_round_trip():
-    for name in ("vehicle", "rtk-only"):
+    for name in ("vehicle", "rtk-only", "low-cost", "ppc", "urbannav-hong-kong"):
         config = load_config(ROOT / f"config/{name}.yaml")
         assert Config.model_validate(config.public()) == config
     assert load_model(ROOT / "config/scenario.yaml", Scenario).seed == 7
