@@ -82,6 +82,7 @@ class Aligner:
             return None
         steps = navigator.trajectory(np.eye(3), start_ns)
         if steps["span_s"][1:].max() > _LONGEST_GAP_S:
+            self._fixes.popleft()  # so that the window soon lies clear of the gap
             return None
         seconds = (now_ns - start_ns) / SECOND
         position = navigator.kalman.core()[POSITION]

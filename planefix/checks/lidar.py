@@ -25,7 +25,8 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         return
     if not counts["packets"]:
         finding = evidence.link_problems.get("lidar")
-        remedy = f"Set this computer's address and lidar.listen to the LiDAR's target, with its ports ({_WIRING})."
+        remedy = "Set this computer's address and lidar.listen to the LiDAR's target: "
+        remedy += f"192.168.1.102 for a new RoboSense, or 0.0.0.0 for a broadcast ({_WIRING})."
         yield Verdict(
             "FAIL", "LiDAR packets", finding or f"none on {lidar.listen}:{lidar.msop_port}", remedy
         )

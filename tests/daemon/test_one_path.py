@@ -88,8 +88,13 @@ def test_five_commands_report_the_same_faults(tmp_path):
         - {words(Notice.RECORDER_CLOCK)},
         "batch": set(row["faults"].split(" | ")),
     }
-    kinds = "ANTENNA_CABLE ROVER_DAMAGE BASE_SILENT LIDAR_LOSS LIDAR_SILENT".split()
-    expected = {words(Problem[kind]) for kind in kinds}
+    # Live, it goes on to name the port; from files, the gap.
+    silent = "the LiDAR is silent"
+    found = {
+        name: {silent if t.startswith(silent) else t for t in got} for name, got in found.items()
+    }
+    kinds = "ANTENNA_CABLE ROVER_DAMAGE BASE_SILENT LIDAR_LOSS".split()
+    expected = {silent, *(words(Problem[kind]) for kind in kinds)}
     expected.add(words(Fault.of(Sensor.LIDAR, Problem.LIDAR_CLOCK, size="minutes or more")))
     assert {name: expected - got for name, got in found.items() if expected - got} == {}
     assert found["replay"] == found["report of a capture"] <= found["run"]

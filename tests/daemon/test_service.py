@@ -134,7 +134,7 @@ def test_the_status_routes_command_and_page(tmp_path):
         page = rendered(f"http://127.0.0.1:{run.config['status']['port']}/", tmp_path)
         assert "&lt;img src=x" in page
         assert "<img" not in page
-        assert page.count("<circle") > 25
+        assert page.count("<circle") > 12  # the track and the charts; a dead rover has no sky
     assert planefix("status", "--config", run.daemon.config_path).returncode == 1
 
 

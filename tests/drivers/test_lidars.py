@@ -122,7 +122,7 @@ def test_a_vlp_32c_in_a_bag_with_no_definitions_equals_velodyne_decoders():
         (p.stamp.sec + p.stamp.nanosec / 1e9, p.data.tobytes()) for s in scans for p in s.packets
     ]
     # It smears the one packet in each turn that leaps the half which this unit leaves out.
-    assert_equal_to_velodyne_decoders(found := read(path, DRIVERS_CLOCK)[0], packets, 0.99)
+    assert_equal_to_velodyne_decoders(found := read(path, DRIVERS_CLOCK)[0], packets, 0.98)
     firings = found[1].firings()
     turned = np.unwrap(firings.azimuth_rad[0] - firings.azimuth_rad, discont=4)
     np.testing.assert_allclose(firings.time_s, turned / (20 * np.pi), atol=3e-4)

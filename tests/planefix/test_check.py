@@ -40,7 +40,7 @@ def test_a_sound_vehicle_passes():
 @pytest.mark.parametrize(
     ("changes", "without", "subject", "words"),
     [
-        ({"rover": {"baud": 115_200}}, None, "bandwidth", "SERIALCONFIG"),
+        ({"rover": {"baud": 115_200}}, None, "bandwidth", "baud rate"),
         ({"mounting": {"imu": {"rpy_deg": [180, 0, 0]}}}, None, "IMU gravity", "+Z"),
         (
             {"mounting": {"lidar": {"xyz": [1, 0, 1.6]}}},

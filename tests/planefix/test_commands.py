@@ -124,7 +124,7 @@ def test_rinex_with_an_imu_table_gives_the_same_track(files, tmp_path):
     ("arguments", "message"),
     [
         ("solve --rover missing", "missing: No such file"),
-        ("solve --rover truth.csv", "expected NovAtel binary, RTCM 3 or RINEX"),
+        ("solve --rover truth.csv", "Septentrio SBF or RINEX"),
         ("solve --rover rover.gps --lidar base.rtcm3", "expected a pcap"),
         ("solve --rover rover.gps --nav base.rtcm3", "ephemeris in this navigation file"),
         ("solve --rover rover.gps --imu truth.csv", "no column named time"),
