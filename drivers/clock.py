@@ -58,13 +58,14 @@ class Tie:
         self._envelope = SensorClock()
         self.offset_ns: int | None = None  # to add to the sensor's stamps
         self._begun_ns = self._updated_ns = 0
+        self.settled = False  # since its start, or the last step of the clock
 
     def observe(self, sensor_ns: int, arrival_ns: int) -> int:
         self._envelope.observe(sensor_ns, arrival_ns)
         wanted_ns = arrival_ns - (self._envelope.at(arrival_ns) or 0)
         if self.offset_ns is None or abs(wanted_ns - self.offset_ns) > _LAG_NS:
             self.offset_ns, self._begun_ns = wanted_ns, arrival_ns
-        settled = arrival_ns - self._begun_ns > _SETTLING_NS
+        self.settled = settled = arrival_ns - self._begun_ns > _SETTLING_NS
         most_ns = abs(arrival_ns - self._updated_ns) // _DRIFT if settled else _LAG_NS
         self.offset_ns += min(max(wanted_ns - self.offset_ns, -most_ns), most_ns)
         self._updated_ns = arrival_ns
@@ -92,7 +93,7 @@ class Stamps:
             # Once chosen, each holds until it is clearly wrong, since a change is a step in time.
             if abs(tied_ns - scale_ns) > (_AGREED_NS if self._scale_ns is None else _PARTED_NS):
                 self.tied, self._scale_ns = True, None
-            elif not self.tied or abs(tied_ns + self._rest_ns - self.offset_ns) > _LAG_NS:
+            elif not (self.tied and self._tie.settled):
                 self.tied, self._scale_ns = False, scale_ns
         self.offset_ns = tied_ns + self._rest_ns if self.tied else self._scale_ns or 0
         self.error_s = 0.0 if self.tied else (sensor_ns + self.offset_ns - arrival_ns) / SECOND

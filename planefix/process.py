@@ -70,7 +70,7 @@ def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Re
         takers = [take for take in (cloud.add if cloud else None, request.take_scan) if take]
         if both_ways := request.smooth or bool(takers):
             wanted = Wanted(request.smooth, takers, request.cloud_range_m, request.tell)
-            found = SmoothedRun(task.source, settings, wanted).results(publisher, detailed)
+            found = SmoothedRun(task.source, settings, wanted, publisher).results(detailed)
         else:
             found = task.source.run(settings, publisher, detailed)
         for result in found:

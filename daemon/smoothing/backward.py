@@ -86,7 +86,7 @@ def _jobs(items: Iterable[Measurement]) -> Iterator[list[Measurement]]:
 
 
 def run_backwards(
-    steps: Iterable[tuple[int, list[Kept]]], end_ns: int, forward: Estimator
+    steps: Iterable[tuple[int, list[Kept]]], end_ns: int, forward: Estimator, every_mark: bool
 ) -> Iterator[tuple[Key, Moment]]:
     """It takes from the forward estimator only what the satellites and the rover have stated."""
     mirror_ns = 2 * (end_ns // SECOND + 10) * SECOND  # whole seconds stay whole
@@ -97,7 +97,7 @@ def run_backwards(
     own.describe(known.equipment[False])
     for item in itertools.chain.from_iterable(_jobs(_in_order(steps, mirror_ns))):
         solution = estimator.feed(item)
-        if isinstance(item, Mark) or (solution and isinstance(item, Epoch)):
+        if isinstance(item, Epoch | Mark) and (solution or (every_mark and isinstance(item, Mark))):
             if moment := Moment.of(estimator, solution):
                 yield (
                     (mirror_ns - item.time_ns, isinstance(item, Mark)),

@@ -29,9 +29,14 @@ class Wanted:
 
 
 class SmoothedRun:
-    def __init__(self, source: Playback, settings: Settings, wanted: Wanted) -> None:
+    def __init__(
+        self, source: Playback, settings: Settings, wanted: Wanted, publisher: Publisher | None
+    ) -> None:
         self._source, self._settings, self._wanted = source, settings, wanted
-        self._smoother = Smoother(self._tell)
+        self._publisher = publisher
+        self._smoother = Smoother(
+            bool(wanted.scan_takers or (publisher and wanted.track)), self._tell
+        )
         self._estimator = Estimator(settings)
         self._imu, self._unsent = ImuBuffer(settings.vehicle_from_imu), deque[ImuBatch]()
         self._scans: deque[Scan] = deque()
@@ -45,7 +50,8 @@ class SmoothedRun:
         self._estimator = estimator
         self._smoother.note(item, solution, estimator)
 
-    def results(self, publisher: Publisher | None, detailed: bool) -> Iterator[Result]:
+    def results(self, detailed: bool) -> Iterator[Result]:
+        publisher = self._publisher
         forward, own = (None, publisher) if self._wanted.track else (publisher, None)
         for result in self._source.run(self._settings, forward, detailed, self._note):
             yield from [] if self._wanted.track else [result]

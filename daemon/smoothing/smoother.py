@@ -58,14 +58,16 @@ class Smoothed(NamedTuple):
 class Smoother:
     """Call `note` with each measurement that the estimator has taken, and `close_job` after each job."""
 
-    def __init__(self, tell: Callable[[], object] = lambda: None) -> None:
+    def __init__(self, every_mark: bool = True, tell: Callable[[], object] = lambda: None) -> None:
+        """Only poses and scans need the marks that have no solution."""
+        self._every_mark = every_mark
         self._steps, self._tell = Shelf[Step](), tell
         self._items: list[Kept] = []
         self._stops: list[Stop] = []
         self._pending: list[Correction] = []
         self._rover, self._base = ArcNumbers(), ArcNumbers()
         self._station: Station | None = None
-        self._first_ns = self._now_ns = self._unfixed_ns = self._resets = 0
+        self._first_ns = self._job_ns = self._now_ns = self._unfixed_ns = self._resets = 0
         self._forward_jobs = self._backward_jobs = 0
         self.mounted: Moment | None = None  # the one that knows the LiDAR's mounting best
 
@@ -86,7 +88,9 @@ class Smoother:
                 Correction(arced, self._station, estimator.observer.equipment[True])
             )
             del self._pending[:-_MOST_PENDING]
-        elif isinstance(item, Epoch | Mark):
+        elif isinstance(item, Epoch) or (
+            isinstance(item, Mark) and (item.report or self._every_mark)
+        ):
             is_mark, moment = isinstance(item, Mark), Moment.of(estimator, solution)
             reports = not isinstance(item, Mark) or item.report
             self._stops.append(
@@ -94,6 +98,8 @@ class Smoother:
             )
             if solution and solution.status < Status.CONVERGED:
                 self._unfixed_ns = item.time_ns
+        if isinstance(item, Epoch | Mark):
+            self._job_ns = item.time_ns
         if isinstance(item, Epoch):
             # Backwards, a base that has been replaced would pass for the one that was meant.
             self._items += [] if estimator.observer.base.in_doubt else self._pending
@@ -101,7 +107,7 @@ class Smoother:
             self._pending = []
 
     def close_job(self, result: Result, estimator: Estimator) -> Iterator[Smoothed]:
-        time_ns = self._stops[-1].key[0] if self._stops else self._now_ns
+        time_ns = self._job_ns
         if self._now_ns and not -_STEP_BACK_NS < time_ns - self._now_ns < _PAUSE_NS:
             yield from self.finish(estimator)
         self._steps.append(
@@ -127,7 +133,8 @@ class Smoother:
     def _smooth(self, estimator: Estimator, until_ns: int) -> Iterator[Smoothed]:
         steps, self._steps, self._first_ns = self._steps, Shelf(), until_ns
         backward = Shelf[tuple[Key, Moment]]()
-        for key, moment in run_backwards(self._last_first(steps), self._now_ns, estimator):
+        last_first = self._last_first(steps)
+        for key, moment in run_backwards(last_first, self._now_ns, estimator, self._every_mark):
             backward.append((key, moment))
             self._note_mounting(moment)
         found, near = reversed(backward), dict[Key, Moment]()

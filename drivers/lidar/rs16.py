@@ -182,6 +182,8 @@ class Rs16Decoder(LidarDecoder):
         self._since_difop += len(times)
         if len(times) < 4:
             return None
+        if self._lock_bits is None:  # it has the benefit of the doubt, until its DIFOP is overdue
+            self.says_locked = self._since_difop <= _DIFOP_PATIENCE or None
         if self._since_difop > _DIFOP_PATIENCE and self._lock_bits is None:
             self._faults.set(Problem.LIDAR_NO_CALIBRATION, packets="DIFOP")
         offsets_s = (np.array(times) - times[0]) / SECOND

@@ -102,3 +102,10 @@ def test_damage_costs_only_the_lines_around_it(how, lengths):
     for k, piece in enumerate(pieces(content, lengths)):
         stream.feed(piece, START_NS + k * SECOND // 10)
     assert stream.counts["frames"] >= 292
+
+
+def test_a_first_message_that_was_held_up_does_not_tie_a_locked_clock_for_good():
+    stamps = Stamps("auto", 0.0)
+    for k, late_s in enumerate([0.18, 0.08, 0.002, 0.002]):
+        stamps.observe(time_ns := START_NS + k * SECOND // 10, time_ns + round(late_s * SECOND))
+    assert (stamps.tied, stamps.offset_ns) == (False, 0)

@@ -7,12 +7,14 @@ import pytest
 
 from daemon.config import Config
 from drivers.capture.events import Topic
-from fusion.measurements import WheelBatch
+from fusion.measurements import Epoch, Station, WheelBatch
 from fusion.panel import FULL
 from fusion.settings import Mode
 from fusion.solution import Status
 from fusion.states import IMU_DELAY, LIDAR_DELAY
+from planefix.simulator import ublox
 from tests.support.drives import amended, fuse, make_drive
+from tests.support.streams import decode
 
 TUNNEL = [
     {"length_m": 60},
@@ -107,3 +109,15 @@ def test_a_lidar_and_an_imu_with_free_clocks_hold_the_tunnel():
     # The receiver's messages come 50 ms late, so both seem as much early.
     delays_s = outcome.fuser.estimator.navigator.kalman.state[[IMU_DELAY, LIDAR_DELAY]]
     np.testing.assert_allclose(delays_s, [-0.045, -0.049], atol=0.008)
+
+
+def test_a_ublox_serves_as_the_base_too():
+    timeline = [sent for sent in drive().rover if sent.second < 8]
+    for sent in drive().base[:8]:
+        (epoch,) = decode(sent.data, Epoch, drive().start_ns)
+        epoch.signals["lock_s"] = 100
+        timeline.append(sent._replace(data=ublox.rawx(epoch.time_ns, epoch.signals)))
+    place = decode(drive().base[0].data, Station, drive().start_ns)[0].position_ecef
+    outcome = fuse(drive(), sorted(timeline), Mode.R, amended(drive(), gnss__base_ecef=place))
+    assert outcome.solutions[-1].status == Status.FIXED
+    assert errors_and_bounds(outcome)[0][-1] < 0.05
