@@ -17,6 +17,7 @@ from pydantic import (
     PlainValidator,
     SecretStr,
     field_validator,
+    model_validator,
 )
 
 from drivers.antex import read_antex
@@ -160,7 +161,8 @@ class Imu(Section):
         "auto", "For lines of text, as `lidar.clock`; lines with no time go by arrival"
     )
     grade: Annotated[Literal["span-cpt", "tactical", "consumer"], _LOWER] = key(
-        DEFAULT_GRADE, "Supplies each of the following figures that is not set"
+        DEFAULT_GRADE,
+        "Supplies each of the following figures that is not set. With a `source` of its own, the default is `consumer`",
     )
     accel_noise_ug_rthz: Positive | None = key(None, "Accelerometer noise, ug per root Hz")
     gyro_noise_deg_rth: Positive | None = key(None, "Angle random walk, degrees per root hour")
@@ -177,6 +179,14 @@ class Imu(Section):
     topic: str | None = key(None, "Of a bag that has several Imu topics")
     time_offset_s: Offset = key(0, "Added to the time of every sample")
     csv: ImuCsv = ImuCsv()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _assume_a_cheap_unit(cls, given: Any) -> Any:
+        """Only the rover's can be a SPAN-CPT's, and too good a grade makes the bound too small."""
+        if isinstance(given, dict) and str(given.get("source", "rover")).strip().lower() != "rover":
+            return {"grade": "consumer"} | given
+        return given
 
     def layout(self) -> Layout:
         csv = self.csv

@@ -1,5 +1,6 @@
 """Hesai XT16 and XT32."""
 
+import contextlib
 import re
 import struct
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ import numpy as np
 
 from drivers.decoder import Context, Item
 from drivers.faults import Problem
-from drivers.lidar.spinning import SpinningDecoder, angle_table, block_times_s, blocks_of, span_ns
+from drivers.lidar.spinning import SpinningDecoder, block_times_s, blocks_of, span_ns
 from drivers.lidar.sweep import Beams, Firings, Sweep
+from drivers.table import DELIMITERS, column_name, number, split_cells
 from fusion import gpstime
 from fusion.arrays import Array
 from fusion.gpstime import SECOND
@@ -19,6 +21,7 @@ from fusion.gpstime import SECOND
 _MAGIC, _BLOCKS, _BLOCK_S = b"\xee\xff\x06\x01", 8, 50e-6
 _BEAMS = {568: 16, 1080: 32}  # by the packet's size
 _DUAL_MODES, _MODE_AT = (0x39, 0x3B, 0x3C), -18
+_CHANNEL_NAMES = "channel", "laser"
 _TAIL = struct.Struct("<6sI")
 _WRAPPED = re.compile(re.escape(_MAGIC) + rb"..(?:\x10\x08.{560}|\x20\x08.{1072})", re.DOTALL)
 
@@ -42,6 +45,23 @@ class HesaiSweep(Sweep):
         )
 
 
+def _angle_table(text: str) -> Array | None:
+    """Rows of channel, elevation and azimuth offset from a unit's CSV. None if it has no such rows."""
+    for delimiter in DELIMITERS:
+        places, rows = [0, 1, 2], []
+        for line in text.splitlines():
+            cells = split_cells(line.replace("\u00a0", " "), delimiter)
+            names = [column_name(cell).split("_")[0] for cell in cells]
+            if {"elevation", "azimuth"} < set(names):
+                channel = next((k for k, name in enumerate(names) if name in _CHANNEL_NAMES), 0)
+                places = [channel, names.index("elevation"), names.index("azimuth")]
+            with contextlib.suppress(ValueError, IndexError):
+                rows.append([number(cells[place]) for place in places])
+        if rows:
+            return np.array(sorted(rows))
+    return None
+
+
 class HesaiDecoder(SpinningDecoder):
     name = "Hesai XT"
 
@@ -55,11 +75,13 @@ class HesaiDecoder(SpinningDecoder):
         return ((found.start(), found[0]) for found in _WRAPPED.finditer(message))
 
     def configure(self, calibration: str) -> bool:
-        if calibration.lstrip().startswith("{") or (table := angle_table(calibration)) is None:
+        if calibration.lstrip().startswith("{") or (table := _angle_table(calibration)) is None:
             return False
-        if len(table) not in _BEAMS.values() or not np.abs(table).max() < 30:
+        channels, angles_deg = table[:, 0], table[:, 1:]
+        counted = len(table) in _BEAMS.values() and np.all(np.diff(channels) == 1)
+        if not (counted and np.abs(angles_deg).max() < 30):
             raise ValueError("it needs 16 or 32 rows of channel, elevation and azimuth in degrees")
-        self._angles_deg = table
+        self._angles_deg = angles_deg
         return True
 
     def recognises(self, unit: bytes) -> bool:

@@ -1,6 +1,5 @@
 """Gathers a spinning LiDAR's packets into turns."""
 
-import re
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,21 +18,6 @@ MAX_TURN_BYTES = 20 << 20
 _MAX_TURN_NS = 220_000_000  # none turns slower than five times a second
 _STEP_BACK_NS = SECOND // 2  # further, it is a new clock and not a late packet
 _LEAST_PACKETS, _LEAP_CDEG, _GAP_S = 2, 200, 0.002
-_CELLS = re.compile(r"[;\t]|\s+")
-
-
-def angle_table(text: str) -> Array | None:
-    """Elevation and azimuth offset by channel, in degrees, from a unit's CSV. None if it has no rows."""
-    rows = []
-    for line in text.replace('"', "").splitlines():
-        decimal_comma = ";" in line or "\t" in line
-        cells = _CELLS.split(line.replace(",", "." if decimal_comma else " ").strip())
-        try:
-            rows.append([float(cell.replace("\u2212", "-")) for cell in cells if cell][:3])
-        except ValueError:
-            continue
-    table = np.array(sorted(row for row in rows if len(row) == 3))
-    return table[:, 1:] if len(table) else None
 
 
 class SpinningDecoder(LidarDecoder):

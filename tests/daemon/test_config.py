@@ -99,3 +99,18 @@ def test_the_password_from_each_place(secret, tmp_path, monkeypatch):
     assert caster_password(bare) == secret
     monkeypatch.setenv("PLANEFIX_NTRIP_PASSWORD", "other")
     assert caster_password(bare) == "other"
+
+
+@pytest.mark.parametrize(
+    ("imu", "grade"),
+    [
+        ({}, "span-cpt"),
+        ({"source": "Rover"}, "span-cpt"),
+        ({"source": "lidar"}, "consumer"),
+        ({"source": "/dev/ttyUSB1"}, "consumer"),
+        ({"source": "/dev/ttyUSB1", "grade": "tactical"}, "tactical"),
+    ],
+)
+def test_an_imu_of_its_own_is_not_taken_for_a_span_cpt(imu, grade):
+    config = Config.model_validate({"imu": imu})
+    assert config.imu.grade == Config.model_validate(config.public()).imu.grade == grade

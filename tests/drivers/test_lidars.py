@@ -181,13 +181,14 @@ def test_hesai_equals_nebulas_cloud():
 
 
 @pytest.mark.parametrize(
-    ("separator", "mark", "encoding"), [(",", ".", "utf-8"), (";", ",", "utf-16")]
+    ("separator", "mark", "encoding", "order"),
+    [(",", ".", "utf-8", 1), (";", ",", "utf-16", 1), ("\t", ".", "utf-8-sig", -1)],
 )
-def test_a_hesais_own_angles_are_used(separator, mark, encoding, tmp_path):
-    rows = [
-        separator.join([str(k + 1), f"{15.5 - k}", "2.0"]).replace(".", mark) for k in range(32)
-    ]
-    (tmp_path / "a.csv").write_text("\r\n".join(["Channel,Elevation,Azimuth", *rows]), encoding)
+def test_a_hesais_own_angles_are_used(separator, mark, encoding, order, tmp_path):
+    rows = [["Laser id", "Elevation", "Azimuth"]]
+    rows += [[str(k + 1), f"{15.5 - k}", "2.0"] for k in range(32)]
+    text = "\r\n".join(separator.join(row[::order]) for row in rows)
+    (tmp_path / "a.csv").write_text(text.replace(".", mark), encoding)
     configs = {}, {"lidar": {"calibration_file": tmp_path / "a.csv"}}
     nominal, own = (read(path_of(XT32), config)[0][0].cloud() for config in configs)
     for cloud in nominal, own:
@@ -197,6 +198,12 @@ def test_a_hesais_own_angles_are_used(separator, mark, encoding, tmp_path):
     np.testing.assert_allclose(
         np.arctan2(w, np.hypot(u, v)) - np.arctan2(z, np.hypot(x, y)), np.radians(0.5), atol=1e-5
     )
+
+
+def test_a_hesais_unnamed_columns_in_another_order_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("".join(f"{k / 100},{15 - k},{k + 1}\n" for k in range(16)))
+    with pytest.raises(InputError, match="rows of channel, elevation and azimuth"):
+        read(path_of(XT32), {"lidar": {"calibration_file": tmp_path / "a.csv"}})
 
 
 def test_an_xt16_is_every_other_beam():
