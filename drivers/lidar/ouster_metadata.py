@@ -22,6 +22,7 @@ _PROFILES = {
     "RNG19_RFL8_SIG16_NIR16": Profile(12, 19, 0.001, 4),
     "RNG19_RFL8_SIG16_NIR16_DUAL": Profile(16, 19, 0.001, 3),
     "RNG15_RFL8_NIR8": Profile(4, 15, 0.008, 2),
+    "FUSA_RNG15_RFL8_NIR8_DUAL": Profile(8, 15, 0.008, 2),
 }
 
 

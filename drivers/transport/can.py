@@ -8,7 +8,8 @@ from typing import Any
 
 from drivers.errors import InputError, install_line, printable
 from drivers.faults import Problem
-from drivers.wheels.can import EXTENDED, pack_frame
+from drivers.wheels.can import pack_frame
+from drivers.wheels.dbc import EXTENDED
 from fusion.faults import Fault, Sensor
 
 MAX_FRAMES_A_POLL = 200

@@ -1,17 +1,13 @@
 """CAN frames to speeds: by a DBC's signals or, with no DBC, from OBD-II answers that others ask for."""
 
-import re
 import struct
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from drivers.errors import InputError, install_line, printable
+from drivers.errors import InputError, printable
+from drivers.wheels.dbc import EXTENDED, choose, speed_unit
 
 SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
-EXTENDED = 1 << 31  # marks an identifier of 29 bits
-_SPELLINGS = {"mps": "m/s", "ms": "m/s", "kmh": "km/h", "kph": "km/h", "kmph": "km/h"}
-_SPELLINGS |= {"kmhr": "km/h", "mph": "mph"}
-_REAR = re.compile(r"(?:^|_)(?:R[LR]|[LR]R|H[LR])(?:$|_)|rear|R[LR]$|Rr$|Rl$", re.IGNORECASE)
 _OBD_ANSWERS, _OBD_SPEED = range(0x7E8, 0x7F0), b"\x03\x41\x0d"
 _HEAD = struct.Struct("<IB")
 
@@ -35,42 +31,6 @@ class Choice(NamedTuple):
     unit: str | None = None
 
 
-def _unit(signal: Any) -> str | None:
-    return _SPELLINGS.get(re.sub(r"[^a-z]", "", str(signal.unit).lower().replace("per", "p")))
-
-
-def _load(text: str) -> Any:
-    try:
-        import cantools
-    except ImportError:
-        raise InputError(f"a DBC needs cantools: {install_line('can')}") from None
-    try:  # real files have signals that overlap
-        return cantools.database.load_string(text, "dbc", strict=False)
-    except (cantools.database.Error, ValueError, KeyError, IndexError) as error:
-        raise InputError(f"wheels.dbc_file is not a DBC: {printable(str(error))}") from None
-
-
-def _choose(database: Any, wanted: Sequence[str]) -> tuple[Any, list[Any]]:
-    """The message and its signals: those named, or else the only pair of rear wheels."""
-    found = []
-    for message in database.messages:
-        names = {
-            f"{m}{s.name}".lower(): s for s in message.signals for m in ("", f"{message.name}.")
-        }
-        if wanted and all(name.lower() in names for name in wanted):
-            found.append((message, [names[name.lower()] for name in wanted]))
-        rear = [signal for signal in message.signals if _unit(signal) and _REAR.search(signal.name)]
-        if not wanted and len(rear) == 2:
-            found.append((message, rear))
-    if len(found) == 1:
-        return found[0]
-    speeds = [f"{m.name}.{s.name}" for m in database.messages for s in m.signals if _unit(s)]
-    cause = "must name signals of one message" if wanted else "must name the rear wheels' speeds"
-    raise InputError(
-        f"wheels.signals {cause}; the DBC's speeds are {printable(', '.join(speeds) or 'none', 500)}"
-    )
-
-
 class CanSpeed:
     """Raises InputError if the DBC and the config do not fit."""
 
@@ -81,8 +41,8 @@ class CanSpeed:
             if choice.signals:
                 raise InputError("wheels.signals needs wheels.dbc_file")
             return
-        self._message, signals = message, signals = _choose(_load(dbc), choice.signals)
-        if (unit := choice.unit or _unit(signals[0])) is None:
+        self._message, signals = message, signals = choose(dbc, choice.signals)
+        if (unit := choice.unit or speed_unit(signals[0].unit)) is None:
             raise InputError(
                 f"the DBC's unit of {printable(signals[0].name)} is not known; set wheels.unit"
             )

@@ -10,7 +10,8 @@ from drivers.clock import TIME_UNITS, gps_time_ns
 from drivers.decoder import Context
 from drivers.faults import Notice
 from drivers.table import Layout, Skipped, read_rows, text_lines
-from drivers.wheels.can import EXTENDED, SPEED_UNITS, CanSpeed
+from drivers.wheels.can import SPEED_UNITS, CanSpeed
+from drivers.wheels.dbc import EXTENDED
 from fusion.gpstime import SECOND
 from fusion.measurements import WheelBatch
 

@@ -27,7 +27,8 @@ from drivers.lidar.stream import LidarStream
 from drivers.output.pose_reader import MAGIC, read_poses
 from drivers.rinex import header
 from drivers.table import text_lines
-from drivers.wheels.can import EXTENDED, CanSpeed
+from drivers.wheels.can import CanSpeed
+from drivers.wheels.dbc import EXTENDED
 from drivers.wheels.files import candump_frames
 from fusion.gpstime import SECOND
 from planefix.analysis.summary import Summary

@@ -292,6 +292,21 @@ def test_ousters_other_profiles_give_the_same_points(profile):
     np.testing.assert_array_equal(points_of(stream.flush()), points_of(read(path_of(OS0))[0]))
 
 
+def test_ousters_dual_low_rate_profile_gives_the_first_echoes():
+    metadata, stream = json.loads(path_of(f"{OS1}.json").read_text()), LidarStream()
+    metadata["data_format"]["udp_profile_lidar"] = "FUSA_RNG15_RFL8_NIR8_DUAL"
+    stream.configure(json.dumps(metadata))
+    scans = []
+    for _, packet in (record for record in records(OS1) if len(record[1]) > 48):
+        columns = np.frombuffer(packet[32:-32], np.uint8).reshape(16, -1)
+        first = columns[:, 12:].reshape(16, 128, 4)
+        body = np.hstack([columns[:, :12], np.dstack([first, ~first]).reshape(16, -1)])
+        scans += stream.feed(bytes(32) + body.tobytes() + bytes(32))
+    np.testing.assert_array_equal(
+        points_of(scans + stream.flush()), points_of(read(path_of(OS1))[0])
+    )
+
+
 @pytest.mark.parametrize(
     ("path", "count"), [(f"lidar/{OS1}.pcap", 30), ("bags/ouster_packets.bag", 10)]
 )

@@ -79,7 +79,7 @@ def test_a_log_in_another_form_gives_the_same(tmp_path):
         ({"signals": ["SPEED"]}, r"needs wheels\.dbc_file"),
         ({"dbc": 1, "signals": ["SPEED", "WHEEL_SPEED_RL"]}, r"of one message.*SPEED\.SPEED"),
         ({"dbc": 1, "signals": ["ENCODER"]}, r"set wheels\.unit"),
-        ({"dbc_file": __file__}, "is not a DBC"),
+        ({"dbc_file": np.__file__}, "is not a DBC"),
     ],
 )
 def test_a_config_that_does_not_fit_is_named(keys, message):
@@ -91,7 +91,7 @@ def test_a_config_that_does_not_fit_is_named(keys, message):
 def test_the_missing_library_is_named_with_its_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "cantools", None)
     with pytest.raises(InputError, match=r"pip install 'planefix\[can\]'"):
-        CanSpeed("", Choice())
+        CanSpeed(sample("toyota_excerpt.dbc").read_text(), Choice())
 
 
 def test_a_short_frame_or_a_wheels_fault_bit_costs_one_sample():
@@ -132,6 +132,38 @@ def test_a_bags_twist_or_odometry(kind, container, tmp_path):
 def test_a_damaged_log_loses_only_the_lines_hit(tmp_path, how):
     (tmp_path / "log").write_bytes(damaged(sample("obd2.log").read_bytes()[:4000], how)[0])
     assert len(list(candump_frames(tmp_path / "log", Context.unheeded()))) >= 96
+
+
+@pytest.mark.parametrize(
+    ("names", "unit"),
+    [
+        ("speedFrL speedFrR speedReL speedReR", "km/h"),
+        ("FLWheelSpd FRWheelSpd RLWheelSpd RRWheelSpd", "KPH"),
+        ("ESP_VL_Rad ESP_VR_Rad ESP_HL_Rad ESP_HR_Rad", "Unit_KiloMeterPerHour"),
+    ],
+)
+@pytest.mark.parametrize("identifier", [0x175, 0x12DD54A7])
+def test_the_rear_wheels_are_found_in_a_dbc_that_breaks_the_grammar(names, unit, identifier):
+    signals = [
+        f' SG_ {name} : {16 * k}|16@1+ (.25,0) [0|0] "{unit}" XXX'
+        for k, name in enumerate(names.split())
+    ]
+    others = """
+ SG_ 0_COUNTER : 60|4@1+ (1,0) [0|15] "" XXX
+BO_ 1275 2017_5: 8 XXX
+ SG_ REAR_LEFT_ACCEL : 0|8@1+ (1,0) [0|0] "m/s^2" XXX
+ SG_ REAR_RIGHT_ACCEL : 8|8@1+ (1,0) [0|0] "m/s^2" XXX
+CM_ 145 "a comment on nothing";
+VAL_ 352 Absent 0 "off";
+"""
+    decoder = CanSpeed("\n".join([f"BO_ {identifier} Wheels: 8 XXX", *signals, others]), Choice())
+    frame = (np.array([10, 20, 35, 37], "<u2") * 4).tobytes()
+    assert decoder.speed_mps(identifier | (identifier > 0x7FF) << 31, frame) == pytest.approx(10)
+
+
+def test_a_dbcs_floating_point_signal_is_one():
+    text = 'BO_ 5 M: 4 X\n SG_ v : 0|32@1- (1,0) [0|0] "m/s" X\nSIG_VALTYPE_ 5 v : 1;\n'
+    assert CanSpeed(text, Choice(["v"])).speed_mps(5, np.float32(2.5).tobytes()) == 2.5
 
 
 @given(damage)
