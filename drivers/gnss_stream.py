@@ -44,6 +44,11 @@ class GnssStream(Context):
             out += self._shifted(decoder.drain())
         return out + self.flush() if final else out
 
+    def range_log(self) -> str:
+        """The message that has observations, if all so far came from one maker's own format."""
+        heard = [decoder for decoder in self.decoders if decoder.types]
+        return heard[0].range_log if len(heard) == 1 else ""
+
     def decoder_of(self, frame: bytes) -> ReceiverDecoder:
         for decoder in self.decoders:
             if decoder.recognises(frame):

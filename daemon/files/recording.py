@@ -18,6 +18,7 @@ from drivers.bag.bag import parts_of
 from drivers.decoder import Item
 from drivers.errors import InputError
 from drivers.faults import Notice, Problem
+from drivers.gnss_stream import GnssStream
 from drivers.messages import words
 from drivers.reports import ReceiverPosition
 from fusion import gpstime
@@ -127,9 +128,15 @@ class Recording(Playback):
         context, items = self._rover.read(self._near_ns)
         epochs = (item.time_ns for item in items if isinstance(item, Epoch))
         times, present = list(itertools.islice(epochs, _SAMPLED_EPOCHS)), context.faults.present
-        if not times and (toes or self._near_ns or Problem.RANGES_UNREAD in present):
-            cause = present.get(Problem.RANGES_UNREAD) or present.get(Problem.TIME_UNSET)
-            raise InputError(f"{self._rover.path}: {words(cause) or 'no observations in it'}")
+        if not times:
+            if cause := present.get(Problem.RANGES_UNREAD) or present.get(Problem.TIME_UNSET):
+                raise InputError(f"{self._rover.path}: {words(cause)}")
+            if isinstance(context, GnssStream) and (log := context.range_log()):
+                raise InputError(
+                    f"{self._rover.path}: no observations in it; the receiver must log {log}"
+                )
+            if toes or self._near_ns:
+                raise InputError(f"{self._rover.path}: no observations in it")
         if not times or not toes:
             raise InputError(
                 f"{self._rover.path}: no ephemerides in the inputs; give a navigation file with --nav"

@@ -18,7 +18,8 @@ from fusion.measurements import Epoch
 _VALSET, _OLD_MESSAGE, _OLD_RATE = 0x068A, 0x0601, 0x0608
 _UART1_KEYS = {RAWX: 0x209102A5, SFRBX: 0x20910232, NAV_PVT: 0x20910007}  # USB's are two on
 _PERIOD_KEY, _IN_RAM = 0x30210001, b"\0\1\0\0"
-_NAMES = {RAWX: "RXM-RAWX", SFRBX: "RXM-SFRBX", NAV_PVT: "NAV-PVT"}
+_OLD_RAW = 0x0210
+_NAMES = {_OLD_RAW: "RXM-RAW", RAWX: "RXM-RAWX", SFRBX: "RXM-SFRBX", NAV_PVT: "NAV-PVT"}
 
 
 class UbloxDecoder(ReceiverDecoder):
@@ -51,6 +52,9 @@ class UbloxDecoder(ReceiverDecoder):
             self.context.faults.set(Problem.TIME_UNSET, not dated)
             if dated and len(signals := self._ranges.decode(payload)):
                 return [Epoch(gpstime.from_week(week, seconds), signals)]
+        elif kind == _OLD_RAW and not self.types[RAWX]:
+            wanted = "RXM-RAWX, which needs a u-blox 8 or later"
+            self.context.faults.set(Problem.RANGES_UNREAD, log="RXM-RAW", wanted=wanted)
         elif kind == SFRBX:
             self._pages.frame = frame
             return self._subframe(payload)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from pysbf2 import SBFReader
 from pyubx2 import SET, UBXReader
 
+import planefix
 from drivers.faults import Problem
 from drivers.gnss_stream import GnssStream
 from drivers.messages import words
@@ -306,3 +307,12 @@ def test_any_change_under_a_sound_checksum(name, seed):
             stream.feed(b"#%s*%08x\r\n" % (line, novatel_crc(line)))
             stream.feed(novatel.log(int(random.choice([1273, 2050])), 2000 * 604800 * SECOND, body))
     assert stream.counts["frames"] > 10 and not stream.damage["bad_frames"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"), [(NAV_PVT, "must log RXM-RAWX"), (0x0210, "RXM-RAW is not read")]
+)
+def test_a_ublox_log_with_no_observations_names_the_message_wanted(kind, cause, tmp_path):
+    (tmp_path / "a.ubx").write_bytes(ubx_frame(kind, bytes(92)) * 20)
+    with pytest.raises(planefix.InputError, match=cause):
+        planefix.solve(tmp_path / "a.ubx")
