@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion.ambiguity.lapsed import LapsedPhases
 from fusion.ambiguity.pairs import Pairs
-from fusion.ambiguity.storm import is_stormier, may_be_stormy
+from fusion.ambiguity.storm import is_stormier, is_unseen, may_be_stormy
 from fusion.ambiguity.subset import LEAST_PAIRS, Subset, best_subset
 from fusion.ambiguity.wholeness import evidence_for, is_drowned
 from fusion.arrays import Array
@@ -146,7 +146,11 @@ class Resolver:
         most = 1 if tight else max(LEAST_PAIRS, _LASTING_SHARE * len(new))
         waived = tight
         if not tight and np.count_nonzero(lasted_ns >= wait_ns) >= most:
-            if picked and subset.misfit is not None and may_be_stormy(tracks):
+            if (
+                picked
+                and may_be_stormy(tracks)
+                and (subset.misfit is not None or is_unseen(carriers))
+            ):
                 needed = _STEADY_SUPPORT
             else:  # where one epoch can show nothing, repetition is the whole test
                 needed, waived = _SUPPORT, is_drowned(tracks, carriers)

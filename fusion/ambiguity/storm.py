@@ -12,10 +12,13 @@ from fusion.ambiguity.pairs import Pairs
 from fusion.ambiguity.search import search
 from fusion.arrays import Array
 from fusion.gnss.baseline import STORM_TIMES
+from fusion.gnss.carriers import Carriers
+from fusion.gnss.signals import satellite_of
 from fusion.gnss.tracks import Tracks
 
 _LEAST_SIGMA_M = 0.002  # from a nearer base, even a storm's is a small part of a cycle
 _LOG_ODDS = 4.0
+_LEAST_SEEN = 4  # satellites on two bands
 
 
 def _log_likelihood(floats: Array, covariance: Array) -> float:
@@ -27,6 +30,12 @@ def _log_likelihood(floats: Array, covariance: Array) -> float:
 
 def may_be_stormy(tracks: Tracks) -> bool:
     return tracks.satellite_sigma_m >= _LEAST_SIGMA_M
+
+
+def is_unseen(carriers: Carriers) -> bool:
+    """On one band the ionosphere passes for a shift of the position, so its size is only assumed."""
+    phases = np.unique(satellite_of(carriers.rows["key"]), return_counts=True)[1]
+    return bool(np.count_nonzero(phases > 1) < _LEAST_SEEN)
 
 
 def is_stormier(

@@ -132,6 +132,15 @@ def test_the_hard_sets_thinned_give_no_wrong_fix():
     assert sum(tally.right for tally in tallies) > 100
 
 
+@pytest.mark.parametrize("seed", [1177, 1371])
+def test_one_band_does_not_fix_on_integers_that_the_ionosphere_made(seed):
+    # At 3.3 km, a set 0.7 m off stands clear of its runner-up and repeats for half a minute.
+    data("ionosphere")
+    tally = trial(seed, hard=True)
+    assert (tally.wrong, tally.epochs > 150) == (0, True)
+    assert all(point.error_m <= point.bound_m for point in tally.points)
+
+
 def test_a_code_bias_at_rest_does_not_average_into_a_wrong_fix():
     # One band of novatel-pair, 5 s apart: integers 1.4 m off fit its biased codes best.
     data("novatel-pair")
