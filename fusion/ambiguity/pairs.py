@@ -10,7 +10,6 @@ from fusion.gnss.tracks import Tracks
 from fusion.jit import kernel
 from fusion.kalman import Kalman
 from fusion.screening import Rows
-from fusion.states import CORE
 
 _FLOOR_CYCLES = 0.015  # antennas and reflections bias a phase in ways that no averaging removes
 _MODELLED_FLOOR_CYCLES = 0.008  # with a distant base, each satellite has a state for most of that
@@ -64,7 +63,7 @@ def _double_differences(
     state: Array,
     covariance: Array,
 ) -> tuple[Array, Array, Array]:
-    """Float ambiguities in cycles, their covariance, and their covariance with the core."""
+    """Float ambiguities in cycles, their covariance, and their covariance with every state."""
     (slots, weights), (chosen, reference, floor) = sums, pairing
     size = len(chosen)
     floats, square, cross = np.zeros(size), np.zeros((size, size)), np.zeros((size, len(state)))
@@ -85,7 +84,7 @@ def _double_differences(
                 value += cross[a, terms[b, k]] * factors[b, k]
             square[a, b] = square[b, a] = value
         square[a, a] += floor[row]
-    return floats, square, cross[:, :CORE]
+    return floats, square, cross
 
 
 class Pairs:
@@ -129,7 +128,7 @@ class Pairs:
         return int(np.count_nonzero(self.fixed)) - sum(key >= KEY_COUNT for key in references)
 
     def floats(self) -> tuple[Array, Array, Array]:
-        """The open ambiguities in cycles, their covariance, and that with the core."""
+        """The open ambiguities in cycles, their covariance, and that with every state."""
         kalman, pairing = self._kalman, (self.open, self.reference, self._floor)
         lengths, sums = self._rows["wavelength_m"].copy(), (self._slots, self._weights)
         return _double_differences(lengths, sums, pairing, kalman.state, kalman.covariance)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fusion.ambiguity.lapsed import LapsedPhases
 from fusion.ambiguity.pairs import Pairs
-from fusion.ambiguity.storm import is_stormier, is_unseen, may_be_stormy
+from fusion.ambiguity.storm import is_stormier, is_unseen, may_be_stormy, storm_margin
 from fusion.ambiguity.subset import LEAST_PAIRS, Subset, best_subset
 from fusion.ambiguity.wholeness import evidence_for, is_drowned
 from fusion.arrays import Array
@@ -19,7 +19,7 @@ from fusion.gnss.tracks import Tracks
 from fusion.gpstime import SECOND
 from fusion.navigator import Navigator
 from fusion.screening import Screened
-from fusion.states import POSITION
+from fusion.states import CORE, POSITION
 
 _ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
 _LEAST_SATELLITES = 5  # without such a prediction
@@ -95,7 +95,9 @@ class Resolver:
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
-                floats = floats + cross @ antenna.position_jacobian.T @ pull
+                floats = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
+            if tight and may_be_stormy(tracks):
+                covariance = covariance + storm_margin(kalman, tracks, cross)
             references = pairs.free_references()
             subset = best_subset(floats, covariance, ready, tight, references)
             if subset.misfit is not None and untried[subset.misfit].any():

@@ -15,9 +15,11 @@ from fusion.gnss.baseline import STORM_TIMES
 from fusion.gnss.carriers import Carriers
 from fusion.gnss.signals import satellite_of
 from fusion.gnss.tracks import Tracks
+from fusion.kalman import Kalman
 
 _LEAST_SIGMA_M = 0.002  # from a nearer base, even a storm's is a small part of a cycle
 _LOG_ODDS = 4.0
+_SETTLED_M = 1e-4  # a state that has just been added has no variance yet
 _LEAST_SEEN = 4  # satellites on two bands
 
 
@@ -36,6 +38,18 @@ def is_unseen(carriers: Carriers) -> bool:
     """On one band the ionosphere passes for a shift of the position, so its size is only assumed."""
     phases = np.unique(satellite_of(carriers.rows["key"]), return_counts=True)[1]
     return bool(np.count_nonzero(phases > 1) < _LEAST_SEEN)
+
+
+def storm_margin(kalman: Kalman, tracks: Tracks, cross: Array) -> Array:
+    """What the floats' covariance gains if the ionosphere that is still unknown is a storm's.
+
+    Beside a fix there is no hurry, so a new integer waits until it would be right in that case too.
+    """
+    slots = tracks.satellite_slots
+    own = kalman.covariance[np.ix_(slots, slots)] + _SETTLED_M**2 * np.eye(len(slots))
+    return np.asarray(
+        (STORM_TIMES**2 - 1) * cross[:, slots] @ np.linalg.solve(own, cross[:, slots].T)
+    )
 
 
 def is_stormier(

@@ -316,6 +316,10 @@ class Tracks:
         slots[:, 0], weights[:, 0] = self.slope_slots(rows), rows["channel"]
         return _sums(slots, weights, self._kalman.state, self._kalman.covariance)
 
+    @property
+    def satellite_slots(self) -> Array:
+        return np.asarray(self._satellites[self._satellites > 0])
+
     def start_slopes(self, slopes_m: Array, covariance: Array) -> None:
         self.slopes = np.array(self._kalman.add(2))
         self._kalman.restart(self.slopes, slopes_m, covariance)

@@ -141,6 +141,13 @@ def test_one_band_does_not_fix_on_integers_that_the_ionosphere_made(seed):
     assert all(point.error_m <= point.bound_m for point in tally.points)
 
 
+def test_a_low_satellite_is_not_fixed_a_cycle_out_beside_five_high_ones():
+    # Its ionosphere is near a cycle on both bands, and the height would follow it by 0.3 m.
+    data("ionosphere")
+    points = trial(5192, hard=True).points
+    assert max(point.error_m for point in points if point.claimed) < 0.2
+
+
 def test_a_code_bias_at_rest_does_not_average_into_a_wrong_fix():
     # One band of novatel-pair, 5 s apart: integers 1.4 m off fit its biased codes best.
     data("novatel-pair")
