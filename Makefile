@@ -1,18 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-vm lint bench accuracy endurance docs
+.PHONY: demo test test-slow compiled test-vm lint bench accuracy endurance docs
 
 demo: .venv/has-core
 	$(BIN)/planefix demo
 
-# Live tests mostly wait, so there are more workers than cores. Kernels compile once, beforehand.
-test: .venv/has-test
-	$(BIN)/python -m tests.support.precompile
-	$(BIN)/pytest -q -n 4 --dist worksteal
+# Live tests mostly wait, so there are more workers than cores.
+PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
 
-test-slow: .venv/has-test
-	$(BIN)/pytest -q -m slow
+test: compiled
+	$(PYTEST)
+
+test-slow: compiled
+	$(PYTEST) -m slow
+
+# Once and beforehand, or each worker and each command that a test starts would do it again.
+compiled: .venv/has-test
+	$(BIN)/python -m compileall -q fusion drivers daemon planefix
+	$(BIN)/python -m tests.support.precompile
 
 test-vm: .venv/has-core
 	tests/vm/boot.sh

@@ -6,12 +6,15 @@ import ssl
 import subprocess
 
 import numpy as np
+import pytest
 
 from drivers.capture.events import Topic
 from drivers.gnss_stream import GnssStream
 from planefix.simulator.rig import PASSWORD
 from tests.support.live import live
 from tests.support.outside import program
+
+pytestmark = pytest.mark.slow
 
 
 def answering(text, stay=False):

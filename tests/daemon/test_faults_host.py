@@ -13,6 +13,8 @@ from planefix.simulator.rig import SerialPort, free_port
 from tests.support.drives import make_drive
 from tests.support.live import live
 
+pytestmark = pytest.mark.slow
+
 
 def signal_worker(run, number):
     pid = run.daemon.process.pid

@@ -2,10 +2,14 @@
 
 import socket
 
+import pytest
+
 from drivers.capture.events import Topic
 from drivers.lidar.rs16 import DIFOP_MAGIC
 from planefix.simulator import laser
 from tests.support.live import live
+
+pytestmark = pytest.mark.slow
 
 
 def play(run, seconds, change):

@@ -4,11 +4,15 @@ import random
 import socket
 import struct
 
+import pytest
+
 from drivers.capture.events import Topic
 from drivers.gnss_stream import GnssStream
 from planefix.simulator import novatel, rtcm
 from planefix.simulator.rig import SerialPort
 from tests.support.live import live
+
+pytestmark = pytest.mark.slow
 
 
 def rewriting(run, change, start_s, end_s):

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from drivers.capture.events import Topic
 from fusion.gpstime import SECOND, WEEK
@@ -11,6 +12,7 @@ from tests.support.live import live
 from tests.support.outside import planefix
 
 
+@pytest.mark.slow
 def test_it_fixes_and_its_capture_replays_exports_and_checks(tmp_path):
     with live(tmp_path, drive=make_drive(sensors="low-cost"), lidar=True) as run:
         run.play(20)

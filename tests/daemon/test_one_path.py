@@ -41,6 +41,7 @@ def warnings(log):
     return set(found) - {words(Notice.RECORDER_CLOCK)}  # a hint that only a pcap needs
 
 
+@pytest.mark.slow
 def test_five_commands_report_the_same_faults(tmp_path):
     with live(tmp_path, lidar=True) as run:
 

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from structlog.testing import capture_logs
 
 from daemon.logs import ProblemLog
@@ -122,6 +123,7 @@ print(compiled() - before)
 """
 
 
+@pytest.mark.slow
 def test_warming_up_leaves_nothing_to_compile_while_driving():
     result = subprocess.run(
         [sys.executable, "-c", NOTHING_COMPILES_LATER], capture_output=True, text=True, cwd=ROOT

@@ -48,6 +48,7 @@ def test_ready_and_the_watchdog_need_no_sensor_and_sigterm_flushes(tmp_path):
         assert not capture.damage
 
 
+@pytest.mark.slow
 def test_record_survives_kill_9_and_exports_what_the_sensors_sent(tmp_path):
     with live(tmp_path, lidar=True) as run:
         run.start("record", str(tmp_path / "capture"))
@@ -83,6 +84,7 @@ def test_record_survives_kill_9_and_exports_what_the_sensors_sent(tmp_path):
     assert planefix("export", tmp_path / "capture", tmp_path / "out").returncode == 2
 
 
+@pytest.mark.slow
 def test_a_capture_at_its_quota_stops_loudly_and_positioning_goes_on(tmp_path):
     with live(tmp_path) as run:
         run.config["capture"] = {"quota_mb": 0.02}
@@ -90,6 +92,7 @@ def test_a_capture_at_its_quota_stops_loudly_and_positioning_goes_on(tmp_path):
         run.survived("error: capture stopped: the quota is used up", replays=False)
 
 
+@pytest.mark.slow
 def test_the_status_routes_command_and_page(tmp_path):
     with live(tmp_path, lidar=True) as run:
         run.config["outputs"].append({"to": "/dev/<img src=x onerror=alert(1)>"})

@@ -37,6 +37,7 @@ def imu_fault(change, start_s, end_s):
     return tamper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e300])
 def test_values_that_are_not_numbers(value):
     random = np.random.default_rng(0)
@@ -124,6 +125,7 @@ def test_an_imu_mounted_the_wrong_way_is_named_and_gives_no_wrong_fix(rpy_deg, c
     assert outcome.score().wrong_fixes == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error_s", "cause"), [(1, "off by +1.0 s"), (-1, "off by -1.0 s"), (-2.5e8, "off by minutes")]
 )
@@ -139,6 +141,7 @@ def test_lidar_time_that_is_wrong_for_a_while(error_s, cause):
     assert {s.mode for s in outcome.between(8, 14)} == {Mode.RI}
 
 
+@pytest.mark.slow
 def test_scans_that_are_a_second_old_with_nothing_to_show_it():
     past = []
 
@@ -153,6 +156,7 @@ def test_scans_that_are_a_second_old_with_nothing_to_show_it():
     recovered(fuse(corner_drive(), tamper=tamper), "set lidar.time_offset_s", Mode.RI)
 
 
+@pytest.mark.slow
 def test_a_lidar_that_is_knocked_aside_and_put_back():
     def tamper(item):
         if isinstance(item, Turn) and during(item.time_ns, 12, 14):
@@ -166,6 +170,7 @@ def test_a_lidar_that_is_knocked_aside_and_put_back():
     recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree", Mode.RI)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error_deg", [[0, 0, 1], [0.7, -0.7, 0]])
 def test_a_lidar_mounted_a_degree_off(error_deg):
     config = corner_drive().scenario.config()
@@ -177,6 +182,7 @@ def test_a_lidar_mounted_a_degree_off(error_deg):
     assert outcome.score(8).max_m < 0.05
 
 
+@pytest.mark.slow
 def test_slips_that_the_receiver_does_not_report():
     def tamper(item):
         if not isinstance(item, Epoch):

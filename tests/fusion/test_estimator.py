@@ -57,6 +57,7 @@ def test_every_other_scan_is_spared_only_while_many_satellites_are_fixed():
     assert (used.count(9), used.count(22)) == (5, 10)
 
 
+@pytest.mark.slow
 def test_in_a_tunnel_only_the_along_track_error_grows_and_no_fix_is_claimed():
     outcome = fuse(drive := make_drive(route=TUNNEL))
     inside = outcome.between(18, 46)
@@ -142,6 +143,7 @@ def test_poses_report_the_configured_point():
     assert all(pose.error_bound_m > 3 for pose in poses if pose.ecef_from_vehicle_wxyz is None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 15])
 def test_reflected_codes_do_not_overthrow_a_track_that_has_only_widened(seed):
     route = [

@@ -147,6 +147,7 @@ def dark_after(drive, second):
     return tamper
 
 
+@pytest.mark.slow
 def test_a_rough_street_with_traffic_holds_a_poor_imu_without_satellites():
     errors = {"roughness": 0, "accel_noise_ug_rthz": 1000, "gyro_noise_deg_rth": 0.8}
     traffic = [
@@ -163,6 +164,7 @@ def test_a_rough_street_with_traffic_holds_a_poor_imu_without_satellites():
     assert result.rms_m < min(0.3, without.rms_m / 4)
 
 
+@pytest.mark.slow
 def test_planes_follow_a_position_that_leaps():
     """With no base at first, codes move the position by metres while the planes are in the filter."""
     drive = make_drive(errors={"roughness": 0, "code_sigma_m": 3}, seed=2)

@@ -80,6 +80,7 @@ def test_a_wrong_lever_arm_widens_the_bound_of_any_other_point(xyz):
     assert 0.3 < math.dist(pose.position_ecef_m, drive.motion.to_ecef(true)[0]) < pose.error_bound_m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

@@ -116,6 +116,7 @@ def test_files_that_are_the_same_swapped_or_misplaced_give_no_fix(rover, base, s
     assert kind in {fault.kind for fault in recording.faults}
 
 
+@pytest.mark.slow
 def test_thinned_recordings_give_no_wrong_fix():
     data("car-rtk")
     tallies = [trial(seed) for seed in range(40)]
@@ -132,6 +133,7 @@ def test_the_hard_sets_thinned_give_no_wrong_fix():
     assert sum(tally.right for tally in tallies) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1177, 1371])
 def test_one_band_does_not_fix_on_integers_that_the_ionosphere_made(seed):
     # At 3.3 km, a set 0.7 m off stands clear of its runner-up and repeats for half a minute.
@@ -190,6 +192,7 @@ def test_real_scans_from_a_bag(tmp_path):
     assert len(walls) >= 5
 
 
+@pytest.mark.slow
 def test_a_real_consumer_imu(tmp_path):
     shared("tools/refdrive")
     case = drive_case(refdrive("--scene recorded", tmp_path))

@@ -66,6 +66,7 @@ def errors_and_bounds(solutions):
     return errors_m, np.array([s.error_bound_m for s in solutions])
 
 
+@pytest.mark.slow
 def test_a_tunnel_is_held_from_both_ends_and_the_start_gets_its_fix_and_heading():
     forward, smoothed = both_ways(measurements())
     assert [s.time_ns for s in smoothed] == [s.time_ns for s in forward]
@@ -85,6 +86,7 @@ def test_a_tunnel_is_held_from_both_ends_and_the_start_gets_its_fix_and_heading(
     )
 
 
+@pytest.mark.slow
 def test_short_stretches_give_every_epoch_once(monkeypatch):
     for name, seconds in ("STRETCH_NS", 10), ("LONGEST_NS", 12), ("RUN_UP_NS", 15):
         monkeypatch.setattr(smoother, name, seconds * SECOND)
@@ -93,6 +95,7 @@ def test_short_stretches_give_every_epoch_once(monkeypatch):
     assert np.all(np.less(*errors_and_bounds(smoothed)))
 
 
+@pytest.mark.slow
 def test_a_base_that_is_replaced_under_a_given_position_gives_no_wrong_fix_backwards():
     own, config = drive(), drive().scenario.config()
     other = own.base_at(np.array([803.0, 600, 25]), 99)

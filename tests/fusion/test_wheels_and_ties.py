@@ -99,6 +99,7 @@ def test_wrong_wheels_are_named_and_cost_only_themselves(keys, named):
     assert any(named in fault for fault in outcome.faults)
 
 
+@pytest.mark.slow
 def test_a_lidar_and_an_imu_with_free_clocks_hold_the_tunnel():
     outcome = fuse(drive(), config=config())
     errors_m, bounds_m = errors_and_bounds(outcome)

@@ -67,6 +67,7 @@ def test_rtklib_reads_the_llh_file_and_the_kml_has_the_same_points(track, tmp_pa
     )
 
 
+@pytest.mark.slow
 def test_the_example_runs_and_nothing_is_printed_or_set_up(tmp_path):
     example = re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)[1]
     for name in "rover.obs", "base.obs", "base.nav":
@@ -107,6 +108,7 @@ def test_a_writer_spares_the_inputs_and_a_misspelt_option_is_refused(track):
         planefix.solve(data(PAIR[0]), smoth=True)
 
 
+@pytest.mark.slow
 def test_a_capture_is_smoothed_by_replay_and_batch():
     capture = ROOT / "tests/compatibility/capture-1.mcap"
     plain, smoothed = planefix.replay(capture), planefix.replay(capture, smooth=True)

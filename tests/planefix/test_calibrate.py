@@ -32,6 +32,7 @@ def apart_deg(one, other):
     return math.degrees(angles.between_rad(angles.matrix(one), angles.matrix(other)))
 
 
+@pytest.mark.slow
 def test_a_turned_and_late_lidar(tmp_path):
     errors = {
         "roughness": 0,

@@ -170,6 +170,7 @@ def test_a_report_shows_its_views_and_errors_in_a_browser(files, tmp_path):
     assert (page.count("<svg"), "<b>" in page) == (5, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_batch_goes_on_past_bad_captures(on_cluster, tmp_path):
     write_capture(street_drive(), tmp_path / "fleet/van", run="=1+1")
@@ -195,6 +196,7 @@ def test_batch_goes_on_past_bad_captures(on_cluster, tmp_path):
     assert int(van["distance_m"]) == pytest.approx(280, abs=3)
 
 
+@pytest.mark.slow
 def test_the_demo_runs_a_short_scenario_to_the_end(tmp_path):
     (tmp_path / "short.yaml").write_text("wait_s: 1\nroute: [{length_m: 30}]")
     done = planefix("demo", "--scenario", "short.yaml", cwd=tmp_path)

@@ -13,6 +13,7 @@ from tests.support.outside import convbin, data, planefix, program, shared
 from tests.support.rinex import navigation_text
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_bytes(tmp_path):
     (tmp_path / "s.yaml").write_text("wait_s: 0\nroute: [{length_m: 5}]")
     for folder, seed in (("a", 3), ("b", 3), ("c", 4)):
