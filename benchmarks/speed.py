@@ -36,14 +36,14 @@ from fusion.settings import Mode
 Row = list[str]
 
 
-def least_time(work: Callable[[], object], repeats: int = 3) -> float:
-    work()
-    times = []
-    for _ in range(repeats):
+def least_times(*works: Callable[[], object], repeats: int = 3) -> list[float]:
+    """They take turns, so that a slow spell of the machine meets them all. The first warms up."""
+    times = np.empty((repeats + 1, len(works)))
+    for turn, k in np.ndindex(times.shape):
         start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+        works[k]()
+        times[turn, k] = time.perf_counter() - start
+    return [float(least) for least in times[1:].min(axis=0)]
 
 
 def _row(work: str, ours_s: float, peer: str, peer_s: float) -> Row:
@@ -83,12 +83,8 @@ def decoding(case: Case) -> Row:
         for packet in theirs:
             decoder.decode(*packet)
 
-    return _row(
-        "75 packets to points",
-        least_time(decode_ours) / 100,
-        "velodyne-decoder",
-        least_time(decode_theirs) / 100,
-    )
+    ours_s, theirs_s = least_times(decode_ours, decode_theirs)
+    return _row("75 packets to points", ours_s / 100, "velodyne-decoder", theirs_s / 100)
 
 
 @contextlib.contextmanager
@@ -128,8 +124,9 @@ def whole_drive(case: Case) -> Row:
         "--config planefix.yaml --rover rover.gps --base base.rtcm3 --lidar lidar.pcap",
     )
     command = [sys.executable, "-m", "planefix", "solve", *inputs.split()]
-    command_s = least_time(
-        lambda: subprocess.run(command + outputs, cwd=folder, check=True, capture_output=True), 1
+    (command_s,) = least_times(
+        lambda: subprocess.run(command + outputs, cwd=folder, check=True, capture_output=True),
+        repeats=1,
     )
     stages = {
         "Reading files, framing and synchronizing": (sys.modules[__name__], "solve"),
@@ -181,13 +178,11 @@ def particle_update() -> Row:
             )
             resample(offsets, particles._normalised(log_weights)[0], 0.5)
 
-    ours_s = least_time(
-        lambda: update(particles._move, particles.msr_log_likelihood, particles._resample)
-    )
-    plain_s = least_time(
+    ours_s, plain_s = least_times(
+        lambda: update(particles._move, particles.msr_log_likelihood, particles._resample),
         lambda: update(
             plain_particles.move, plain_particles.log_likelihood, plain_particles.resample
-        )
+        ),
     )
     return _row("Particle update, 5,000 by 30 phases", ours_s / 100, "numpy", plain_s / 100)
 
@@ -215,13 +210,13 @@ def rtk_epoch(name: str, systems: str) -> Row:
         subprocess.run([*command, *window, *files], check=True, capture_output=True)
 
     # It still reads whole files when told to solve one epoch an hour, so this favours the peer.
-    peer_s = least_time(theirs) - least_time(lambda: theirs("-ti", "3600"))
-    ours_s = least_time(lambda: ours(count)) - least_time(lambda: ours(1))
+    works = theirs, lambda: theirs("-ti", "3600"), lambda: ours(count), lambda: ours(1)
+    peer_s, peer_start_s, ours_s, start_s = least_times(*works, repeats=7)
     return _row(
         f"Mode `r`, a further epoch of {name}",
-        ours_s / (count - 1),
+        (ours_s - start_s) / (count - 1),
         "rnx2rtkp",
-        peer_s / (count - 1),
+        (peer_s - peer_start_s) / (count - 1),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fusion.arrays import Array
 from fusion.jit import kernel
+from fusion.lidar.angles import azimuth_and_elevation_rad
 from fusion.measurements import Cloud, RangeImage, Scan
 
 MAX_ROWS, MAX_COLUMNS = 512, 4096  # a finer picture shows no more planes, and costs memory
@@ -27,18 +28,17 @@ def range_image(scan: Scan) -> RangeImage:
 
 def organise(cloud: Cloud) -> RangeImage:
     """Rows are beams where they are known or can be seen, and else bands of elevation."""
-    x, y, z = cloud.points_lidar
     duration_s = float(cloud.offset_s.max(initial=0.0))
     tick_s = np.arange(round(duration_s / _TICK_S) + 1) * _TICK_S
-    azimuth, elevation = np.arctan2(y, x), np.arctan2(z, np.sqrt(x * x + y * y))
-    rows, columns = np.zeros(len(x), np.int64), 1
-    if len(x) >= _LEAST_POINTS:
+    azimuth, elevation = azimuth_and_elevation_rad(cloud.points_lidar)
+    rows, columns = np.zeros(len(azimuth), np.int16), 1
+    if len(azimuth) >= _LEAST_POINTS:
         wobble = math.inf
-        if cloud.beam is not None and cloud.beam.max() < MAX_ROWS:
-            rows = _ranked(cloud.beam.astype(np.int64), elevation)
+        if cloud.beam is not None and 0 <= cloud.beam.min() <= cloud.beam.max() < MAX_ROWS:
+            rows = _ranked(cloud.beam.astype(np.int16), elevation)
             columns, wobble = _survey(rows, azimuth, elevation)
         if wobble > _WOBBLE_RAD:
-            rows = _rows_by_elevation(elevation)
+            rows = _rows_by_elevation(elevation).astype(np.int16)
             columns = _survey(rows, azimuth, elevation)[0]
     shape = int(rows.max(initial=0)) + 1, columns
     image = RangeImage(
@@ -48,22 +48,33 @@ def organise(cloud: Cloud) -> RangeImage:
         tick_s=tick_s,
         duration_s=float(tick_s[-1]),
     )
-    column = ((math.pi - azimuth) * (columns / math.tau)).astype(np.int64)
+    column = ((math.pi - azimuth) * (columns / math.tau)).astype(np.int16)
     _paint(cloud.points_lidar, cloud.offset_s, rows, column, image)
     return image
 
 
 def _ranked(beam: Array, elevation: Array) -> Array:
     """Makers number their beams in any order."""
-    counts = np.bincount(beam)
-    mean = np.where(counts, np.bincount(beam, elevation) / np.maximum(counts, 1), np.inf)
-    return np.asarray(np.argsort(np.argsort(mean))[beam])
+    counts, sums = _tally(beam, elevation)
+    mean = np.where(counts, sums / np.maximum(counts, 1), np.inf)
+    return np.argsort(np.argsort(mean)).astype(np.int16).take(beam)
+
+
+@kernel
+def _tally(rows: Array, elevation: Array) -> tuple[Array, Array]:
+    """Each row's count of points, and the sum of their elevations."""
+    size = rows.max() + 1
+    counts, sums = np.zeros(size, np.int64), np.zeros(size)
+    for i in range(len(rows)):
+        counts[rows[i]] += 1
+        sums[rows[i]] += elevation[i]
+    return counts, sums
 
 
 def _survey(rows: Array, azimuth: Array, elevation: Array) -> tuple[int, float]:
     """Columns in a whole turn, and how far neighbours in a row differ in elevation."""
     steps, jumps = [], []
-    for row in np.argsort(np.bincount(rows))[-_SAMPLED_ROWS:]:
+    for row in np.argsort(_tally(rows, elevation)[0])[-_SAMPLED_ROWS:]:
         own = np.flatnonzero(rows == row)
         own = own[np.argsort(azimuth[own])]
         steps.append(np.diff(azimuth[own]))

@@ -1,9 +1,12 @@
 """Planes from clouds of any layout."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from benchmarks.clouds import CLOUDS
+from fusion.lidar.angles import azimuth_and_elevation_rad
 from fusion.lidar.image import organise
 from fusion.lidar.planes import extract_planes
 from fusion.measurements import Cloud
@@ -84,3 +87,11 @@ def test_a_real_scan_without_its_grid_keeps_its_planes(name, named):
 def test_a_cloud_with_next_to_nothing_has_no_planes(count):
     cloud = Cloud(np.ones((3, count), np.float32), np.zeros(count, np.float32))
     assert not len(extract_planes(organise(cloud), np.zeros(3), 0)[0])
+
+
+def test_angles_are_numpys_in_every_octant_and_on_the_axes():
+    axes = np.array(list(itertools.product([-2.0, 0.0, 2.0], repeat=3))).T
+    x, y, z = points = np.c_[axes, np.random.default_rng(1).normal(0, 30, (3, 9999))].astype("f")
+    azimuth, elevation = azimuth_and_elevation_rad(points)
+    assert azimuth == pytest.approx(np.arctan2(y, x), abs=5e-7)
+    assert elevation == pytest.approx(np.arctan2(z, np.hypot(x, y)), abs=5e-7)
