@@ -7,6 +7,7 @@ band, and the height follows.
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from fusion.ambiguity.pairs import Pairs
 from fusion.ambiguity.search import search
@@ -46,10 +47,11 @@ def storm_margin(kalman: Kalman, tracks: Tracks, cross: Array) -> Array:
     Beside a fix there is no hurry, so a new integer waits until it would be right in that case too.
     """
     slots = tracks.satellite_slots
-    own = kalman.covariance[np.ix_(slots, slots)] + _SETTLED_M**2 * np.eye(len(slots))
-    return np.asarray(
-        (STORM_TIMES**2 - 1) * cross[:, slots] @ np.linalg.solve(own, cross[:, slots].T)
-    )
+    if not len(slots):
+        return np.zeros((len(cross), len(cross)))
+    own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
+    own.flat[:: len(slots) + 1] += _SETTLED_M**2
+    return np.asarray((STORM_TIMES**2 - 1) * (part @ dgesv(own.T, part.T)[2]))
 
 
 def is_stormier(

@@ -8,6 +8,7 @@ import numpy as np
 from fusion.ambiguity.search import Candidates, search
 from fusion.arrays import Array
 from fusion.faults import Reason
+from fusion.jit import kernel
 
 SUCCESS_RATE = 0.995  # below it, the ratio test lets wrong sets through
 # With no good prediction, a wrong set moves the position by metres, so more is asked of it.
@@ -62,13 +63,28 @@ def _stands_clear(found: Candidates) -> bool:
 
 def _shed(found: Candidates, subset: Array) -> Array:
     """Without the few whose own integers are in doubt; or, if the position is, without the worst."""
-    involved = found.steps != 0
-    local = involved.sum(axis=1) <= max(_LOCAL_SHARE * len(subset), 1)
-    weak = found.variances > max(_WEAK_SHARE * found.variances.max(), _WEAK_CYCLES**2)
-    doubtful = involved[local & weak].any(axis=0)
-    if doubtful.any() and not doubtful.all():
-        return np.compress(~doubtful, subset)
+    sound = _undoubted(found.steps, found.variances)
+    if 0 < np.count_nonzero(sound) < len(subset):
+        return subset.compress(sound)
     return subset[: len(subset) - max(len(subset) // 6, 1)]
+
+
+@kernel
+def _undoubted(steps: Array, variances: Array) -> Array:
+    """The ambiguities that are in no step which is both weak and confined to a few."""
+    count, largest = steps.shape[1], 0.0
+    for variance in variances:
+        largest = max(largest, variance)
+    sound = np.ones(count, np.bool_)
+    for k in range(len(steps)):
+        involved = 0
+        for i in range(count):
+            involved += steps[k, i] != 0
+        weak = variances[k] > max(_WEAK_SHARE * largest, _WEAK_CYCLES**2)
+        if weak and involved <= max(_LOCAL_SHARE * count, 1):
+            for i in range(count):
+                sound[i] &= steps[k, i] == 0
+    return sound
 
 
 def _worst_reference(weight: Array, errors: Array, references: Array, others: float) -> int:
@@ -89,7 +105,7 @@ def best_subset(
     first, clear, dropped, reason = None, None, 0, Reason.FEW_PHASES
     least, rate = (1, SUCCESS_RATE) if tight else (LEAST_PAIRS, _FIRST_SUCCESS_RATE)
     while len(subset) >= least:
-        square = covariance[subset][:, subset]
+        square = covariance.take(subset, 0).take(subset, 1)
         found = search(floats[subset], square, rate if tight or clear else _SEARCHED_RATE)
         first = first or found
         size = len(subset)

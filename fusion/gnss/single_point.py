@@ -1,6 +1,7 @@
 """A position from one epoch's codes, to start the filter and to check it."""
 
 import math
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -35,7 +36,8 @@ def _fit(rows: Array) -> tuple[Array, int, float, float] | None:
             design * weight[:, None], rows["code_m"] * weight, 1e-4
         )
         misfit = np.abs(rows["code_m"] - design @ step)
-        weight = 1 / np.sqrt(1 + (misfit / max(_OUTLIER_M, 2 * np.median(misfit))) ** 2)
+        scale_m = max(_OUTLIER_M, 2 * statistics.median(misfit.tolist()))
+        weight = 1 / np.sqrt(1 + (misfit / scale_m) ** 2)
     if rank < design.shape[1]:
         return None
     spare = len(rows) - design.shape[1]
