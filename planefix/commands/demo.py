@@ -36,7 +36,7 @@ def _drive_live(drive: Drive, folder: Path) -> None:
             {"format": "nmea", "to": f"file:{folder / 'output.nmea'}"},
             {"format": "pose", "to": f"file:{folder / 'poses.bin'}"},
         ]
-        _say("Starting the daemon; the first start compiles for about half a minute.")
+        _say("Starting the daemon; the first start compiles for about a minute.")
         daemon = Daemon(folder, config, "run", "--capture", str(folder / "capture"))
         try:
             with progress("simulating the town") as tell:
