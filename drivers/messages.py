@@ -291,7 +291,7 @@ _HOST: _Section = {
 }
 _REASONS: _Section = {
     Reason.STARTING: ("", "starting",
-        "The first start compiles for half a minute"),
+        "The first start compiles for a minute or more"),
     Reason.NO_EPOCHS_YET: ("", "no rover observations yet",
         "See the rover's faults"),
     Reason.NO_FIRST_POSITION: ("", "too few satellites with an ephemeris for a first position",
