@@ -8,6 +8,7 @@ from daemon.pipeline.jobs import Fuser
 from daemon.pipeline.synchronizer import MARK_NS
 from drivers.gnss_stream import warm_up_framing
 from drivers.registry import LIDARS
+from fusion.ambiguity.subset import best_subset
 from fusion.arrays import Array
 from fusion.frames import ecef, ecef_from_enu, gravity_ecef
 from fusion.gnss.orbits import Orbits, satellite_state
@@ -58,6 +59,7 @@ def warm_up_fusion() -> None:
     rover["flags"][:8] = SLIP  # once the integers are held, this gives the particles work
     fuser.run(job)
     fuser.estimator.particles.warm_up()
+    best_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # weak ones are shed
     if panel := fuser.estimator.panel:
         if view := (gnss := panel.lead.gnss).view:  # it would wait for a good prediction
             gnss.detours.judge(view, _PLACE, np.zeros((3, 3)), view.direct)
