@@ -7,7 +7,6 @@ band, and the height follows.
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from fusion.ambiguity.pairs import Pairs
 from fusion.ambiguity.search import search
@@ -47,11 +46,9 @@ def storm_margin(kalman: Kalman, tracks: Tracks, cross: Array) -> Array:
     Beside a fix there is no hurry, so a new integer waits until it would be right in that case too.
     """
     slots = tracks.satellite_slots
-    if not len(slots):
-        return np.zeros((len(cross), len(cross)))
     own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
     own.flat[:: len(slots) + 1] += _SETTLED_M**2
-    return np.asarray((STORM_TIMES**2 - 1) * (part @ dgesv(own.T, part.T)[2]))
+    return np.asarray((STORM_TIMES**2 - 1) * (part @ np.linalg.solve(own, part.T)))
 
 
 def is_stormier(

@@ -8,7 +8,7 @@ Phases that drift as their reflections move agree on a wrong place in the same w
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dsygv
+from scipy.linalg.lapack import dsygv
 
 from fusion.arrays import Array
 from fusion.frames import ecef_from_enu
@@ -164,9 +164,9 @@ class CodeFloor:
         information = _information(
             view.rows, view.unit * view.code_scale, np.ones(len(view.rows), np.bool_)
         )
-        size = dgesv(information / (_TOGETHER**2 * self.reflective_m2) + _EYE / _WIDEST_M**2, _EYE)[
-            2
-        ]
+        size = np.linalg.inv(
+            information / (_TOGETHER**2 * self.reflective_m2) + _EYE / _WIDEST_M**2
+        )
         self._note_place(size, view.step_s, speed_mps)
         before = self.covariance
         if before is None:
