@@ -32,11 +32,11 @@ from benchmarks.reference import (
     score_solutions,
     solve,
 )
-from daemon.files.recording import Recording
-from fusion.gpstime import SECOND, WEEK
-from fusion.settings import Mode
-from fusion.solution import Solution, Status
 from planefix.analysis.score import Reference, Score, score
+from planefix.daemon.files.recording import Recording
+from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Solution, Status
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
 

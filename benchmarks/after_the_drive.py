@@ -12,8 +12,8 @@ import numpy as np
 import planefix
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import drive_case, refdrive, score_solutions, solve
-from fusion.arrays import Array
-from fusion.settings import Mode
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.settings import Mode
 
 SEEDS = range(1, 6)
 _CUBE_M, _LEAST_POINTS = 3.0, 400

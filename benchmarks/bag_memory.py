@@ -13,16 +13,16 @@ from rosbags.typesys import Stores, get_typestore
 
 from benchmarks.pages import markdown, publish
 from benchmarks.reference import SCRATCH
-from drivers.bag import clouds, imu
-from fusion.gpstime import SECOND
+from planefix.drivers.containers.bag import clouds, imu
+from planefix.fusion.common.gpstime import SECOND
 
 SIZES_GB = (0.2, 4.0)
 _POINTS, _SAMPLES_A_CLOUD, _START_NS = 60_000, 40, 1_700_000_000 * SECOND
 PRINT_PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 _OURS = """
 import sys, pathlib
-from drivers.bag import bag, clouds, imu
-from drivers.decoder import Context
+from planefix.drivers.containers.bag import bag, clouds, imu
+from planefix.drivers.common.decoder import Context
 opened = bag.Bag(pathlib.Path(sys.argv[1]))
 for read, topic in ((clouds.read_scans, "/points"), (imu.read_imu, "/imu")):
     assert sum(1 for _ in read(opened, topic, Context("lidar"))) > 100

@@ -13,12 +13,12 @@ import numpy as np
 
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import HARD, REAL, Case, forest, solve
-from daemon.files.recording import Recording
-from fusion import gpstime
-from fusion.arrays import Array
-from fusion.measurements import Station
-from fusion.solution import FIX_LIMIT_M, Status
 from planefix.analysis.score import RIGHT_M, Reference
+from planefix.daemon.files.recording import Recording
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.measurements import Station
+from planefix.fusion.solution import FIX_LIMIT_M, Status
 
 _COMMON = {
     "pos1-posmode": "kinematic",

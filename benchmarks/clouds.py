@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.reference import SHARED
-from drivers.lidar.pcap import PcapReader
-from fusion.arrays import Array
-from fusion.measurements import RangeImage
+from planefix.drivers.containers.pcap import PcapReader
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.measurements import RangeImage
 
 
 def _image(points: Array) -> RangeImage:

@@ -6,17 +6,17 @@ from collections.abc import Callable, Iterator
 
 from benchmarks.pages import markdown, publish, quieten
 from benchmarks.reference import SHARED
-from daemon.config import Config
-from daemon.pipeline.frontend import Frontend
-from drivers.bag.bag import Bag
-from drivers.bag.packets import packet_topics, read_packets
-from drivers.capture.events import Event, Topic, pack_datagram
-from drivers.decoder import Context
-from drivers.lidar.pcap import PcapReader
-from drivers.wheels.can import pack_frame
-from drivers.wheels.files import candump_frames
-from fusion.gpstime import SECOND, WEEK
-from fusion.measurements import Epoch, Scan
+from planefix.daemon.config.model import Config
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.drivers.common.decoder import Context
+from planefix.drivers.containers.bag.bag import Bag
+from planefix.drivers.containers.bag.packets import packet_topics, read_packets
+from planefix.drivers.containers.capture.events import Event, Topic, pack_datagram
+from planefix.drivers.containers.pcap import PcapReader
+from planefix.drivers.wheels.can import pack_frame
+from planefix.drivers.wheels.files import candump_frames
+from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.measurements import Epoch, Scan
 
 SAMPLES = SHARED / "data/sensors"
 _POLL_NS, _EPOCH_HZ = SECOND // 100, 20

@@ -7,14 +7,14 @@ import numpy as np
 
 from benchmarks.pages import DOCS
 from benchmarks.reference import Case, solve
-from daemon.files.recording import Recording
-from daemon.pipeline.jobs import Fuser
-from fusion.arrays import Array
-from fusion.frames import ecef_from_enu
-from fusion.gpstime import SECOND
-from fusion.settings import Mode
-from fusion.solution import FIX_LIMIT_M, Solution
 from planefix.analysis.score import Reference
+from planefix.daemon.files.recording import Recording
+from planefix.daemon.pipeline.jobs import Fuser
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import FIX_LIMIT_M, Solution
 
 
 def save(name: str) -> None:

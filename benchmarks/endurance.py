@@ -9,18 +9,18 @@ from pathlib import Path
 
 from benchmarks.live_speed import block_drive
 from benchmarks.pages import markdown, publish
-from daemon.version import VERSION
-from drivers.capture.events import Event, Topic, pack_datagram
-from drivers.capture.writer import CaptureWriter, Limits
-from drivers.messages import words
-from fusion.gpstime import SECOND
+from planefix.daemon.version import VERSION
+from planefix.drivers.containers.capture.events import Event, Topic, pack_datagram
+from planefix.drivers.containers.capture.writer import CaptureWriter, Limits
+from planefix.drivers.messages import words
+from planefix.fusion.common.gpstime import SECOND
 from planefix.simulator.drive import Drive
 
 _REPLAY = """
 import sys, time
 from pathlib import Path
 from benchmarks import limit_threads
-from daemon.live.warmup import warm_up_fusion, warm_up_outputs
+from planefix.daemon.live.warmup import warm_up_fusion, warm_up_outputs
 from planefix import process, tasks
 warm_up_fusion(), warm_up_outputs()
 start, request = time.process_time(), process.Request({"pose": Path("/dev/null")}, smooth=bool(sys.argv[2]))

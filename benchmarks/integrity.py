@@ -21,10 +21,10 @@ from benchmarks.reference import (
     refdrive,
     solve,
 )
-from daemon.config import Config
-from fusion.arrays import Array
-from fusion.solution import FIX_LIMIT_M
 from planefix.analysis.score import RIGHT_M
+from planefix.daemon.config.model import Config
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.solution import FIX_LIMIT_M
 
 SEEDS, FRESH_SEEDS = range(1, 6), range(701, 706)
 STREETS = ("kitti-0059", 14), ("kitti-0001", 6)  # with the second at which the satellites vanish

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.capture.events import Topic, datagrams
-from drivers.capture.reader import open_capture
-from fusion.gpstime import DAY, SECOND
+from planefix.drivers.containers.capture.events import Topic, datagrams
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.fusion.common.gpstime import DAY, SECOND
 from planefix.simulator.drive import Drive, Sent
 from planefix.simulator.launcher import Daemon
 from planefix.simulator.rig import LOOPBACK, Rig

@@ -12,13 +12,13 @@ import numpy as np
 
 from benchmarks.integrity import STREETS, street
 from benchmarks.reference import Case, drive_case, refdrive
-from daemon.files.recording import Recording
-from fusion.arrays import Array
-from fusion.estimator import Estimator
-from fusion.frames import rotation
-from fusion.measurements import Epoch, Mark, Measurement, Scan
-from fusion.states import LIDAR_ANGLES
 from planefix.analysis.score import Reference
+from planefix.daemon.files.recording import Recording
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import rotation
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.filter.states import LIDAR_ANGLES
+from planefix.fusion.measurements import Epoch, Mark, Measurement, Scan
 from planefix.simulator.drive import Drive
 from planefix.simulator.laser import Laser
 from planefix.simulator.scenario import Scenario

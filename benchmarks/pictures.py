@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.clouds import CLOUDS
-from fusion.lidar.cells import CELL_COLUMNS
-from fusion.lidar.planes import extract_planes
+from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS
+from planefix.fusion.sensors.lidar.planes import extract_planes
 
 
 def main(path: str) -> None:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from fusion.arrays import Array
+from planefix.fusion.common.arrays import Array
 
 
 def log_likelihood(offsets: Array, lanes: Array, starts: Array) -> Array:

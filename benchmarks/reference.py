@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daemon.config import Config, Gnss
-from daemon.config_file import load_config
-from daemon.files.recording import Inputs, Recording
-from drivers.output.tables import POS_HEADER, pos_row
-from fusion.settings import Mode
-from fusion.solution import Solution, Status
 from planefix.analysis.score import Reference
+from planefix.daemon.config.estimation import Gnss
+from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Inputs, Recording
+from planefix.drivers.outputs.tables import POS_HEADER, pos_row
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Solution, Status
 from planefix.process import Request, results
 from planefix.tasks import Task
 

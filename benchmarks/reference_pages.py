@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pydantic import BaseModel
 
 from benchmarks.pages import DOCS, markdown, publish
-from daemon.config import Config, Mounting
-from daemon.config_file import section_of
-from drivers.messages import SECTIONS
+from planefix.daemon.config.loading import section_of
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.mounting import Mounting
+from planefix.drivers.messages import SECTIONS
 from planefix.simulator.scenario import Scenario
 
 PAGES: dict[str, type[BaseModel]] = {"config.md": Config, "simulator.md": Scenario}

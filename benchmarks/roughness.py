@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.reference import REAL
-from daemon.files.recording import Recording
-from fusion.arrays import Array
-from fusion.gnss.orbits import Orbits
-from fusion.gnss.receiver import Receiver
-from fusion.gnss.residuals import Model, corrected, residuals
-from fusion.gpstime import SECOND
-from fusion.measurements import Broadcast, Epoch
 from planefix.analysis.score import Reference
+from planefix.daemon.files.recording import Recording
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.measurements import Broadcast, Epoch
+from planefix.fusion.sensors.gnss.orbits import Orbits
+from planefix.fusion.sensors.gnss.receiver import Receiver
+from planefix.fusion.sensors.gnss.residuals import Model, corrected, residuals
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
 

@@ -17,21 +17,21 @@ from benchmarks import decoders, live_speed, odometry, plain_particles
 from benchmarks.clouds import velodyne_packets
 from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
-from daemon.files.recording import Recording
-from drivers.lidar.pcap import PcapReader
-from drivers.lidar.stream import LidarStream
-from drivers.output.tables import pos_row
-from fusion import particles
-from fusion.ambiguity.resolver import Resolver
-from fusion.gnss.update import GnssUpdate
-from fusion.gpstime import SECOND
-from fusion.lidar import finder
-from fusion.lidar.audit import LidarAudit
-from fusion.lidar.image import range_image
-from fusion.lidar.update import LidarUpdate
-from fusion.measurements import Scan
-from fusion.navigator import Navigator
-from fusion.settings import Mode
+from planefix.daemon.files.recording import Recording
+from planefix.drivers.containers.pcap import PcapReader
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.outputs.tables import pos_row
+from planefix.fusion.aiding.lidar.check import LidarAudit
+from planefix.fusion.aiding.lidar.update import LidarUpdate
+from planefix.fusion.aiding.satellites.ambiguity import particles
+from planefix.fusion.aiding.satellites.ambiguity.resolver import Resolver
+from planefix.fusion.aiding.satellites.update import GnssUpdate
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.measurements import Scan
+from planefix.fusion.sensors.lidar import features as finder
+from planefix.fusion.sensors.lidar.image import range_image
+from planefix.fusion.settings import Mode
 
 Row = list[str]
 

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from benchmarks.reference import Case
-from daemon.files.recording import Recording
-from fusion.arrays import Array
-from fusion.estimator import Estimator
-from fusion.lidar import landmarks
-from fusion.lidar.kerbs import HEIGHT_M2
-from fusion.lidar.posts import FIRST_EDGE, LAST_EDGE, POLE
-from fusion.states import ATTITUDE, POSITION
+from planefix.daemon.files.recording import Recording
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.filter.states import ATTITUDE, POSITION
+from planefix.fusion.sensors.lidar import landmarks
+from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
+from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE
 
 MISFIT = np.dtype([(name, "f8") for name in ("metres", "kind", "moved_m", "range_m", "angle_deg")])
 _WALL, _ROAD, _KERB = range(3)

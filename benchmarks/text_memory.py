@@ -14,15 +14,15 @@ import hatanaka
 from benchmarks.bag_memory import PRINT_PEAK
 from benchmarks.pages import markdown, publish
 from benchmarks.reference import REAL, SCRATCH
-from fusion import gpstime
+from planefix.fusion.common import gpstime
 
 _HOURS, _IMU_HZ, _START = (1, 24), 50, datetime(2021, 9, 22, 6, 30)
 _CASE = REAL["car-rtk"]
 _READ = """
 import pathlib, sys
-from daemon.config import Config
-from daemon.files.recording import Inputs, Recording
-from fusion.measurements import Epoch
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Inputs, Recording
+from planefix.fusion.measurements import Epoch
 rover, nav, imu = map(pathlib.Path, sys.argv[1:4])
 items = Recording(Inputs(rover, None, (nav,), imu), Config()).measurements()
 assert sum(isinstance(item, Epoch) for item in items) == 3600 * int(sys.argv[4])

@@ -7,11 +7,11 @@ import numpy as np
 
 from benchmarks.drive_plots import save
 from benchmarks.pages import markdown, publish
-from fusion.arrays import Array
-from fusion.frames import ecef, ecef_from_enu, from_rpy
-from fusion.gnss.signals import L1_WAVELENGTH_M
 from planefix.analysis import theory
 from planefix.analysis.monte_carlo import CANYON_SIGHTS, TABLE_1_NORMALS, run_trials
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef, ecef_from_enu, from_rpy
+from planefix.fusion.common.signals import L1_WAVELENGTH_M
 
 
 def _plane_accuracy() -> None:

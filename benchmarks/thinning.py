@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.reference import HARD, REAL, Point, forest
-from daemon.files.recording import Recording
-from daemon.pipeline.jobs import Fuser
-from fusion.arrays import Array
-from fusion.gnss.signals import SATELLITE_COUNT, band_of, satellite_of
-from fusion.gpstime import SECOND
-from fusion.measurements import BaseEpoch, Epoch, Measurement
-from fusion.settings import Settings
-from fusion.solution import FIX_LIMIT_M, Status
 from planefix.analysis.score import RIGHT_M, Reference
+from planefix.daemon.files.recording import Recording
+from planefix.daemon.pipeline.jobs import Fuser
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import SATELLITE_COUNT, band_of, satellite_of
+from planefix.fusion.measurements import BaseEpoch, Epoch, Measurement
+from planefix.fusion.settings import Settings
+from planefix.fusion.solution import FIX_LIMIT_M, Status
 
 # The moving car, 5 km from its base, is the hardest, so it is drawn most.
 _DRAWN = (

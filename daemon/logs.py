@@ -10,10 +10,10 @@ from typing import Any
 
 import structlog
 
-from drivers.errors import printable
-from drivers.messages import words
-from fusion.faults import Fault
-from fusion.gpstime import SECOND
+from planefix.drivers.common.errors import printable
+from planefix.drivers.messages import words
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Fault
 
 log = structlog.get_logger()
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from drivers.faults import Notice, Problem
-from fusion.faults import Doubt, Fault, Kind, Reason
+from planefix.drivers.common.faults import Notice, Problem
+from planefix.fusion.faults import Doubt, Fault, Kind, Reason
 
 
 class Message(NamedTuple):

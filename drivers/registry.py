@@ -1,16 +1,16 @@
 """The decoders. A new receiver or LiDAR needs its module, and its name here."""
 
-from drivers.decoder import ReceiverDecoder
-from drivers.lidar.decoder import LidarDecoder
-from drivers.lidar.helios import HeliosDecoder
-from drivers.lidar.hesai import HesaiDecoder
-from drivers.lidar.ouster import OusterDecoder
-from drivers.lidar.rs16 import Rs16Decoder
-from drivers.lidar.velodyne import VelodyneDecoder
-from drivers.novatel.decoder import NovatelDecoder
-from drivers.rtcm.decoder import RtcmDecoder
-from drivers.septentrio.decoder import SeptentrioDecoder
-from drivers.ublox.decoder import UbloxDecoder
+from planefix.drivers.common.decoder import ReceiverDecoder
+from planefix.drivers.lidars.decoder import LidarDecoder
+from planefix.drivers.lidars.helios import HeliosDecoder
+from planefix.drivers.lidars.hesai import HesaiDecoder
+from planefix.drivers.lidars.ouster import OusterDecoder
+from planefix.drivers.lidars.rs16 import Rs16Decoder
+from planefix.drivers.lidars.velodyne import VelodyneDecoder
+from planefix.drivers.receivers.novatel.decoder import NovatelDecoder
+from planefix.drivers.receivers.rtcm.decoder import RtcmDecoder
+from planefix.drivers.receivers.septentrio.decoder import SeptentrioDecoder
+from planefix.drivers.receivers.ublox.decoder import UbloxDecoder
 
 RECEIVERS: list[type[ReceiverDecoder]] = [
     NovatelDecoder,

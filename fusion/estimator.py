@@ -5,19 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.faults import Doubt, Fault, Reason, Sensor
-from fusion.gnss.observer import Observer
-from fusion.gpstime import SECOND
-from fusion.inertial.alignment import Aligner
-from fusion.inertial.audit import ImuAudit
-from fusion.inertial.buffer import ImuBuffer
-from fusion.inertial.constraints import INTERVAL_NS
-from fusion.inertial.history import level_velocity
-from fusion.lidar.audit import LidarAudit
-from fusion.lidar.finder import PlaneFinder, Sighting
-from fusion.lidar.update import LidarUpdate
-from fusion.measurements import (
+from planefix.fusion.aiding.lidar.check import LidarAudit
+from planefix.fusion.aiding.lidar.update import LidarUpdate
+from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
+from planefix.fusion.aiding.wheels.source import WheelAudit, WheelBuffer
+from planefix.fusion.aiding.zupt import INTERVAL_NS
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Doubt, Fault, Reason, Sensor
+from planefix.fusion.filter.alignment import Aligner
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.filter.states import CORE
+from planefix.fusion.integrity.bank import FULL, INERTIAL, SATELLITES, Panel
+from planefix.fusion.integrity.imu.check import ImuAudit
+from planefix.fusion.integrity.imu.history import level_velocity
+from planefix.fusion.integrity.separation import is_strong
+from planefix.fusion.integrity.sub_filter import Opinion, Solver
+from planefix.fusion.measurements import (
     BaseEpoch,
     Broadcast,
     Epoch,
@@ -30,17 +35,12 @@ from fusion.measurements import (
     Station,
     WheelBatch,
 )
-from fusion.mounting import mounting_faults
-from fusion.navigator import Navigator
-from fusion.panel import FULL, INERTIAL, SATELLITES, Panel
-from fusion.particles import ParticleFilter
-from fusion.predictor import Snapshot
-from fusion.settings import Mode, Settings
-from fusion.solution import Solution, error_bound_m
-from fusion.solver import Opinion, Solver
-from fusion.states import CORE
-from fusion.wheels import WheelAudit, WheelBuffer
-from fusion.witnesses import is_strong
+from planefix.fusion.memory.calibration import mounting_faults
+from planefix.fusion.predictor import Snapshot
+from planefix.fusion.sensors.gnss.observation_model import Observer
+from planefix.fusion.sensors.lidar.features import PlaneFinder, Sighting
+from planefix.fusion.settings import Mode, Settings
+from planefix.fusion.solution import Solution, error_bound_m
 
 _MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
 _SCAN_REACH_NS = 2 * SECOND  # a scan further from the present has a wrong one too

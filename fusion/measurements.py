@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from fusion.arrays import Array
+from planefix.fusion.common.arrays import Array
 
 
 @dataclass(frozen=True, slots=True)

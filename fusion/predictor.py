@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.gpstime import SECOND
-from fusion.inertial.buffer import ImuBuffer
-from fusion.inertial.strapdown import mechanise
-from fusion.measurements import ImuBatch
-from fusion.mounting import misplacement_m
-from fusion.navigator import body_from_vehicle, point_on_body
-from fusion.settings import Mode, Settings
-from fusion.solution import BOUND_SIGMAS, Solution, Status, error_bound_m
-from fusion.states import ATTITUDE, POSITION, VELOCITY
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.filter.navigator import body_from_vehicle, point_on_body
+from planefix.fusion.filter.states import ATTITUDE, POSITION, VELOCITY
+from planefix.fusion.filter.strapdown import mechanise
+from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.memory.calibration import misplacement_m
+from planefix.fusion.settings import Mode, Settings
+from planefix.fusion.solution import BOUND_SIGMAS, Solution, Status, error_bound_m
 
 # What an unmeasured car can do, at the error bound.
 _ACCELERATION_MPS2, _PULL_AWAY_MPS3 = 6.0, 2.0

@@ -6,10 +6,10 @@ from enum import StrEnum
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.frames import STANDARD_GRAVITY
-from fusion.gnss.antennas import Antennas
-from fusion.gnss.signals import SYSTEMS
+from planefix.fusion.common.antennas import Antennas
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import STANDARD_GRAVITY
+from planefix.fusion.common.signals import SYSTEMS
 
 LASER_GROUPS = 16  # a unit with more beams shares each group's errors among several
 

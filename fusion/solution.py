@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from fusion.arrays import Array
-from fusion.faults import Reason
-from fusion.settings import Mode
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.faults import Reason
+from planefix.fusion.settings import Mode
 
 FIX_LIMIT_M = 0.3
 # Times the 3D sigma. Even with all the error along one axis, 6 in 100,000 would pass it.

@@ -7,12 +7,12 @@ from a file, and `PoseReader` from a stream. A bad input raises `InputError`.
 import importlib
 from typing import TYPE_CHECKING
 
-from daemon.version import VERSION as __version__
+from planefix.daemon.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from drivers.errors import InputError
-    from drivers.output.pose_reader import PoseReader, PoseRecord, read_poses
     from planefix.api import replay, solve
+    from planefix.drivers.common.errors import InputError
+    from planefix.drivers.outputs.pose_reader import PoseReader, PoseRecord, read_poses
     from planefix.track import Track
 
 __all__ = [
@@ -32,6 +32,5 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'planefix' has no attribute {name!r}")
     solving = name in ("Track", "replay", "solve")
-    return getattr(
-        importlib.import_module("planefix.api" if solving else "drivers.output.pose_reader"), name
-    )
+    module = "planefix.api" if solving else "planefix.drivers.outputs.pose_reader"
+    return getattr(importlib.import_module(module), name)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, TypedDict, Unpack
 
-from daemon.files.recording import Inputs
-from drivers.errors import InputError, printable
-from drivers.messages import words
-from drivers.output.writers import WRITERS
-from fusion.settings import Mode
 from planefix import process, tasks
+from planefix.daemon.files.recording import Inputs
+from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.messages import words
+from planefix.drivers.outputs.writers import WRITERS
+from planefix.fusion.settings import Mode
 from planefix.track import File, Track, pack
 
 ModeName = Literal["r", "ri", "rli-a", "rli-ap"]

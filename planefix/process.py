@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from daemon.config import Output
-from daemon.logs import log_info
-from daemon.pipeline.jobs import Result
-from daemon.pipeline.publisher import Publisher, Write
-from daemon.smoothing.playback import SmoothedRun, Wanted
-from drivers.errors import InputError
-from drivers.faults import Notice
-from drivers.output.files import output_file, refuse_clashes
-from drivers.output.las import LasWriter
-from drivers.output.writers import WRITERS
-from fusion.faults import Fault, Reason, Sensor
-from fusion.smoothing.cloud import Placed
+from planefix.daemon.config.outputs import Output
+from planefix.daemon.logs import log_info
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.pipeline.publisher import Publisher, Write
+from planefix.daemon.smoothing.playback import SmoothedRun, Wanted
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.outputs.files import output_file, refuse_clashes
+from planefix.drivers.outputs.las import LasWriter
+from planefix.drivers.outputs.writers import WRITERS
+from planefix.fusion.faults import Fault, Reason, Sensor
+from planefix.fusion.smoothing.point_cloud import Placed
 from planefix.tasks import Task
 
 

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from daemon.config import Config
-from daemon.config_file import load_config
-from daemon.files.recording import Inputs, Recording
-from daemon.files.replay import Replay, captured_config
-from daemon.logs import log_fault, log_info
-from daemon.pipeline.playback import Playback
-from drivers.capture.reader import open_capture
-from drivers.errors import InputError
-from drivers.faults import Notice
-from fusion.faults import Fault, Sensor
-from fusion.settings import Mode
+from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Inputs, Recording
+from planefix.daemon.files.replay import Replay, captured_config
+from planefix.daemon.logs import log_fault, log_info
+from planefix.daemon.pipeline.playback import Playback
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.settings import Mode
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.errors import InputError, install_line
-from drivers.output import tables
-from drivers.output.files import output_file, refuse_clashes
-from drivers.output.writers import WRITERS
-from fusion.faults import Reason
-from fusion.settings import Mode
-from fusion.solution import Diagnostics, Solution, Status
+from planefix.drivers.common.errors import InputError, install_line
+from planefix.drivers.outputs import tables
+from planefix.drivers.outputs.files import output_file, refuse_clashes
+from planefix.drivers.outputs.writers import WRITERS
+from planefix.fusion.faults import Reason
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Diagnostics, Solution, Status
 
 if TYPE_CHECKING:
     import pandas

@@ -3,15 +3,15 @@
 from enum import Enum
 from pathlib import Path
 
-from drivers.bag import bag
-from drivers.bag.ros2 import MCAP_MAGIC
-from drivers.capture.events import METADATA_NAME
-from drivers.errors import InputError
-from drivers.files import as_text, narrowed, open_input, plain_bytes
-from drivers.gnss_stream import GnssStream
-from drivers.lidar.pcap import PCAP_MAGICS
-from drivers.rinex import header
-from drivers.wheels.files import looks_like_candump
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.bag import bag
+from planefix.drivers.containers.bag.ros2 import MCAP_MAGIC
+from planefix.drivers.containers.capture.events import METADATA_NAME
+from planefix.drivers.containers.files import as_text, narrowed, open_input, plain_bytes
+from planefix.drivers.containers.pcap import PCAP_MAGICS
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.wheels.files import looks_like_candump
 
 _SNIFF_BYTES = 1 << 18
 

@@ -4,12 +4,12 @@ import heapq
 import itertools
 from collections.abc import Iterable, Iterator
 
-from daemon.pipeline.frontend import Input, Message, Unused
-from drivers.capture.events import Event, Topic
-from drivers.decoder import Item
-from fusion.faults import Sensor
-from fusion.gpstime import MILLISECOND, SECOND
-from fusion.measurements import Epoch, ImuBatch, Scan, WheelBatch
+from planefix.daemon.pipeline.frontend import Input, Message, Unused
+from planefix.drivers.common.decoder import Item
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import Epoch, ImuBatch, Scan, WheelBatch
 
 BASE_LEAD_NS = 30 * MILLISECOND  # so that a base epoch precedes the rover epoch that it serves
 _LONGEST_FILL_NS = 600 * SECOND  # a longer gap is a pause in the recording

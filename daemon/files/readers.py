@@ -6,21 +6,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from daemon.config import Config
-from daemon.files.kinds import FileKind, require
-from daemon.pipeline.frontend import Unused
-from drivers.decoder import Content, Context, Item
-from drivers.files import narrowed, read_chunks
-from drivers.gnss_stream import GnssStream
-from drivers.registry import RECEIVERS
-from drivers.reports import ReceiverPosition
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations, antenna_position, equipment
-from fusion.faults import Sensor
-from fusion.frames import ecef
-from fusion.gpstime import LeapSeconds
-from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.kinds import FileKind, require
+from planefix.daemon.pipeline.frontend import Unused
+from planefix.drivers.common.decoder import Content, Context, Item
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.containers.files import narrowed, read_chunks
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.drivers.receivers.rinex.observations import Observations, antenna_position, equipment
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.registry import RECEIVERS
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import LeapSeconds
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
 
 _STREAMS = ", ".join(kind.name for kind in RECEIVERS)
 _SURVEY_BYTES = 1 << 16

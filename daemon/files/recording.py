@@ -6,26 +6,34 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from daemon.config import Config
-from daemon.files.merge import merge, messages, time_of
-from daemon.files.readers import GnssFile, Reading, Survey
-from daemon.files.sensors import ImuFile, LidarFile, WheelFile, beside
-from daemon.logs import log_info
-from daemon.pipeline.frontend import Frontend, Input, Message, Unused
-from daemon.pipeline.playback import Playback
-from daemon.pipeline.watch import Expected
-from drivers.bag.bag import parts_of
-from drivers.decoder import Item
-from drivers.errors import InputError
-from drivers.faults import Notice, Problem
-from drivers.gnss_stream import GnssStream
-from drivers.messages import words
-from drivers.reports import ReceiverPosition
-from fusion import gpstime
-from fusion.faults import Fault, Sensor
-from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Scan, Station, WheelBatch
-from fusion.settings import Mode
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.merge import merge, messages, time_of
+from planefix.daemon.files.readers import GnssFile, Reading, Survey
+from planefix.daemon.files.sensors import ImuFile, LidarFile, WheelFile, beside
+from planefix.daemon.logs import log_info
+from planefix.daemon.pipeline.frontend import Frontend, Input, Message, Unused
+from planefix.daemon.pipeline.health import Expected
+from planefix.daemon.pipeline.playback import Playback
+from planefix.drivers.common.decoder import Item
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice, Problem
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.containers.bag.bag import parts_of
+from planefix.drivers.messages import words
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.gpstime import SECOND, LeapSeconds
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import (
+    Broadcast,
+    Epoch,
+    Equipment,
+    ImuBatch,
+    Scan,
+    Station,
+    WheelBatch,
+)
+from planefix.fusion.settings import Mode
 
 _EPHEMERIS_LEAD_NS = 6 * 3600 * SECOND  # the longest that any is valid before its reference time
 _SAMPLED_EPOCHS = 8  # that show the rover's interval

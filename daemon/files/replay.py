@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 from pydantic import ValidationError
 
-from daemon.config import Config
-from daemon.pipeline.frontend import Frontend, Input, sensor_file_events
-from daemon.pipeline.playback import Playback
-from daemon.pipeline.watch import Expected
-from daemon.version import VERSION
-from drivers.capture.events import CONTEXTS, Event, Topic
-from drivers.capture.reader import Capture
-from drivers.errors import InputError
-from drivers.faults import Notice
-from fusion.faults import Fault, Sensor
+from planefix.daemon.config.model import Config
+from planefix.daemon.pipeline.frontend import Frontend, Input, sensor_file_events
+from planefix.daemon.pipeline.health import Expected
+from planefix.daemon.pipeline.playback import Playback
+from planefix.daemon.version import VERSION
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.containers.capture.events import CONTEXTS, Event, Topic
+from planefix.drivers.containers.capture.reader import Capture
+from planefix.fusion.faults import Fault, Sensor
 
 
 def captured_config(capture: Capture) -> Config:

@@ -7,28 +7,29 @@ from pathlib import Path
 
 import numpy as np
 
-from daemon.config import Config, Lidar, Wheels
-from daemon.files.kinds import FileKind, require
-from daemon.files.readers import GnssFile, Reading
-from daemon.pipeline.frontend import MAX_SENSOR_FILE_BYTES, Unused
-from drivers.bag import clouds, imu, packets
-from drivers.bag import wheels as twists
-from drivers.bag.bag import Bag
-from drivers.clock import from_unix_ns
-from drivers.decoder import Context, Item, Options
-from drivers.errors import InputError
-from drivers.faults import Notice, Problem
-from drivers.files import open_input, read_text
-from drivers.imu_csv import ImuTable
-from drivers.lidar.pcap import PcapReader
-from drivers.lidar.stream import KNOWN, LidarStream
-from drivers.messages import words
-from drivers.wheels import files as wheel_files
-from drivers.wheels.can import CanSpeed
-from fusion.arrays import Array
-from fusion.faults import Sensor
-from fusion.gpstime import DAY, SECOND, LeapSeconds
-from fusion.measurements import ImuBatch
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.sensors import Lidar, Wheels
+from planefix.daemon.files.kinds import FileKind, require
+from planefix.daemon.files.readers import GnssFile, Reading
+from planefix.daemon.pipeline.frontend import MAX_SENSOR_FILE_BYTES, Unused
+from planefix.drivers.common.clock import from_unix_ns
+from planefix.drivers.common.decoder import Context, Item, Options
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice, Problem
+from planefix.drivers.containers.bag import clouds, imu, packets
+from planefix.drivers.containers.bag import wheels as twists
+from planefix.drivers.containers.bag.bag import Bag
+from planefix.drivers.containers.files import open_input, read_text
+from planefix.drivers.containers.pcap import PcapReader
+from planefix.drivers.imus.table import ImuTable
+from planefix.drivers.lidars.stream import KNOWN, LidarStream
+from planefix.drivers.messages import words
+from planefix.drivers.wheels import files as wheel_files
+from planefix.drivers.wheels.can import CanSpeed
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import DAY, SECOND, LeapSeconds
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import ImuBatch
 
 _UNUSED_DATAGRAMS = 1000  # more than a turn's
 

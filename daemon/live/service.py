@@ -14,28 +14,29 @@ from typing import Any
 
 import structlog
 
-from daemon.config import Config, Output
-from daemon.live.sources import Sources
-from daemon.live.systemd import notify
-from daemon.live.warmup import warm_up_outputs
-from daemon.live.worker_link import Worker
-from daemon.logs import ProblemLog
-from daemon.pipeline.frontend import Frontend
-from daemon.pipeline.jobs import Result
-from daemon.pipeline.pipeline import Outlets, Pipeline
-from daemon.pipeline.publisher import Publisher, Write
-from daemon.pipeline.watch import Expected
-from daemon.status.board import Board
-from daemon.status.web.server import WebServer
-from daemon.version import VERSION
-from drivers.capture.events import Event, Topic
-from drivers.capture.writer import CaptureWriter, Limits
-from drivers.faults import Problem
-from drivers.gnss_stream import warm_up_framing
-from drivers.messages import source
-from drivers.transport.sinks import make_sink
-from fusion.faults import Fault, Sensor
-from fusion.measurements import Measurement
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.outputs import Output
+from planefix.daemon.live.sources import Sources
+from planefix.daemon.live.systemd import notify
+from planefix.daemon.live.warmup import warm_up_outputs
+from planefix.daemon.live.worker_link import Worker
+from planefix.daemon.logs import ProblemLog
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.daemon.pipeline.health import Expected
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.pipeline.pipeline import Outlets, Pipeline
+from planefix.daemon.pipeline.publisher import Publisher, Write
+from planefix.daemon.status.board import Board
+from planefix.daemon.status.web.server import WebServer
+from planefix.daemon.version import VERSION
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.containers.capture.writer import CaptureWriter, Limits
+from planefix.drivers.messages import source
+from planefix.drivers.receivers.stream import warm_up_framing
+from planefix.drivers.transports.sinks import make_sink
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import Measurement
 
 log = structlog.get_logger()
 

@@ -7,22 +7,23 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from daemon.config import Base, Config, Imu, Rover
-from daemon.config_file import caster_password
-from daemon.pipeline.frontend import Frontend, sensor_file_events
-from daemon.version import VERSION
-from drivers.capture.events import Event, Topic
-from drivers.errors import InputError
-from drivers.output.nmea import caster_gga
-from drivers.transport.can import CanListener
-from drivers.transport.link import Link
-from drivers.transport.ntrip import Login, NtripClient
-from drivers.transport.udp import UdpLines, UdpReceiver
-from drivers.wheels.can import CanSpeed
-from fusion.arrays import Array
-from fusion.faults import Fault, Sensor
-from fusion.frames import geodetic
-from fusion.gpstime import SECOND
+from planefix.daemon.config.loading import caster_password
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.sensors import Base, Imu, Rover
+from planefix.daemon.pipeline.frontend import Frontend, sensor_file_events
+from planefix.daemon.version import VERSION
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.outputs.nmea import caster_gga
+from planefix.drivers.transports.can import CanListener
+from planefix.drivers.transports.link import Link
+from planefix.drivers.transports.ntrip import Login, NtripClient
+from planefix.drivers.transports.udp import UdpLines, UdpReceiver
+from planefix.drivers.wheels.can import CanSpeed
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import geodetic
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Fault, Sensor
 
 TICK_S = 0.01
 _COMMAND_PATIENCE_S, _OLD_IMU_AFTER_S = 2.0, 20.0  # a reboot; a receiver that waits for its time

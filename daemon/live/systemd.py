@@ -4,7 +4,7 @@ import contextlib
 import os
 import socket
 
-from drivers.errors import printable
+from planefix.drivers.common.errors import printable
 
 
 def notify(**fields: object) -> None:

@@ -4,24 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from daemon.pipeline.jobs import Fuser
-from daemon.pipeline.synchronizer import MARK_NS
-from drivers.gnss_stream import warm_up_framing
-from drivers.registry import LIDARS
-from fusion.ambiguity.subset import best_subset
-from fusion.arrays import Array
-from fusion.frames import ecef, ecef_from_enu, gravity_ecef
-from fusion.gnss.orbits import Orbits, satellite_state
-from fusion.gnss.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, signal_key
-from fusion.gpstime import SECOND, WEEK
-from fusion.inertial.constraints import axle_rows
-from fusion.measurements import BaseEpoch, Ephemeris, Epoch, ImuBatch, Mark, Measurement, Station
-from fusion.navigator import Alignment
-from fusion.panel import INERTIAL, SATELLITES
-from fusion.predictor import Predictor, Snapshot
-from fusion.settings import Settings
-from fusion.solution import Solution, Status
-from fusion.states import CORE
+from planefix.daemon.pipeline.jobs import Fuser
+from planefix.daemon.pipeline.synchronizer import MARK_NS
+from planefix.drivers.receivers.stream import warm_up_framing
+from planefix.drivers.registry import LIDARS
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import best_subset
+from planefix.fusion.aiding.zupt import axle_rows
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef, ecef_from_enu, gravity_ecef
+from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.common.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, signal_key
+from planefix.fusion.filter.navigator import Alignment
+from planefix.fusion.filter.states import CORE
+from planefix.fusion.integrity.bank import INERTIAL, SATELLITES
+from planefix.fusion.measurements import (
+    BaseEpoch,
+    Ephemeris,
+    Epoch,
+    ImuBatch,
+    Mark,
+    Measurement,
+    Station,
+)
+from planefix.fusion.predictor import Predictor, Snapshot
+from planefix.fusion.sensors.gnss.orbits import Orbits, satellite_state
+from planefix.fusion.settings import Settings
+from planefix.fusion.solution import Solution, Status
 
 _START_NS = 2400 * WEEK
 _PLACE = ecef(0.0, 0.0, 0.0)

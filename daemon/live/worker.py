@@ -5,9 +5,9 @@ import gc
 import socket
 import sys
 
-from daemon.live.warmup import warm_up_fusion
-from daemon.live.worker_link import LENGTH, pack, unpack
-from daemon.pipeline.jobs import Fuser
+from planefix.daemon.live.warmup import warm_up_fusion
+from planefix.daemon.live.worker_link import LENGTH, pack, unpack
+from planefix.daemon.pipeline.jobs import Fuser
 
 
 def serve(connection: socket.socket) -> None:

@@ -26,14 +26,14 @@ def unpack(data: bytes) -> Any:
 class Worker:
     def __init__(self) -> None:
         self._socket, theirs = socket.socketpair()
-        root = str(Path(__file__).parents[2])
+        root = str(Path(__file__).parents[3])  # holds the package `planefix`
         environment = {name: value for name, value in os.environ.items() if "PASSWORD" not in name}
         environment["PYTHONPATH"] = os.pathsep.join(
             filter(None, [root, os.environ.get("PYTHONPATH")])
         )
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "daemon.live.worker", str(theirs.fileno())],
+                [sys.executable, "-P", "-m", "planefix.daemon.live.worker", str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 env=environment,

@@ -5,22 +5,31 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from daemon.config import Config, Wheels
-from drivers.capture.events import Event, Topic, datagrams
-from drivers.clock import SensorClock
-from drivers.decoder import Context, Item, Options
-from drivers.errors import InputError
-from drivers.faults import Notice
-from drivers.files import read_text
-from drivers.gnss_stream import GnssStream
-from drivers.imu_lines import ImuLines
-from drivers.lidar.stream import LidarStream
-from drivers.reports import ReceiverPosition
-from drivers.wheels.stream import WheelStream
-from fusion.faults import Fault, Sensor
-from fusion.gnss.antennas import is_real, standard_name
-from fusion.gpstime import MILLISECOND, LeapSeconds
-from fusion.measurements import BaseEpoch, Epoch, Equipment, ImuBatch, Scan, Station, WheelBatch
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.sensors import Wheels
+from planefix.drivers.common.clock import SensorClock
+from planefix.drivers.common.decoder import Context, Item, Options
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.containers.capture.events import Event, Topic, datagrams
+from planefix.drivers.containers.files import read_text
+from planefix.drivers.imus.lines import ImuLines
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.wheels.stream import WheelStream
+from planefix.fusion.common.antennas import is_real, standard_name
+from planefix.fusion.common.gpstime import MILLISECOND, LeapSeconds
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import (
+    BaseEpoch,
+    Epoch,
+    Equipment,
+    ImuBatch,
+    Scan,
+    Station,
+    WheelBatch,
+)
 
 _STREAM_OF = {
     Topic.ROVER: Sensor.ROVER,

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.estimator import Estimator
-from fusion.faults import Fault, Reason
-from fusion.measurements import Epoch, Measurement
-from fusion.predictor import Snapshot
-from fusion.settings import Settings
-from fusion.solution import Solution
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.faults import Fault, Reason
+from planefix.fusion.measurements import Epoch, Measurement
+from planefix.fusion.predictor import Snapshot
+from planefix.fusion.settings import Settings
+from planefix.fusion.solution import Solution
 
 Follow = Callable[[Measurement, Solution | None, Estimator], object]
 

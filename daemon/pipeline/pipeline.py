@@ -4,19 +4,26 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from daemon.config import Config
-from daemon.pipeline.frontend import Frontend, Input, Measured, Message
-from daemon.pipeline.jobs import Result
-from daemon.pipeline.publisher import Publisher
-from daemon.pipeline.synchronizer import Synchronizer
-from daemon.pipeline.watch import REVIEW_NS, Expected, Watch
-from drivers.capture.events import Topic
-from drivers.faults import Problem
-from drivers.reports import ReceiverAttitude, ReceiverPosition
-from fusion.faults import Fault, Sensor
-from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Broadcast, ImuBatch, Klobuchar, Measurement, Scan, WheelBatch
-from fusion.settings import Mode
+from planefix.daemon.config.model import Config
+from planefix.daemon.pipeline.frontend import Frontend, Input, Measured, Message
+from planefix.daemon.pipeline.health import REVIEW_NS, Expected, Watch
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.pipeline.publisher import Publisher
+from planefix.daemon.pipeline.synchronizer import Synchronizer
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
+from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.common.gpstime import SECOND, LeapSeconds
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import (
+    Broadcast,
+    ImuBatch,
+    Klobuchar,
+    Measurement,
+    Scan,
+    WheelBatch,
+)
+from planefix.fusion.settings import Mode
 
 SCAN_BACKLOG, MAX_BACKLOG = 4, 40  # jobs at the worker: past the first, scans are left out
 _HEARTBEAT_NS = SECOND // 2  # an empty job, so that a silent sensor is not taken for a hung worker

@@ -4,21 +4,21 @@ from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
-from daemon.config import Config
-from daemon.logs import log_fault, log_info
-from daemon.pipeline.frontend import Frontend, Input, Message
-from daemon.pipeline.jobs import Follow, Fuser, Result
-from daemon.pipeline.pipeline import Outlets, Pipeline
-from daemon.pipeline.publisher import Publisher
-from daemon.pipeline.watch import Expected
-from drivers.capture.events import Topic
-from drivers.faults import Notice
-from drivers.lidar.stream import LidarStream
-from drivers.reports import ReceiverPosition
-from fusion.faults import Fault, Reason, Sensor
-from fusion.gpstime import LeapSeconds
-from fusion.measurements import Measurement
-from fusion.settings import Settings
+from planefix.daemon.config.model import Config
+from planefix.daemon.logs import log_fault, log_info
+from planefix.daemon.pipeline.frontend import Frontend, Input, Message
+from planefix.daemon.pipeline.health import Expected
+from planefix.daemon.pipeline.jobs import Follow, Fuser, Result
+from planefix.daemon.pipeline.pipeline import Outlets, Pipeline
+from planefix.daemon.pipeline.publisher import Publisher
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.fusion.common.gpstime import LeapSeconds
+from planefix.fusion.faults import Fault, Reason, Sensor
+from planefix.fusion.measurements import Measurement
+from planefix.fusion.settings import Settings
 
 _MOST_OF_A_KIND = 5  # a figure that drifts would else give a new fault at every review
 

@@ -6,20 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from daemon.config import Config, Output
-from daemon.pipeline.jobs import Result
-from drivers.faults import Problem
-from drivers.geoid import Geoid
-from drivers.output import nmea, pose
-from drivers.output.mavlink import GpsInputEncoder
-from drivers.reports import ReceiverPosition
-from fusion.faults import Fault, Sensor
-from fusion.frames import geodetic
-from fusion.gnss.signals import satellite_of
-from fusion.gpstime import MILLISECOND, SECOND, LeapSeconds
-from fusion.measurements import ImuBatch
-from fusion.predictor import Pose, Predictor
-from fusion.solution import Solution
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.outputs import Output
+from planefix.daemon.pipeline.jobs import Result
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.outputs import nmea, pose
+from planefix.drivers.outputs.geoid import Geoid
+from planefix.drivers.outputs.mavlink import GpsInputEncoder
+from planefix.fusion.common.frames import geodetic
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, LeapSeconds
+from planefix.fusion.common.signals import satellite_of
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.predictor import Pose, Predictor
+from planefix.fusion.solution import Solution
 
 Write = Callable[[bytes], object]
 

@@ -4,8 +4,8 @@ import heapq
 import itertools
 from collections import Counter
 
-from fusion.gpstime import MILLISECOND, SECOND
-from fusion.measurements import (
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND
+from planefix.fusion.measurements import (
     BaseEpoch,
     Broadcast,
     Epoch,

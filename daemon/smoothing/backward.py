@@ -6,10 +6,10 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from daemon.pipeline.synchronizer import Synchronizer
-from fusion.estimator import Estimator
-from fusion.gpstime import MILLISECOND, SECOND
-from fusion.measurements import (
+from planefix.daemon.pipeline.synchronizer import Synchronizer
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.measurements import (
     BaseEpoch,
     Epoch,
     Equipment,
@@ -20,8 +20,8 @@ from fusion.measurements import (
     Station,
     WheelBatch,
 )
-from fusion.smoothing import mirror
-from fusion.smoothing.moments import Moment
+from planefix.fusion.smoothing import time_reversal as mirror
+from planefix.fusion.smoothing.two_filter import Moment
 
 Key = tuple[int, bool]  # the time of an epoch or a mark, and whether it is a mark
 _DISORDER_NS = 3 * SECOND  # nothing reaches the estimator so long before its time

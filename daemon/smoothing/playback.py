@@ -4,18 +4,18 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from daemon.pipeline.jobs import Result
-from daemon.pipeline.playback import Playback
-from daemon.pipeline.publisher import Publisher
-from daemon.smoothing.smoother import Smoothed, Smoother
-from fusion.estimator import Estimator
-from fusion.gpstime import SECOND
-from fusion.inertial.buffer import ImuBuffer
-from fusion.measurements import ImuBatch, Measurement, Scan
-from fusion.settings import Settings
-from fusion.smoothing.cloud import Placed, place
-from fusion.smoothing.moments import LIDAR_STATES, Moment
-from fusion.solution import Solution
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.pipeline.playback import Playback
+from planefix.daemon.pipeline.publisher import Publisher
+from planefix.daemon.smoothing.smoother import Smoothed, Smoother
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.measurements import ImuBatch, Measurement, Scan
+from planefix.fusion.settings import Settings
+from planefix.fusion.smoothing.point_cloud import Placed, place
+from planefix.fusion.smoothing.two_filter import LIDAR_STATES, Moment
+from planefix.fusion.solution import Solution
 
 _SCAN_REACH_NS = SECOND // 4  # the IMU alone carries a pose so far with no loss
 

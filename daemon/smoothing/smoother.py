@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from daemon.pipeline.jobs import Result
-from daemon.smoothing.backward import Correction, Kept, Key, run_backwards
-from daemon.smoothing.shelf import Shelf
-from fusion.estimator import Estimator
-from fusion.gpstime import SECOND
-from fusion.measurements import (
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.smoothing.backward import Correction, Kept, Key, run_backwards
+from planefix.daemon.smoothing.spool import Shelf
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.measurements import (
     BaseEpoch,
     Epoch,
     ImuBatch,
@@ -19,9 +19,9 @@ from fusion.measurements import (
     Station,
     WheelBatch,
 )
-from fusion.smoothing.mirror import ArcNumbers
-from fusion.smoothing.moments import LIDAR_STATES, Moment, join, solution_of
-from fusion.solution import Solution, Status
+from planefix.fusion.smoothing.time_reversal import ArcNumbers
+from planefix.fusion.smoothing.two_filter import LIDAR_STATES, Moment, join, solution_of
+from planefix.fusion.solution import Solution, Status
 
 STRETCH_NS, LONGEST_NS = 600 * SECOND, 1800 * SECOND
 RUN_UP_NS = 120 * SECOND  # for the backward filter to fix and align, before its results are used

@@ -8,15 +8,15 @@ from typing import Any
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from daemon.pipeline.jobs import Result
-from daemon.status.views import Viewer, finite
-from daemon.version import VERSION
-from drivers.messages import words
-from drivers.output.local import usable
-from fusion.faults import Fault, Reason
-from fusion.gpstime import SECOND
-from fusion.predictor import Pose
-from fusion.solution import Diagnostics, Solution, Status
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.status.views import Viewer, finite
+from planefix.daemon.version import VERSION
+from planefix.drivers.messages import words
+from planefix.drivers.outputs.local import usable
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Fault, Reason
+from planefix.fusion.predictor import Pose
+from planefix.fusion.solution import Diagnostics, Solution, Status
 
 STATUS_FORMAT = 1
 _TRACK_POINTS = 900

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from daemon.pipeline.jobs import Result
-from drivers.messages import words
-from fusion import gpstime
-from fusion.arrays import Array
-from fusion.frames import ecef_from_enu
-from fusion.gnss.signals import satellite_name, satellite_of
-from fusion.solution import Solution
+from planefix.daemon.pipeline.jobs import Result
+from planefix.drivers.messages import words
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.common.signals import satellite_name, satellite_of
+from planefix.fusion.solution import Solution
 
 
 def finite(value: float, decimals: int) -> float | None:

@@ -4,8 +4,8 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from drivers.errors import InputError, printable
-from drivers.wheels.dbc import EXTENDED, choose, speed_unit
+from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.wheels.dbc import EXTENDED, choose, speed_unit
 
 SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
 _OBD_ANSWERS, _OBD_SPEED = range(0x7E8, 0x7F0), b"\x03\x41\x0d"

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from drivers.errors import InputError, install_line, printable
+from planefix.drivers.common.errors import InputError, install_line, printable
 
 EXTENDED = 1 << 31  # marks an identifier of 29 bits
 _MOST_STANDARD = 0x7FF

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.clock import TIME_UNITS, gps_time_ns
-from drivers.decoder import Context
-from drivers.faults import Notice
-from drivers.table import Layout, Skipped, read_rows, text_lines
-from drivers.wheels.can import SPEED_UNITS, CanSpeed
-from drivers.wheels.dbc import EXTENDED
-from fusion.gpstime import SECOND
-from fusion.measurements import WheelBatch
+from planefix.drivers.common.clock import TIME_UNITS, gps_time_ns
+from planefix.drivers.common.decoder import Context
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.containers.table import Layout, Skipped, read_rows, text_lines
+from planefix.drivers.wheels.can import SPEED_UNITS, CanSpeed
+from planefix.drivers.wheels.dbc import EXTENDED
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.measurements import WheelBatch
 
 Sample = tuple[int, float]  # GPS time and m/s
 _BATCH_NS = SECOND // 10  # the filter's horizon does not wait for a longer batch

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from drivers.decoder import Context, Item, Options
-from drivers.wheels.can import CanSpeed, Choice, frames_in
-from fusion.faults import Sensor
-from fusion.gpstime import SECOND
-from fusion.measurements import WheelBatch
+from planefix.drivers.common.decoder import Context, Item, Options
+from planefix.drivers.wheels.can import CanSpeed, Choice, frames_in
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import WheelBatch
 
 
 class WheelStream(Context):

@@ -1,1 +1,1 @@
-"""After the drive: the same estimator run backwards, and the two directions joined."""
+"""Two-filter smoothing: the estimator run backwards in time, and combined with the forward run."""

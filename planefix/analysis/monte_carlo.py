@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.ambiguity.search import search
-from fusion.arrays import Array
-from fusion.kalman import Kalman
-from fusion.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
-from fusion.lidar.planes import PLANE
-from fusion.screening import Rows
-from fusion.states import CORE, POSITION
 from planefix.analysis.theory import TABLE_1, Sigmas, direction
+from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.filter.innovations import Rows
+from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.states import CORE, POSITION
+from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
+from planefix.fusion.sensors.lidar.planes import PLANE
 
 # Azimuth and elevation in degrees: what is left of the sky in a street that runs east to west
 CANYON_SKY = ((80, 75), (95, 30), (265, 25), (280, 55), (70, 45), (180, 68), (255, 40))

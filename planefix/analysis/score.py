@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.errors import InputError
-from drivers.files import open_input, plain_bytes
-from drivers.output.files import output_file
-from drivers.table import Skipped, read_columns
-from fusion.arrays import Array
-from fusion.frames import ecef_from_enu
-from fusion.gpstime import SECOND, WEEK
-from fusion.solution import FIX_LIMIT_M, Solution, Status
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.files import open_input, plain_bytes
+from planefix.drivers.containers.table import Skipped, read_columns
+from planefix.drivers.outputs.files import output_file
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.solution import FIX_LIMIT_M, Solution, Status
 
 RIGHT_M = 0.15
 TRUTH_HEADER = "gps_tow,x,y,z,zone\n"

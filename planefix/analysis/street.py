@@ -6,9 +6,9 @@ import zlib
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.frames import ecef_from_enu
-from fusion.smoothing.cloud import Placed, Thinner
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.smoothing.point_cloud import Placed, Thinner
 
 _MOST_POINTS, _FIRST_SPACING_M, _LIMIT_M = 1_500_000, 0.15, 1.0
 _WIDTH, _MOST_HEIGHT, _MARGIN = 1600, 1000, 12

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from drivers.decoder import Context
-from drivers.errors import printable
-from drivers.gnss_stream import GnssStream
-from drivers.lidar.stream import LidarStream
-from drivers.messages import words
-from fusion import gpstime
-from fusion.gnss.signals import BANDS, band_of, satellite_name, satellite_of
-from fusion.gpstime import SECOND
-from fusion.measurements import (
+from planefix.drivers.common.decoder import Context
+from planefix.drivers.common.errors import printable
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.messages import words
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import BANDS, band_of, satellite_name, satellite_of
+from planefix.fusion.measurements import (
     BaseEpoch,
     Broadcast,
     Epoch,

@@ -7,31 +7,32 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from daemon.config import Config, Lidar, Wheels
-from daemon.config_file import load_config
-from daemon.files.kinds import FileKind, kind_of
-from daemon.files.readers import GnssFile, Reading
-from daemon.files.replay import captured_config, input_events
-from daemon.files.sensors import ImuFile, LidarFile, WheelFile
-from daemon.pipeline.frontend import MAX_SENSOR_FILE_BYTES, Frontend
-from drivers.antex import read_antex
-from drivers.bag import clouds, imu, packets
-from drivers.bag import wheels as twists
-from drivers.bag.bag import Bag
-from drivers.capture.reader import open_capture
-from drivers.clock import from_unix_ns
-from drivers.decoder import Context
-from drivers.errors import InputError, printable
-from drivers.files import as_text, open_input, plain_bytes, read_text
-from drivers.lidar.stream import LidarStream
-from drivers.output.pose_reader import MAGIC, read_poses
-from drivers.rinex import header
-from drivers.table import text_lines
-from drivers.wheels.can import CanSpeed
-from drivers.wheels.dbc import EXTENDED
-from drivers.wheels.files import candump_frames
-from fusion.gpstime import SECOND
 from planefix.analysis.summary import Summary
+from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.sensors import Lidar, Wheels
+from planefix.daemon.files.kinds import FileKind, kind_of
+from planefix.daemon.files.readers import GnssFile, Reading
+from planefix.daemon.files.replay import captured_config, input_events
+from planefix.daemon.files.sensors import ImuFile, LidarFile, WheelFile
+from planefix.daemon.pipeline.frontend import MAX_SENSOR_FILE_BYTES, Frontend
+from planefix.drivers.common.clock import from_unix_ns
+from planefix.drivers.common.decoder import Context
+from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.containers.bag import clouds, imu, packets
+from planefix.drivers.containers.bag import wheels as twists
+from planefix.drivers.containers.bag.bag import Bag
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.containers.files import as_text, open_input, plain_bytes, read_text
+from planefix.drivers.containers.table import text_lines
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.outputs.pose_reader import MAGIC, read_poses
+from planefix.drivers.receivers.antex import read_antex
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.wheels.can import CanSpeed
+from planefix.drivers.wheels.dbc import EXTENDED
+from planefix.drivers.wheels.files import candump_frames
+from planefix.fusion.common.gpstime import SECOND
 
 Tell = Callable[[float], object]
 _MOST_LISTED = 200  # identifiers or topics

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.frames import skew
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import skew
 
 # The paper's Table 1: horizontal and vertical angle of six normals, degrees
 TABLE_1 = ((36, -5), (130, -3), (222, 3), (321, 1), (45, -45), (10, -85))

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from daemon.config import Config
+from planefix.daemon.config.model import Config
 
 Value = str | float | list[float]
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.frames import from_rpy, rotation, to_rpy
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import from_rpy, rotation, to_rpy
 
 _UPRIGHT = np.array([0.0, 0.0, 1.0])
 

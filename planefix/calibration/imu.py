@@ -7,18 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
-from daemon.config import Config
-from drivers.imu_csv import GYRO_UNITS
-from fusion.arrays import Array
-from fusion.estimator import Estimator
-from fusion.frames import STANDARD_GRAVITY
-from fusion.gpstime import SECOND
-from fusion.inertial.fits import driven_forwards, fit_gyro_scale, fit_lateness, fit_yaw
-from fusion.inertial.history import MOVING_MPS, History, Velocity, level_velocity
-from fusion.measurements import ImuBatch, Measurement
-from fusion.settings import Mode
 from planefix.calibration import angles
 from planefix.calibration.amendments import Amendments
+from planefix.daemon.config.model import Config
+from planefix.drivers.imus.table import GYRO_UNITS
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import STANDARD_GRAVITY
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.integrity.imu.fits import (
+    driven_forwards,
+    fit_gyro_scale,
+    fit_lateness,
+    fit_yaw,
+)
+from planefix.fusion.integrity.imu.history import MOVING_MPS, History, Velocity, level_velocity
+from planefix.fusion.measurements import ImuBatch, Measurement
+from planefix.fusion.settings import Mode
 
 _SPAN_S, _MOVING_S = 280.0, 150.0  # what a history always holds, and enough motion within it
 _FURTHEST_S, _LATE_S = 40.0, 0.06  # past TAI's 37 s; the filter finds a smaller delay

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.lidar.cells import CELL_COLUMNS, X, Z, make_cells
-from fusion.lidar.finder import Sighting
-from fusion.lidar.states import LASER_SIGMAS
-from fusion.settings import LASER_GROUPS
+from planefix.fusion.aiding.lidar.landmark_states import LASER_SIGMAS
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS, X, Z, make_cells
+from planefix.fusion.sensors.lidar.features import Sighting
+from planefix.fusion.settings import LASER_GROUPS
 
 _APART_M, _STRETCH_M = 2.0, 30.0  # between scans that are used; and of street that errs alike
 _RING_SIGMA_M = 0.01  # of a ring's mean on one plane: the surface's own shape

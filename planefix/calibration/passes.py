@@ -6,16 +6,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from daemon.config import Config
-from fusion.arrays import Array
-from fusion.estimator import Estimator
-from fusion.faults import Doubt
-from fusion.gpstime import SECOND
-from fusion.lidar.audit import LidarAudit
-from fusion.measurements import Measurement
-from fusion.settings import Mode
-from fusion.states import ANTENNA_LEVER, AXLE, CORE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY
 from planefix.calibration.lasers import LaserSurvey
+from planefix.daemon.config.model import Config
+from planefix.fusion.aiding.lidar.check import LidarAudit
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.faults import Doubt
+from planefix.fusion.filter.states import (
+    ANTENNA_LEVER,
+    AXLE,
+    CORE,
+    IMU_DELAY,
+    LIDAR_ANGLES,
+    LIDAR_DELAY,
+)
+from planefix.fusion.measurements import Measurement
+from planefix.fusion.settings import Mode
 
 _ANGLE_PRIOR_RAD, _DELAY_PRIOR_S, _LEVER_PRIOR_M = math.radians(3), 0.05, 1.0
 _INERTIAL = np.r_[AXLE, IMU_DELAY, ANTENNA_LEVER]

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daemon.pipeline.playback import Playback
-from fusion.arrays import Array
-from fusion.faults import Doubt
-from fusion.frames import rotation
-from fusion.measurements import Measurement
-from fusion.navigator import body_from_vehicle
-from fusion.states import ANTENNA_LEVER, AXLE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY
 from planefix.calibration import angles, imu, passes
 from planefix.calibration.amendments import Amendments
+from planefix.daemon.pipeline.playback import Playback
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import rotation
+from planefix.fusion.faults import Doubt
+from planefix.fusion.filter.navigator import body_from_vehicle
+from planefix.fusion.filter.states import ANTENNA_LEVER, AXLE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY
+from planefix.fusion.measurements import Measurement
 
 _IMU_RPY, _LIDAR_RPY, _ANTENNA = (
     "mounting.imu.rpy_deg",

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from drivers.faults import Verdict
 from planefix.checks import base, lidar, rover, wheels
 from planefix.checks.evidence import Evidence
+from planefix.drivers.common.faults import Verdict
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:

@@ -4,15 +4,15 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-from daemon.config import Base
-from drivers.faults import Verdict, judge
-from drivers.messages import words
-from fusion.arrays import Array
-from fusion.faults import Sensor
-from fusion.frames import ecef
-from fusion.gnss.signals import satellite_of, signal_name
-from fusion.gpstime import SECOND
 from planefix.checks.evidence import Evidence
+from planefix.daemon.config.sensors import Base
+from planefix.drivers.common.faults import Verdict, judge
+from planefix.drivers.messages import words
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import satellite_of, signal_name
+from planefix.fusion.faults import Sensor
 
 _LONG_BASELINE_KM = 36.0  # just past the longest real baseline on which fixes were measured
 

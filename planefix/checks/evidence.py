@@ -4,16 +4,16 @@ from collections import deque
 
 import numpy as np
 
-from daemon.config import Config
-from daemon.pipeline.frontend import Frontend
-from drivers.capture.events import CONTEXTS, Event
-from drivers.transport.ntrip_reply import Mount
-from fusion.arrays import Array
-from fusion.faults import Sensor
-from fusion.frames import ecef
-from fusion.gnss.observer import Observer
-from fusion.gpstime import SECOND
-from fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan, WheelBatch
+from planefix.daemon.config.model import Config
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.drivers.containers.capture.events import CONTEXTS, Event
+from planefix.drivers.transports.ntrip_reply import Mount
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan, WheelBatch
+from planefix.fusion.sensors.gnss.observation_model import Observer
 
 
 class Evidence:

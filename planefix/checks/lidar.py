@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daemon.config import Lidar
-from drivers.faults import Problem, Verdict, judge
-from drivers.messages import MESSAGES, words
-from fusion.faults import Sensor
-from fusion.lidar.image import range_image
-from fusion.lidar.planes import extract_planes
 from planefix.checks.evidence import Evidence
+from planefix.daemon.config.sensors import Lidar
+from planefix.drivers.common.faults import Problem, Verdict, judge
+from planefix.drivers.messages import MESSAGES, words
+from planefix.fusion.faults import Sensor
+from planefix.fusion.sensors.lidar.image import range_image
+from planefix.fusion.sensors.lidar.planes import extract_planes
 
 _CLOCK_S, _HEIGHT_M, _TILT_DEG = 0.05, 0.15, 3.0
 _WIRING, _CLOCKS = "docs/setup.md", "docs/sensors.md"

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daemon.config import Rover
-from drivers.decoder import ReceiverDecoder
-from drivers.faults import Verdict, judge
-from drivers.messages import words
-from fusion.faults import Sensor
-from fusion.frames import STANDARD_GRAVITY
-from fusion.gnss.signals import SYSTEMS, satellite_of, system_of
-from fusion.gpstime import SECOND
-from fusion.settings import Mode
 from planefix.checks.evidence import Evidence
+from planefix.daemon.config.sensors import Rover
+from planefix.drivers.common.decoder import ReceiverDecoder
+from planefix.drivers.common.faults import Verdict, judge
+from planefix.drivers.messages import words
+from planefix.fusion.common.frames import STANDARD_GRAVITY
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import SYSTEMS, satellite_of, system_of
+from planefix.fusion.faults import Sensor
+from planefix.fusion.settings import Mode
 
 _BITS_A_BYTE, _BUSY_SHARE = 10, 0.8
 _WORST_TILT_DEG = 10.0

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from drivers.faults import Verdict, judge
-from fusion.faults import Sensor
-from fusion.gpstime import SECOND
 from planefix.checks.evidence import Evidence
+from planefix.drivers.common.faults import Verdict, judge
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Sensor
 
 _LEAST_HZ, _FASTEST_MPS = 1.5, 90.0
 

@@ -18,17 +18,17 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from daemon.config import Config
-from daemon.config_file import load_config
-from daemon.files.replay import Replay, captured_config
-from drivers.capture.reader import Capture, find_captures
-from drivers.errors import InputError, printable
-from drivers.messages import words
-from drivers.output.files import output_file, refuse_clashes
-from fusion import gpstime
-from fusion.settings import Mode
-from fusion.solution import Status
 from planefix.commands.terminal import progress
+from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.replay import Replay, captured_config
+from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.containers.capture.reader import Capture, find_captures
+from planefix.drivers.messages import words
+from planefix.drivers.outputs.files import output_file, refuse_clashes
+from planefix.fusion.common import gpstime
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from planefix.process import Request, results
 from planefix.tasks import Task
 

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from daemon.files.kinds import FileKind, kind_of
-from daemon.files.recording import Recording
-from daemon.logs import set_up_logging
-from daemon.pipeline.playback import Playback
-from drivers.imu_csv import ForceUnitError
-from fusion.settings import Mode
 from planefix.calibration.amendments import Amendments
 from planefix.calibration.search import Calibration, Search
 from planefix.commands.terminal import progress
+from planefix.daemon.files.kinds import FileKind, kind_of
+from planefix.daemon.files.recording import Recording
+from planefix.daemon.logs import set_up_logging
+from planefix.daemon.pipeline.playback import Playback
+from planefix.drivers.imus.table import ForceUnitError
+from planefix.fusion.settings import Mode
 from planefix.tasks import Given, files_config
 
 _ADVICE = "# Drive a few minutes past buildings with an RTK fix, with turns, stops and starts."

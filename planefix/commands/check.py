@@ -7,22 +7,22 @@ from pathlib import Path
 
 import yaml
 
-from daemon.config import Config
-from daemon.config_file import load_config
-from daemon.files.replay import captured_config, input_events
-from daemon.live.sources import Sources
-from daemon.live.warmup import warm_up_outputs
-from daemon.pipeline.frontend import Frontend
-from daemon.pipeline.publisher import Publisher
-from drivers.capture.reader import open_capture
-from drivers.errors import InputError, printable
-from drivers.faults import Problem
-from drivers.geoid import Geoid
-from drivers.messages import words
-from drivers.transport.ntrip import NtripClient
 from planefix.checks import verdicts
 from planefix.checks.evidence import Evidence
 from planefix.commands.terminal import progress
+from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.replay import captured_config, input_events
+from planefix.daemon.live.sources import Sources
+from planefix.daemon.live.warmup import warm_up_outputs
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.daemon.pipeline.publisher import Publisher
+from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.messages import words
+from planefix.drivers.outputs.geoid import Geoid
+from planefix.drivers.transports.ntrip import NtripClient
 
 _CAPTURE_S = 60.0  # of a capture, from its first sensor data
 _TABLE_S = 8.0

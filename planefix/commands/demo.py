@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from daemon.logs import set_up_logging
-from drivers.output.pose_reader import read_poses
-from fusion.gpstime import SECOND
 from planefix import process, tasks
 from planefix.commands import report
 from planefix.commands.simulate import load_scenario
 from planefix.commands.terminal import progress
+from planefix.daemon.logs import set_up_logging
+from planefix.drivers.outputs.pose_reader import read_poses
+from planefix.fusion.common.gpstime import SECOND
 from planefix.simulator.drive import Drive, Sent
 from planefix.simulator.launcher import Daemon
 from planefix.simulator.rig import LOOPBACK, Rig

@@ -9,20 +9,20 @@ from typing import IO, Any
 import numpy as np
 import yaml
 
-from daemon.config import Config
-from daemon.files.replay import captured_config
-from daemon.pipeline.frontend import Frontend
-from drivers.capture.events import CONTEXTS, Event, Topic, datagrams
-from drivers.capture.reader import open_capture
-from drivers.errors import InputError
-from drivers.lidar.pcap import PcapWriter
-from drivers.output.files import output_file, output_folder
-from drivers.wheels.can import frames_in
-from drivers.wheels.files import candump_line
-from fusion.gpstime import SECOND, WEEK, LeapSeconds
-from fusion.measurements import ImuBatch
-from fusion.navigator import TIED_SIGMA_S
 from planefix.commands.terminal import progress
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.replay import captured_config
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.capture.events import CONTEXTS, Event, Topic, datagrams
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.containers.pcap import PcapWriter
+from planefix.drivers.outputs.files import output_file, output_folder
+from planefix.drivers.wheels.can import frames_in
+from planefix.drivers.wheels.files import candump_line
+from planefix.fusion.common.gpstime import SECOND, WEEK, LeapSeconds
+from planefix.fusion.filter.navigator import TIED_SIGMA_S
+from planefix.fusion.measurements import ImuBatch
 
 _NAMES = {
     Topic.ROVER: "rover.gps",

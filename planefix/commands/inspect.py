@@ -5,9 +5,9 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from daemon.config_file import load_config
 from planefix.analysis.survey import summarise
 from planefix.commands.terminal import progress
+from planefix.daemon.config.loading import load_config
 
 _MARGIN = 16
 

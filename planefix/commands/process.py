@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from daemon.logs import set_up_logging
-from drivers.errors import InputError
 from planefix.api import OUTPUTS
 from planefix.commands.terminal import progress
+from planefix.daemon.logs import set_up_logging
+from planefix.drivers.common.errors import InputError
 
 
 def run(work: Callable[..., object], arguments: dict[str, Any]) -> None:

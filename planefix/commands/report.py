@@ -9,20 +9,20 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from daemon.pipeline.jobs import Result
-from daemon.status.views import Viewer
-from daemon.status.web.server import page
-from drivers.errors import InputError
-from drivers.faults import Notice
-from drivers.messages import words
-from drivers.output.files import output_file, refuse_clashes
-from fusion import gpstime
-from fusion.faults import Fault, Sensor
-from fusion.solution import Diagnostics, Solution
 from planefix import process
 from planefix.analysis.score import Reference, Score, score
 from planefix.analysis.street import StreetPicture
 from planefix.commands.terminal import progress
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.status.views import Viewer
+from planefix.daemon.status.web.server import page
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.messages import words
+from planefix.drivers.outputs.files import output_file, refuse_clashes
+from planefix.fusion.common import gpstime
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.solution import Diagnostics, Solution
 from planefix.tasks import Task
 
 MAX_POINTS = 4000  # a longer run is thinned; its tables still count every epoch

@@ -6,18 +6,18 @@ import signal
 import sys
 from pathlib import Path
 
-from daemon.live.worker_link import Worker
-from drivers.errors import InputError
+from planefix.daemon.live.worker_link import Worker
+from planefix.drivers.common.errors import InputError
 
 
 def run(config_path: Path, capture_folder: Path | None, fuse: bool) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the service takes it over
     worker = Worker() if fuse else None  # it warms up while this process is still importing
     try:
-        from daemon.config_file import load_config
-        from daemon.live.service import Service
-        from daemon.logs import set_up_logging
-        from drivers.output.files import refuse_clashes
+        from planefix.daemon.config.loading import load_config
+        from planefix.daemon.live.service import Service
+        from planefix.daemon.logs import set_up_logging
+        from planefix.drivers.outputs.files import refuse_clashes
 
         set_up_logging(with_time=True)
         config = load_config(config_path)

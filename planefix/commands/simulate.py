@@ -4,11 +4,11 @@ import os
 import sys
 from pathlib import Path
 
-from daemon.config_file import load_model
-from drivers.errors import InputError
-from drivers.output.files import refuse_clashes
 from planefix.analysis.score import TRUTH_HEADER
 from planefix.commands.terminal import progress
+from planefix.daemon.config.loading import load_model
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.outputs.files import refuse_clashes
 from planefix.simulator.drive import FILES, SIMULATED, Drive
 from planefix.simulator.scenario import Scenario
 

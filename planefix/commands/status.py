@@ -7,14 +7,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from drivers.errors import printable
+from planefix.drivers.common.errors import printable
 
 _MAX_REPLY_BYTES, _TIMEOUT_S = 1 << 20, 3.0
 _SYSTEM_CONFIG = Path("/etc/planefix/planefix.yaml")
 
 
 def _address(config_path: Path | None) -> tuple[str, int]:
-    from daemon.config_file import load_config
+    from planefix.daemon.config.loading import load_config
 
     status = load_config(
         config_path or (_SYSTEM_CONFIG if os.access(_SYSTEM_CONFIG, os.R_OK) else None)

@@ -4,8 +4,8 @@ import struct
 
 import numpy as np
 
-from drivers.wheels.can import pack_frame
-from fusion.arrays import Array
+from planefix.drivers.wheels.can import pack_frame
+from planefix.fusion.common.arrays import Array
 from planefix.simulator.motion import IMU_HZ, Motion
 
 IMU_HEADER, WHEEL_HEADER = b"time,ax,ay,az,gx,gy,gz\n", b"time,speed\n"

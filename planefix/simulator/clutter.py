@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fusion.arrays import Array
-from fusion.jit import vector_kernel
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.jit import vector_kernel
 from planefix.simulator.motion import Motion
 from planefix.simulator.scenario import Scenario
 from planefix.simulator.town import NO_HIT_M, Town, block, cast, panel, within

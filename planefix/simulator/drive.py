@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import yaml
 
-from drivers.capture.events import Topic
-from drivers.lidar.pcap import PcapWriter
-from drivers.lidar.rs16 import DIFOP_MAGIC
-from drivers.lidar.rs16_points import NOMINAL_DEG
-from drivers.output.files import output_file, output_folder
-from fusion import gpstime
-from fusion.arrays import Array
-from fusion.gpstime import DAY, SECOND, LeapSeconds
 from planefix.analysis.score import Reference
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.containers.pcap import PcapWriter
+from planefix.drivers.lidars.rs16 import DIFOP_MAGIC
+from planefix.drivers.lidars.rs16_points import NOMINAL_DEG
+from planefix.drivers.outputs.files import output_file, output_folder
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import DAY, SECOND, LeapSeconds
 from planefix.simulator import accessories, novatel, rtcm, ublox
 from planefix.simulator.clutter import Clutter
 from planefix.simulator.laser import Laser

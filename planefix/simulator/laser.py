@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from drivers.lidar.rs16 import DIFOP_MAGIC, MSOP_MAGIC
-from drivers.lidar.rs16_points import BLOCKS, LASERS, LENS_M, PACKET_BYTES
-from fusion import gpstime
-from fusion.arrays import Array
-from fusion.gpstime import DAY, SECOND, LeapSeconds
-from fusion.jit import vector_kernel
-from fusion.measurements import Cloud, PointScan
+from planefix.drivers.lidars.rs16 import DIFOP_MAGIC, MSOP_MAGIC
+from planefix.drivers.lidars.rs16_points import BLOCKS, LASERS, LENS_M, PACKET_BYTES
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import DAY, SECOND, LeapSeconds
+from planefix.fusion.common.jit import vector_kernel
+from planefix.fusion.measurements import Cloud, PointScan
 from planefix.simulator import velodyne
 from planefix.simulator.clutter import Clutter
 from planefix.simulator.motion import Motion

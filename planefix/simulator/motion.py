@@ -8,9 +8,15 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import fftconvolve
 from scipy.spatial.transform import Rotation
 
-from drivers.errors import InputError
-from fusion.arrays import Array
-from fusion.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef, ecef_from_enu, gravity_ecef
+from planefix.drivers.common.errors import InputError
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import (
+    EARTH_RATE_RPS,
+    STANDARD_GRAVITY,
+    ecef,
+    ecef_from_enu,
+    gravity_ecef,
+)
 from planefix.simulator.scenario import Scenario
 
 IMU_HZ, MAX_SECONDS = 100, 7200

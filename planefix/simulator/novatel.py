@@ -5,15 +5,36 @@ import struct
 
 import numpy as np
 
-from drivers.novatel.frames import novatel_crc
-from drivers.novatel.imu import INCREMENT_SCALES
-from drivers.novatel.ranges import ADR_WRAP, CODE_LOCKED, PARITY_KNOWN, PHASE_LOCKED, SIGNAL_TYPES
-from fusion import gpstime
-from fusion.arrays import Array
-from fusion.frames import geodetic
-from fusion.gnss.signals import BANDS, HALF_CYCLE, SYSTEMS, band_of, prn_of, satellite_of, system_of
-from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, DAY, MILLISECOND, WEEK, LeapSeconds
-from fusion.measurements import Ephemeris
+from planefix.drivers.receivers.novatel.frames import novatel_crc
+from planefix.drivers.receivers.novatel.imu import INCREMENT_SCALES
+from planefix.drivers.receivers.novatel.ranges import (
+    ADR_WRAP,
+    CODE_LOCKED,
+    PARITY_KNOWN,
+    PHASE_LOCKED,
+    SIGNAL_TYPES,
+)
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import geodetic
+from planefix.fusion.common.gpstime import (
+    BDS_LAG,
+    BDS_WEEK_OFFSET,
+    DAY,
+    MILLISECOND,
+    WEEK,
+    LeapSeconds,
+)
+from planefix.fusion.common.signals import (
+    BANDS,
+    HALF_CYCLE,
+    SYSTEMS,
+    band_of,
+    prn_of,
+    satellite_of,
+    system_of,
+)
+from planefix.fusion.measurements import Ephemeris
 
 FINE_STEERING, UNDULATION_M, _CPT = 180, -9.5, 16
 _STATUS = {

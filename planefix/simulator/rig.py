@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from drivers.capture.events import Topic
-from drivers.lidar.rs16 import DIFOP_MAGIC
-from drivers.wheels.can import frames_in
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.lidars.rs16 import DIFOP_MAGIC
+from planefix.drivers.wheels.can import frames_in
 from planefix.simulator.accessories import DBC
 from planefix.simulator.drive import Sent
 

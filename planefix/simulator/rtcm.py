@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from drivers.checksums import crc24q
-from drivers.rtcm.msm import LIGHT_MS_M, LONG_LOCK_S, MSM_SYSTEMS, SIGNAL_CODES
-from fusion.arrays import Array
-from fusion.gnss.signals import SYSTEMS, prn_of, satellite_of, system_of
-from fusion.gpstime import BDS_LAG, MILLISECOND, WEEK
+from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.receivers.rtcm.msm import LIGHT_MS_M, LONG_LOCK_S, MSM_SYSTEMS, SIGNAL_CODES
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import BDS_LAG, MILLISECOND, WEEK
+from planefix.fusion.common.signals import SYSTEMS, prn_of, satellite_of, system_of
 from planefix.simulator.sky import CODES
 
 STATION = 42

@@ -5,8 +5,11 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from daemon.config import Config as DaemonConfig
-from daemon.config import Gnss, Imu, Mounting, Positive, Section, Triple, key
+from planefix.daemon.config.estimation import Gnss
+from planefix.daemon.config.fields import Positive, Section, Triple, key
+from planefix.daemon.config.model import Config as DaemonConfig
+from planefix.daemon.config.mounting import Mounting
+from planefix.daemon.config.sensors import Imu
 
 
 class Leg(Section):

@@ -13,10 +13,10 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from fusion.arrays import Array
-from fusion.frames import EARTH_RATE_RPS, LIGHT_MPS, ecef_from_enu, geodetic
-from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
-from fusion.gnss.signals import (
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import EARTH_RATE_RPS, LIGHT_MPS, ecef_from_enu, geodetic
+from planefix.fusion.common.gpstime import BDS_LAG, SECOND
+from planefix.fusion.common.signals import (
     EXACT_LOCK,
     HALF_CYCLE,
     L1_WAVELENGTH_M,
@@ -28,8 +28,8 @@ from fusion.gnss.signals import (
     signal_key,
     system_of,
 )
-from fusion.gpstime import BDS_LAG, SECOND
-from fusion.measurements import Ephemeris
+from planefix.fusion.measurements import Ephemeris
+from planefix.fusion.sensors.gnss.orbits import ORBIT, orbit_record, satellite_state
 from planefix.simulator.scenario import Scenario
 
 CODES = {"G": ("1C", "2S"), "E": ("1C", "7Q"), "C": ("2I", "7I")}

@@ -7,18 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from drivers.broadcast import SEMICIRCLES
-from drivers.checksums import crc24q
-from drivers.navigation import layouts
-from drivers.navigation.pages import BDS_PREAMBLE, GALILEO_WEEK_OFFSET, LNAV_PREAMBLE
-from drivers.ublox import ranges
-from drivers.ublox.frames import NAV_PVT, RAWX, SFRBX, ubx_frame
-from fusion import gpstime
-from fusion.arrays import Array
-from fusion.frames import geodetic
-from fusion.gnss.signals import BANDS, HALF_CYCLE, SYSTEMS, band_of, prn_of, satellite_of, system_of
-from fusion.gpstime import BDS_LAG, BDS_WEEK_OFFSET, MILLISECOND, WEEK
-from fusion.measurements import Ephemeris
+from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.receivers.broadcast import SEMICIRCLES
+from planefix.drivers.receivers.navigation import layouts
+from planefix.drivers.receivers.navigation.pages import (
+    BDS_PREAMBLE,
+    GALILEO_WEEK_OFFSET,
+    LNAV_PREAMBLE,
+)
+from planefix.drivers.receivers.ublox import ranges
+from planefix.drivers.receivers.ublox.frames import NAV_PVT, RAWX, SFRBX, ubx_frame
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import geodetic
+from planefix.fusion.common.gpstime import BDS_LAG, BDS_WEEK_OFFSET, MILLISECOND, WEEK
+from planefix.fusion.common.signals import (
+    BANDS,
+    HALF_CYCLE,
+    SYSTEMS,
+    band_of,
+    prn_of,
+    satellite_of,
+    system_of,
+)
+from planefix.fusion.measurements import Ephemeris
 from planefix.simulator.novatel import UNDULATION_M
 
 _NUMBERS = {

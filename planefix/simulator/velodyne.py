@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from drivers.lidar import velodyne
-from fusion.arrays import Array
+from planefix.drivers.lidars import velodyne
+from planefix.fusion.common.arrays import Array
 
 MODEL_BYTE, _STRONGEST = 0x22, 0x37
 MODEL = velodyne.MODELS[MODEL_BYTE]

@@ -1,9 +1,9 @@
 import pytest
 
 from benchmarks import reference_pages
-from daemon.config import Config
-from daemon.config_file import caster_password, load_config, load_model
-from drivers.errors import InputError
+from planefix.daemon.config.loading import caster_password, load_config, load_model
+from planefix.daemon.config.model import Config
+from planefix.drivers.common.errors import InputError
 from planefix.simulator.scenario import Scenario
 from tests.support.outside import ROOT
 

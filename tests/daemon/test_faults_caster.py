@@ -8,8 +8,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from drivers.capture.events import Topic
-from drivers.gnss_stream import GnssStream
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.receivers.stream import GnssStream
 from planefix.simulator.rig import PASSWORD
 from tests.support.live import live
 from tests.support.outside import program

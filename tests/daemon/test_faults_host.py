@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from drivers.capture.events import Topic
+from planefix.drivers.containers.capture.events import Topic
 from planefix.simulator.rig import SerialPort, free_port
 from tests.support.drives import make_drive
 from tests.support.live import live

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from drivers.capture.events import Topic
-from drivers.lidar.rs16 import DIFOP_MAGIC
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.lidars.rs16 import DIFOP_MAGIC
 from planefix.simulator import laser
 from tests.support.live import live
 

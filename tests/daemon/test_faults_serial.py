@@ -6,8 +6,8 @@ import struct
 
 import pytest
 
-from drivers.capture.events import Topic
-from drivers.gnss_stream import GnssStream
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.receivers.stream import GnssStream
 from planefix.simulator import novatel, rtcm
 from planefix.simulator.rig import SerialPort
 from tests.support.live import live

@@ -15,25 +15,25 @@ import pytest
 from mcap.reader import make_reader
 from pymavlink.dialects.v20 import common
 
-from daemon.config import Output
-from daemon.live.service import _delayed
-from drivers.capture.events import Event, Topic
-from drivers.capture.reader import open_capture
-from drivers.capture.writer import CaptureWriter, Limits
-from drivers.faults import Problem
-from drivers.gnss_stream import GnssStream
-from drivers.messages import words
-from drivers.output import nmea
-from drivers.output.mavlink import GpsInputEncoder
-from drivers.output.pose_reader import SIZE, read_poses
-from drivers.transport.address import parse_address
-from drivers.transport.link import Link
-from drivers.transport.ntrip import Login, NtripClient
-from fusion.faults import Sensor
-from fusion.frames import ecef
-from fusion.gpstime import SECOND, WEEK, LeapSeconds
-from fusion.measurements import ImuBatch
-from fusion.predictor import Pose
+from planefix.daemon.config.outputs import Output
+from planefix.daemon.live.service import _delayed
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.containers.capture.writer import CaptureWriter, Limits
+from planefix.drivers.messages import words
+from planefix.drivers.outputs import nmea
+from planefix.drivers.outputs.mavlink import GpsInputEncoder
+from planefix.drivers.outputs.pose_reader import SIZE, read_poses
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.transports.address import parse_address
+from planefix.drivers.transports.link import Link
+from planefix.drivers.transports.ntrip import Login, NtripClient
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import SECOND, WEEK, LeapSeconds
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.predictor import Pose
 from planefix.simulator import novatel
 from planefix.simulator.rig import SerialPort
 from tests.support.outside import ROOT
@@ -61,7 +61,7 @@ def test_mavlink_can_be_the_second_gps():
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
     (package := tmp_path / "fusion").mkdir()
     (package / "__init__.py").touch()
-    shutil.copy(ROOT / "fusion/jit.py", package)
+    shutil.copy(ROOT / "fusion/common/jit.py", package)
     head = "from fusion.jit import kernel\n"
     (package / "outer.py").write_text(
         f"from fusion.inner import inner\n{head}@kernel\ndef outer():\n    return inner()"

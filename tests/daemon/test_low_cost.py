@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from drivers.capture.events import Topic
-from fusion.gpstime import SECOND, WEEK
+from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.common.gpstime import SECOND, WEEK
 from tests.support.drives import make_drive
 from tests.support.live import live
 from tests.support.outside import planefix

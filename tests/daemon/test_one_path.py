@@ -11,24 +11,24 @@ import numpy as np
 import pytest
 
 from benchmarks import reference_pages
-from daemon.config import Config
-from daemon.files.recording import Inputs, Recording
-from daemon.pipeline.frontend import Frontend
-from daemon.pipeline.synchronizer import Synchronizer
-from drivers import registry
-from drivers.capture.events import Event, Topic
-from drivers.decoder import Content, ReceiverDecoder
-from drivers.faults import Notice, Problem
-from drivers.framing import INCOMPLETE, Framing
-from drivers.gnss_stream import GnssStream
-from drivers.lidar.stream import LidarStream
-from drivers.messages import MESSAGES, words
-from fusion.estimator import Estimator
-from fusion.faults import Doubt, Fault, Kind, Reason, Sensor
-from fusion.gpstime import SECOND
-from fusion.measurements import Epoch, ImuBatch
-from fusion.settings import Mode, Settings
 from planefix.analysis.score import score
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Inputs, Recording
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.daemon.pipeline.synchronizer import Synchronizer
+from planefix.drivers import registry
+from planefix.drivers.common.decoder import Content, ReceiverDecoder
+from planefix.drivers.common.faults import Notice, Problem
+from planefix.drivers.common.framing import INCOMPLETE, Framing
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.messages import MESSAGES, words
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.faults import Doubt, Fault, Kind, Reason, Sensor
+from planefix.fusion.measurements import Epoch, ImuBatch
+from planefix.fusion.settings import Mode, Settings
 from planefix.simulator import laser, novatel
 from tests.support import bags
 from tests.support.drives import corner_drive, street_drive, timeline_of
@@ -235,7 +235,7 @@ def test_no_maker_is_named_in_the_daemon_or_the_mathematics():
         r"novatel|\bspan\b-|rs-?16|rs-lidar|robosense|velodyne|ouster|bestpos|rawimu", re.I
     )
     named = [p.name for p, text in sources("fusion", "daemon").items() if makers.search(text)]
-    assert named == ["config.py"]  # for keys that have been released
+    assert sorted(named) == ["sensors.py"]  # for keys that have been released
     keys = re.compile(r"\b(mounting|gnss|imu|lidar)\.(\w+\.)?(rpy_deg|xyz|base_ecef|csv)\b")
     assert not any(keys.search(text) for text in sources("fusion").values())
 

@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
-from daemon.logs import ProblemLog
-from daemon.pipeline import synchronizer
-from daemon.pipeline.synchronizer import Synchronizer
-from drivers.clock import SensorClock
-from drivers.faults import Problem
-from drivers.messages import words
-from fusion.faults import Fault, Sensor
-from fusion.gnss.signals import SIGNAL
-from fusion.gpstime import MILLISECOND, SECOND
-from fusion.measurements import Epoch, ImuBatch, Mark
+from planefix.daemon.logs import ProblemLog
+from planefix.daemon.pipeline import synchronizer
+from planefix.daemon.pipeline.synchronizer import Synchronizer
+from planefix.drivers.common.clock import SensorClock
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.messages import words
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND
+from planefix.fusion.common.signals import SIGNAL
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import Epoch, ImuBatch, Mark
 from tests.support.outside import ROOT
 
 START_MS = 10**12
@@ -106,7 +106,7 @@ def test_a_fault_that_comes_and_goes_is_logged_seldom_and_counted():
 
 NOTHING_COMPILES_LATER = """
 import gc, pickle, numba
-from daemon.live.warmup import warm_up_fusion, warm_up_outputs
+from planefix.daemon.live.warmup import warm_up_fusion, warm_up_outputs
 from tests.support.drives import fuse, make_drive
 
 def compiled():

@@ -14,11 +14,11 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.reference import REAL
-from drivers.capture.events import Topic
-from drivers.capture.reader import open_capture
-from drivers.gnss_stream import GnssStream
-from fusion.frames import ecef
-from fusion.measurements import Epoch, Station
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.measurements import Epoch, Station
 from planefix.simulator.drive import Sent
 from planefix.simulator.rig import free_port
 from tests.support.browser import rendered
@@ -211,7 +211,8 @@ def test_kernels_are_cached_in_the_units_cache_directory(tmp_path):
 
 
 def test_under_the_journal_lines_carry_their_priority():
-    code = "import os, structlog, daemon.logs as s; t = os.fstat(2); os.environ['JOURNAL_STREAM'] = f'{t.st_dev}:{t.st_ino}'"
+    code = "import os, structlog, planefix.daemon.logs as s; t = os.fstat(2)"
+    code += "; os.environ['JOURNAL_STREAM'] = f'{t.st_dev}:{t.st_ino}'"
     code += "; s.set_up_logging(True); structlog.get_logger().warning('a\\n<0>b', source='base')"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True).stderr

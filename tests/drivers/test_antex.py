@@ -8,16 +8,17 @@ import pytest
 from hypothesis import given
 
 from benchmarks.reference import REAL
-from daemon.config import Config, Gnss
-from daemon.files.recording import Recording
-from daemon.pipeline.frontend import Frontend, Message
-from drivers.antex import read_antex
-from drivers.errors import InputError
-from drivers.messages import words
-from fusion.faults import Sensor
-from fusion.frames import ecef_from_enu
-from fusion.gnss.signals import L1_HZ
-from fusion.measurements import Equipment, Station
+from planefix.daemon.config.estimation import Gnss
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Recording
+from planefix.daemon.pipeline.frontend import Frontend, Message
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.messages import words
+from planefix.drivers.receivers.antex import read_antex
+from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.common.signals import L1_HZ
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import Equipment, Station
 from tests.drivers.test_damage import damage, damaged
 from tests.support.outside import data, planefix, program
 

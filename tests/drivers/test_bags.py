@@ -10,15 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rosbags.highlevel import AnyReader
 
-from drivers.bag import clouds, imu
-from drivers.bag.bag import Bag
-from drivers.decoder import Context, Options
-from drivers.errors import InputError
-from drivers.faults import Notice
-from drivers.lidar.stream import LidarStream
-from fusion.faults import Sensor
-from fusion.gpstime import MILLISECOND, SECOND, UNIX_OFFSET
-from fusion.lidar.image import range_image
+from planefix.drivers.common.decoder import Context, Options
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Notice
+from planefix.drivers.containers.bag import clouds, imu
+from planefix.drivers.containers.bag.bag import Bag
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, UNIX_OFFSET
+from planefix.fusion.faults import Sensor
+from planefix.fusion.sensors.lidar.image import range_image
 from tests.support import bags
 from tests.support.drives import street_drive
 from tests.support.outside import data

@@ -7,12 +7,12 @@ import pytest
 from mcap.reader import make_reader
 from mcap.writer import Writer
 
-from drivers.capture import writer as capture_writer
-from drivers.capture.events import Event, Topic
-from drivers.capture.reader import open_capture
-from drivers.capture.writer import CaptureWriter, Limits
-from drivers.errors import InputError
-from drivers.messages import words
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.capture import writer as capture_writer
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.containers.capture.writer import CaptureWriter, Limits
+from planefix.drivers.messages import words
 
 METADATA = {"release": "0", "config": "{}"}
 EVENTS = [Event(Topic.ROVER, k * 10**9, random.Random(k).randbytes(10_000)) for k in range(1, 13)]

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from daemon.config import Imu
-from drivers.clock import Stamps
-from drivers.decoder import Options
-from drivers.imu_lines import ImuLines
-from fusion.gpstime import SECOND, WEEK
+from planefix.daemon.config.sensors import Imu
+from planefix.drivers.common.clock import Stamps
+from planefix.drivers.common.decoder import Options
+from planefix.drivers.imus.lines import ImuLines
+from planefix.fusion.common.gpstime import SECOND, WEEK
 from tests.support.damage import damage, damaged, pieces, sizes
 
 START_NS = 2400 * WEEK + 1000 * SECOND

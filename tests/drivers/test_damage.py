@@ -8,22 +8,22 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from daemon.config_file import load_config
-from drivers.capture.reader import open_capture
-from drivers.checksums import crc24q
-from drivers.errors import InputError
-from drivers.gnss_stream import GnssStream
-from drivers.lidar.pcap import PcapReader, PcapWriter
-from drivers.lidar.rs16_points import to_image
-from drivers.lidar.stream import LidarStream
-from drivers.output import pose
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations
-from drivers.table import read_columns
-from drivers.transport.ntrip_reply import CasterError, Reply
-from fusion.predictor import Pose
 from planefix import PoseReader
+from planefix.daemon.config.loading import load_config
+from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.containers.pcap import PcapReader, PcapWriter
+from planefix.drivers.containers.table import read_columns
+from planefix.drivers.lidars.rs16_points import to_image
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.outputs import pose
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.drivers.receivers.rinex.observations import Observations
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.transports.ntrip_reply import CasterError, Reply
+from planefix.fusion.predictor import Pose
 from planefix.simulator import novatel
 from tests.support.damage import damage, damaged, pieces, sizes, untouched
 from tests.support.drives import street_drive

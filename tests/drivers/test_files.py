@@ -11,19 +11,19 @@ import hatanaka
 import numpy as np
 import pytest
 
-from drivers.errors import InputError
-from drivers.files import read_bytes
-from drivers.geoid import Geoid
-from drivers.gnss_stream import GnssStream
-from drivers.imu_csv import ImuTable
-from drivers.reports import ReceiverPosition
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations, antenna_position
-from drivers.table import Layout, read_columns
-from fusion.gnss.signals import BAND_COUNT
-from fusion.gpstime import SECOND, WEEK
-from fusion.measurements import Ephemeris
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.containers.files import read_bytes
+from planefix.drivers.containers.table import Layout, read_columns
+from planefix.drivers.imus.table import ImuTable
+from planefix.drivers.outputs.geoid import Geoid
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.drivers.receivers.rinex.observations import Observations, antenna_position
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.common.signals import BAND_COUNT
+from planefix.fusion.measurements import Ephemeris
 from tests.support.drives import street_drive
 from tests.support.outside import data, lacking, program
 from tests.support.rinex import navigation_text, observation_text

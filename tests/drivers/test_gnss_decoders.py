@@ -11,16 +11,16 @@ import pytest
 from novatel_edie import oem
 from pyrtcm import RTCMReader
 
-from drivers.checksums import crc24q
-from drivers.gnss_stream import GnssStream
-from drivers.novatel.frames import novatel_crc
-from drivers.reports import ReceiverAttitude, ReceiverPosition
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations
-from drivers.rtcm.msm import LIGHT_MS_M, MSM_SYSTEMS, decode_msm
-from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
-from fusion.gnss.signals import (
+from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
+from planefix.drivers.receivers.novatel.frames import novatel_crc
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.drivers.receivers.rinex.observations import Observations
+from planefix.drivers.receivers.rtcm.msm import LIGHT_MS_M, MSM_SYSTEMS, decode_msm
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.common.signals import (
     BDS,
     FROM_METRES,
     band_index,
@@ -29,8 +29,8 @@ from fusion.gnss.signals import (
     signal_key,
     system_of,
 )
-from fusion.gpstime import SECOND, WEEK
-from fusion.measurements import Broadcast, Ephemeris, Epoch, Equipment, ImuBatch, Station
+from planefix.fusion.measurements import Broadcast, Ephemeris, Epoch, Equipment, ImuBatch, Station
+from planefix.fusion.sensors.gnss.orbits import ORBIT, orbit_record, satellite_state
 from planefix.simulator import novatel, rtcm
 from tests.support.drives import make_drive, street_drive
 from tests.support.outside import convbin, data

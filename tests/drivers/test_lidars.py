@@ -15,18 +15,18 @@ from rosbags.highlevel import AnyReader
 from rosbags.typesys import get_types_from_msg
 from scipy.spatial import cKDTree
 
-from daemon.config import Config
-from daemon.files.sensors import ImuFile, LidarFile
-from drivers.clock import from_unix_ns
-from drivers.decoder import Options
-from drivers.errors import InputError
-from drivers.faults import Problem
-from drivers.lidar.ouster_metadata import read_metadata
-from drivers.lidar.pcap import PcapReader
-from drivers.lidar.stream import LidarStream
-from fusion.gpstime import SECOND
-from fusion.lidar.planes import extract_planes
-from fusion.measurements import ImuBatch, Scan
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.sensors import ImuFile, LidarFile
+from planefix.drivers.common.clock import from_unix_ns
+from planefix.drivers.common.decoder import Options
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.containers.pcap import PcapReader
+from planefix.drivers.lidars.ouster_metadata import read_metadata
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.measurements import ImuBatch, Scan
+from planefix.fusion.sensors.lidar.planes import extract_planes
 from tests.support.bags import STORES
 from tests.support.damage import damage, damaged
 from tests.support.outside import data

@@ -2,13 +2,13 @@ import base64
 
 import pytest
 
-from drivers.faults import Problem
-from drivers.gnss_stream import GnssStream
-from drivers.messages import words
-from drivers.transport.address import parse_address
-from drivers.transport.ntrip import Login
-from drivers.transport.ntrip_reply import CasterError, Reply, parse_source_table
-from fusion.faults import Fault, Sensor
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.messages import words
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.transports.address import parse_address
+from planefix.drivers.transports.ntrip import Login
+from planefix.drivers.transports.ntrip_reply import CasterError, Reply, parse_source_table
+from planefix.fusion.faults import Fault, Sensor
 from tests.support.outside import data
 
 

@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 from pymavlink.dialects.v20 import common
 from pynmeagps import NMEAReader
 
-from drivers.output import nmea, pose, tables, tracks
-from drivers.output.mavlink import GpsInputEncoder
-from fusion import frames, gpstime
-from fusion.gpstime import SECOND, LeapSeconds
-from fusion.predictor import Pose
-from fusion.settings import Mode
-from fusion.solution import Solution, Status
 from planefix import InputError, PoseReader
+from planefix.drivers.outputs import nmea, pose, tables, tracks
+from planefix.drivers.outputs.mavlink import GpsInputEncoder
+from planefix.fusion.common import frames, gpstime
+from planefix.fusion.common.gpstime import SECOND, LeapSeconds
+from planefix.fusion.predictor import Pose
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Solution, Status
 
 NOON = gpstime.from_calendar(datetime(2025, 3, 12, 12, 0, 18))
 CONTEXT = nmea.Context(LeapSeconds.from_table(NOON), -9.5, 0.8, 1.2, 42)

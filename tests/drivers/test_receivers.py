@@ -15,23 +15,29 @@ from pysbf2 import SBFReader
 from pyubx2 import SET, UBXReader
 
 import planefix
-from drivers.faults import Problem
-from drivers.gnss_stream import GnssStream
-from drivers.messages import words
-from drivers.novatel.frames import novatel_crc
-from drivers.reports import ReceiverPosition
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations
-from drivers.ublox.frames import NAV_PVT, RAWX, SFRBX, ubx_frame
-from drivers.ublox.ranges import RECORD
-from fusion.gnss.observer import Observer
-from fusion.gnss.orbits import ORBIT, Orbits, is_plausible, orbit_record, satellite_state
-from fusion.gnss.receiver import Receiver
-from fusion.gnss.signals import SYSTEMS, satellite_name, satellite_of, system_of
-from fusion.gpstime import SECOND, LeapSeconds
-from fusion.measurements import Broadcast, Epoch, ImuBatch, Klobuchar
-from fusion.settings import Settings
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.messages import words
+from planefix.drivers.receivers.novatel.frames import novatel_crc
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.drivers.receivers.rinex.observations import Observations
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.receivers.ublox.frames import NAV_PVT, RAWX, SFRBX, ubx_frame
+from planefix.drivers.receivers.ublox.ranges import RECORD
+from planefix.fusion.common.gpstime import SECOND, LeapSeconds
+from planefix.fusion.common.signals import SYSTEMS, satellite_name, satellite_of, system_of
+from planefix.fusion.measurements import Broadcast, Epoch, ImuBatch, Klobuchar
+from planefix.fusion.sensors.gnss.observation_model import Observer
+from planefix.fusion.sensors.gnss.orbits import (
+    ORBIT,
+    Orbits,
+    is_plausible,
+    orbit_record,
+    satellite_state,
+)
+from planefix.fusion.sensors.gnss.receiver import Receiver
+from planefix.fusion.settings import Settings
 from planefix.simulator import novatel
 from tests.support.damage import damage, damaged, pieces, sizes, untouched
 from tests.support.outside import convbin, data

@@ -5,13 +5,13 @@ import dpkt
 import numpy as np
 import pytest
 
-from drivers.decoder import Options
-from drivers.faults import Problem
-from drivers.lidar.pcap import PcapReader, PcapWriter
-from drivers.lidar.rs16_points import NOMINAL_DEG, ring_delays_s, to_image
-from drivers.lidar.stream import LidarStream
-from drivers.messages import words
-from fusion.gpstime import SECOND, UNIX_OFFSET
+from planefix.drivers.common.decoder import Options
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.containers.pcap import PcapReader, PcapWriter
+from planefix.drivers.lidars.rs16_points import NOMINAL_DEG, ring_delays_s, to_image
+from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.messages import words
+from planefix.fusion.common.gpstime import SECOND, UNIX_OFFSET
 from tests.support.drives import street_drive
 from tests.support.outside import data
 

@@ -12,14 +12,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drivers import files, imu_csv, table
-from drivers.files import plain_bytes, plain_chunks
-from drivers.imu_csv import ImuTable
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from drivers.rinex.observations import Observations
-from drivers.table import Layout, Skipped, read_columns
-from fusion.gpstime import BDS_LAG, SECOND, WEEK
+from planefix.drivers.containers import files, table
+from planefix.drivers.containers.files import plain_bytes, plain_chunks
+from planefix.drivers.containers.table import Layout, Skipped, read_columns
+from planefix.drivers.imus import table as imu_csv
+from planefix.drivers.imus.table import ImuTable
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.drivers.receivers.rinex.observations import Observations
+from planefix.fusion.common.gpstime import BDS_LAG, SECOND, WEEK
 from tests.support.drives import street_drive
 from tests.support.outside import ROOT, data, planefix
 from tests.support.rinex import navigation_text, observation_text
@@ -142,8 +143,14 @@ def test_past_a_limit_is_refused_under_a_cap_of_500_mb(call, start, packed, mess
             file.write(start.encode())
             file.truncate(65 << 30)  # a hole, which takes no room
     code = io.StringIO()
-    for name in "daemon.config_file drivers.antex drivers.table drivers.rinex.header drivers.rinex.observations".split():
-        print(f"from {name} import *", file=code)
+    for name in (
+        "daemon.config.loading",
+        "drivers.containers.table",
+        "drivers.receivers.antex",
+        "drivers.receivers.rinex.header",
+        "drivers.receivers.rinex.observations",
+    ):
+        print(f"from planefix.{name} import *", file=code)
     done = subprocess.run(
         [sys.executable, "-c", f"{code.getvalue()}path = Path({str(path)!r})\n{call}"],
         capture_output=True,

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from daemon.config import Config
-from daemon.files.sensors import WheelFile
-from drivers.clock import from_unix_ns
-from drivers.decoder import Context, Options
-from drivers.errors import InputError
-from drivers.wheels.can import CanSpeed, Choice, pack_frame
-from drivers.wheels.files import candump_frames
-from drivers.wheels.stream import WheelStream
-from fusion.gpstime import SECOND, WEEK
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.sensors import WheelFile
+from planefix.drivers.common.clock import from_unix_ns
+from planefix.drivers.common.decoder import Context, Options
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.wheels.can import CanSpeed, Choice, pack_frame
+from planefix.drivers.wheels.files import candump_frames
+from planefix.drivers.wheels.stream import WheelStream
+from planefix.fusion.common.gpstime import SECOND, WEEK
 from tests.support import bags
 from tests.support.damage import damage, damaged
 from tests.support.outside import data

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from drivers.capture.events import Topic
-from drivers.lidar.rs16_points import Turn
-from fusion.faults import Reason
-from fusion.frames import LIGHT_MPS
-from fusion.gpstime import SECOND
-from fusion.measurements import Epoch, ImuBatch
-from fusion.settings import Mode
-from fusion.solution import Status
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.lidars.rs16_points import Turn
+from planefix.fusion.common.frames import LIGHT_MPS
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Reason
+from planefix.fusion.measurements import Epoch, ImuBatch
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive, timeline_of
 
 

@@ -5,11 +5,11 @@ import functools
 import numpy as np
 import pytest
 
-from drivers.capture.events import Topic
-from fusion.faults import Reason
-from fusion.measurements import Station
-from fusion.settings import Mode
-from fusion.solution import Status
+from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.faults import Reason
+from planefix.fusion.measurements import Station
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from planefix.simulator import rtcm
 from tests.support.drives import amended, fuse, make_drive
 

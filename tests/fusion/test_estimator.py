@@ -6,11 +6,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from drivers.capture.events import Topic
-from fusion.faults import Reason
-from fusion.lidar.update import LidarUpdate
-from fusion.settings import Mode
-from fusion.solution import Status
+from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.aiding.lidar.update import LidarUpdate
+from planefix.fusion.faults import Reason
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive
 
 SLOW = [{"length_m": 20, "speed_mps": 2}, {"length_m": 20, "speed_mps": 2, "turn_deg": 90}]

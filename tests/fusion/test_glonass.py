@@ -6,12 +6,17 @@ import math
 import numpy as np
 import pytest
 
-from drivers.rinex import header
-from drivers.rinex.navigation import read_navigation
-from fusion.gnss.orbits import ORBIT, orbit_record, satellite_state
-from fusion.gnss.signals import GLONASS_KEYS, KEY_COUNT, NOMINAL_WAVELENGTH_M, satellite_of
-from fusion.gpstime import SECOND
-from fusion.measurements import Epoch, Equipment, GlonassEphemeris
+from planefix.drivers.receivers.rinex import header
+from planefix.drivers.receivers.rinex.navigation import read_navigation
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import (
+    GLONASS_KEYS,
+    KEY_COUNT,
+    NOMINAL_WAVELENGTH_M,
+    satellite_of,
+)
+from planefix.fusion.measurements import Epoch, Equipment, GlonassEphemeris
+from planefix.fusion.sensors.gnss.orbits import ORBIT, orbit_record, satellite_state
 from tests.support.outside import data
 from tests.support.recordings import measurements, shifted, solved
 

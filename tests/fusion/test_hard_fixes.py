@@ -3,9 +3,15 @@
 import numpy as np
 import pytest
 
-from fusion.gnss.signals import band_index, band_of, satellite_index, satellite_of, signal_key
-from fusion.measurements import BaseEpoch, Epoch
-from fusion.settings import Mode
+from planefix.fusion.common.signals import (
+    band_index,
+    band_of,
+    satellite_index,
+    satellite_of,
+    signal_key,
+)
+from planefix.fusion.measurements import BaseEpoch, Epoch
+from planefix.fusion.settings import Mode
 from tests.support.drives import fuse, make_drive
 from tests.support.recordings import measurements, shifted, solved
 

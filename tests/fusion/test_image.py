@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.clouds import CLOUDS
-from fusion.lidar.angles import azimuth_and_elevation_rad
-from fusion.lidar.image import organise
-from fusion.lidar.planes import extract_planes
-from fusion.measurements import Cloud
+from planefix.fusion.measurements import Cloud
+from planefix.fusion.sensors.lidar.angles import azimuth_and_elevation_rad
+from planefix.fusion.sensors.lidar.image import organise
+from planefix.fusion.sensors.lidar.planes import extract_planes
 from tests.support.outside import data
 
 WALLS_M = {(0, 1): 9.0, (0, -1): 12.0, (1, 0): 25.0}  # by the direction in which each lies

@@ -3,17 +3,17 @@ import pytest
 from pyins import sim, transform
 from scipy.spatial.transform import Rotation
 
-from drivers.messages import words
-from fusion import frames
-from fusion.gpstime import SECOND
-from fusion.inertial.buffer import ImuBuffer
-from fusion.inertial.constraints import axle_rows
-from fusion.inertial.strapdown import Samples, mechanise, transition
-from fusion.kalman import Kalman
-from fusion.measurements import ImuBatch
-from fusion.navigator import Navigator, point_on_body
-from fusion.settings import Settings
-from fusion.states import ATTITUDE, CORE
+from planefix.drivers.messages import words
+from planefix.fusion.aiding.zupt import axle_rows
+from planefix.fusion.common import frames
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigator import Navigator, point_on_body
+from planefix.fusion.filter.states import ATTITUDE, CORE
+from planefix.fusion.filter.strapdown import Samples, mechanise, transition
+from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.settings import Settings
 
 PLACE = frames.ecef(0.7, 2.0, 50.0)
 ATTITUDE_0 = frames.ecef_from_enu(PLACE) @ frames.from_rpy(0.05, -0.03, 1.0)

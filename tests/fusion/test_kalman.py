@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from fusion.kalman import Kalman, Transition
-from fusion.screening import Rows
-from fusion.states import CORE
+from planefix.fusion.filter.innovations import Rows
+from planefix.fusion.filter.kalman import Kalman, Transition
+from planefix.fusion.filter.states import CORE
 from tests.support.drives import corner_drive, fuse, timeline_of
 
 

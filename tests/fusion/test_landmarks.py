@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from drivers.capture.events import Topic
-from fusion import frames
-from fusion.gpstime import SECOND
-from fusion.lidar.image import organise
-from fusion.lidar.kerbs import HEIGHT_M2
-from fusion.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
-from fusion.lidar.planes import PLANE, extract_planes
-from fusion.lidar.posts import FIRST_EDGE, LAST_EDGE, POLE, extract_posts
-from fusion.lidar.probation import Probation
-from fusion.measurements import Cloud, Epoch
-from fusion.settings import Mode
-from fusion.states import ATTITUDE, CORE, POSITION
+from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.aiding.lidar.static_objects import Probation
+from planefix.fusion.common import frames
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.states import ATTITUDE, CORE, POSITION
+from planefix.fusion.measurements import Cloud, Epoch
+from planefix.fusion.sensors.lidar.image import organise
+from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
+from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
+from planefix.fusion.sensors.lidar.planes import PLANE, extract_planes
+from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE, extract_posts
+from planefix.fusion.settings import Mode
 from planefix.simulator.town import block, cast, panel
 from tests.support.drives import amended, fuse, make_drive
 

@@ -3,16 +3,16 @@ import pytest
 from scipy.spatial.transform import Rotation, Slerp
 
 from benchmarks.clouds import CLOUDS
-from fusion import frames
-from fusion.inertial.strapdown import Samples, mechanise
-from fusion.lidar import plane_map
-from fusion.lidar.cells import CELL_COLUMNS, fit_plane, make_cells
-from fusion.lidar.deskew import Frames, deskew
-from fusion.lidar.kerbs import HEIGHT_M2
-from fusion.lidar.landmarks import Viewpoint, as_landmarks, associate, plane_rows
-from fusion.lidar.planes import PLANE, extract_planes
-from fusion.measurements import RangeImage
-from fusion.states import ATTITUDE, CORE, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER
+from planefix.fusion.common import frames
+from planefix.fusion.filter.states import ATTITUDE, CORE, LIDAR_ANGLES, LIDAR_DELAY, LIDAR_LEVER
+from planefix.fusion.filter.strapdown import Samples, mechanise
+from planefix.fusion.measurements import RangeImage
+from planefix.fusion.memory import plane_map
+from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS, fit_plane, make_cells
+from planefix.fusion.sensors.lidar.deskew import Frames, deskew
+from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
+from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, associate, plane_rows
+from planefix.fusion.sensors.lidar.planes import PLANE, extract_planes
 from tests.support.outside import data
 
 PLACE = frames.ecef(0.7, 2.0, 50.0)

@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pytest
 
-from fusion.gpstime import SECOND
-from fusion.measurements import ImuBatch
-from fusion.settings import Mode
-from fusion.solution import Status
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from tests.support.drives import CORNER, amended, corner_drive, fuse, make_drive
 
 BEND = {"length_m": 24, "speed_mps": 5, "turn_deg": 90}

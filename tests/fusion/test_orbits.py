@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from fusion.gnss.orbits import Orbits
-from fusion.gnss.signals import satellite_index
-from fusion.gpstime import SECOND
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import satellite_index
+from planefix.fusion.sensors.gnss.orbits import Orbits
 from tests.support.drives import street_drive
 
 MINUTE = 60 * SECOND

@@ -1,7 +1,7 @@
 import numpy as np
 
 from benchmarks import plain_particles as plain
-from fusion import particles
+from planefix.fusion.aiding.satellites.ambiguity import particles
 
 RANDOM = np.random.default_rng(0)
 OFFSETS = RANDOM.normal(0, 0.1, (3, 5000)).astype(np.float32)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from fusion.gnss.orbits import Orbits
-from fusion.gnss.receiver import Receiver
-from fusion.gnss.signals import EXACT_LOCK, HALF_ADDED, HALF_CYCLE, SIGNAL, SLIP
-from fusion.gpstime import SECOND
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import EXACT_LOCK, HALF_ADDED, HALF_CYCLE, SIGNAL, SLIP
+from planefix.fusion.sensors.gnss.orbits import Orbits
+from planefix.fusion.sensors.gnss.receiver import Receiver
 
 NO_ORBITS = Orbits().at(0)
 

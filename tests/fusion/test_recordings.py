@@ -19,11 +19,12 @@ from benchmarks.reference import (
     solve,
 )
 from benchmarks.thinning import trial
-from daemon.config import Config, Gnss
-from daemon.files.recording import Recording
-from fusion.faults import Doubt
-from fusion.settings import Mode
-from fusion.solution import Status
+from planefix.daemon.config.estimation import Gnss
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Recording
+from planefix.fusion.faults import Doubt
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from tests.support.outside import data, planefix, shared
 
 

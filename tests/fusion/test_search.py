@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from fusion.ambiguity.search import search
-from fusion.ambiguity.subset import best_subset
+from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import best_subset
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 
 from benchmarks.reference import REAL, points_of, solve
-from daemon.pipeline.jobs import Result
-from daemon.smoothing import smoother
-from fusion.estimator import Estimator
-from fusion.faults import Reason
-from fusion.frames import ecef
-from fusion.gnss.signals import SLIP
-from fusion.gpstime import SECOND
-from fusion.measurements import ImuBatch, Station
-from fusion.settings import Mode
-from fusion.smoothing import mirror
-from fusion.smoothing.cloud import Thinner
-from fusion.smoothing.moments import Moment, join, solution_of
-from fusion.solution import Solution, Status
-from fusion.states import CORE
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.smoothing import smoother
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import SLIP
+from planefix.fusion.estimator import Estimator
+from planefix.fusion.faults import Reason
+from planefix.fusion.filter.states import CORE
+from planefix.fusion.measurements import ImuBatch, Station
+from planefix.fusion.settings import Mode
+from planefix.fusion.smoothing import time_reversal as mirror
+from planefix.fusion.smoothing.point_cloud import Thinner
+from planefix.fusion.smoothing.two_filter import Moment, join, solution_of
+from planefix.fusion.solution import Solution, Status
 from tests.support.drives import fuse, make_drive, street_drive
 from tests.support.outside import data
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from pyins import earth, transform
 from scipy.spatial.transform import Rotation
 
-from fusion import frames, gpstime
-from fusion.gpstime import DAY, SECOND, WEEK, LeapSeconds
+from planefix.fusion.common import frames, gpstime
+from planefix.fusion.common.gpstime import DAY, SECOND, WEEK, LeapSeconds
 
 angles = st.floats(-3.1, 3.1)
 

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 import pytest
 
-from daemon.config import Config
-from drivers.capture.events import Topic
-from fusion.measurements import Epoch, Station, WheelBatch
-from fusion.panel import FULL
-from fusion.settings import Mode
-from fusion.solution import Status
-from fusion.states import IMU_DELAY, LIDAR_DELAY
+from planefix.daemon.config.model import Config
+from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.filter.states import IMU_DELAY, LIDAR_DELAY
+from planefix.fusion.integrity.bank import FULL
+from planefix.fusion.measurements import Epoch, Station, WheelBatch
+from planefix.fusion.settings import Mode
+from planefix.fusion.solution import Status
 from planefix.simulator import ublox
 from tests.support.drives import amended, fuse, make_drive
 from tests.support.streams import decode

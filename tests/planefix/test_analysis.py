@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from fusion.frames import from_rpy, rotation
 from planefix.analysis import theory
 from planefix.analysis.monte_carlo import CANYON_SIGHTS, TABLE_1_NORMALS, run_trials
+from planefix.fusion.common.frames import from_rpy, rotation
 
 SEEN, POSITION, ATTITUDE = (
     np.array([12.0, -7, 2]),

@@ -13,9 +13,9 @@ import pytest
 
 import planefix
 from benchmarks.after_the_drive import wall_thicknesses_m
-from drivers.output.las import zone_epsg
-from fusion.frames import ecef
-from fusion.gpstime import SECOND
+from planefix.drivers.outputs.las import zone_epsg
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import SECOND
 from tests.support import outside
 from tests.support.browser import rendered
 from tests.support.drives import CORNER, make_drive

@@ -8,11 +8,11 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from daemon.config_file import load_config
-from drivers.gnss_stream import GnssStream
-from fusion import gpstime
-from fusion.measurements import ImuBatch
 from planefix.calibration import angles
+from planefix.daemon.config.loading import load_config
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common import gpstime
+from planefix.fusion.measurements import ImuBatch
 from tests.support.drives import CORNER, amended, make_drive
 from tests.support.outside import ROOT, planefix
 

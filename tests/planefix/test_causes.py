@@ -6,26 +6,26 @@ import pytest
 import structlog
 
 from benchmarks.reference import REAL
-from daemon.config import Config
-from daemon.config_file import load_config
-from daemon.files.recording import Inputs, Recording
-from daemon.logs import ProblemLog
-from daemon.pipeline.frontend import Frontend
-from daemon.pipeline.jobs import Result
-from daemon.pipeline.watch import Expected, Watch
-from daemon.status.board import Board
-from drivers.capture.events import Event, Topic
-from drivers.capture.reader import open_capture
-from drivers.capture.writer import CaptureWriter, Limits
-from drivers.checksums import crc24q
-from drivers.errors import InputError
-from drivers.faults import Problem
-from drivers.messages import words
-from fusion.faults import Fault, Sensor
-from fusion.gpstime import SECOND
-from fusion.predictor import Pose
-from fusion.settings import Mode
 from planefix.commands import check
+from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
+from planefix.daemon.files.recording import Inputs, Recording
+from planefix.daemon.logs import ProblemLog
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.daemon.pipeline.health import Expected, Watch
+from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.status.board import Board
+from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.drivers.containers.capture.writer import CaptureWriter, Limits
+from planefix.drivers.messages import words
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.predictor import Pose
+from planefix.fusion.settings import Mode
 from tests.support.drives import fuse, street_drive
 from tests.support.outside import ROOT, data, planefix
 

@@ -4,10 +4,10 @@ import itertools
 import pytest
 import yaml
 
-from daemon.config import Config
-from drivers.capture.events import Event, Topic, pack_datagram
 from planefix.checks import verdicts
 from planefix.checks.evidence import Evidence
+from planefix.daemon.config.model import Config
+from planefix.drivers.containers.capture.events import Event, Topic, pack_datagram
 from tests.support.drives import street_drive, timeline_of
 from tests.support.live import live
 from tests.support.outside import planefix

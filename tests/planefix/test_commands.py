@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from drivers.capture.events import Event, Topic, pack_datagram
-from drivers.capture.writer import CaptureWriter, Limits
-from drivers.gnss_stream import GnssStream
-from fusion import gpstime
-from fusion.measurements import ImuBatch
 from planefix import read_poses
 from planefix.analysis.score import Reference
+from planefix.drivers.containers.capture.events import Event, Topic, pack_datagram
+from planefix.drivers.containers.capture.writer import CaptureWriter, Limits
+from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.common import gpstime
+from planefix.fusion.measurements import ImuBatch
 from tests.support.browser import rendered
 from tests.support.drives import make_drive, street_drive
 from tests.support.outside import ROOT, planefix

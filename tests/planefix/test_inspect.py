@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from daemon.config import Config
 from planefix.analysis.survey import summarise
+from planefix.daemon.config.model import Config
 from tests.support.outside import ROOT, data, planefix
 
 

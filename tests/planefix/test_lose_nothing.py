@@ -10,10 +10,10 @@ import time
 
 import pytest
 
-from drivers.errors import InputError
-from drivers.output import files
-from drivers.output.files import output_file, output_folder, refuse_clashes
 from planefix.commands import batch, simulate
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.outputs import files
+from planefix.drivers.outputs.files import output_file, output_folder, refuse_clashes
 from tests.support.outside import ROOT, planefix
 
 CAPTURE = ROOT / "tests/compatibility/capture-1.mcap"

@@ -11,15 +11,15 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import planefix as api
 from benchmarks.reference_pages import _rows
-from daemon.config import Config
-from daemon.config_file import load_model
-from daemon.status.board import Board
-from daemon.status.web.server import WebServer
-from drivers.messages import MESSAGES
-from drivers.output.tables import CSV_HEADER, POS_HEADER
-from fusion.faults import Sensor
 from planefix import cli
 from planefix.commands.batch import COLUMNS
+from planefix.daemon.config.loading import load_model
+from planefix.daemon.config.model import Config
+from planefix.daemon.status.board import Board
+from planefix.daemon.status.web.server import WebServer
+from planefix.drivers.messages import MESSAGES
+from planefix.drivers.outputs.tables import CSV_HEADER, POS_HEADER
+from planefix.fusion.faults import Sensor
 from planefix.simulator.scenario import Scenario
 from tests.support.drives import corner_drive, fuse
 from tests.support.outside import ROOT, planefix

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import roughness, surfaces
 from benchmarks.reference import drive_case, refdrive
-from fusion import gpstime
+from planefix.fusion.common import gpstime
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
 from tests.support.drives import make_drive

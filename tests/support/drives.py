@@ -5,17 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from daemon.config import Config, Lidar
-from daemon.pipeline.frontend import Frontend
-from daemon.pipeline.jobs import Fuser
-from daemon.pipeline.pipeline import Outlets, Pipeline
-from daemon.pipeline.publisher import Publisher
-from daemon.pipeline.watch import Expected
-from drivers.capture.events import Event, Topic, pack_datagram
-from drivers.messages import words
-from drivers.output.pose_reader import PoseReader
-from fusion.gpstime import SECOND
 from planefix.analysis.score import score
+from planefix.daemon.config.model import Config
+from planefix.daemon.config.sensors import Lidar
+from planefix.daemon.pipeline.frontend import Frontend
+from planefix.daemon.pipeline.health import Expected
+from planefix.daemon.pipeline.jobs import Fuser
+from planefix.daemon.pipeline.pipeline import Outlets, Pipeline
+from planefix.daemon.pipeline.publisher import Publisher
+from planefix.drivers.containers.capture.events import Event, Topic, pack_datagram
+from planefix.drivers.messages import words
+from planefix.drivers.outputs.pose_reader import PoseReader
+from planefix.fusion.common.gpstime import SECOND
 from planefix.simulator.accessories import DBC
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario

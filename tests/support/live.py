@@ -8,13 +8,13 @@ import time
 import numpy as np
 from pynmeagps import NMEAReader
 
-from daemon.files.replay import Replay, captured_config
-from daemon.pipeline.publisher import Publisher
-from drivers.capture.events import Topic
-from drivers.capture.reader import open_capture
-from fusion.frames import ecef
-from fusion.gpstime import DAY, SECOND
 from planefix import read_poses
+from planefix.daemon.files.replay import Replay, captured_config
+from planefix.daemon.pipeline.publisher import Publisher
+from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.containers.capture.reader import open_capture
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import DAY, SECOND
 from planefix.simulator.launcher import Daemon
 from planefix.simulator.rig import Rig
 from tests.support.drives import street_drive, timeline_of

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.reference import HARD, REAL, points_of
-from daemon.files.recording import Recording
-from daemon.pipeline.jobs import Fuser
-from fusion.measurements import Epoch
+from planefix.daemon.files.recording import Recording
+from planefix.daemon.pipeline.jobs import Fuser
+from planefix.fusion.measurements import Epoch
 from tests.support.outside import data
 
 CASES = REAL | HARD

@@ -2,8 +2,8 @@
 
 import math
 
-from fusion import gpstime
-from fusion.gnss.signals import BAND_COUNT
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.signals import BAND_COUNT
 
 
 def _header(version, kind, *lines):

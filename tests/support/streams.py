@@ -1,6 +1,6 @@
 """A receiver's bytes, decoded whole."""
 
-from drivers.gnss_stream import GnssStream
+from planefix.drivers.receivers.stream import GnssStream
 
 
 def decode(content, kind=object, near_ns=None):

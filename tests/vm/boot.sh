@@ -29,7 +29,8 @@ inside() { chroot "$root" env -i PATH=/usr/bin:/usr/sbin PIP_NO_INDEX=1 PIP_FIND
 for pair in new:/srv/kernels old:/var/cache/planefix; do
     inside ROOT=/. "/srv/${pair%:*}/systemd/install.sh" >/dev/null
     inside NUMBA_CACHE_DIR="${pair#*:}" /opt/planefix/bin/python -c \
-        'import pkgutil; where = "daemon.live" if pkgutil.find_loader("daemon.live") else "daemon"
+        'import pkgutil; where = "planefix.daemon" if pkgutil.find_loader("planefix.daemon") else "daemon"
+where += ".live" if pkgutil.find_loader(f"{where}.live") else ""
 warming = pkgutil.resolve_name(f"{where}.warmup"); warming.warm_up_fusion(); warming.warm_up_outputs()'
 done
 mkdir -p "$root/etc/systemd/system/planefix.service.d"

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fusion.frames import ecef
-from fusion.gpstime import DAY, SECOND
+from planefix.fusion.common.frames import ecef
+from planefix.fusion.common.gpstime import DAY, SECOND
 from planefix.simulator.drive import Drive
 from planefix.simulator.rig import Rig
 from planefix.simulator.scenario import Scenario

@@ -8,11 +8,11 @@ import json
 import re
 from importlib.resources import files
 
-from daemon.config import StatusServer
-from daemon.status.board import Board
-from drivers.faults import Problem
-from drivers.transport.link import describe
-from fusion.faults import Fault, Sensor
+from planefix.daemon.config.outputs import StatusServer
+from planefix.daemon.status.board import Board
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.transports.link import describe
+from planefix.fusion.faults import Fault, Sensor
 
 MAX_CLIENTS, MAX_REQUEST_BYTES, _TIMEOUT_S, _RETRY_S = 16, 8192, 5.0, 5.0
 _LOCAL_HOST = re.compile(rb"\r\nhost: *(localhost|127\.[\d.]+|\[::1\])(:\d+)? *\r\n", re.IGNORECASE)
@@ -21,7 +21,7 @@ _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 
 def page(title: str, script: str, data: str = "null") -> str:
     """One self-contained page, whose policy lets no script run but its own."""
-    assets = files("daemon.status.web")
+    assets = files("planefix.daemon.status.web")
     code = "\n".join(assets.joinpath(name).read_text("utf-8") for name in ("views.js", script))
     digest = base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()
     parts = {"TITLE": title, "DIGEST": digest, "CODE": code, "DATA": data.replace("<", "\\u003c")}

@@ -1,0 +1,40 @@
+"""The `gnss` and `fusion` sections, which set up the estimator."""
+
+import datetime
+from pathlib import Path
+from typing import Annotated
+
+from planefix.daemon.config.fields import (
+    LOWER,
+    Section,
+    Triple,
+    key,
+)
+from planefix.fusion.settings import Mode
+
+
+class Gnss(Section):
+    code_sigma_m: float = key(0.3, "The rover's code noise to start from", gt=0, le=30)
+    phase_sigma_m: float = key(0.003, "The rover's carrier noise to start from", gt=0, le=0.1)
+    elevation_mask_deg: float = key(10, "Lower satellites are ignored", ge=0, le=60)
+    systems: str = key(
+        "GECJR", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS), R (GLONASS)", pattern="^[GECJR]+$"
+    )
+    max_base_age_s: float = key(30, "Older corrections are not used", gt=0, le=120)
+    base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
+    antex_file: Path | None = key(
+        None, "Antenna models; positions are then of the reference points"
+    )
+    base_antenna: str | None = key(
+        None, "Its name and radome in that file; else what the base says", max_length=40
+    )
+    rover_antenna: str | None = key(None, "The same for the rover", max_length=40)
+    check_base: bool = key(True, "False believes the base's position against all evidence")
+    date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
+
+
+class Fusion(Section):
+    mode: Annotated[Mode, LOWER] = key(Mode.RLI_AP, "Which parts of the method run")
+    particles: int = key(5000, "Size of the particle filter", ge=1000, le=200_000)
+    seed: int = key(0, "Seeds the particles and RANSAC", ge=0, lt=2**32)
+    delay_s: float = key(0.2, "Wait for late data; grows by itself to 0.8 s", ge=0.05, le=0.8)

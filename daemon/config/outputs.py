@@ -1,0 +1,65 @@
+"""The sections for what leaves the daemon: positions, captures and the status."""
+
+from ipaddress import IPv4Address
+from typing import Annotated, Literal
+
+from pydantic import (
+    field_validator,
+)
+
+from planefix.daemon.config.fields import LOWER, Baud, Destination, Port, Positive, Section, key
+from planefix.drivers.outputs.nmea import DEFAULT_SENTENCES, SENTENCES, NmeaOptions
+
+
+class Output(Section):
+    format: Annotated[Literal["nmea", "pose", "mavlink"], LOWER] = key("nmea", "What is sent")
+    to: Destination = key(
+        "tcp-listen://127.0.0.1:10110",
+        "A device, udp://host:port, tcp-listen://host:port or file:PATH",
+    )
+    rate_hz: float | None = key(None, "Else 10, and for poses each IMU sample", ge=0.1, le=1000)
+    baud: Baud = key(115_200, "Of a serial device")
+    max_clients: int = key(8, "Of a TCP listener", ge=1, le=256)
+    sentences: tuple[str, ...] = key(DEFAULT_SENTENCES, f"Any of {', '.join(SENTENCES)}")
+    talker: str = key("GP", "NMEA talker", pattern="^[A-Z]{2}$")
+    coasting_quality: int = key(6, "GGA quality without satellites: 0, 1, 2, 5 or 6")
+    coasting_limit_m: Positive = key(2, "Past this error bound, coasting is sent as no fix")
+    delay_s: float = key(
+        0, "Hold each message back, for an autopilot that assumes a lag", ge=0, le=1
+    )
+    gps_id: int = key(0, "MAVLink's instance: 1 for ArduPilot's second GPS", ge=0, le=255)
+
+    @field_validator("sentences")
+    @classmethod
+    def _known_sentences(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        names = tuple(name.upper() for name in names)
+        if not names or not set(names) <= set(SENTENCES):
+            raise ValueError(f"must be some of {', '.join(SENTENCES)}")
+        return names
+
+    @field_validator("coasting_quality")
+    @classmethod
+    def _never_fixed(cls, quality: int) -> int:
+        if quality not in (0, 1, 2, 5, 6):
+            raise ValueError("must be 0, 1, 2, 5 or 6")
+        return quality
+
+    def options(self) -> NmeaOptions:
+        return NmeaOptions(
+            self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m, self.gps_id
+        )
+
+
+class Capture(Section):
+    file_mb: Positive = key(500, "Start a new file at this size")
+    file_minutes: Positive = key(10, "Start a new file after this time")
+    quota_mb: Positive = key(20_000, "For all the capture files in the folder")
+    delete_old: bool = key(False, "At the quota, delete the oldest files instead of stopping")
+
+
+class StatusServer(Section):
+    enabled: bool = key(True, "Serve the status page, /metrics and /healthz")
+    listen: IPv4Address = key(
+        "127.0.0.1", "Address to serve on; the page shows the vehicle's position"
+    )
+    port: Port = key(8750, "TCP port")

@@ -1,0 +1,99 @@
+"""Clocks set by arrival times: the host's by the receiver, and a free-running sensor's by that."""
+
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, UNIX_OFFSET, LeapSeconds, nearest
+
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_DRIFT = 5000  # the host's clock may gain one part in this many
+_LAG_NS, _LAG_PATIENCE_NS = 200 * MILLISECOND, 2 * SECOND  # a lag that lasts is a step, not a queue
+_JUMP_NS = 30 * SECOND  # no queue is this long
+_SETTLING_NS = SECOND // 2
+_SCALES_NS = 0, -18 * SECOND, -37 * SECOND  # UTC, or what a PTP master gives: GPS time or TAI
+_AGREED_NS, _PARTED_NS = 100 * MILLISECOND, 150 * MILLISECOND  # a receiver's own messages come late
+_MOST_REST_S = 3600.0
+
+
+def from_unix_ns(unix_ns: int, leap: LeapSeconds | None = None) -> int:
+    utc_ns = unix_ns - UNIX_OFFSET
+    return (leap or LeapSeconds.from_table(utc_ns)).to_gps(utc_ns)
+
+
+def gps_time_ns(seconds: float, scale: str, near_ns: int) -> int:
+    """A table's time, which may count from 1970 in UTC, from 1980, or from the week's start."""
+    time_ns = round(seconds * SECOND)
+    if scale == "unix":
+        return from_unix_ns(time_ns)
+    return nearest(time_ns, near_ns) if scale == "gps_tow" and near_ns else time_ns
+
+
+class SensorClock:
+    """GPS time from arrival times, by the least delayed message. The host's date plays no part."""
+
+    def __init__(self, offset_ns: int | None = None) -> None:
+        self._offset_ns = offset_ns
+        self._updated_ns = self._prompt_ns = 0
+
+    def observe(self, sensor_ns: int, arrival_ns: int) -> None:
+        offset_ns = sensor_ns - arrival_ns
+        if self._offset_ns is not None:
+            lag_ns = self._offset_ns - offset_ns
+            if lag_ns < _LAG_NS or arrival_ns - self._updated_ns > _LAG_PATIENCE_NS:
+                self._prompt_ns = arrival_ns
+            if lag_ns < _JUMP_NS and arrival_ns - self._prompt_ns < _LAG_PATIENCE_NS:
+                offset_ns = max(
+                    offset_ns, self._offset_ns - (arrival_ns - self._updated_ns) // _DRIFT
+                )
+        self._offset_ns, self._updated_ns = offset_ns, arrival_ns
+
+    def at(self, arrival_ns: int) -> int | None:
+        return None if self._offset_ns is None else arrival_ns + self._offset_ns
+
+
+class Tie:
+    """From a sensor's clock that runs free to GPS time, by the least delayed of its messages.
+
+    What is left is a delay that the filter estimates, so it may change only slowly.
+    """
+
+    def __init__(self) -> None:
+        self._envelope = SensorClock()
+        self.offset_ns: int | None = None  # to add to the sensor's stamps
+        self._begun_ns = self._updated_ns = 0
+        self.settled = False  # since its start, or the last step of the clock
+
+    def observe(self, sensor_ns: int, arrival_ns: int) -> int:
+        self._envelope.observe(sensor_ns, arrival_ns)
+        wanted_ns = arrival_ns - (self._envelope.at(arrival_ns) or 0)
+        if self.offset_ns is None or abs(wanted_ns - self.offset_ns) > _LAG_NS:
+            self.offset_ns, self._begun_ns = wanted_ns, arrival_ns
+        self.settled = settled = arrival_ns - self._begun_ns > _SETTLING_NS
+        most_ns = abs(arrival_ns - self._updated_ns) // _DRIFT if settled else _LAG_NS
+        self.offset_ns += min(max(wanted_ns - self.offset_ns, -most_ns), most_ns)
+        self._updated_ns = arrival_ns
+        return self.offset_ns
+
+
+class Stamps:
+    """Decides whether a sensor's stamps are GPS time, another known scale, or to be tied."""
+
+    def __init__(self, rule: str, time_offset_s: float) -> None:
+        self._rule, self._tie = rule, Tie()
+        # A small offset is the rest of the delay. A large one was meant for the sensor's own clock.
+        self._rest_ns = round(time_offset_s * SECOND) if abs(time_offset_s) < _MOST_REST_S else 0
+        self._scale_ns: int | None = None
+        self.tied, self.offset_ns = rule == "arrival", 0
+        self.error_s: float | None = None  # placed time less arrival time
+
+    def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> None:
+        """The stamp has the config's offset in it. `locked` is what the sensor says, if it does."""
+        tied_ns = self._tie.observe(sensor_ns, arrival_ns)
+        if self._rule == "sensor" or (locked and self._rule == "auto"):
+            self.tied, self.offset_ns, self._scale_ns = False, 0, None
+        elif self._rule == "auto":
+            scale_ns = min(_SCALES_NS, key=lambda other: abs(tied_ns - other))
+            # Once chosen, each holds until it is clearly wrong, since a change is a step in time.
+            if abs(tied_ns - scale_ns) > (_AGREED_NS if self._scale_ns is None else _PARTED_NS):
+                self.tied, self._scale_ns = True, None
+            elif not (self.tied and self._tie.settled):
+                self.tied, self._scale_ns = False, scale_ns
+        self.offset_ns = tied_ns + self._rest_ns if self.tied else self._scale_ns or 0
+        self.error_s = 0.0 if self.tied else (sensor_ns + self.offset_ns - arrival_ns) / SECOND

@@ -1,0 +1,137 @@
+"""What every decoder does. drivers/registry.py lists them."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import ClassVar
+
+from planefix.drivers.common.faults import Faults, Verdict
+from planefix.drivers.common.framing import Framing
+from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
+from planefix.fusion.common.gpstime import LeapSeconds
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import (
+    Broadcast,
+    Epoch,
+    Equipment,
+    ImuBatch,
+    Klobuchar,
+    Scan,
+    Station,
+    WheelBatch,
+)
+
+Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
+Item = Epoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | WheelBatch | Scan | Report
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the config tells decoders. Each reads those that its sensor needs."""
+
+    imu_type: int | None = None  # for logs that do not name it
+    sender: bytes | None = None
+    status_port: int = 0  # where a LiDAR's calibration is expected
+    range_unit_m: float | None = None
+    elevations_deg: tuple[float, ...] | None = None
+    time_offset_s: float = 0.0  # added to the stamps of an IMU or a LiDAR
+    check_clock: bool = True
+    with_imu: bool = False  # a LiDAR is to give its own IMU's samples too
+    imu_offset_s: float = 0.0  # added to their times, beside the LiDAR's own offset
+    clock: str = "auto"  # or "sensor" or "arrival"
+
+
+class Context:
+    """What the decoders of one source share, and what the source tells the pipeline of itself."""
+
+    def __init__(self, sensor: Sensor, options: Options | None = None) -> None:
+        self.options, self.faults = options or Options(), Faults(sensor)
+        self.counts: Counter[str] = Counter()  # of sound frames, packets and turns
+        self.damage: Counter[str] = Counter()  # of what was skipped, by kind
+        self.near_ns: int | None = None  # GPS time, roughly, for messages with no date
+        self.start_ns: int | None = None  # the same for a whole file, if `near_ns` is not known
+        self.leap: LeapSeconds | None = None
+        self.on_usb = False  # the source is a receiver's own USB port, and not a serial line
+
+    @classmethod
+    def unheeded(cls) -> "Context":
+        """For a reading whose counts and faults nobody wants."""
+        return cls(Sensor.HOST)
+
+
+class Decoder(ABC):
+    """Frames or datagrams in, measurements out. Problems go to the context's `faults`."""
+
+    name: ClassVar[str]
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @abstractmethod
+    def recognises(self, unit: bytes) -> bool:
+        """Whether this frame or datagram is of its format."""
+
+    @abstractmethod
+    def feed(self, unit: bytes, /) -> list[Item]:
+        """May raise ValueError or struct.error for a unit that is malformed."""
+
+    def flush(self) -> list[Item]:
+        """Give up waiting for the rest of an epoch or a turn."""
+        return []
+
+    def commands(self, rate_hz: float, fallback: bool) -> bytes:
+        """What makes the sensor send. `fallback` is asked for when no IMU samples have come."""
+        return b""
+
+    def verdicts(self) -> Iterator[Verdict]:
+        """For `check`: what only this maker's messages show."""
+        yield from ()
+
+
+class Content(Enum):
+    DATED_EPOCH = auto()
+    EPOCH = auto()  # with no week
+    IMU = auto()
+    OTHER = auto()
+
+
+class ReceiverDecoder(Decoder):
+    framing: ClassVar[Framing]
+    native: ClassVar[bool] = True  # else a standard that receivers may send beside their own
+    position_log: ClassVar[str] = ""  # the message that gives a ReceiverPosition
+    range_log: ClassVar[str] = ""
+    ephemeris_logs: ClassVar[dict[str, str]] = {}  # by system
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.types: Counter[int] = Counter()  # of the messages seen
+        self.imu_name = ""
+        self.answered = False  # in text, so that it is known to be this maker's
+
+    @staticmethod
+    def warm_up() -> None:
+        """Compile its kernels, other than its checksum's."""
+
+    def type_name(self, number: int) -> str:
+        return str(number)
+
+    def origin(self, frame: bytes) -> bytes:
+        """All the frames that made the ephemeris which this one has just given."""
+        return frame
+
+    @abstractmethod
+    def content(self, frame: bytes) -> Content:
+        """Told without decoding, so that a first pass over a file is quick."""
+
+    def drain(self) -> list[Item]:
+        """What is complete, and was held only to make a batch."""
+        return []
+
+    def needless_logs(self) -> bytes:
+        """The command that stops the fall-back's logs, if the first choice has since begun too."""
+        return b""
+
+    def note_text(self, junk: bytes) -> None:
+        """Bytes between frames, which may be the answer to a command."""

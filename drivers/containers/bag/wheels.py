@@ -1,0 +1,27 @@
+"""The forward speed of a Twist or an Odometry."""
+
+from collections.abc import Iterator
+
+from planefix.drivers.common.decoder import Context
+from planefix.drivers.containers.bag.bag import Bag, BagClock
+
+KINDS = (
+    "geometry_msgs/msg/TwistStamped",
+    "geometry_msgs/msg/TwistWithCovarianceStamped",
+    "nav_msgs/msg/Odometry",
+    "geometry_msgs/msg/Twist",
+)
+
+
+def read_speeds(bag: Bag, topic: str, context: Context) -> Iterator[tuple[int, float]]:
+    clock = BagClock(bag.path, context, "wheels.time_offset_s")
+    for number, stamped in enumerate(bag.messages(topic, bag.kind_of(topic), context)):
+        if number == 0:
+            clock.check(stamped)
+        twist = stamped.message
+        while hasattr(twist, "twist"):
+            twist = twist.twist
+        try:
+            yield clock.gps_ns(stamped.stamp_ns), twist.linear.x
+        except ValueError:
+            context.damage["malformed"] += 1

@@ -1,0 +1,194 @@
+"""UDP datagrams from pcap and pcapng files, and back into pcap."""
+
+import struct
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import dpkt
+import numpy as np
+
+from planefix.drivers.common.errors import InputError
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.jit import kernel
+
+PCAP_MAGICS = tuple(
+    bytes.fromhex(text) for text in "d4c3b2a1 a1b2c3d4 4d3cb2a1 a1b23c4d 0a0d0d0a".split()
+)
+# Link type: where its EtherType is (if it has one), and where its payload starts.
+# dpkt's own frame classes would cost more than all the rest of the LiDAR's decoding.
+_LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (-1, 4), 101: (-1, 0), 228: (-1, 0)}
+_UDP = 17
+_FRAGMENT, _MORE, _OFFSET = 0x3FFF, 0x2000, 0x1FFF
+_MOST_UNFINISHED = 16  # so few that none is still waiting when its identity comes round again
+_MAX_RECORD_BYTES, _READ_BYTES = 1 << 20, 100_000  # about one turn is read at a time
+_RECORD = struct.Struct("<4I")  # seconds, their fraction, bytes kept and bytes sent
+
+
+class Datagrams(NamedTuple):
+    unix_s: Array
+    senders: Array  # IPv4 addresses as numbers
+    payloads: list[bytes]
+
+
+@kernel
+def _number(data: Array, at: int, size: int, big: np.bool_) -> int:
+    value = 0
+    for k in range(size):
+        value = value << 8 | data[at + (k if big else size - 1 - k)]
+    return value
+
+
+@kernel
+def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int]:
+    """For each IPv4 UDP record: seconds, fraction, sender, its payload's start and end, and
+    for a fragment its identity, flags and offset; its payload then includes any UDP header.
+
+    Also where the whole records end; negative at a length that cannot be true.
+    """
+    found, count, at, wire = np.empty((len(data) // 37 + 1, 6), np.int64), 0, 0, np.bool_(True)
+    while at + 16 <= len(data):
+        size = _number(data, at + 8, 4, big)
+        end, ip = at + 16 + size, at + 16 + link[1]
+        if end > len(data) or size > _MAX_RECORD_BYTES:
+            return found[:count], -1 if size > _MAX_RECORD_BYTES else at
+        kind_at = at + 16 + link[0]
+        while (
+            link[0] >= 0 and ip + 4 <= end and _number(data, kind_at, 2, wire) in (0x8100, 0x88A8)
+        ):
+            kind_at, ip = ip + 2, ip + 4  # a VLAN tag
+        is_udp = ip + 20 < end and data[ip] >> 4 == 4 and data[ip + 9] == _UDP
+        piece = _number(data, ip + 4, 4, wire) if is_udp else 0
+        if is_udp and (piece & _FRAGMENT or ip + 28 <= end):
+            udp = min(ip + 4 * (data[ip] & 15), end - 8)
+            found[count, 0], found[count, 1] = (
+                _number(data, at, 4, big),
+                _number(data, at + 4, 4, big),
+            )
+            found[count, 2], found[count, 3] = _number(data, ip + 12, 4, wire), udp + 8
+            found[count, 4] = min(udp + _number(data, udp + 4, 2, wire), end)
+            found[count, 5] = piece if piece & _FRAGMENT else 0
+            if piece & _FRAGMENT:
+                found[count, 3] = ip + 4 * (data[ip] & 15)
+                found[count, 4] = min(ip + _number(data, ip + 2, 2, wire), end)
+            count += 1
+        at = end
+    return found[:count], at
+
+
+class _Pieces:
+    """The fragments of one datagram, which may come in any order, or twice."""
+
+    def __init__(self) -> None:
+        self._parts: dict[int, bytes] = {}
+        self._size = 0
+
+    def add(self, piece: int, data: bytes) -> bytes | None:
+        self._parts[start := 8 * (piece & _OFFSET)] = data
+        self._size = self._size if piece & _MORE else start + len(data)
+        if not self._size or sum(map(len, self._parts.values())) != self._size:
+            return None
+        return b"".join(self._parts[at] for at in sorted(self._parts))[8:]
+
+
+class _Limited:
+    """Keeps a damaged length field from reading the rest of the file into memory."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._read, self.seek, self.name = file.read, file.seek, "capture"
+
+    def read(self, size: int) -> bytes:
+        if not 0 <= size <= _MAX_RECORD_BYTES:
+            raise dpkt.UnpackError("a record is longer than 1 MB")
+        return self._read(size)
+
+
+class PcapReader:
+    def __init__(self, file: IO[bytes], name: str) -> None:
+        self._file, self._magic = file, file.read(4)
+        file.seek(0)
+        try:
+            self._reader = dpkt.pcap.UniversalReader(_Limited(file))
+        except (ValueError, dpkt.Error, struct.error):
+            raise InputError(f"{name}: not a pcap or pcapng file") from None
+        if self._reader.datalink() not in _LINKS:
+            raise InputError(f"{name}: link type {self._reader.datalink()} is not read")
+        self.cut, self.lost_fragments = False, 0
+        self._pieces: dict[tuple[int, int], _Pieces] = {}
+
+    def __iter__(self) -> Iterator[tuple[float, bytes, bytes]]:
+        """Unix time, sender's address and payload of each IPv4 UDP datagram."""
+        for unix_s, senders, payloads in self.batches():
+            addresses = (sender.to_bytes(4) for sender in senders.tolist())
+            yield from zip(unix_s.tolist(), addresses, payloads, strict=True)
+
+    def batches(self) -> Iterator[Datagrams]:
+        """The same, many at a time."""
+        classic, rest = self._magic in PCAP_MAGICS[:4], b""
+        big = np.bool_(classic and self._magic[0] == 0xA1)
+        unit_s = 1e-6 if self._magic in PCAP_MAGICS[:2] else 1e-9
+        chunks = iter(lambda: self._file.read(_READ_BYTES), b"") if classic else self._as_classic()
+        for chunk in chunks:
+            data = rest + chunk
+            found, end = _walk(np.frombuffer(data, np.uint8), big, _LINKS[self._reader.datalink()])
+            if len(found):
+                payloads = [data[start:stop] for start, stop in found[:, 3:5].tolist()]
+                if found[:, 5].any():
+                    found, payloads = self._reassembled(found, payloads)
+                if payloads:
+                    yield Datagrams(found[:, 0] + found[:, 1] * unit_s, found[:, 2], payloads)
+            rest = data[end:]
+            if end < 0:
+                break
+        self.cut = self.cut or bool(rest)
+        self.lost_fragments += len(self._pieces)
+
+    def _reassembled(self, found: Array, payloads: list[bytes]) -> tuple[Array, list[bytes]]:
+        """A datagram takes the place of the fragment that completes it."""
+        rows, whole = [], []
+        for row, (sender, piece) in enumerate(found[:, [2, 5]].tolist()):
+            payload: bytes | None = payloads[row]
+            if piece:
+                pieces = self._pieces.setdefault(name := (sender, piece >> 16), _Pieces())
+                if (payload := pieces.add(piece, payloads[row])) is not None:
+                    del self._pieces[name]
+                elif len(self._pieces) > _MOST_UNFINISHED:
+                    del self._pieces[next(iter(self._pieces))]
+                    self.lost_fragments += 1
+            if payload is not None:
+                rows.append(row)
+                whole.append(payload)
+        return found[rows], whole
+
+    def _as_classic(self) -> Iterator[bytes]:
+        """A pcapng file's frames, as the records of a pcap."""
+        records = bytearray()
+        try:
+            for unix_s, frame in self._reader:
+                seconds, nanos = divmod(round(unix_s * 1e9), 10**9)
+                records += _RECORD.pack(seconds, nanos, len(frame), 0) + frame
+                if len(records) >= _READ_BYTES:
+                    yield bytes(records)
+                    records.clear()
+        except (ValueError, dpkt.Error, struct.error):
+            self.cut = True
+        yield bytes(records)
+
+
+class PcapWriter:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._writer = dpkt.pcap.Writer(file, snaplen=65535)
+        self._headers: dict[tuple[bytes, int, int], bytes] = {}
+
+    def write(self, unix_s: float, sender: bytes, port: int, payload: bytes) -> None:
+        key = sender, port, len(payload)
+        if key not in self._headers:
+            udp = dpkt.udp.UDP(
+                sport=port, dport=port, ulen=8 + len(payload), data=bytes(len(payload))
+            )
+            frame = bytes(
+                dpkt.ethernet.Ethernet(
+                    data=dpkt.ip.IP(src=sender, dst=b"\xff" * 4, p=_UDP, data=udp)
+                )
+            )
+            self._headers = {key: frame[:40] + b"\0\0"} | dict(list(self._headers.items())[:8])
+        self._writer.writepkt_time(self._headers[key] + payload, round(unix_s, 6))

@@ -1,0 +1,1 @@
+"""IMUs that are not part of a receiver or a LiDAR."""

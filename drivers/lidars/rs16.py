@@ -1,0 +1,255 @@
+"""RS-LiDAR-16 datagrams to whole turns on GPS time."""
+
+import bisect
+import heapq
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+
+from planefix.drivers.common.decoder import Context, Item
+from planefix.drivers.common.faults import Problem, Verdict, judge
+from planefix.drivers.lidars.decoder import LidarDecoder, carved
+from planefix.drivers.lidars.rs16_points import (
+    BLOCKS,
+    LASERS,
+    NOMINAL_DEG,
+    PACKET_BYTES,
+    Calibration,
+    Turn,
+    example_turn,
+)
+from planefix.drivers.messages import words
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+
+MSOP_MAGIC, DIFOP_MAGIC = bytes.fromhex("55aa050a5aa550a0"), bytes.fromhex("a5ff005a11115555")
+MAX_TURN_PACKETS = 320  # dual return at 300 rpm needs 301
+_REORDER_PACKETS = 12
+_MAX_TURN_NS = 220_000_000
+_CENTIMETRE_FIRMWARE = [bytes.fromhex(text) for text in ("000000", "ffffff", "55aa5a", "e90100")]
+_DIFOP_PATIENCE = 3000  # packets: four seconds
+_STAMP = struct.Struct(">6sHH14xH")
+_HEAD = np.dtype(
+    {
+        "names": ["magic", "second", "millis", "micros", "model", "azimuth"],
+        "formats": [">u8", "V6", ">u2", ">u2", "u1", ">u2"],
+        "offsets": [0, 20, 26, 28, 30, 44],
+        "itemsize": PACKET_BYTES,
+    }
+)
+_LOCKS = ("PPS", "GPRMC", "UTC")
+
+
+def _unwrapped(payload: bytes) -> bytes:
+    """The packet, without the bytes that a gateway may put around it; empty if it is not ours."""
+    if len(payload) != PACKET_BYTES or not payload.startswith(MSOP_MAGIC):
+        at = max(payload.find(MSOP_MAGIC, 0, 72), payload.find(DIFOP_MAGIC, 0, 72))
+        if not 0 <= at <= len(payload) - PACKET_BYTES:
+            return b""
+        payload = payload[at : at + PACKET_BYTES]
+    return payload if payload[30] <= 1 or payload.startswith(DIFOP_MAGIC) else b""
+
+
+class Rs16Decoder(LidarDecoder):
+    name, nominal_deg = "RS-LiDAR-16", NOMINAL_DEG
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._options, self._faults, self._damage = context.options, context.faults, context.damage
+        self.calibration = self._overridden(Calibration())
+        self._lock_bits: int | None = None
+        self._second: tuple[bytes, int | None] = b"", None
+        self._waiting: list[tuple[int, int, bytes]] = []
+        self._times: list[int] = []
+        self._packets: list[bytes] = []
+        self._last_ns = self._last_azimuth = self._since_difop = 0
+
+    @staticmethod
+    def example(start_ns: int) -> Turn:
+        return example_turn(start_ns)
+
+    @staticmethod
+    def carve(message: bytes) -> Iterator[tuple[int, bytes]]:
+        for magic in MSOP_MAGIC, DIFOP_MAGIC:
+            yield from carved(message, magic, PACKET_BYTES)
+
+    def recognises(self, unit: bytes) -> bool:
+        return bool(_unwrapped(unit))
+
+    def is_data(self, unit: bytes) -> bool:
+        return _unwrapped(unit).startswith(MSOP_MAGIC)
+
+    def feed(self, unit: bytes) -> list[Item]:
+        payload = _unwrapped(unit)
+        if payload[0] == DIFOP_MAGIC[0]:
+            self._configure(payload)
+            return []
+        second, millis, micros, azimuth = _STAMP.unpack_from(payload, 20)
+        if second != self._second[0]:
+            self._second = second, self._second_ns(second)
+        if self._second[1] is None:
+            self._damage["undated"] += 1
+            self._faults.set(Problem.LIDAR_UNDATED)
+            return []
+        time_ns = self._second[1] + millis * 1_000_000 + micros * 1000
+        self.note_stamp(time_ns)
+        if time_ns < self._last_ns - SECOND // 2:  # its clock stepped back
+            self._damage["late"] += len(self._waiting) + len(self._packets)
+            self._waiting, self._times, self._packets, self._last_ns = [], [], [], 0
+        if len(self._waiting) < _REORDER_PACKETS:
+            heapq.heappush(self._waiting, (time_ns, azimuth, payload))
+            return []
+        turn = self._append(*heapq.heappushpop(self._waiting, (time_ns, azimuth, payload)))
+        return [turn] if turn else []
+
+    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> list[Item] | None:
+        (second, second_ns), waiting = self._second, sorted(self._waiting)
+        if second_ns is None or not waiting or set(map(len, payloads)) != {PACKET_BYTES}:
+            return None
+        heads = np.frombuffer(b"".join(payloads), _HEAD)
+        times_ns = second_ns + 1000 * (heads["millis"].astype(np.int64) * 1000 + heads["micros"])
+        ordinary = (heads["magic"] == int.from_bytes(MSOP_MAGIC)) & (heads["model"] <= 1)
+        ordinary[1:] &= times_ns[1:] > times_ns[:-1]
+        dated = heads["second"].tobytes() == second * len(heads)
+        rising = (
+            len({time for time, _, _ in waiting}) == len(waiting) and waiting[0][0] > self._last_ns
+        )
+        if not (dated and rising and ordinary.all() and times_ns[0] > waiting[-1][0]):
+            return None
+        if len(known := np.flatnonzero(arrivals_ns)):
+            promptest = known[np.argmin((arrivals_ns - times_ns)[known])]
+            self.context.near_ns = int(arrivals_ns[promptest])
+            self.note_stamp(int(times_ns[promptest]))
+        earlier = zip(*waiting, strict=True)
+        later = times_ns.tolist(), heads["azimuth"].tolist(), payloads
+        times, azimuths, packets = ([*old, *new] for old, new in zip(earlier, later, strict=True))
+        done, ready, turns = 0, max(len(times) - _REORDER_PACKETS, 0), []
+        self._waiting = list(zip(times[ready:], azimuths[ready:], packets[ready:], strict=True))
+        while done < ready:
+            turns.append(self._append(times[done], azimuths[done], packets[done]))
+            done += 1
+            # All up to the turn's end can be taken without a look at each.
+            end = bisect.bisect_right(times, self._times[0] + _MAX_TURN_NS, done, ready)
+            end = min(end, done + MAX_TURN_PACKETS - len(self._times))
+            end = next((k for k in range(done, end) if azimuths[k] < azimuths[k - 1]), end)
+            self._times += times[done:end]
+            self._packets += packets[done:end]
+            self._last_ns, self._last_azimuth, done = times[end - 1], azimuths[end - 1], end
+        return list(filter(None, turns))
+
+    def flush(self) -> list[Item]:
+        turns = [self._append(*heapq.heappop(self._waiting)) for _ in range(len(self._waiting))]
+        return [turn for turn in (*turns, self._close()) if turn]
+
+    def verdicts(self) -> Iterator[Verdict]:
+        if self._lock_bits is None:
+            remedy = "Correct lidar.difop_port; it carries the beam angles and the lock state."
+            yield Verdict(
+                "WARN", "LiDAR DIFOP", f"none on port {self._options.status_port}", remedy
+            )
+            return
+        blank = words(self._faults.present.get(Problem.LIDAR_BLANK_ANGLES))
+        remedy = "Copy the unit's angle.csv into lidar.angles_deg."
+        yield judge(not blank, "LiDAR angles", blank or "calibrated", remedy, "WARN")
+        missing = [name for bit, name in enumerate(_LOCKS) if not self._lock_bits >> bit & 1]
+        remedy = "Send it a rising pulse 20 to 200 ms wide, and GPRMC at 9600 baud (docs/setup.md)."
+        finding = f"no lock to {', '.join(missing)}" if missing else "locked"
+        yield judge(not missing, "PPS lock", finding, remedy, "WARN")
+
+    def _append(self, time_ns: int, azimuth: int, payload: bytes) -> Turn | None:
+        if time_ns <= self._last_ns:
+            self._damage["duplicates" if time_ns == self._last_ns else "late"] += 1
+            return None
+        turn, times = None, self._times
+        if times and (
+            azimuth < self._last_azimuth
+            or time_ns - times[0] > _MAX_TURN_NS
+            or len(times) >= MAX_TURN_PACKETS
+        ):
+            turn = self._close()
+        self._last_ns, self._last_azimuth = time_ns, azimuth
+        self._times.append(time_ns)
+        self._packets.append(payload)
+        return turn
+
+    def _close(self) -> Turn | None:
+        times, packets, self._times, self._packets = self._times, self._packets, [], []
+        self.context.counts["packets"] += len(times)
+        self._since_difop += len(times)
+        if len(times) < 4:
+            return None
+        if self._lock_bits is None:  # it has the benefit of the doubt, until its DIFOP is overdue
+            self.says_locked = self._since_difop <= _DIFOP_PATIENCE or None
+        if self._since_difop > _DIFOP_PATIENCE and self._lock_bits is None:
+            self._faults.set(Problem.LIDAR_NO_CALIBRATION, packets="DIFOP")
+        offsets_s = (np.array(times) - times[0]) / SECOND
+        period_s = self._timing(sorted((offsets_s[1:] - offsets_s[:-1]).tolist())[len(times) // 4])
+        lost = (
+            0
+            if self.calibration.blind_cdeg
+            else max(round(offsets_s[-1] / period_s) + 1 - len(times), 0)
+        )
+        self._damage["lost"] += lost
+        self._faults.set(Problem.LIDAR_LOSS, lost > len(times) // 20)
+        if not self.accept_turn():
+            return None
+        start_ns, end_ns = (times[k] + self.stamps.offset_ns for k in (0, -1))
+        end_ns, data = end_ns + round(period_s * SECOND), b"".join(packets)
+        return Turn(start_ns, end_ns, data, offsets_s, self.calibration, tied=self.stamps.tied)
+
+    def _timing(self, step_s: float) -> float:
+        """The spacing of packets tells return mode and firmware age, with or without DIFOP."""
+        c = self.calibration
+        for dual, sequence_s, laser_s in (
+            (False, 55.5e-6, 2.8e-6),
+            (True, 55.5e-6, 2.8e-6),
+            (False, 50e-6, 3e-6),
+        ):
+            if abs(step_s - BLOCKS * (2 - dual) * sequence_s) < 2e-5 and (dual, sequence_s) != (
+                c.dual,
+                c.sequence_s,
+            ):
+                c = self.calibration = replace(c, dual=dual, sequence_s=sequence_s, laser_s=laser_s)
+        return BLOCKS * (2 - c.dual) * c.sequence_s
+
+    def _second_ns(self, stamp: bytes) -> int | None:
+        try:
+            year, month, day, hour, minute, second = stamp
+            minute_ns = gpstime.from_calendar(datetime(2000 + year % 200, month, day, hour, minute))
+        except ValueError:
+            return None
+        return self.utc_to_gps(minute_ns) + second * SECOND
+
+    def _configure(self, difop: bytes) -> None:
+        rpm, start, end = struct.unpack_from(">H22x2H", difop, 8)
+        sizes = [int.from_bytes(difop[1165 + 3 * k : 1168 + 3 * k]) / 1e4 for k in range(LASERS)]
+        angles = tuple(-size if k < 8 else size for k, size in enumerate(sizes))
+        sound = all(abs(a - b) < 1 for a, b in zip(angles, NOMINAL_DEG, strict=True))
+        self.calibration = self._overridden(
+            replace(
+                self.calibration,
+                elevations_deg=angles if sound else NOMINAL_DEG,
+                range_unit_m=0.01 if difop[41:44] in _CENTIMETRE_FIRMWARE else 0.005,
+                rpm=rpm if rpm in (300, 1200) else 600,
+                # Old firmware has port numbers where the field of view is now.
+                blind_cdeg=(start - end) % 36000
+                if max(start, end) <= 36000 and difop[45] >= 8
+                else 0,
+            )
+        )
+        self._lock_bits = difop[357] & 7
+        self.says_locked = self._lock_bits == 7
+        self._faults.set(Problem.LIDAR_NO_CALIBRATION, False)
+        self._faults.set(Problem.LIDAR_BLANK_ANGLES, not (sound or self._options.elevations_deg))
+        self._faults.set(Problem.LIDAR_UNLOCKED, not (self.says_locked or self.stamps.tied))
+
+    def _overridden(self, calibration: Calibration) -> Calibration:
+        return replace(
+            calibration,
+            elevations_deg=self._options.elevations_deg or calibration.elevations_deg,
+            range_unit_m=self._options.range_unit_m or calibration.range_unit_m,
+        )

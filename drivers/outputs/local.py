@@ -1,0 +1,47 @@
+"""A pose in the terms that autopilots use: latitude, longitude, sea level, north and east."""
+
+import math
+from dataclasses import dataclass
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef_from_enu, geodetic
+from planefix.fusion.predictor import Pose
+from planefix.fusion.solution import Status
+
+
+@dataclass(frozen=True, slots=True)
+class LocalPose:
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float  # ellipsoidal
+    velocity_enu: tuple[float, ...]
+    covariance_enu: Array
+    heading_deg: float | None  # of the nose, clockwise from north
+
+
+def to_local(
+    position_ecef: Array, velocity_ecef: Array, covariance_ecef: Array, ecef_from_body: Array | None
+) -> LocalPose:
+    latitude, longitude, height_m = geodetic(position_ecef)
+    axes, heading_deg = ecef_from_enu(position_ecef), None
+    if ecef_from_body is not None:
+        east, north, _ = ecef_from_body[:, 0] @ axes
+        heading_deg = math.degrees(math.atan2(east, north)) % 360
+    return LocalPose(
+        math.degrees(latitude),
+        math.degrees(longitude),
+        height_m,
+        tuple((velocity_ecef @ axes).tolist()),
+        axes.T @ covariance_ecef @ axes,
+        heading_deg,
+    )
+
+
+def usable(pose: Pose, coasting_limit_m: float) -> LocalPose | None:
+    """None when there is nothing that an autopilot should steer by."""
+    adrift = pose.status == Status.COASTING and not pose.error_bound_m <= coasting_limit_m
+    if pose.status == Status.NONE or adrift:
+        return None
+    return to_local(
+        pose.position_ecef, pose.velocity_ecef, pose.position_covariance, pose.ecef_from_body
+    )

@@ -1,0 +1,44 @@
+"""Writes the binary pose. docs/formats.md gives the layout."""
+
+import math
+import struct
+import zlib
+
+from planefix.drivers.outputs.pose_reader import (
+    BODY,
+    HAS_ATTITUDE,
+    HEAD,
+    MAGIC,
+    MODES,
+    SIZE,
+    STATUSES,
+    VERSION,
+)
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import to_quaternion
+from planefix.fusion.predictor import Pose
+
+
+def _triangle(matrix: Array) -> tuple[float, ...]:
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = matrix.tolist()
+    return xx, xy, xz, yy, yz, zz
+
+
+def encode(pose: Pose) -> bytes:
+    attitude = pose.ecef_from_body
+    data = HEAD.pack(MAGIC, VERSION, SIZE) + BODY.pack(
+        pose.time_ns,
+        *pose.position_ecef.tolist(),
+        *pose.velocity_ecef.tolist(),
+        *((math.nan,) * 4 if attitude is None else to_quaternion(attitude)),
+        *_triangle(pose.position_covariance),
+        *_triangle(pose.velocity_covariance),
+        *((math.nan,) * 6 if attitude is None else _triangle(pose.attitude_covariance)),
+        pose.error_bound_m,
+        STATUSES.index(pose.status.label),
+        MODES.index(pose.mode),
+        min(pose.satellites, 255),
+        0 if attitude is None else HAS_ATTITUDE,
+        pose.resets & 0xFFFFFFFF,
+    )
+    return data + struct.pack("<I", zlib.crc32(data))

@@ -1,0 +1,1 @@
+"""GNSS receivers and their formats, one folder for each."""

@@ -1,0 +1,99 @@
+"""RAWIMU in its four forms."""
+
+import math
+import struct
+from collections import deque
+
+import numpy as np
+
+from planefix.drivers.common.faults import Faults, Problem
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.frames import STANDARD_GRAVITY
+from planefix.fusion.measurements import ImuBatch
+
+TYPED_LOGS, UNTYPED_LOGS = (1461, 1462), (268, 325)
+DEFAULT_TYPE = 16  # the SPAN-CPT
+_DEGREE, _FOOT, _MILLI_G = math.pi / 180, 0.3048, STANDARD_GRAVITY / 1000
+# IMU type: m/s and rad for one count
+INCREMENT_SCALES = {
+    **dict.fromkeys((16, 33), (0.05 / 2**15, 0.1 / (3600 * 256))),
+    **dict.fromkeys((58, 68, 69), (2.0**-29, 2.0**-33)),
+    **dict.fromkeys((1, 11, 5, 27, 20, 28), (2.0**-27 * _FOOT, 2.0**-33)),
+    **dict.fromkeys((4, 12), (2.0**-26 * _FOOT, 2.0**-33)),
+    **dict.fromkeys((32, 56), (2.0**-22, 2.0**-21 * _DEGREE)),
+    **dict.fromkeys((26, 52), (2e-8, 1e-9)),
+    13: (0.05 / 2**15, 0.1 / 256 / 3600 * _DEGREE),
+    31: (200 / 2**31, 720 / 2**31 * _DEGREE),
+    8: (2.0**-14, 2.0**-19),
+}
+# Epson counts rates, not increments: m/s2 and rad/s for one count
+RATE_SCALES = {
+    **dict.fromkeys((41, 62), (0.2 / 65536 * _MILLI_G, 0.008 / 65536 * _DEGREE)),
+    61: (0.4 / 65536 * _MILLI_G, 0.0151515 / 65536 * _DEGREE),
+}
+_BODY = struct.Struct("<BBHdI6i")
+_CPT_VALID = 0x77  # its three gyros and three accelerometers; other IMUs have other bits
+_BATCH = 10
+_STEPS_NEEDED = 4
+_TWIN_NS = gpstime.SECOND // 10
+
+
+class ImuDecoder:
+    """The rate comes from the time stamps, since published rates for a type disagree."""
+
+    def __init__(self, default_type: int, faults: Faults) -> None:
+        self.imu_type, self._faults = default_type, faults
+        self.rate_hz = 0
+        self._times: list[int] = []
+        self._counts: list[tuple[float, ...]] = []
+        self._steps: deque[int] = deque(maxlen=16)
+        self._last_ns, self._log, self.doubled = 0, 0, False
+
+    def add(self, log: int, body: bytes) -> bool:
+        """Whether a batch is now full."""
+        flags, kind, week, seconds, status, az, ay, ax, gz, gy, gx = _BODY.unpack_from(body)
+        if log in TYPED_LOGS:
+            self.imu_type = kind
+        else:
+            week, flags = flags | kind << 8, 0
+        time_ns = gpstime.from_week(week, seconds)
+        if week == 0 or not 0 <= time_ns < 1 << 62:
+            return False
+        if log != self._log and abs(time_ns - self._last_ns) < _TWIN_NS:
+            self.doubled = True  # two logs of one IMU: whichever gives a sample first serves
+            if time_ns <= self._last_ns:
+                return False
+        if time_ns == self._last_ns:
+            return False
+        self._log, invalid = (
+            log,
+            self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID,
+        )
+        flags |= invalid
+        if self.imu_type not in INCREMENT_SCALES and self.imu_type not in RATE_SCALES:
+            self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
+            return False
+        if flags & 3 or self._faults.present:
+            self._faults.set(Problem.IMU_UNKNOWN, False)
+            self._faults.set(Problem.IMU_REPORTS_ERROR, flags & 3)
+        if 0 < time_ns - self._last_ns < gpstime.SECOND // 10:
+            self._steps.append(time_ns - self._last_ns)
+        elif not self.rate_hz:
+            del self._times[:-_BATCH], self._counts[:-_BATCH]
+        self._last_ns = time_ns
+        self._times.append(time_ns)
+        self._counts.append((math.nan,) * 6 if flags & 3 else (ax, -ay, az, gx, -gy, gz))
+        return len(self._times) >= _BATCH
+
+    def take(self) -> ImuBatch | None:
+        if not self._times or len(self._steps) < _STEPS_NEEDED:
+            return None
+        measured_hz = gpstime.SECOND / sorted(self._steps)[(len(self._steps) - 1) // 3]
+        if abs(measured_hz - self.rate_hz) > 0.1 * measured_hz:
+            self.rate_hz = max(5 * round(measured_hz / 5), 5)
+        per_second = 1 if self.imu_type in RATE_SCALES else self.rate_hz
+        accel, gyro = (RATE_SCALES | INCREMENT_SCALES).get(self.imu_type, (math.nan, math.nan))
+        scale = [accel * per_second] * 3 + [gyro * per_second] * 3
+        batch = ImuBatch(np.array(self._times), np.array(self._counts, float) * scale)
+        self._times, self._counts = [], []
+        return batch

@@ -1,0 +1,157 @@
+"""SBF blocks to measurements."""
+
+import binascii
+import math
+import re
+import struct
+from typing import ClassVar
+
+from planefix.drivers.common.decoder import Content, Context, Item, ReceiverDecoder
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.receivers.broadcast import ionosphere, leap_seconds
+from planefix.drivers.receivers.navigation.pages import Pages, joined
+from planefix.drivers.receivers.septentrio import ranges
+from planefix.drivers.receivers.septentrio.ephemerides import EPHEMERIS_BLOCKS
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
+from planefix.fusion.measurements import Epoch
+
+MAX_FRAME_BYTES = 16_384
+_RANGES, _PACKED_RANGES, _POSITION, _IONOSPHERE, _UTC = 4027, 4109, 4007, 5893, 5894
+_RAW_BLOCKS = {4017: "G", 4066: "J", 4023: "E", 4047: "C", 4026: "R"}
+_NAMES = {
+    _RANGES: "MeasEpoch",
+    _PACKED_RANGES: "Meas3Ranges",
+    _POSITION: "PVTGeodetic",
+    5891: "GPSNav",
+    4002: "GALNav",
+    4081: "BDSNav",
+    4095: "QZSNav",
+    4004: "GLONav",
+    4017: "GPSRawCA",
+    4023: "GALRawINAV",
+    4047: "BDSRaw",
+    4066: "QZSRawL1CA",
+    4026: "GLORawCA",
+}
+_ON_CHANGE = "GPSNav+GALNav+BDSNav+QZSNav+GLONav+GPSIon+GPSUtc"
+_PERIODS_MS = 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 15_000
+_PROMPT = re.compile(rb"(?:^|[\r\n])((?:COM|USB|IPS|IPR|IP|BT)\d\d?)>")
+_REFUSAL = re.compile(rb"\$R\? (\w*SBF[ -~]{1,100})")
+_SCRAMBLED, _TAIL_BYTES = 0x80, 8
+
+
+def _size(data: bytes, at: int) -> int:
+    if len(data) - at < 8:
+        return INCOMPLETE
+    crc, size = struct.unpack_from("<H2xH", data, at + 2)
+    if size % 4 or not 16 <= size <= MAX_FRAME_BYTES:
+        return INVALID
+    if at + size > len(data):
+        return INCOMPLETE
+    return size if binascii.crc_hqx(data[at + 4 : at + size], 0) == crc else INVALID
+
+
+def _number(frame: bytes) -> int:
+    return (frame[4] | frame[5] << 8) & 0x1FFF
+
+
+class SeptentrioDecoder(ReceiverDecoder):
+    name, position_log = "Septentrio SBF", "PVTGeodetic"
+    framing = Framing(rb"\$@|\$\Z", _size, unmistakable=True)
+    range_log = "MeasEpoch"
+    ephemeris_logs: ClassVar = dict(zip("GECJR", _ON_CHANGE.split("+"), strict=False))
+    warm_up = staticmethod(ranges.warm_up)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._pages, self._range_ns = Pages(context), 0
+        self._port, self._tail = "", b""
+
+    def recognises(self, unit: bytes) -> bool:
+        return unit.startswith(b"$@")
+
+    def content(self, frame: bytes) -> Content:
+        return Content.DATED_EPOCH if _number(frame) == _RANGES else Content.OTHER
+
+    def type_name(self, number: int) -> str:
+        return _NAMES.get(number, str(number))
+
+    def origin(self, frame: bytes) -> bytes:
+        return self._pages.origin if _number(frame) in _RAW_BLOCKS else frame
+
+    def feed(self, frame: bytes) -> list[Item]:
+        number, body, faults = _number(frame), frame[14:], self.context.faults
+        millis, week = struct.unpack_from("<IH", frame, 8)
+        time_ns = week * WEEK + millis * MILLISECOND
+        dated = 0 < week < 10_000 and millis * MILLISECOND < WEEK
+        self.types[number] += 1
+        if number == _RANGES:
+            faults.set(Problem.TIME_UNSET, not dated)
+        if not dated:
+            return []
+        if number == _RANGES:
+            signals, self._range_ns = ranges.decode_ranges(body), time_ns
+            faults.withdraw(Problem.RANGES_UNREAD)
+            if not body[3] & _SCRAMBLED:
+                return [Epoch(time_ns, signals)]
+            faults.set(
+                Problem.RANGES_UNREAD, log="A scrambled MeasEpoch", wanted="a raw-data licence"
+            )
+        elif number == _PACKED_RANGES and abs(time_ns - self._range_ns) > 3 * SECOND:
+            faults.set(Problem.RANGES_UNREAD, log="Meas3", wanted="MeasEpoch")
+        elif number in EPHEMERIS_BLOCKS:
+            return [found] if (found := EPHEMERIS_BLOCKS[number](body, time_ns)) else []
+        elif number in _RAW_BLOCKS:
+            self._pages.frame = frame
+            return self._raw(_RAW_BLOCKS[number], body, millis // 1000)
+        elif number == _IONOSPHERE:
+            return [*ionosphere(struct.unpack_from("<2x8f", body))]
+        elif number == _UTC:
+            now, leap_week, day, later = struct.unpack_from("<19xbBBb", body)
+            return [*leap_seconds(now, later, leap_week, day, time_ns)]
+        elif number == _POSITION:
+            mode, error, lat, lon, height, undulation = struct.unpack_from("<2B3df", body)
+            if mode & 15 and not error and abs(lat) < 2 and abs(lon) + abs(undulation) < 200:
+                found_at = ReceiverPosition(time_ns, lat, lon, height, undulation, mode & 15)
+                return [found_at] if abs(height) < 1e5 else []
+        return []
+
+    def _raw(self, system: str, body: bytes, second: int) -> list[Item]:
+        svid, passed, source, channel = struct.unpack_from("BBxBB", body)
+        own, prn = ranges.SATELLITES.get(svid, ("?", 0))
+        if own != system or not passed:
+            return []
+        words = struct.unpack_from(f"<{ {'E': 8, 'R': 3}.get(system, 10) }I", body, 6)
+        bits = joined(words, 32)
+        if system == "E":  # the halves are joined, without the even one's tail
+            return [] if source & 32 else self._pages.inav(prn, bits >> 142, bits >> 124 & 0x3FFFF)
+        if system == "R":
+            mark = second - 2 * (bits >> 91 & 15)
+            return self._pages.glonass(prn, channel - ranges.CHANNEL_OFFSET, bits >> 11, mark)
+        if system == "C":
+            return self._pages.bds(prn, [bits >> 290 - 30 * k & (1 << 30) - 1 for k in range(10)])
+        return self._pages.lnav(system, prn, words)
+
+    def note_text(self, junk: bytes) -> None:
+        text = self._tail + junk
+        if found := _PROMPT.search(text):
+            self._port, self.answered = found[1].decode(), True
+        if found := _REFUSAL.search(junk):
+            self.context.faults.flash(Problem.COMMAND_REFUSED, answer=found[1].decode())
+        self._tail = text[-_TAIL_BYTES:]
+
+    def commands(self, rate_hz: float, fallback: bool) -> bytes:
+        """Its prompt names the port that we are on. The last streams are the least likely in use."""
+        if fallback:
+            return b""
+        period_ms = min(_PERIODS_MS, key=lambda ms: abs(math.log(ms * rate_hz / 1000)))
+        period = f"msec{period_ms}" if period_ms < 1000 else f"sec{period_ms // 1000}"
+        lines = [
+            f"sso, Stream8, {self._port}, MeasEpoch, {period}",
+            f"sso, Stream9, {self._port}, PVTGeodetic, sec1",
+            f"sso, Stream10, {self._port}, {_ON_CHANGE}, OnChange",
+            f"esoc, {self._port}, {_ON_CHANGE}",
+        ]
+        return "\r".join(["", "S" * 10, *(lines if self._port else ()), ""]).encode()

@@ -1,0 +1,126 @@
+"""A receiver's byte stream to measurements, in whichever registered formats it mixes."""
+
+import struct
+
+from planefix.drivers.common.checksums import crc24q, fletcher
+from planefix.drivers.common.decoder import Context, Item, Options, ReceiverDecoder
+from planefix.drivers.common.framing import NMEA, NMEA_STARTS, Framer
+from planefix.drivers.registry import RECEIVERS
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Sensor
+from planefix.fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
+
+_COPY_NS = 3 * SECOND  # this near a native epoch, a standard one is the same receiver's copy
+
+
+class GnssStream(Context):
+    def __init__(
+        self,
+        near_ns: int | None = None,
+        options: Options | None = None,
+        sensor: Sensor = Sensor.ROVER,
+    ) -> None:
+        super().__init__(sensor, options)
+        self.near_ns, self._native_ns = near_ns, 0
+        self.decoders = [kind(self) for kind in RECEIVERS]
+        framings = [*(decoder.framing for decoder in self.decoders), NMEA]
+        self._framer = Framer(framings, self.damage, self._note_text)
+        # The newest of each frame that is sent only now and then, for a reader that starts late.
+        self.rare_frames: dict[int | str, bytes] = {}
+
+    def frames(self, chunk: bytes, final: bool = False) -> list[bytes]:
+        found = self._framer.feed(chunk, final)
+        frames = [frame for frame in found if not frame.startswith(NMEA_STARTS)]
+        if len(found) > len(frames):
+            self.counts["sentences"] += len(found) - len(frames)
+        self.counts["frames"] += len(frames)
+        return frames
+
+    def feed(self, chunk: bytes, final: bool = False) -> list[Item]:
+        out: list[Item] = []
+        for frame in self.frames(chunk, final):
+            out += self.decode(frame)
+        for decoder in self.decoders:
+            out += self._shifted(decoder.drain())
+        return out + self.flush() if final else out
+
+    def range_log(self) -> str:
+        """The message that has observations, if all so far came from one maker's own format."""
+        heard = [decoder for decoder in self.decoders if decoder.types]
+        return heard[0].range_log if len(heard) == 1 else ""
+
+    def decoder_of(self, frame: bytes) -> ReceiverDecoder:
+        for decoder in self.decoders:
+            if decoder.recognises(frame):
+                return decoder
+        raise TypeError("a frame that no decoder recognises")
+
+    def decode(self, frame: bytes) -> list[Item]:
+        decoder = self.decoder_of(frame)
+        try:
+            items = decoder.feed(frame)
+        except (ValueError, OverflowError, struct.error):
+            self.damage["malformed"] += 1
+            return []
+        items = self._shifted(items)
+        for item in items:
+            if isinstance(item, Broadcast):
+                self.rare_frames[item.satellite] = decoder.origin(frame)
+            elif isinstance(item, Klobuchar) or (isinstance(item, Station) and item.position_ecef):
+                self.rare_frames[type(item).__name__] = frame
+            elif isinstance(item, Equipment):
+                self.rare_frames[" ".join(item.parts)] = frame
+            elif isinstance(item, Epoch) and decoder.native:
+                self.near_ns = self._native_ns = item.time_ns
+        return items if decoder.native else self._without_copies(items)
+
+    def flush(self) -> list[Item]:
+        return [
+            item
+            for decoder in self.decoders
+            for item in (
+                self._shifted(decoder.flush())
+                if decoder.native
+                else self._without_copies(decoder.flush())
+            )
+        ]
+
+    @property
+    def heard(self) -> list[ReceiverDecoder]:
+        """The makers that have shown themselves."""
+        return [d for d in self.decoders if d.native and (d.types or d.answered)]
+
+    def commands(self, rate_hz: float, fallback: bool = False, first_try: bool = False) -> bytes:
+        """For the maker that has been heard, or else for all: receivers refuse the others'.
+
+        So that the first maker's receivers have nothing to refuse, a first try is for them alone.
+        """
+        unheard = self.decoders[:1] if first_try else self.decoders
+        return b"".join(decoder.commands(rate_hz, fallback) for decoder in self.heard or unheard)
+
+    def _shifted(self, items: list[Item]) -> list[Item]:
+        if not (offset_ns := round(self.options.time_offset_s * SECOND)):
+            return items
+        return [
+            ImuBatch(i.time_ns + offset_ns, i.motion) if isinstance(i, ImuBatch) else i
+            for i in items
+        ]
+
+    def _without_copies(self, items: list[Item]) -> list[Item]:
+        """A receiver's own range logs say more than its standard copy of them."""
+        return [
+            item
+            for item in items
+            if not (isinstance(item, Epoch) and abs(item.time_ns - self._native_ns) < _COPY_NS)
+        ]
+
+    def _note_text(self, junk: bytes) -> None:
+        for decoder in self.decoders:
+            decoder.note_text(junk)
+
+
+def warm_up_framing() -> None:
+    """Compile whatever kernels the receivers' decoders use."""
+    crc24q(fletcher(b""))
+    for kind in RECEIVERS:
+        kind.warm_up()

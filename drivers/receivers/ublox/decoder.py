@@ -1,0 +1,101 @@
+"""UBX frames to measurements."""
+
+import math
+import struct
+from typing import ClassVar
+
+from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.common.decoder import Content, Context, Item, ReceiverDecoder
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.receivers.navigation.pages import LNAV_PREAMBLE, Pages, joined
+from planefix.drivers.receivers.ublox.frames import FRAMING, NAV_PVT, RAWX, SFRBX, ubx_frame
+from planefix.drivers.receivers.ublox.ranges import CHANNEL_OFFSET, RangeDecoder
+from planefix.fusion.common import gpstime
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
+from planefix.fusion.measurements import Epoch
+
+_VALSET, _OLD_MESSAGE, _OLD_RATE = 0x068A, 0x0601, 0x0608
+_UART1_KEYS = {RAWX: 0x209102A5, SFRBX: 0x20910232, NAV_PVT: 0x20910007}  # USB's are two on
+_PERIOD_KEY, _IN_RAM = 0x30210001, b"\0\1\0\0"
+_OLD_RAW = 0x0210
+_NAMES = {_OLD_RAW: "RXM-RAW", RAWX: "RXM-RAWX", SFRBX: "RXM-SFRBX", NAV_PVT: "NAV-PVT"}
+
+
+class UbloxDecoder(ReceiverDecoder):
+    name, framing, position_log = "u-blox UBX", FRAMING, "NAV-PVT"
+    range_log = "RXM-RAWX (which only the timing and RTK models have)"
+    ephemeris_logs: ClassVar = dict.fromkeys("GECJR", "RXM-SFRBX")
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._ranges, self._pages = RangeDecoder(), Pages(context)
+
+    def recognises(self, unit: bytes) -> bool:
+        return unit[0] == 0xB5
+
+    def content(self, frame: bytes) -> Content:
+        return Content.DATED_EPOCH if int.from_bytes(frame[2:4]) == RAWX else Content.OTHER
+
+    def type_name(self, number: int) -> str:
+        return _NAMES.get(number, f"{number >> 8:02X}-{number & 255:02X}")
+
+    def origin(self, frame: bytes) -> bytes:
+        return self._pages.origin
+
+    def feed(self, frame: bytes) -> list[Item]:
+        kind, payload = int.from_bytes(frame[2:4]), frame[6:-2]
+        self.types[kind] += 1
+        if kind == RAWX:
+            seconds, week = struct.unpack_from("<dH6x", payload)
+            dated = 0 < week < 10_000 and 0 <= seconds <= WEEK / SECOND
+            self.context.faults.set(Problem.TIME_UNSET, not dated)
+            if dated and len(signals := self._ranges.decode(payload)):
+                return [Epoch(gpstime.from_week(week, seconds), signals)]
+        elif kind == _OLD_RAW and not self.types[RAWX]:
+            wanted = "RXM-RAWX, which needs a u-blox 8 or later"
+            self.context.faults.set(Problem.RANGES_UNREAD, log="RXM-RAW", wanted=wanted)
+        elif kind == SFRBX:
+            self._pages.frame = frame
+            return self._subframe(payload)
+        elif kind == NAV_PVT and (near_ns := self.context.near_ns):
+            millis, fix, flags, lon, lat, height, above = struct.unpack_from("<I16x2B2x4i", payload)
+            if fix in (3, 4) and flags & 1 and abs(lat) <= 9e8 and abs(height - above) < 2e5:
+                place = math.radians(lat / 1e7), math.radians(lon / 1e7), height / 1e3
+                time_ns = gpstime.nearest(millis * MILLISECOND, near_ns)
+                return [ReceiverPosition(time_ns, *place, (height - above) / 1e3, fix)]
+        return []
+
+    def _subframe(self, payload: bytes) -> list[Item]:
+        system, prn, signal, channel, count = struct.unpack_from("5B", payload)
+        words = struct.unpack_from(f"<{count}I", payload, 8)
+        # Old firmware names no signal, and its newer messages have the preamble two bits higher.
+        if system in (0, 5) and signal == 0 and count == 10 and words[0] >> 24 != LNAV_PREAMBLE:
+            return self._pages.lnav("J" if system else "G", prn, words)
+        if system == 2 and signal in (0, 1, 5) and count >= 8:
+            even, odd = joined(words[:4], 32) >> 14, joined(words[4:8], 32) >> 22
+            if crc24q((even << 106 | odd).to_bytes(28)):
+                raise ValueError("a page fails its CRC")
+            return self._pages.inav(prn, even, odd >> 88)
+        if system == 3 and signal in (0, 1, 2, 3, 4, 10):
+            return self._pages.bds(prn, words)
+        if system == 6 and count == 4:
+            string, frame_number = joined(words, 32) >> 43, words[3] & 0xFFFF00FF
+            return self._pages.glonass(prn, channel - CHANNEL_OFFSET, string, frame_number)
+        return []
+
+    def commands(self, rate_hz: float, fallback: bool) -> bytes:
+        """For this port and in RAM only, in the forms of both generations: each refuses the other's."""
+        if fallback:
+            return b""
+        period_ms, frames = round(1000 / rate_hz), []
+        for kind, key in _UART1_KEYS.items():
+            every = max(round(rate_hz), 1) if kind == NAV_PVT else 1
+            setting = struct.pack("<IB", key + 2 * self.context.on_usb, every)
+            frames += [
+                (_VALSET, _IN_RAM + setting),
+                (_OLD_MESSAGE, struct.pack(">HB", kind, every)),
+            ]
+        frames.append((_VALSET, _IN_RAM + struct.pack("<IH", _PERIOD_KEY, period_ms)))
+        frames.append((_OLD_RATE, struct.pack("<3H", period_ms, 1, 1)))
+        return b"".join(ubx_frame(*frame) for frame in frames)

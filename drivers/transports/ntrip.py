@@ -1,0 +1,133 @@
+"""An NTRIP client that never gives up and never hammers."""
+
+import asyncio
+import base64
+import random
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.faults import Problem
+from planefix.drivers.transports.address import Address
+from planefix.drivers.transports.link import describe
+from planefix.drivers.transports.ntrip_reply import CasterError, Mount, Reply, parse_source_table
+from planefix.fusion.faults import Fault, Sensor
+
+_GGA_S, _POLL_S, _CONNECT_S = 10.0, 0.5, 10.0
+_STEADY_S = 30.0  # of sound data, before the back-off starts again from its first step
+_MOST_RETRY_STEPS, _REFUSED_RETRY_STEPS = 30, 6
+_NOT_RTCM_BYTES = 256  # fewer may be a line of text, or a frame that was cut
+MAX_BYTES_PER_S = 200_000  # ten times the richest real stream
+
+
+@dataclass(frozen=True)
+class Login:
+    address: Address
+    agent: str
+    password: str = field(default="", repr=False)
+    version: int = 2
+    ca_file: Path | None = None
+    timeout_s: float = 30.0
+    retry_s: float = 10.0
+
+    def request(self, mount: str) -> bytes:
+        lines = [f"GET /{mount} HTTP/1.{self.version - 1}", f"Host: {self.address.authority}"]
+        lines += [f"User-Agent: NTRIP {self.agent}", "Connection: close"]
+        lines += ["Ntrip-Version: Ntrip/2.0"] * (self.version == 2)
+        if self.address.user or self.password:
+            token = base64.b64encode(f"{self.address.user}:{self.password}".encode()).decode()
+            lines.append(f"Authorization: Basic {token}")
+        return "\r\n".join([*lines, "", ""]).encode()
+
+
+class NtripClient:
+    def __init__(
+        self, login: Login, deliver: Callable[[bytes], bool], gga: Callable[[], bytes | None]
+    ) -> None:
+        """`deliver` says whether the bytes completed a sound frame."""
+        self._login, self._deliver, self._gga = login, deliver, gga
+        self._tls: ssl.SSLContext | None = None
+        if login.address.scheme == "ntrips":
+            try:
+                self._tls = ssl.create_default_context(cafile=login.ca_file)
+            except OSError as error:
+                raise InputError(
+                    f"{login.ca_file}: not a file of certificates: {describe(error)}"
+                ) from None
+        self.problem: Fault | None = None
+        self.mounts: list[Mount] = []
+        self._steady = False
+
+    async def run(self) -> None:
+        steps = 1
+        while True:
+            self._steady = False
+            try:
+                await self._listen(self._login.address.path)
+            except (CasterError, OSError, UnicodeError) as error:
+                if not isinstance(error, CasterError):
+                    error = CasterError(Problem.CASTER_UNREACHABLE, cause=describe(error))
+                address = str(self._login.address)
+                self.problem = Fault.of(Sensor.BASE, error.kind, address=address, **error.figures)
+                steps = 1 if self._steady else steps
+                if error.kind == Problem.CASTER_REFUSES:  # trying again soon would get us banned
+                    steps = max(steps, _REFUSED_RETRY_STEPS)
+            await asyncio.sleep(self._login.retry_s * steps * random.uniform(1.0, 1.25))
+            steps = min(2 * steps, _MOST_RETRY_STEPS)
+
+    async def fetch_mounts(self) -> list[Mount]:
+        try:
+            await self._listen("")
+        except (CasterError, OSError, UnicodeError):
+            pass
+        return self.mounts
+
+    async def _listen(self, mount: str) -> None:
+        """Ends only by an exception that says why."""
+        address = self._login.address
+        async with asyncio.timeout(_CONNECT_S):
+            reader, writer = await asyncio.open_connection(
+                address.host, address.port, ssl=self._tls
+            )
+        try:
+            writer.write(self._login.request(mount))
+            await self._stream(reader, writer)
+        finally:
+            writer.transport.abort()
+
+    async def _stream(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clock, reply = asyncio.get_running_loop().time, Reply()
+        start = sound = clock()
+        gga_due, told, unread_bytes = 0.0, False, 0
+        while not reply.finished:
+            if clock() - sound > self._login.timeout_s:
+                if unread_bytes > _NOT_RTCM_BYTES:
+                    raise CasterError(Problem.BASE_GARBLED)
+                raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
+            if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
+                if not writer.transport.get_write_buffer_size():
+                    writer.write(sentence)
+                gga_due, told = clock() + _GGA_S, True
+            try:
+                async with asyncio.timeout(_POLL_S) as poll:
+                    data = await reader.read(4096)
+            except TimeoutError:
+                if not poll.expired():  # the socket's own, which has the same type
+                    raise
+                continue
+            if not data:
+                break
+            if payload := reply.feed(data):
+                unread_bytes += len(payload)
+                if self._deliver(payload):
+                    sound, self.problem, unread_bytes = clock(), None, 0
+                    self._steady = sound - start > _STEADY_S
+                await asyncio.sleep(
+                    len(data) / MAX_BYTES_PER_S
+                )  # also lets poses out during a burst
+        if reply.table is not None:
+            self.mounts = parse_source_table(bytes(reply.table))
+            raise CasterError(Problem.CASTER_SOURCE_TABLE)
+        raise CasterError(Problem.CASTER_CLOSED)

@@ -1,0 +1,1 @@
+"""The aiding sources. source.py is their protocol, and registry.py lists them."""

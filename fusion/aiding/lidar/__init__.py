@@ -1,0 +1,1 @@
+"""The LiDAR as an aiding source. source.py holds its life cycle."""

@@ -1,0 +1,1 @@
+"""GNSS as an aiding source. source.py holds its life cycle."""

@@ -1,0 +1,1 @@
+"""Stochastic models of GNSS errors, and the filter states that carry them."""

@@ -1,0 +1,201 @@
+"""Which satellites are heard only by reflection, told from a position that is already good.
+
+Such a signal can be nearly as strong as a direct one, and its phase drifts slowly enough to pass
+a gate or to look whole. Its code gives it away: it is metres too long, and never too short.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from planefix.fusion.aiding.satellites.weighted_epoch import View
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.signals import SATELLITE_COUNT, satellite_of
+from planefix.fusion.settings import Settings
+
+REFLECTED, SUSPECT = 0.0, -2.0  # log odds past which a phase is not used, and not given an integer
+_PRIOR, _HELD, _PER_FAILURE, _MOST_CARRIED = -1.5, -3.0, 1.5, 2.0  # log odds
+_PER_DB, _NEUTRAL_DB, _MOST_BY_WEAKNESS = 0.8, 1.5, 2.0  # leaves weaken a direct signal too
+_DETOUR_M, _SHORT_SHARE = 30.0, 1e-3  # a street's width; and of codes that are wildly short
+_LEAST_SIGMA_M = 1.0  # an echo beside the direct signal does this much, from one step to the next
+_PLACED_M = 2.0  # from a worse position, a long code may be the position's fault
+_FAILURE_S, _LEVEL_S, _OFFSET_S = 8.0, 10.0, 30.0  # memories
+_GROUPS = 64
+
+PATH = np.dtype(
+    [
+        ("satellite", "i8"),
+        ("excess_m", "f8"),
+        ("unit", "f8"),
+        ("bias_m2", "f8"),
+        ("sight_ecef", "f8", 3),
+    ],
+    align=True,
+)
+_OFFSET = np.dtype([("group", "i8"), ("epochs", "f8"), ("metres", "f8")], align=True)
+
+
+class _Memory(NamedTuple):
+    offsets: Array  # dtype _OFFSET: the two receivers' delays on each kind of code
+    failures: Array  # by satellite: how often its phase has lately failed its gate
+    odds: Array
+    level: Array  # sums that give a direct code's variance at unit weight
+
+
+@kernel
+def _paths(rows: Array, unit: Array, code_m: Array, offsets: Array) -> tuple[Array, Array, Array]:
+    """Each satellite's mean code less the receivers' delays; each row's satellite and offset."""
+    paths, count = np.zeros(len(rows), PATH), 0
+    owner, place = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    for i in range(len(rows)):
+        group, k = rows[i]["code_group"], 0
+        while k < _GROUPS - 1 and offsets[k]["epochs"] and offsets[k]["group"] != group:
+            k += 1
+        if not offsets[k]["epochs"] or offsets[k]["group"] != group:
+            offsets[k]["group"], offsets[k]["epochs"] = group, 1.0
+            offsets[k]["metres"] = _first_offset(rows, code_m, offsets, k)
+        if not count or paths[count - 1]["satellite"] != satellite_of(rows[i]["key"]):
+            count += 1
+        path, owner[i], place[i] = paths[count - 1], count - 1, k
+        path["satellite"] = satellite_of(rows[i]["key"])
+        path["excess_m"] += (code_m[i] - offsets[k]["metres"]) / unit[i]
+        path["unit"] += 1 / unit[i]
+        path["bias_m2"] = rows[i]["bias_m2"]
+        for axis in range(3):
+            path["sight_ecef"][axis] = rows[i]["sight_ecef"][axis]
+    for path in paths[:count]:
+        path["unit"] = 1 / path["unit"]
+        path["excess_m"] *= path["unit"]
+    return paths[:count], owner, place
+
+
+@kernel
+def _first_offset(rows: Array, code_m: Array, offsets: Array, new: int) -> float:
+    """What makes a new kind's shortest code as long as the shortest of the kinds before it."""
+    own = others = np.inf
+    for i in range(len(rows)):
+        for k in range(new + 1):
+            if offsets[k]["group"] == rows[i]["code_group"]:
+                if k == new:
+                    own = min(own, code_m[i])
+                else:
+                    others = min(others, code_m[i] - offsets[k]["metres"])
+    return own - others if others < np.inf else own
+
+
+@kernel
+def _densities(excess_m: float, sigma_m: float) -> tuple[float, float]:
+    """Of a code this much too long, if it is direct and if it is reflected."""
+    z = min(max(excess_m / sigma_m, -30.0), 30.0)
+    longer = 1 / (1 + math.exp(-1.7 * (z - 0.5)))
+    direct = math.exp(-z * z / 2) / (sigma_m * math.sqrt(math.tau))
+    return direct, (longer + _SHORT_SHARE) / _DETOUR_M
+
+
+@kernel
+def _best_clock(excess_m: Array, sigma_m: Array, odds: Array) -> tuple[float, float]:
+    """The likeliest receiver clock, and the codes' likelihood. `odds` are of a reflection."""
+    best, clock_m = -np.inf, 0.0
+    for trial_m in excess_m:
+        total, pull, weight = 0.0, 0.0, 1e-12
+        for k in range(len(excess_m)):
+            direct, reflected = _densities(excess_m[k] - trial_m, sigma_m[k])
+            either = direct + odds[k] * reflected
+            total += math.log(either / (1 + odds[k]))
+            share = direct / either / sigma_m[k] ** 2
+            pull, weight = pull + share * (excess_m[k] - trial_m), weight + share
+        total += pull * pull / weight / 2
+        if total > best:
+            best, clock_m = total, trial_m + pull / weight
+    return clock_m, best
+
+
+@kernel
+def _learn_offsets(
+    error_m: Array, direct: Array, place: Array, offsets: Array, step_s: float
+) -> None:
+    for k in range(place.max() + 1):
+        total, weight, least = 0.0, 0.0, np.inf
+        for i in range(len(place)):
+            if place[i] == k:
+                total, weight = total + direct[i] * error_m[i], weight + direct[i]
+                least = min(least, error_m[i])
+        if least < np.inf:  # a kind that seems wholly reflected may have had its delay mistaken
+            gain = max(1 / offsets[k]["epochs"], min(step_s / _OFFSET_S, 0.5))
+            offsets[k]["metres"] += gain * (total / weight if weight > 0.5 else least)
+            offsets[k]["epochs"] += 1
+
+
+@kernel
+def _judge(
+    rows: Array,
+    signals: tuple[Array, Array, Array, Array],
+    covariance: Array,
+    memory: _Memory,
+    step_s: float,
+) -> Array:
+    (code_m, unit, weakness_db, held), level = signals, memory.level
+    paths, owner, place = _paths(rows, unit, code_m, memory.offsets)
+    count = len(paths)
+    prior, bands, sigma_m, excess_m = (
+        np.zeros(count),
+        np.zeros(count),
+        np.empty(count),
+        np.empty(count),
+    )
+    bonus = np.zeros(count)
+    for i in range(len(rows)):
+        prior[owner[i]] += weakness_db[i]
+        bands[owner[i]] += 1
+        bonus[owner[i]] = min(bonus[owner[i]], _HELD * held[i])
+    for k in range(count):
+        satellite, sight = paths[k]["satellite"], paths[k]["sight_ecef"]
+        prior[k] = min(_PER_DB * (prior[k] / bands[k] - _NEUTRAL_DB), _MOST_BY_WEAKNESS)
+        prior[k] += _PRIOR + bonus[k] + _PER_FAILURE * memory.failures[satellite]
+        prior[k] += min(max(memory.odds[satellite] / 2, 0.0), _MOST_CARRIED)
+        variance = _LEAST_SIGMA_M**2 + level[0] / level[1] * paths[k]["unit"] + paths[k]["bias_m2"]
+        for a in range(3):
+            for b in range(3):
+                variance += sight[a] * covariance[a, b] * sight[b]
+        sigma_m[k], excess_m[k] = math.sqrt(variance), paths[k]["excess_m"]
+    clock_m = _best_clock(excess_m, sigma_m, np.exp(prior))[0]
+    keep = math.exp(-min(step_s, 3.0) / _LEVEL_S)
+    level[0], level[1] = level[0] * keep, level[1] * keep
+    for k in range(count):
+        direct, reflected = _densities(excess_m[k] - clock_m, sigma_m[k])
+        prior[k] += math.log(reflected / direct)
+        memory.odds[paths[k]["satellite"]] = prior[k]
+        share = (paths[k]["bias_m2"] == 0) / (1 + math.exp(min(prior[k], 30.0)))
+        level[0] += share * (excess_m[k] - clock_m) ** 2 / paths[k]["unit"]
+        level[1] += share * (1 - 1 / count)
+    odds, error_m, shares = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows))
+    for i in range(len(rows)):
+        odds[i] = prior[owner[i]]
+        error_m[i] = code_m[i] - memory.offsets[place[i]]["metres"] - clock_m
+        shares[i] = 1 / (1 + math.exp(min(odds[i], 30.0)))
+    _learn_offsets(error_m, shares, place, memory.offsets, step_s)
+    return odds
+
+
+class Detours:
+    def __init__(self, settings: Settings) -> None:
+        level = np.array([settings.code_sigma_m**2, 1.0]) * 10
+        by_satellite = np.zeros(SATELLITE_COUNT), np.zeros(SATELLITE_COUNT)
+        self._memory = _Memory(np.zeros(_GROUPS, _OFFSET), *by_satellite, level)
+
+    def judge(self, view: View, antenna_ecef: Array, covariance: Array, held: Array) -> Array:
+        """For each row, the log odds that its satellite is heard only by reflection."""
+        rows, memory = view.rows, self._memory
+        memory.failures[:] *= math.exp(-view.step_s / _FAILURE_S)
+        if covariance.trace() > _PLACED_M**2 or len(rows) < 2:
+            memory.odds[:] = 0.0
+            return np.full(len(rows), -math.inf)
+        code_m = rows["code_m"] + rows["sight_ecef"] @ (antenna_ecef - view.origin_ecef)
+        signals = code_m, np.sqrt(view.clear * view.unit) * view.code_scale, view.weakness_db, held
+        return _judge(rows, signals, covariance, memory, view.step_s)
+
+    def note_failures(self, keys: Array) -> None:
+        """These phases failed their gate, and their receiver knew of no slip."""
+        self._memory.failures[satellite_of(keys)] += 1

@@ -1,0 +1,1 @@
+"""Wheel speed as an aiding source. source.py holds its life cycle."""

@@ -1,1 +1,0 @@
-"""Integer estimation, validation and holding."""

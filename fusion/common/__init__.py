@@ -1,0 +1,1 @@
+"""Frames, time, signal numbering and the other definitions that every layer uses."""

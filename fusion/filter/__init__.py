@@ -1,0 +1,1 @@
+"""The error-state Kalman filter, strapdown mechanisation and alignment."""

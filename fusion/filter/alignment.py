@@ -1,0 +1,150 @@
+"""The first attitude: level from gravity, heading from motion or from the Earth's rotation."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import (
+    EARTH_RATE_RPS,
+    STANDARD_GRAVITY,
+    ecef_from_enu,
+    gravity_ecef,
+)
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.navigator import Alignment, Navigator
+from planefix.fusion.filter.states import POSITION, VELOCITY
+
+_WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND  # longer drifts, shorter is noisy
+_LEAST_SPEED_MPS, _WORST_COURSE_RAD = 0.45, 0.1  # a slow or noisy course is no heading
+_SIDESLIP_RAD = math.radians(2.0)  # the body need not point along its course
+_COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1  # a worse north would outrun the linear model
+_LONGEST_GAP_S = 0.2  # a longer gap in the samples hides a turn
+_RESTING_MPS, _NEVER_RESTING_MPS = 0.05, 0.4  # a crawl must not be averaged as rest
+_BIAS_SIGMA_RPS, _BIAS_REST_S = math.radians(0.05), 3.0  # what so long a rest shows of a gyro
+
+
+def _triad(first: Array, second: Array) -> Array:
+    a, b = first / np.linalg.norm(first), np.cross(first, second)
+    b /= np.linalg.norm(b)
+    return np.column_stack([a, b, np.cross(a, b)])
+
+
+class Aligner:
+    def __init__(self) -> None:
+        self._fixes: deque[tuple[int, Array, float]] = deque(maxlen=200)
+        self._rest_sum, self._rest_count = np.zeros(6), 0
+        self._resting = False
+
+    def observe(self, navigator: Navigator, direction: int) -> Alignment | None:
+        """Call after each update of a navigator that has no attitude.
+
+        `direction` is 1 if the vehicle is known to be going forwards, -1 backwards, and else 0.
+        """
+        now_ns, imu = navigator.time_ns, navigator.imu
+        if now_ns - imu.newest_ns > SECOND // 10:
+            self._fixes.clear()
+            return None
+        sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
+        if self._fixes:
+            self._note_rest(
+                navigator, imu.motions[imu.between(self._fixes[-1][0], now_ns)], sigma_mps
+            )
+        self._fixes.append((now_ns, navigator.kalman.state[VELOCITY].copy(), sigma_mps))
+        while len(self._fixes) > 2 and now_ns - self._fixes[1][0] >= _WINDOW_NS:
+            self._fixes.popleft()
+        if direction and navigator.speed_mps > _LEAST_SPEED_MPS:
+            return self._from_motion(navigator, direction)
+        if self._resting and self._rest_count * imu.period_s > _COMPASS_S:
+            return self._from_earth_rate(navigator)
+        return None
+
+    def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
+        was_resting = self._resting
+        self._resting = len(samples) > 0 and navigator.speed_mps < min(
+            _RESTING_MPS + 3 * sigma_mps, _NEVER_RESTING_MPS
+        )
+        if self._resting and was_resting:
+            self._rest_sum += samples.sum(axis=0)
+            self._rest_count += len(samples)
+        elif self._resting:
+            self._rest_sum, self._rest_count = np.zeros(6), 0
+
+    def _gyro_bias(self, navigator: Navigator) -> tuple[Array, float] | None:
+        """The mean rate at rest, for a gyro whose bias dwarfs the Earth's rate."""
+        coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * _BIAS_SIGMA_RPS
+        if coarse and self._rest_count * navigator.imu.period_s > _BIAS_REST_S:
+            return self._rest_sum[3:] / self._rest_count, _BIAS_SIGMA_RPS
+        return None
+
+    def _from_motion(self, navigator: Navigator, direction: int) -> Alignment | None:
+        (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = (
+            self._fixes[0],
+            self._fixes[-1],
+        )
+        if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
+            return None
+        steps = navigator.trajectory(np.eye(3), start_ns)
+        if steps["span_s"][1:].max() > _LONGEST_GAP_S:
+            self._fixes.popleft()  # so that the window soon lies clear of the gap
+            return None
+        seconds = (now_ns - start_ns) / SECOND
+        position = navigator.kalman.core()[POSITION]
+        force_body = np.einsum(
+            "kij,kj,k->i",
+            steps["ecef_from_body"][1:],
+            steps["force_body"][1:],
+            -np.diff(steps["time_s"]),
+        )
+        force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
+        # The course and the body's travel, each summed over the window, since a slow one is noisy.
+        course_ecef, travel_body, variance = np.zeros(3), np.zeros(3), 0.0
+        for time_ns, earlier, earlier_sigma in self._fixes:
+            if earlier @ velocity > 0 and (speed := math.hypot(*earlier)) > 2 * earlier_sigma:
+                step = steps[
+                    max(
+                        int(np.searchsorted(-steps["time_s"], (now_ns - time_ns) / SECOND - 1e-6)),
+                        1,
+                    )
+                ]
+                travel = np.cross(step["rate_body"], navigator.settings.antenna_xyz_m)
+                travel[0] += direction * speed
+                course_ecef += earlier / earlier_sigma**2
+                travel_body += step["ecef_from_body"] @ travel / earlier_sigma**2
+                variance += earlier_sigma**-2
+        course_rad = math.sqrt(variance) / max(math.hypot(*course_ecef), 1e-9)
+        if not 0 < course_rad < _WORST_COURSE_RAD:
+            return None
+        bias = self._gyro_bias(navigator)
+        sigmas = navigator.settings.imu.initial_sigmas
+        tilt = math.hypot(
+            sigmas[0] / STANDARD_GRAVITY,
+            sigmas[3] * seconds,
+            2 * math.hypot(sigma, start_sigma) / STANDARD_GRAVITY / seconds,
+        )
+        attitude = _triad(force_ecef, course_ecef) @ _triad(force_body, travel_body).T
+        heading = math.hypot(2 * course_rad, _SIDESLIP_RAD, navigator.settings.imu_angle_sigma_rad)
+        return Alignment(attitude, _covariance(position, tilt, heading), bias)
+
+    def _from_earth_rate(self, navigator: Navigator) -> Alignment | None:
+        position, settings = navigator.kalman.core()[POSITION], navigator.settings
+        up = ecef_from_enu(position)[:, 2]
+        seconds = self._rest_count * navigator.imu.period_s
+        rate_sigma = math.hypot(
+            settings.imu.initial_sigmas[3], settings.imu.densities[1] / seconds**0.5
+        )
+        heading = rate_sigma / max(EARTH_RATE_RPS * math.hypot(up[0], up[1]), 1e-9)
+        mean = self._rest_sum / self._rest_count
+        only_earth = abs(np.linalg.norm(mean[3:]) - EARTH_RATE_RPS) < 3 * rate_sigma
+        if heading < _WORST_COMPASS_RAD and only_earth:
+            spin_ecef = np.array([0.0, 0.0, navigator.imu.earth_rps])
+            attitude = _triad(up, spin_ecef) @ _triad(mean[:3], mean[3:]).T
+            tilt = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3
+            return Alignment(attitude, _covariance(position, tilt, 1.5 * heading))
+        return None
+
+
+def _covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:
+    axes = ecef_from_enu(position_ecef) * [tilt_rad, tilt_rad, heading_rad]
+    return np.asarray(axes @ axes.T)

@@ -1,0 +1,98 @@
+"""Recent IMU samples in body axes, with the bad ones left out."""
+
+import numpy as np
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import EARTH_RATE_RPS
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.faults import Doubt
+from planefix.fusion.filter.strapdown import Samples
+from planefix.fusion.measurements import ImuBatch
+
+_CAPACITY = 8192  # half of it is always kept: ten seconds at 400 Hz
+_MAX_FORCE_MPS2, _MAX_RATE_RPS = 160.0, 20.0  # past any sensor's range, so a damaged value
+_STUCK_SAMPLES = 5  # noise never repeats all six values this often
+_STEP_BACK_NS = 2 * SECOND  # further back, it is a new clock and not a repeated sample
+_FAULTS = (None, Doubt.IMU_OUT_OF_RANGE, Doubt.IMU_STUCK)
+
+
+@kernel
+def _append(
+    batch: Samples, body_from_imu: Array, store: Samples, count: int, last: Array
+) -> tuple[int, int]:
+    """`last` holds the previous raw sample and how often it has repeated."""
+    (time_ns, motion, _), (times, motions, _) = batch, store
+    fault = 0
+    for i in range(len(time_ns)):
+        same = sane = True
+        for k in range(6):
+            sane = sane and abs(motion[i, k]) < (_MAX_FORCE_MPS2 if k < 3 else _MAX_RATE_RPS)
+            same = same and motion[i, k] == last[k]
+            last[k] = motion[i, k]
+        last[6] = last[6] + 1 if same else 0
+        if not sane or last[6] >= _STUCK_SAMPLES:
+            fault = 2 if sane else 1
+            continue
+        if count and time_ns[i] < times[count - 1] - _STEP_BACK_NS:
+            count = 0
+        if count and time_ns[i] <= times[count - 1]:
+            continue
+        times[count] = time_ns[i]
+        for k in range(6):
+            motions[count, k] = 0.0
+            for j in range(3):
+                motions[count, k] += body_from_imu[k % 3, j] * motion[i, k // 3 * 3 + j]
+        count += 1
+    return count, fault
+
+
+class ImuBuffer:
+    def __init__(self, body_from_imu: Array, backwards: bool = False) -> None:
+        self.earth_rps = -EARTH_RATE_RPS if backwards else EARTH_RATE_RPS
+        self._body_from_imu = np.ascontiguousarray(body_from_imu)
+        self._times, self._motions = np.zeros(_CAPACITY, np.int64), np.zeros((_CAPACITY, 6))
+        self._count, self._last = 0, np.zeros(7)
+        self.newest_ns, self.tied = 0, False
+        self.fault: Doubt | None = None
+
+    def add(self, batch: ImuBatch) -> None:
+        half = _CAPACITY // 2
+        time_ns, motion = batch.time_ns[-half:], batch.motion[-half:]
+        if self._count + len(time_ns) > _CAPACITY:
+            self._times[:half] = self.times[-half:]
+            self._motions[:half] = self.motions[-half:]
+            self._count = half
+        self._count, fault = _append(
+            Samples(time_ns, motion),
+            self._body_from_imu,
+            Samples(self._times, self._motions),
+            self._count,
+            self._last,
+        )
+        self.fault, self.tied = _FAULTS[fault], batch.tied
+        self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
+
+    @property
+    def times(self) -> Array:
+        return self._times[: self._count]
+
+    @property
+    def motions(self) -> Array:
+        return self._motions[: self._count]
+
+    @property
+    def samples(self) -> Samples:
+        return Samples(self.times, self.motions, self.earth_rps)
+
+    @property
+    def period_s(self) -> float:
+        recent = self.times[-101:]
+        return (
+            float(recent[-1] - recent[0]) / SECOND / (len(recent) - 1) if len(recent) > 1 else 0.01
+        )
+
+    def between(self, start_ns: int, end_ns: int) -> slice:
+        """The samples that end in (start, end]."""
+        first, last = self.times.searchsorted((start_ns, end_ns), "right").tolist()
+        return slice(first, last)

@@ -1,0 +1,171 @@
+"""Mechanisation in ECEF, and the propagation of its errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import EARTH_RATE_RPS, gravity_ecef, set_rotation
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.filter.states import (
+    ACCEL_BIAS,
+    ACCEL_SCALE,
+    ATTITUDE,
+    GYRO_BIAS,
+    GYRO_SCALE,
+    VELOCITY,
+)
+
+# One row for the start and one for the end of each step. `span_s` is how long the step's sample
+# had to serve, which shows a gap.
+STEP = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("span_s", "f8"),
+        ("earth_rps", "f8"),
+        ("position_ecef", "f8", 3),
+        ("velocity_ecef", "f8", 3),
+        ("ecef_from_body", "f8", (3, 3)),
+        ("force_body", "f8", 3),
+        ("rate_body", "f8", 3),
+    ]
+)
+_V, _A = VELOCITY.start, ATTITUDE.start
+_BA, _BG, _SA, _SG = ACCEL_BIAS.start, GYRO_BIAS.start, ACCEL_SCALE.start, GYRO_SCALE.start
+_MOVING, _DRIVING = ATTITUDE.stop, GYRO_SCALE.stop  # states that change, and that change them
+_NOISY = GYRO_BIAS.stop  # states that gain noise
+_GAP_PERIODS = 1.7  # a sample that serves longer than this stands in for a lost one
+# What a car can do unseen in a gap, at once and for each second of it: m/s2, then rad/s.
+_GAP_FORCE, _GAP_JERK, _GAP_RATE, _GAP_TURNING = 0.3, 1.5, 0.01, 0.1
+
+
+class Samples(NamedTuple):
+    """IMU samples in body axes, as `ImuBatch` describes them."""
+
+    time_ns: Array
+    motion: Array
+    earth_rps: float = EARTH_RATE_RPS  # negative where time runs backwards
+
+
+@kernel
+def _mechanise(
+    state: Array, ecef_from_body: Array, samples: Samples, span: tuple[int, int, int], out: Array
+) -> int:
+    """`span` is the start, the end, and the index of the first sample."""
+    (times, motions, earth_rps), (start_ns, end_ns, index) = samples, span
+    forward = end_ns >= start_ns
+    gravity = gravity_ecef(state)
+    turn = np.empty((3, 3))
+    first = out[0]
+    first["time_s"] = 0.0
+    for i in range(3):
+        first["position_ecef"][i], first["velocity_ecef"][i] = state[i], state[_V + i]
+        for j in range(3):
+            first["ecef_from_body"][i, j] = ecef_from_body[i, j]
+    now_ns, count = start_ns, 1
+    while count == 1 or now_ns != end_ns:
+        if forward:
+            next_ns = min(times[index], end_ns) if index < len(times) else end_ns
+        else:
+            next_ns = max(times[index - 1], end_ns) if index > 0 else end_ns
+        sample, dt = min(index, len(times) - 1), (next_ns - now_ns) * 1e-9
+        old, new = out[count - 1], out[count]
+        new["time_s"] = (next_ns - start_ns) * 1e-9
+        new["span_s"] = (max(times[sample], next_ns) - times[max(index - 1, 0)]) * 1e-9
+        force, rate = new["force_body"], new["rate_body"]
+        for i in range(3):
+            force[i] = (motions[sample, i] - state[_BA + i]) * (1 - state[_SA + i])
+            rate[i] = (motions[sample, 3 + i] - state[_BG + i]) * (1 - state[_SG + i])
+        set_rotation(rate[0] * dt, rate[1] * dt, rate[2] * dt, turn)
+        before, after, spin = old["ecef_from_body"], new["ecef_from_body"], earth_rps * dt
+        new["earth_rps"] = earth_rps
+        for j in range(3):
+            for i in range(3):
+                after[i, j] = before[i, 0] * turn[0, j] + before[i, 1] * turn[1, j]
+                after[i, j] += before[i, 2] * turn[2, j]
+            x, y = after[0, j], after[1, j]
+            after[0, j], after[1, j] = x + spin * (y - spin * x / 2), y - spin * (x + spin * y / 2)
+        velocity = old["velocity_ecef"]
+        for i in range(3):
+            change = gravity[i] * dt
+            for j in range(3):
+                change += (before[i, j] + after[i, j]) / 2 * force[j] * dt
+            if i < 2:  # Coriolis
+                change += 2 * spin * (velocity[1] if i == 0 else -velocity[0])
+            new["velocity_ecef"][i] = velocity[i] + change
+            new["position_ecef"][i] = old["position_ecef"][i] + (velocity[i] + change / 2) * dt
+        now_ns, count = next_ns, count + 1
+        index += 1 if forward else -1
+    return count
+
+
+def mechanise(
+    state: Array, ecef_from_body: Array, samples: Samples, start_ns: int, end_ns: int
+) -> Array:
+    """STEP rows from start to end, in either direction. The nearest sample serves past the ends."""
+    side = "right" if end_ns >= start_ns else "left"
+    index, last = samples.time_ns.searchsorted((start_ns, end_ns), side).tolist()  # type: ignore[call-overload]
+    out = np.empty(abs(last - index) + 3, STEP)
+    return out[: _mechanise(state, ecef_from_body, samples, (start_ns, end_ns, index), out)]
+
+
+@kernel
+def transition(steps: Array) -> Array:
+    """The rows of the error transition matrix for position, velocity and attitude."""
+    out = np.zeros((_MOVING, _DRIVING))
+    for i in range(_MOVING):
+        out[i, i] = 1.0
+    force = np.empty(3)
+    for k in range(1, len(steps)):
+        step = steps[k]
+        dt = step["time_s"] - steps[k - 1]["time_s"]
+        axes, spin = step["ecef_from_body"], step["earth_rps"] * dt
+        for i in range(3):
+            force[i] = 0.0
+            for j in range(3):
+                force[i] += axes[i, j] * step["force_body"][j] * dt
+        for c in range(_DRIVING):
+            for i in range(3):
+                j, m = (i + 1) % 3, (i + 2) % 3
+                out[i, c] += out[_V + i, c] * dt / 2
+                out[_V + i, c] += out[_A + j, c] * force[m] - out[_A + m, c] * force[j]
+            for first, rate in ((_V, 2 * spin), (_A, spin)):
+                x, y = out[first, c], out[first + 1, c]
+                out[first, c], out[first + 1, c] = x + rate * y, y - rate * x
+        for i in range(3):
+            for j in range(3):
+                out[_V + i, _BA + j] -= axes[i, j] * dt
+                out[_V + i, _SA + j] -= axes[i, j] * step["force_body"][j] * dt
+                out[_A + i, _BG + j] -= axes[i, j] * dt
+                out[_A + i, _SG + j] -= axes[i, j] * step["rate_body"][j] * dt
+            for c in range(_DRIVING):
+                out[i, c] += out[_V + i, c] * dt / 2
+    return out
+
+
+@kernel
+def process_noise(steps: Array, densities: Array, period_s: float) -> Array:
+    """Sensor noise over these steps, and more wherever samples are missing."""
+    covariance = np.zeros((_NOISY, _NOISY))
+    duration = steps[len(steps) - 1]["time_s"]
+    velocity, attitude = densities[0] ** 2 * duration, densities[1] ** 2 * duration
+    for k in range(1, len(steps)):
+        span, dt = steps[k]["span_s"], steps[k]["time_s"] - steps[k - 1]["time_s"]
+        if span > _GAP_PERIODS * period_s:
+            velocity += (_GAP_FORCE + _GAP_JERK * span) ** 2 * span * dt
+            attitude += (_GAP_RATE + _GAP_TURNING * span) ** 2 * span * dt
+        for axis in range(3 if k > 1 else 0):  # a sampled gyro folds vibration down into drift
+            change = steps[k]["rate_body"][axis] - steps[k - 1]["rate_body"][axis]
+            folded, axes = (densities[4] * change * dt) ** 2 / 2, steps[k]["ecef_from_body"]
+            for i in range(3):
+                for j in range(3):
+                    covariance[_A + i, _A + j] += folded * axes[i, axis] * axes[j, axis]
+    for i in range(3):
+        covariance[i, i] += velocity * duration**2 / 3
+        covariance[i, _V + i] += velocity * duration / 2
+        covariance[_V + i, i] += velocity * duration / 2
+        covariance[_V + i, _V + i] += velocity
+        covariance[_A + i, _A + i] += attitude
+        covariance[_BA + i, _BA + i] += densities[2] ** 2 * duration
+        covariance[_BG + i, _BG + i] += densities[3] ** 2 * duration
+    return covariance

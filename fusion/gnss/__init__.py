@@ -1,1 +1,0 @@
-"""Orbits, signal tracking, and the code, Doppler and carrier updates."""

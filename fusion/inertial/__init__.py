@@ -1,1 +1,0 @@
-"""Strapdown navigation, alignment, and the constraints of a road vehicle."""

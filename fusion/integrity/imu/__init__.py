@@ -1,0 +1,1 @@
+"""Checks of the IMU's axes, units and clock against GNSS velocities."""

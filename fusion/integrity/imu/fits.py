@@ -1,0 +1,123 @@
+"""An IMU's axes, units and time, fitted to the satellites' velocities with no filter between."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.integrity.imu.history import History, Intervals
+
+_BLOCK_S = 8.0  # over a longer time, the road's slope changes as much as the acceleration
+_FORCE_MPS2, _SLOPE_PER_S = 0.02, 0.015  # what rocking, and slopes at speed, add to the force
+_LASTING = 3.0  # intervals that share one misfit
+_SLIP_RPS = 0.01  # the course swings about the heading
+_FINER_LAGS_S = (np.arange(-0.5, 0.51, 0.1), np.arange(-0.1, 0.101, 0.02))
+_LAG_FIT, _LAG_GAIN = 0.7, 2.0  # a lag must explain this share, and cut the rest by this much
+_LEAST_INTERVALS, _LEAST_TURNS = 12, 8  # with fewer, some lag or scale fits by chance
+_PULLED_MPS, _PULL_SHARE = 0.35, 0.4  # a slope does not mimic the speed so nearly
+_FAST_MPS = 4.0  # a leg this fast was driven forwards
+
+
+class Yaw(NamedTuple):
+    """How the course is turned in the IMU's level axes. It is a half turn in reverse."""
+
+    total: complex
+    noise: float
+
+    @property
+    def angle_rad(self) -> float:
+        return math.atan2(self.total.imag, self.total.real)
+
+    @property
+    def sigma_rad(self) -> float:
+        return self.noise / max(abs(self.total), 1e-12) if self.noise else math.inf
+
+
+def _changes(found: Intervals) -> tuple[Array, Array]:
+    """The acceleration and the level force, less their means in each block, which bias spoils."""
+    blocks = found.leg * 1e6 + (found.end_s[-1] - found.end_s) // _BLOCK_S
+    _, block, counts = np.unique(blocks, return_inverse=True, return_counts=True)
+
+    def centred(values: Array) -> Array:
+        sums = np.bincount(block, values.real) + 1j * np.bincount(block, values.imag)
+        return np.asarray(values - (sums / counts)[block])
+
+    force = found.force_body[:, 0] + 1j * found.force_body[:, 1]
+    return centred(found.acceleration), centred(force)
+
+
+def fit_yaw(found: Intervals) -> Yaw:
+    """Over intervals that were all driven in one direction."""
+    if len(found.end_s) < 3:
+        return Yaw(0j, 0.0)
+    acceleration, force = _changes(found)
+    seen_m2 = 2 * (found.sigma_mps / found.length_s) ** 2
+    felt_m2 = (_FORCE_MPS2 + _SLOPE_PER_S * found.speed_mps) ** 2
+    weight = 1 / (seen_m2 + felt_m2)
+    variance = seen_m2 * (np.abs(force) ** 2 + felt_m2) + felt_m2 * np.abs(acceleration) ** 2
+    total = np.sum(weight * force * acceleration.conj())
+    # On hills gravity leaks in by more than is allowed for above, and stays for many intervals.
+    misfit = np.mean(weight * np.abs(force - np.exp(1j * np.angle(total)) * acceleration) ** 2)
+    return Yaw(complex(total), math.sqrt(np.sum(weight**2 * variance) * max(_LASTING * misfit, 1)))
+
+
+def pull_away(leg: Intervals) -> int:
+    """1 or -1 if the speed gained since a rest was felt along x or against it; else 0.
+
+    A gentle start is lost in the noise of each interval's acceleration, but not of their sum.
+    """
+    resting = np.flatnonzero(leg.speed_mps < 3 * leg.sigma_mps)
+    if len(resting) < 3 or leg.speed_mps[-1] < _PULLED_MPS + 2 * leg.sigma_mps[-1]:
+        return 0
+    force, since = leg.force_body[:, 0] + 1j * leg.force_body[:, 1], slice(resting[-1], None)
+    bias = np.median(force[resting].real) + 1j * np.median(force[resting].imag)
+    felt = np.sum((force[since] - bias) * leg.length_s[since]) / leg.speed_mps[-1]
+    if (
+        leg.length_s[since].sum() > _BLOCK_S
+        or abs(abs(felt.real) + 1j * felt.imag - 1) > _PULL_SHARE
+    ):
+        return 0
+    return 1 if felt.real > 0 else -1
+
+
+def driven_forwards(found: Intervals) -> Intervals:
+    return found.only(np.isin(found.leg, found.leg[found.speed_mps > _FAST_MPS]))
+
+
+def fit_gyro_scale(found: Intervals) -> tuple[float, float]:
+    """The gyro's rate about z over the course's, and the relative sigma of that."""
+    found = found.only(np.isfinite(found.turn_rps))
+    if len(found.end_s) < _LEAST_TURNS:
+        return 1.0, math.inf
+    weight = 1 / (2 * (found.sigma_mps / found.speed_mps / found.length_s) ** 2 + _SLIP_RPS**2)
+    turn, rate = (
+        (values - np.average(values, weights=weight)) * np.sqrt(weight)
+        for values in (found.turn_rps, found.rate_body[:, 2])
+    )
+    # Only where the two rise and fall together: else it is noise, or another fault.
+    if not (together := turn @ rate) ** 2 > 0.8 * (turn @ turn) * (rate @ rate):
+        return 1.0, math.inf
+    return float(rate @ rate / together), 1 / math.sqrt(turn @ turn)
+
+
+def _likeness(found: Intervals) -> float:
+    """The share of the acceleration's changes that the force explains, whatever the yaw."""
+    if len(found.end_s) < _LEAST_INTERVALS:
+        return 0.0
+    weight = 1 / (found.sigma_mps + _FORCE_MPS2 + _SLOPE_PER_S * found.speed_mps)
+    acceleration, force = (values * weight for values in _changes(found))
+    products, legs = force * acceleration.conj(), np.unique(found.leg, return_inverse=True)[1]
+    total = np.hypot(np.bincount(legs, products.real), np.bincount(legs, products.imag)).sum()
+    return float(
+        total**2 / max(np.vdot(force, force).real * np.vdot(acceleration, acceleration).real, 1e-12)
+    )
+
+
+def fit_lateness(history: History, seconds: float, furthest_s: float = 20.0) -> float:
+    """Seconds by which the IMU's stamps are late; zero unless that clearly explains more."""
+    late_s = best = 0.0
+    for lags in (np.arange(-furthest_s, furthest_s + 0.1, 0.5), *_FINER_LAGS_S):
+        best, late_s = max((_likeness(history.intervals(seconds, t)), t) for t in late_s + lags)
+    plain = _likeness(history.intervals(seconds))
+    return float(late_s) if best > _LAG_FIT and 1 - plain > _LAG_GAIN * (1 - best) else 0.0

@@ -1,1 +1,0 @@
-"""From a turn of the LiDAR to planes, and from planes to filter updates."""

@@ -1,0 +1,1 @@
+"""What outlives any one filter: the plane map and the calibration."""

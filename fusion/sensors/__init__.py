@@ -1,0 +1,1 @@
+"""Measurement models and pre-processing. Nothing here changes a filter's estimate."""

@@ -1,0 +1,1 @@
+"""Orbits, the atmosphere, the base station, and observed-minus-computed residuals."""

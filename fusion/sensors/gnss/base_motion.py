@@ -1,0 +1,136 @@
+"""Whether the base's observations still come from the same antenna, whatever the base announces."""
+
+import math
+
+import numpy as np
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.signals import KEY_COUNT, satellite_of
+from planefix.fusion.sensors.gnss.residuals import RESIDUAL
+
+_LEAST_SPARE = 3  # satellites beyond the unknowns, or a misfit cannot be told from a step
+_MASK_RAD = math.radians(10)
+_SIGMAS = 6.0
+_PHASE_M, _CODE_M = 0.1, 2.0  # smaller steps are also made by the atmosphere and by reflections
+_DRIFT_MPS = 0.01  # of orbits, clocks and the atmosphere
+_REACH_NS = 120 * SECOND  # over a longer time the sky has changed too much to compare
+_SAME_SHARE = 0.3  # two steps that differ by less than this share are one
+
+
+@kernel
+def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Array, float]:
+    """The antenna's move since `before` (indexed by key) and its sigma, with a clock for each group."""
+    lines, groups = np.empty((len(rows), 4)), np.empty(len(rows), np.int64)
+    count, previous = 0, -1
+    for i in range(len(rows)):
+        row, old = rows[i], before[rows[i]["key"]]
+        satellite = satellite_of(row["key"])
+        change = row["phase_m"] - old["phase_m"] if by_phase else row["code_m"] - old["code_m"]
+        if (
+            satellite in (previous, skipped)
+            or not 0 < row["time_ns"] - old["time_ns"] <= _REACH_NS
+            or row["elevation"] < _MASK_RAD
+            or (by_phase and row["arc"] != old["arc"])
+            or not math.isfinite(change)
+        ):
+            continue
+        lines[count, :3], lines[count, 3] = -row["sight_ecef"], change
+        groups[count], previous, count = row["code_group"], satellite, count + 1
+    normal, spare = np.zeros((4, 4)), count - 3
+    for i in range(count):
+        centred, size, first = np.zeros(4), 0, True
+        for j in range(count):
+            if groups[j] == groups[i]:
+                size, first = size + 1, first and j >= i
+                for a in range(4):
+                    centred[a] += lines[i, a] - lines[j, a]
+        spare -= first
+        for a in range(4):
+            for b in range(4):
+                normal[a, b] += centred[a] * centred[b] / size**2
+    if spare < _LEAST_SPARE:
+        return np.zeros(3), math.inf
+    inverse = np.linalg.inv(normal[:3, :3] + 1e-9 * np.eye(3))
+    step = inverse @ normal[3, :3]
+    misfit = max(normal[3, 3] - step @ normal[3, :3], 0.0) / spare
+    # Along the step, since a level one is seen three times as well as a rise.
+    return step, math.sqrt(misfit * (step @ inverse @ step) / max(step @ step, 1e-18))
+
+
+@kernel
+def _keep(rows: Array, table: Array) -> None:
+    for i in range(len(rows)):
+        table[rows[i]["key"]] = rows[i]
+
+
+class BaseMotion:
+    def __init__(self) -> None:
+        self._before: Array = np.zeros(KEY_COUNT, RESIDUAL)
+        self._before_ns = 0
+        self._settled_ecef: Array = np.zeros(3)  # steps that have outlasted the reach
+        self._step_ecef: Array | None = None  # one that may yet prove to be a glitch
+        self._announced_ecef: Array | None = None
+        self.broken_ns = 0  # when no phase carried over from the epoch before
+
+    @property
+    def moved_m(self) -> float:
+        step = self._settled_ecef if self._step_ecef is None else self._step_ecef
+        return math.hypot(*step)
+
+    def announce(self, step_ecef: Array | None) -> None:
+        """The stated position has changed by this, perhaps ahead of the observations."""
+        self._before["time_ns"] = self._before_ns = 0
+        self._settled_ecef, self._step_ecef, self._announced_ecef = np.zeros(3), None, step_ecef
+
+    def rebase(self, rows: Array) -> None:
+        """The same observations with other orbits."""
+        if self._step_ecef is not None:
+            self._settle(self._step_ecef)
+        self._before["time_ns"] = 0
+        _keep(rows, self._before)
+
+    def follow(self, rows: Array, time_ns: int) -> None:
+        """`rows` are the base's residuals at its stated position."""
+        since_ns = time_ns - self._before_ns
+        step = self._find(rows, time_ns, since_ns / SECOND)
+        if self._step_ecef is not None and not 0 <= since_ns < _REACH_NS // 2:
+            self._settle(self._step_ecef)
+        elif step is not None and self._is_expected(step):
+            self._settled_ecef, self._announced_ecef, self._step_ecef = np.zeros(3), None, None
+        elif step is not None:
+            self._step_ecef = step
+            return
+        elif self._step_ecef is not None:
+            now, sigma_m = _step(rows, self._before, False, -1)
+            if math.isinf(sigma_m) or math.hypot(*now) > math.dist(now, self._step_ecef):
+                return
+            self._step_ecef = None
+        _keep(rows, self._before)
+        self._before_ns = time_ns
+
+    def _settle(self, step_ecef: Array) -> None:
+        self._settled_ecef, self._step_ecef = self._settled_ecef + step_ecef, None
+
+    def _is_expected(self, step: Array) -> bool:
+        """It goes back to where it was, or to where it has said that it is."""
+        places = [-self._settled_ecef, self._announced_ecef]
+        allowed_m = _SAME_SHARE * math.hypot(*step)
+        return any(place is not None and math.dist(step, place) < allowed_m for place in places)
+
+    def _find(self, rows: Array, time_ns: int, since_s: float) -> Array | None:
+        for by_phase, least_m in ((True, _PHASE_M), (False, _CODE_M)):
+            step, sigma_m = _step(rows, self._before, by_phase, -1)
+            least_m += _DRIFT_MPS * abs(since_s)
+            if by_phase and _SIGMAS * sigma_m < _CODE_M and math.hypot(*step) < least_m:
+                return None
+            if math.hypot(*step) > max(least_m, _SIGMAS * sigma_m):
+                # One satellite's slip or blunder must not be all that shows it.
+                satellites = set(satellite_of(rows["key"]).tolist())
+                others = (_step(rows, self._before, by_phase, s) for s in satellites)
+                if all(math.isinf(s) or math.dist(x, step) < math.hypot(*x) for x, s in others):
+                    return step
+            if by_phase and self._before_ns and not _SIGMAS * sigma_m < _CODE_M:
+                self.broken_ns = time_ns
+        return None

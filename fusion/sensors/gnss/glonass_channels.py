@@ -1,0 +1,71 @@
+"""GLONASS's integers. Each satellite has a carrier of its own, and receivers delay each differently.
+
+Whole cycles are taken off each new arc until its phase matches its code. The few that are left are
+nearly channel 0's. What remains of the receivers' delays is a slope over the channels, one for each band.
+"""
+
+import math
+
+import numpy as np
+
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.signals import (
+    CHANNEL_STEP,
+    GLONASS,
+    KEY_COUNT,
+    NOMINAL_WAVELENGTH_M,
+    satellite_of,
+    system_of,
+)
+from planefix.fusion.measurements import Equipment
+
+# Metres a channel: makers differ by up to 3 cm, and one maker's units and bands by a millimetre or two
+_UNKNOWN_SIGMA_M, _STATED_SIGMA_M, _BAND_SIGMA_M = 0.02, 0.002, 0.001
+_LARGEST_SLOPE_M = 0.08  # a statement of more is rubbish
+_REMOVED = np.dtype([("arc", "i8"), ("metres", "f8")])
+
+
+@kernel
+def _retune(rows: Array, removed: Array) -> None:
+    for row in rows:
+        if system_of(satellite_of(row["key"])) != GLONASS:
+            continue
+        known, length = removed[row["key"]], row["wavelength_m"]
+        if not math.isnan(row["phase_m"]):
+            if known["arc"] != row["arc"]:
+                cycles = np.rint((row["phase_m"] - row["code_m"]) / length)
+                known["arc"], known["metres"] = row["arc"], cycles * length
+            row["phase_m"] -= known["metres"]
+        row["wavelength_m"] = NOMINAL_WAVELENGTH_M[row["key"]]
+
+
+class Channels:
+    def __init__(self) -> None:
+        self._removed, self._base_changes = np.zeros(KEY_COUNT, _REMOVED), 0
+
+    def retune(self, rows: Array, base_changes: int) -> None:
+        """Differenced rows, in place."""
+        if base_changes != self._base_changes:  # a new base counts its arcs from the start
+            self._removed["arc"], self._base_changes = 0, base_changes
+        _retune(rows, self._removed)
+
+
+def slope_prior(rover: Equipment, base: Equipment) -> tuple[Array, Array]:
+    """Both bands' slopes in metres a channel, and their covariance, from what the receivers say."""
+    slopes, sigma_m = np.zeros(2), _UNKNOWN_SIGMA_M
+    makers = [(side.receiver or "").upper().split()[:1] for side in (rover, base)]
+    if rover.phase_bias_m and base.phase_bias_m:
+        stated = np.subtract(base.phase_bias_m, rover.phase_bias_m) * CHANNEL_STEP
+        if np.abs(stated).max() < _LARGEST_SLOPE_M:
+            slopes, sigma_m = stated, _STATED_SIGMA_M
+    elif makers[0] and makers[0] == makers[1] and rover.phase_bias_m == base.phase_bias_m:
+        sigma_m = _STATED_SIGMA_M
+    return slopes, _covariance(sigma_m)
+
+
+def _covariance(sigma_m: float) -> Array:
+    return np.asarray(sigma_m**2 + np.eye(2) * _BAND_SIGMA_M**2)
+
+
+UNKNOWN_SLOPES = _covariance(_UNKNOWN_SIGMA_M)

@@ -1,0 +1,131 @@
+"""What rover and base have measured, as residuals at any trial position. It holds no estimate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from planefix.fusion.common.antennas import NO_MODEL
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.signals import SATELLITE_COUNT, satellite_of, system_of
+from planefix.fusion.faults import Reason
+from planefix.fusion.measurements import Epoch, Equipment
+from planefix.fusion.sensors.gnss.base import Base
+from planefix.fusion.sensors.gnss.glonass_channels import Channels, slope_prior
+from planefix.fusion.sensors.gnss.orbits import Orbits
+from planefix.fusion.sensors.gnss.receiver import Receiver
+from planefix.fusion.sensors.gnss.residuals import SURFACE_M, Model, corrected, residuals
+from planefix.fusion.sensors.gnss.single_point import PointFix, single_point
+from planefix.fusion.settings import Settings
+
+_LEAST_SHARED = 4  # with fewer satellites in common, the base may cost more than it gives
+_ORBITS_PATIENCE_NS = 5 * SECOND
+_LONE_WORTH, _LONE_SPARE = 3, 8  # lone signals that match one differenced, and a margin
+
+
+class Differenced(NamedTuple):
+    rows: Array  # dtype RESIDUAL
+    satellites: int
+    differential: bool  # else the rows have only model corrections
+
+
+@kernel
+def _overhead(rows: Array, base: Array, since_ns: int, mask_rad: float) -> int:
+    seen, used = np.zeros(SATELLITE_COUNT, np.bool_), np.zeros(SATELLITE_COUNT, np.bool_)
+    for row in rows:
+        seen[satellite_of(row["key"])] = used[system_of(satellite_of(row["key"]))] = True
+    for key in range(len(base)):
+        if base[key]["time_ns"] > since_ns and base[key]["elevation"] > mask_rad:
+            seen[satellite_of(key)] |= used[system_of(satellite_of(key))]
+    count = 0
+    for one in seen:
+        count += int(one)
+    return count
+
+
+class Observer:
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._rover = settings, Receiver(settings.systems)
+        self.orbits, self.base = Orbits(), Base(settings)
+        self.klobuchar = np.zeros(8)
+        self.tag_ns = self._orbits_ns = 0
+        self._tracked: Array = np.empty(0)
+        self._channels, self._antenna = Channels(), NO_MODEL
+        self.equipment = [Equipment(), Equipment(of_base=True)]
+        self.antenna_entries: tuple[str | None, ...] = (None, None)  # the models in use
+        self.describe(Equipment())
+
+    def describe(self, equipment: Equipment) -> None:
+        self.equipment[equipment.of_base], antennas = equipment, self._settings.antennas
+        entries = tuple(antennas.entry(side.of_base, side.antenna) for side in self.equipment)
+        if entries != self.antenna_entries:
+            self.antenna_entries, self._antenna = (
+                entries,
+                antennas.table(entries[0], oriented=False),
+            )
+            self.base.use_antenna(antennas.table(entries[1], oriented=True))
+
+    @property
+    def slope_prior(self) -> tuple[Array, Array]:
+        return slope_prior(*self.equipment)
+
+    def receive(self, epoch: Epoch) -> None:
+        self.tag_ns = epoch.time_ns
+        self._tracked = self._rover.track(epoch.time_ns, epoch.signals, self.orbits.at(self.tag_ns))
+        if self._has_orbits(epoch.signals) or not self._orbits_ns:
+            self._orbits_ns = epoch.time_ns
+        self.base.catch_up(epoch.time_ns, self.orbits, self.klobuchar)
+        self.base.compare(epoch.time_ns, self._tracked)
+
+    def _has_orbits(self, signals: Array) -> bool:
+        """Enough for a position, or else all but the one or two that have just risen."""
+        valid = self.orbits.at(self.tag_ns)["valid"]
+        heard = set(satellite_of(signals["key"]).tolist())
+        known = np.count_nonzero(valid[list(heard)])
+        return bool(known > _LEAST_SHARED or known + 2 >= len(heard))
+
+    @property
+    def lacks_orbits(self) -> bool:
+        return abs(self.tag_ns - self._orbits_ns) > _ORBITS_PATIENCE_NS
+
+    def residuals(self, position_ecef: Array) -> Array:
+        """The rover's own."""
+        near_surface = position_ecef @ position_ecef > SURFACE_M**2
+        mask = self._settings.elevation_mask_rad if near_surface else -math.pi
+        model = Model(
+            self.orbits.at(self.tag_ns),
+            self.klobuchar,
+            mask,
+            True,
+            self._antenna,
+            self.orbits.mirror_ns,
+        )
+        return residuals(self._tracked, self.tag_ns, model, position_ecef)
+
+    def difference(self, rover: Array) -> Differenced:
+        base, age_s = self.base, self._settings.max_base_age_s
+        usable = base.position_ecef is not None and not base.in_doubt
+        if usable and self.tag_ns - base.newest_ns <= age_s * SECOND:
+            rows, satellites = corrected(rover, base.table, age_s)
+            if satellites >= _LEAST_SHARED or _LONE_WORTH * len(rows) >= len(rover) - _LONE_SPARE:
+                self._channels.retune(rows, base.changes)
+                return Differenced(rows, satellites, True)
+        return Differenced(*corrected(rover), False)
+
+    def locate(self, start_ecef: Array) -> PointFix | None:
+        """From the rover's codes alone."""
+        return single_point(lambda position: corrected(self.residuals(position))[0], start_ecef)
+
+    def why_alone(self) -> Reason:
+        if not self.base.newest_ns:
+            return Reason.NO_BASE
+        if self.base.in_doubt:
+            return Reason.BASE_IN_DOUBT
+        return Reason.BASE_UNPLACED if self.base.position_ecef is None else Reason.BASE_STALE
+
+    def overhead(self, rows: Array) -> int:
+        """Satellites in these rows' systems that the rover or the base has above the mask."""
+        since_ns = self.tag_ns - round(self._settings.max_base_age_s * SECOND)
+        return _overhead(rows, self.base.table, since_ns, self._settings.elevation_mask_rad)

@@ -1,0 +1,1 @@
+"""From a scan to planes, kerbs, poles and edges, and their measurement models."""

@@ -1,0 +1,77 @@
+"""The options and arguments that several commands share."""
+
+from datetime import datetime
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+
+class ModeName(StrEnum):
+    R = "r"
+    RI = "ri"
+    RLI_A = "rli-a"
+    RLI_AP = "rli-ap"
+
+
+def file_option(text: str, name: str | None = None) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = Option(
+        *filter(None, [name]), help=text, metavar="FILE", show_default=False
+    )
+    return option
+
+
+def _date(text: str) -> datetime:
+    try:
+        return datetime.strptime(text, "%Y-%m-%d")
+    except ValueError:
+        raise typer.BadParameter("give a date of the form YYYY-MM-DD, such as 2024-06-24") from None
+
+
+NeededConfig = Annotated[Path, file_option("The YAML config.")]
+ConfigFile = Annotated[Path | None, file_option("The YAML config.")]
+CapturePath = Annotated[Path, Argument(metavar="CAPTURE", help="A capture folder, run or file.")]
+MaybeCapture = Annotated[
+    Path | None, Argument(metavar="[CAPTURE]", help="Or give the inputs of solve.")
+]
+ModeOption = Annotated[ModeName | None, Option(help="Overrides fusion.mode.")]
+Rover = Annotated[Path | None, file_option("NovAtel, u-blox, Septentrio, RTCM 3 or RINEX.")]
+Base = Annotated[Path | None, file_option("The base's observations, in the same formats.")]
+Nav = Annotated[list[Path] | None, file_option("Ephemerides; may be given more than once.")]
+Imu = Annotated[
+    Path | None,
+    file_option("IMU samples, as CSV, a ROS bag or a LiDAR's pcap, in place of the rover's."),
+]
+Lidar = Annotated[
+    Path | None, file_option("A LiDAR's packets as pcap, or its packets or clouds in a ROS bag.")
+]
+Wheels = Annotated[Path | None, file_option("Wheel speed, as a candump log, a ROS bag or CSV.")]
+BaseEcef = Annotated[
+    tuple[float, float, float] | None, Option(metavar="X Y Z", help="The base antenna, m.")
+]
+Date = Annotated[
+    datetime | None,
+    Option(parser=_date, metavar="YYYY-MM-DD", help="For RTCM with no week."),
+]
+Pos = Annotated[Path | None, file_option("RTKLIB's ECEF text format; - is standard output.")]
+Nmea = Annotated[Path | None, file_option("NMEA sentences.")]
+PoseFile = Annotated[Path | None, file_option("Binary poses.")]
+Csv = Annotated[Path | None, file_option("Solutions with diagnostics.")]
+Gpx = Annotated[Path | None, file_option("The track as GPX.")]
+Geojson = Annotated[Path | None, file_option("The track as GeoJSON.")]
+Tum = Annotated[Path | None, file_option("The track in TUM format, for evo.")]
+Kml = Annotated[Path | None, file_option("The track as KML, coloured by status.")]
+PosLlh = Annotated[
+    Path | None, file_option("RTKLIB's text format, in latitude, longitude and height.")
+]
+Smooth = Annotated[bool, Option("--smooth", help="Use the whole drive for every epoch.")]
+Cloud = Annotated[
+    Path | None, file_option("The scans on the smoothed track, as .laz or .las in UTM.")
+]
+CloudSpacing = Annotated[
+    float, Option(metavar="M", help="One point to each such cube; 0 keeps all.")
+]
+CloudLimit = Annotated[float, Option(metavar="M", help="Leave out scans whose bound is over this.")]
+CloudRange = Annotated[float, Option(metavar="M", help="Leave out points further than this.")]

@@ -1,0 +1,185 @@
+"""The commands that compute from recordings."""
+
+import gc
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from planefix.cli.options import (
+    Base,
+    BaseEcef,
+    CapturePath,
+    Cloud,
+    CloudLimit,
+    CloudRange,
+    CloudSpacing,
+    ConfigFile,
+    Csv,
+    Date,
+    Geojson,
+    Gpx,
+    Imu,
+    Kml,
+    Lidar,
+    MaybeCapture,
+    ModeOption,
+    Nav,
+    Nmea,
+    Pos,
+    PoseFile,
+    PosLlh,
+    Rover,
+    Smooth,
+    Tum,
+    Wheels,
+    file_option,
+)
+
+
+def solve(
+    rover: Annotated[Path, file_option("NovAtel, u-blox, Septentrio, RTCM 3 or RINEX.")],
+    base: Base = None,
+    nav: Nav = None,
+    imu: Imu = None,
+    lidar: Lidar = None,
+    wheels: Wheels = None,
+    config: ConfigFile = None,
+    base_ecef: BaseEcef = None,
+    date: Date = None,
+    mode: ModeOption = None,
+    pos: Pos = None,
+    nmea: Nmea = None,
+    pose: PoseFile = None,
+    csv: Csv = None,
+    gpx: Gpx = None,
+    geojson: Geojson = None,
+    tum: Tum = None,
+    kml: Kml = None,
+    pos_llh: PosLlh = None,
+    smooth: Smooth = False,
+    cloud: Cloud = None,
+    cloud_spacing: CloudSpacing = 0.05,
+    cloud_limit: CloudLimit = 0.3,
+    cloud_range: CloudRange = 50.0,
+) -> None:
+    """Compute positions from files."""
+    arguments = dict(locals())
+    gc.set_threshold(50_000)  # the libraries' many objects would be searched again and again
+    from planefix import api
+    from planefix.commands import process
+
+    process.run(api.solve, arguments)
+
+
+def replay(
+    capture: CapturePath,
+    config: ConfigFile = None,
+    mode: ModeOption = None,
+    pos: Pos = None,
+    nmea: Nmea = None,
+    pose: PoseFile = None,
+    csv: Csv = None,
+    gpx: Gpx = None,
+    geojson: Geojson = None,
+    tum: Tum = None,
+    kml: Kml = None,
+    pos_llh: PosLlh = None,
+    smooth: Smooth = False,
+    cloud: Cloud = None,
+    cloud_spacing: CloudSpacing = 0.05,
+    cloud_limit: CloudLimit = 0.3,
+    cloud_range: CloudRange = 50.0,
+) -> None:
+    """Repeat a captured run exactly, or reprocess it."""
+    arguments = dict(locals())
+    from planefix import api
+    from planefix.commands import process
+
+    process.run(api.replay, arguments)
+
+
+def report(
+    capture: MaybeCapture = None,
+    rover: Rover = None,
+    base: Base = None,
+    nav: Nav = None,
+    imu: Imu = None,
+    lidar: Lidar = None,
+    wheels: Wheels = None,
+    base_ecef: BaseEcef = None,
+    date: Date = None,
+    reference: Annotated[
+        Path | None, file_option("A CSV with gps_tow,x,y,z, or a .pos file.")
+    ] = None,
+    output: Annotated[Path | None, file_option("The HTML file; else report.html.")] = None,
+    config: ConfigFile = None,
+    mode: ModeOption = None,
+    gpx: Gpx = None,
+    geojson: Geojson = None,
+    tum: Tum = None,
+    kml: Kml = None,
+    pos_llh: PosLlh = None,
+    smooth: Smooth = False,
+    cloud: Cloud = None,
+    cloud_spacing: CloudSpacing = 0.05,
+    cloud_limit: CloudLimit = 0.3,
+    cloud_range: CloudRange = 50.0,
+) -> None:
+    """Write a drive up as one HTML file."""
+    from planefix import process, tasks
+    from planefix.commands import report
+    from planefix.daemon.logs import set_up_logging
+
+    paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum, "kml": kml}
+    paths |= {"pos_llh": pos_llh, "cloud": cloud}
+    request = process.Request(paths, smooth, cloud_spacing, cloud_limit, cloud_range)
+    given = tasks.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
+    set_up_logging()
+    print(
+        f"wrote {report.run(given.task(config, mode, smooth), reference, request)}", file=sys.stderr
+    )
+
+
+def calibrate(
+    capture: MaybeCapture = None,
+    rover: Rover = None,
+    base: Base = None,
+    nav: Nav = None,
+    imu: Imu = None,
+    lidar: Lidar = None,
+    wheels: Wheels = None,
+    config: ConfigFile = None,
+    base_ecef: BaseEcef = None,
+    date: Date = None,
+) -> None:
+    """Find the mounting, units and clock offsets of the IMU, the antenna and the LiDAR."""
+    from planefix.commands import calibrate
+    from planefix.tasks import Given
+
+    given = Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
+    raise typer.Exit(calibrate.run(given, config))
+
+
+def batch(
+    captures: Annotated[
+        list[Path], Argument(metavar="CAPTURE...", help="Folders are searched for runs.")
+    ],
+    config: ConfigFile = None,
+    mode: ModeOption = None,
+    smooth: Smooth = False,
+    output: Annotated[Path, file_option("The summary, as CSV.")] = Path("-"),
+    jobs: Annotated[
+        int | None, Option(min=1, max=256, help="Local processes; else one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
+) -> None:
+    """Reprocess many captures into one table."""
+    from planefix.commands import batch
+
+    workers = batch.Workers(jobs, scheduler)
+    raise typer.Exit(batch.run(captures, config, mode, output, workers, smooth))
