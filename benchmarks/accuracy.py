@@ -180,7 +180,7 @@ def laps(job: tuple[str, bool]) -> list[str]:
     """RMS error and sigma where the sky is blocked, lap by lap."""
     case = drive_case(refdrive(options(job[0], "simple", LONG)))
     results = Recording(case.inputs, case.config).run(
-        replace(case.config.settings(), recall_planes=job[1])
+        replace(case.config.settings(), use_map=job[1])
     )
     seconds, truth = (
         zone_seconds(case.reference, ZONES[job[0]]),

@@ -10,6 +10,7 @@ from benchmarks.reference import Case, solve
 from planefix.analysis.score import Reference
 from planefix.daemon.files.recording import Recording
 from planefix.daemon.pipeline.jobs import Fuser
+from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
@@ -78,7 +79,8 @@ def _particles(case: Case) -> None:
             ):
                 centre = navigator.antenna(solution.time_ns).position_ecef - true
                 clouds.append(
-                    (fuser.estimator.particles.offsets_ecef.T + centre) @ ecef_from_enu(true)
+                    (fuser.estimator.source(Satellites).particles.offsets_ecef.T + centre)
+                    @ ecef_from_enu(true)
                 )
         if len(clouds) > 45:
             break

@@ -14,11 +14,12 @@ from benchmarks.integrity import STREETS, street
 from benchmarks.reference import Case, drive_case, refdrive
 from planefix.analysis.score import Reference
 from planefix.daemon.files.recording import Recording
+from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import rotation
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.states import LIDAR_ANGLES
-from planefix.fusion.measurements import Epoch, Mark, Measurement, Scan
+from planefix.fusion.measurements import Epoch, FilterTick, Measurement, Scan
 from planefix.simulator.drive import Drive
 from planefix.simulator.laser import Laser
 from planefix.simulator.scenario import Scenario
@@ -40,8 +41,9 @@ def _ours(case: Case, items: Iterable[Measurement]) -> list[Step]:
         start = time.perf_counter()
         estimator.feed(item)
         spent_s, navigator = time.perf_counter() - start, estimator.navigator
-        if isinstance(item, Scan) and navigator and estimator.lidar and estimator.sighting:
-            view, pose = estimator.sighting.viewpoint, np.eye(4)
+        lidar = estimator.source(Lidar)
+        if isinstance(item, Scan) and navigator and estimator.own_states(lidar) and lidar.features:
+            view, pose = lidar.features.viewpoint, np.eye(4)
             mounted = rotation(view.state[LIDAR_ANGLES]) @ settings.vehicle_from_lidar
             pose[:3, :3], pose[:3, 3] = view.ecef_from_body @ mounted, view.sensor_ecef
             antenna = navigator.antenna(item.time_ns).position_ecef
@@ -94,7 +96,7 @@ def real_street() -> list[list[str]]:
 def _with_scans(items: Iterable[Measurement], scans: Iterator[Scan]) -> Iterator[Measurement]:
     scan = next(scans, None)
     for item in items:
-        while scan and isinstance(item, Epoch | Mark) and scan.time_ns < item.time_ns:
+        while scan and isinstance(item, Epoch | FilterTick) and scan.time_ns < item.time_ns:
             yield scan
             scan = next(scans, None)
         yield item

@@ -19,12 +19,12 @@ def main(path: str) -> None:
         x, y, _ = points[:, :, : labels.shape[1]]
         panel.scatter(x[labels <= 0], y[labels <= 0], 1, "0.8")
         for number, plane in enumerate(planes, 1):
-            colour = f"C{number % 7 + 3}" if not plane["tile"] else ("g", "lime")[number % 2]
+            colour = f"C{number % 7 + 3}" if not plane["kind"] else ("g", "lime")[number % 2]
             panel.scatter(
-                x[labels == number], y[labels == number], 1 if plane["tile"] else 5, colour
+                x[labels == number], y[labels == number], 1 if plane["kind"] else 5, colour
             )
         reach = min(np.percentile(range_m, 99), 40)
-        title = f"{name}: {np.count_nonzero(planes['tile'])} tiles (green) of {len(planes)} planes"
+        title = f"{name}: {np.count_nonzero(planes['kind'])} tiles (green) of {len(planes)} planes"
         panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect=1, title=title)
     figure.savefig(path, dpi=90)
 

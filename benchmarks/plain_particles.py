@@ -7,10 +7,10 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 
 
-def log_likelihood(offsets: Array, lanes: Array, starts: Array) -> Array:
+def log_likelihood(offsets: Array, terms: Array, starts: Array) -> Array:
     total = np.zeros(offsets.shape[1], np.float32)
     for first, last in itertools.pairwise(starts):
-        group = lanes[first:last]
+        group = terms[first:last]
         angles = 2 * np.pi * (group[:, :3] @ offsets + group[:, 3:4])
         total += np.sqrt(
             (group[:, 4] @ np.cos(angles)) ** 2 + (group[:, 4] @ np.sin(angles)) ** 2 + 3

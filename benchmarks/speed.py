@@ -21,15 +21,15 @@ from planefix.daemon.files.recording import Recording
 from planefix.drivers.containers.pcap import PcapReader
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.outputs.tables import pos_row
-from planefix.fusion.aiding.lidar.check import LidarAudit
+from planefix.fusion.aiding.lidar.check import LidarCheck
 from planefix.fusion.aiding.lidar.update import LidarUpdate
 from planefix.fusion.aiding.satellites.ambiguity import particles
-from planefix.fusion.aiding.satellites.ambiguity.resolver import Resolver
+from planefix.fusion.aiding.satellites.ambiguity.resolver import AmbiguityResolver
 from planefix.fusion.aiding.satellites.update import GnssUpdate
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.measurements import Scan
-from planefix.fusion.sensors.lidar import features as finder
+from planefix.fusion.sensors.lidar import features
 from planefix.fusion.sensors.lidar.image import range_image
 from planefix.fusion.settings import Mode
 
@@ -130,13 +130,13 @@ def whole_drive(case: Case) -> Row:
     )
     stages = {
         "Reading files, framing and synchronizing": (sys.modules[__name__], "solve"),
-        "Packets to points": (finder, "range_image"),
-        "De-skewing and plane extraction": (finder.PlaneFinder, "find"),
+        "Packets to points": (features, "range_image"),
+        "De-skewing and plane extraction": (features.FeatureExtractor, "extract"),
         "Association, plane update and map": (LidarUpdate, "update"),
-        "Checking the LiDAR": (LidarAudit, "review"),
+        "Checking the LiDAR": (LidarCheck, "review"),
         "Inertial propagation": (Navigator, "advance"),
         "Orbits; Doppler, code and carrier updates": (GnssUpdate, "update"),
-        "Integer search and validation": (Resolver, "resolve"),
+        "Integer search and validation": (AmbiguityResolver, "resolve"),
         "Particle filter": (particles.ParticleFilter, "update"),
     }
     with stopwatch(stages) as (seconds, calls):
@@ -164,7 +164,7 @@ def particle_update() -> Row:
     """Proposal, likelihood of 30 phases, and resampling."""
     random, f = np.random.default_rng(0), np.float32
     cloud, noise = random.normal(0, 0.05, (2, 3, 5000)).astype(f)
-    lanes, starts = (
+    terms, starts = (
         np.c_[random.normal(0, 3, (30, 3)), random.random(30), np.ones(30)].astype(f),
         np.array([0, 8, 16, 23, 30]),
     )
@@ -174,7 +174,7 @@ def particle_update() -> Row:
         for _ in range(100):
             offsets = cloud.copy()
             log_weights = move(offsets, noise, carry, spread, form) + likelihood(
-                offsets, lanes, starts
+                offsets, terms, starts
             )
             resample(offsets, particles._normalised(log_weights)[0], 0.5)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.reference import Case
 from planefix.daemon.files.recording import Recording
+from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.states import ATTITUDE, POSITION
@@ -31,14 +32,17 @@ _PRIOR = np.diag(np.repeat([0.1, 0.003], 3) ** -2.0)  # of the step that the fil
 _MAD_TO_SIGMA, _LEAST_SAMPLES = 1.4826, 30
 
 
-def _sightings(case: Case) -> list[tuple[Array, landmarks.Viewpoint]]:
+def _features(case: Case) -> list[tuple[Array, landmarks.Viewpoint]]:
     estimator, found, last = Estimator(case.config.settings()), [], None
     for item in Recording(case.inputs, case.config).measurements():
         estimator.feed(item)
-        if (sighting := estimator.sighting) and sighting is not last:
-            planes, last = landmarks.joined(sighting.level_planes, sighting.level_posts), sighting
-            landmarks.to_ecef(planes, sighting.level_from_ecef, sighting.viewpoint.sensor_ecef)
-            found.append((planes, sighting.viewpoint))
+        if (features := estimator.source(Lidar).features) and features is not last:
+            planes, last = (
+                landmarks.joined(features.level_planes, features.level_verticals),
+                features,
+            )
+            landmarks.to_ecef(planes, features.level_from_ecef, features.viewpoint.sensor_ecef)
+            found.append((planes, features.viewpoint))
     return found
 
 
@@ -46,7 +50,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
     known = landmarks.as_landmarks(before, 0)
     match = landmarks.associate(planes, known, _REACH_M)
     planes = planes.compress(match >= 0)
-    rows = landmarks.plane_rows(planes, match[match >= 0], known, viewpoint)
+    rows = landmarks.landmark_model(planes, match[match >= 0], known, viewpoint)
     design, offsets = rows.core[::3, np.r_[POSITION, ATTITUDE]], rows.innovation[::3]
     residual = np.zeros(len(planes))
     for _ in range(4):
@@ -57,7 +61,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
     out = np.empty(len(planes), MISFIT)
     out["metres"], out["moved_m"] = residual / np.sqrt(checked), moved_m
     out["kind"] = np.where(
-        planes["spread_m2"][:, 1] == HEIGHT_M2, _KERB, np.minimum(planes["tile"], 1)
+        planes["spread_m2"][:, 1] == HEIGHT_M2, _KERB, np.minimum(planes["kind"], 1)
     )
     out["range_m"] = np.linalg.norm(sight, axis=1)
     cosine = np.abs(np.sum(sight * planes["axes"][:, 2], axis=1)) / out["range_m"]
@@ -66,7 +70,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
 
 
 def misfits(case: Case) -> Array:
-    scans = _sightings(case)
+    scans = _features(case)
     places = np.array([viewpoint.sensor_ecef for _, viewpoint in scans])
     driven_m = np.r_[0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1))]
     firsts = np.unique(np.searchsorted(driven_m, np.arange(0, driven_m[-1], _EVERY_M)))

@@ -46,15 +46,15 @@ class Reason(Kind):
     MUST_REPEAT = auto()
     CONTRADICTED = auto()
     FILTERS_DISAGREE = auto()
-    WITNESS_DISSENTS = auto()
+    SOLUTIONS_SEPARATE = auto()
     DIRECTIONS_DISAGREE = auto()
     BASE_IN_DOUBT = auto()
     BOUND_TOO_WIDE = auto()
     BOUND_HAS_GROWN = auto()
 
 
-class Doubt(Kind):
-    """What the estimator holds against a sensor, or against itself."""
+class FusionFault(Kind):
+    """A fault that the estimator has found in a sensor, or in itself."""
 
     IMU_OUT_OF_RANGE = auto()
     IMU_STUCK = auto()
@@ -83,12 +83,15 @@ class Doubt(Kind):
     LIDAR_DISAGREES = auto()
     WHEELS_SCALE = auto()
     WHEELS_DISAGREE = auto()
+    SOURCE_EXCLUDED = auto()
     NO_EPHEMERIDES = auto()
     RESTARTED = auto()
 
 
 @dataclass(frozen=True, slots=True)
 class Fault:
+    """`figures` fill the gaps in the kind's message."""
+
     sensor: Sensor
     kind: Kind
     figures: tuple[tuple[str, object], ...] = ()

@@ -17,6 +17,8 @@ class Epoch:
 
 @dataclass(frozen=True, slots=True)
 class BaseEpoch:
+    """The base's observations, laid out as an `Epoch`."""
+
     time_ns: int
     signals: Array
 
@@ -62,6 +64,8 @@ class Broadcast:
 
 @dataclass(frozen=True, slots=True)
 class GlonassEphemeris(Broadcast):
+    """A state vector at `toe_ns` in m, m/s and m/s2, with the clock's offset and drift."""
+
     channel: int
     position_ecef: tuple[float, ...]
     velocity_ecef: tuple[float, ...]
@@ -72,7 +76,7 @@ class GlonassEphemeris(Broadcast):
 
 @dataclass(frozen=True, slots=True)
 class Ephemeris(Broadcast):
-    """Kepler elements."""
+    """Keplerian elements and clock terms as IS-GPS-200 defines them, in radians and SI units."""
 
     toc_ns: int
     root_a: float
@@ -111,19 +115,28 @@ class ImuBatch:
 
     time_ns: Array
     motion: Array
-    tied: bool = False  # its times come from arrivals, so they are late by an unknown amount
+    arrival_stamped: bool = False  # timed by arrival, and so late by an unknown amount
+
+
+class AidingData:
+    """The parent of measurements that an aiding source buffers, and fuses at a filter tick.
+
+    The synchronizer passes them on at once, so a new kind needs no queue of its own.
+    """
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True, slots=True)
-class WheelBatch:
-    """The speed of the rear axle at instants, with or without its sign."""
+class WheelBatch(AidingData):
+    """The speed of the rear axle, with or without its sign. Both arrays are (n,)."""
 
     time_ns: Array
     speed_mps: Array
 
 
-class Cloud(NamedTuple):
-    """Returns in any order and number."""
+class PointCloud(NamedTuple):
+    """LiDAR returns in any order and number."""
 
     points_lidar: Array  # float32 (3, n)
     offset_s: Array  # float32 (n,), from the scan's start
@@ -137,7 +150,7 @@ class RangeImage(NamedTuple):
     points_lidar: Array  # float32 (3, rows, columns)
     range_m: Array  # float32 (rows, columns); 0 for no return
     ticks: Array  # int32 (rows, columns), into `tick_s`; with no rows, each column is one tick
-    tick_s: Array  # rising, from the scan's start
+    tick_s: Array  # the firing times in rising order, from the scan's start
     duration_s: float
 
 
@@ -147,27 +160,29 @@ class Scan(ABC):
 
     start_ns: int
     time_ns: int  # of the last firing
-    tied: bool = field(default=False, kw_only=True)  # as an ImuBatch's
+    arrival_stamped: bool = field(default=False, kw_only=True)  # as an ImuBatch's
 
     @abstractmethod
-    def cloud(self) -> Cloud: ...
+    def cloud(self) -> PointCloud: ...
 
     def image(self) -> RangeImage | None:
-        """A short cut, for a sensor that fires in a grid."""
+        """The range image, if the sensor fires in a grid and can give one directly."""
         return None
 
 
 @dataclass(frozen=True, slots=True)
 class PointScan(Scan):
-    points: Cloud
+    points: PointCloud
 
-    def cloud(self) -> Cloud:
+    def cloud(self) -> PointCloud:
         return self.points
 
 
 @dataclass(frozen=True, slots=True)
-class Mark:
-    """A tick of the filter's horizon. With `report`, a whole second that had no rover epoch."""
+class FilterTick:
+    """The filter's horizon has reached this time. `report` marks a full second that had no rover
+    epoch.
+    """
 
     time_ns: int
     report: bool = False
@@ -181,7 +196,7 @@ Measurement = (
     | Broadcast
     | Klobuchar
     | ImuBatch
-    | WheelBatch
+    | AidingData
     | Scan
-    | Mark
+    | FilterTick
 )

@@ -11,10 +11,12 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.common.signals import SYSTEMS
 
-LASER_GROUPS = 16  # a unit with more beams shares each group's errors among several
+LASER_GROUPS = 16  # lasers with error states of their own; a LiDAR with more beams shares them
 
 
 class Mode(StrEnum):
+    """The paper's four methods: RTK, with the IMU, with LiDAR planes, and with the particle filter."""
+
     R = "r"
     RI = "ri"
     RLI_A = "rli-a"
@@ -27,7 +29,7 @@ class Mode(StrEnum):
 
 @dataclass(frozen=True)
 class ImuNoise:
-    """In data-sheet units, as users know them; the properties give SI."""
+    """An IMU's errors in data-sheet units. The properties give them in SI."""
 
     accel_noise_ug_rthz: float
     gyro_noise_deg_rth: float
@@ -50,7 +52,10 @@ class ImuNoise:
 
     @property
     def densities(self) -> Array:
-        """Root PSDs of velocity, attitude and both biases (over an hour), and the vibration share."""
+        """(5,): root PSDs of the velocity, attitude and two bias random walks, and the vibration
+        share. A bias instability is taken as a Gauss-Markov process with a correlation time of an
+        hour.
+        """
         per_root_s = math.sqrt(2 / 3600)
         return np.array(
             [
@@ -86,7 +91,7 @@ class Settings:
     antennas: Antennas = field(default_factory=Antennas)
     check_base: bool = True
     wheeled: bool = True
-    # How wrong the config may be. Until a drive has shown that it is not, the bound allows for it.
+    # Prior sigmas of the mounting states. The error bound includes them until they are estimated.
     antenna_sigma_m: float = 0.3
     imu_angle_sigma_rad: float = math.radians(2.0)
     imu_delay_sigma_s: float = 0.02
@@ -97,8 +102,8 @@ class Settings:
     laser_elevation_errors_rad: tuple[float, ...] | None = None
     lidar_delay_s: float = 0.0
     lidar_delay_sigma_s: float = 0.02
-    every_scan: bool = False  # even while the satellites alone hold the position
-    recall_planes: bool = True  # off only to measure what the map is worth
-    mirror_ns: int = 0  # if set, time runs backwards: the true time is this, less the given one
+    every_scan: bool = False  # else every second scan is skipped under a redundant fix
+    use_map: bool = True  # off only to measure what the map is worth
+    reversal_ns: int = 0  # if set, time runs backwards: the true time is this, less the given one
     particles: int = 5000
     seed: int = 0

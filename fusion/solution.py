@@ -1,4 +1,4 @@
-"""What the estimator gives, and what "fixed" means."""
+"""What the estimator gives: a status, a position with its covariance, and diagnostics."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,12 +8,14 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.faults import Reason
 from planefix.fusion.settings import Mode
 
-FIX_LIMIT_M = 0.3
-# Times the 3D sigma. Even with all the error along one axis, 6 in 100,000 would pass it.
+FIX_LIMIT_M = 0.3  # a fix is claimed only while the error bound is within this
+# Times the 3D sigma; even with all the error on one axis, 6 in 100,000 would pass it.
 BOUND_SIGMAS = 4.0
 
 
 class Status(IntEnum):
+    """In rising order of quality. docs/autopilots.md says what each means."""
+
     NONE = 0
     COASTING = 1
     SINGLE = 2
@@ -25,13 +27,20 @@ class Status(IntEnum):
     def label(self) -> str:
         return self.name.lower()
 
-    def limited(self, bound_m: float) -> "Status":
-        """A fix is claimed only while the error bound is within the limit."""
-        return Status.FLOAT if self > Status.FLOAT and not bound_m <= FIX_LIMIT_M else self
-
 
 def error_bound_m(covariance: Array) -> float:
+    """BOUND_SIGMAS times the root of the covariance's trace."""
     return BOUND_SIGMAS * math.sqrt(max(covariance[0, 0] + covariance[1, 1] + covariance[2, 2], 0))
+
+
+@dataclass(frozen=True, slots=True)
+class PositionEstimate:
+    """A position with its status and, if it is not fixed, the reason."""
+
+    status: Status
+    position_ecef: Array
+    covariance_ecef: Array
+    reason: Reason | None
 
 
 @dataclass(slots=True)
@@ -51,8 +60,8 @@ class Diagnostics:
     effective_particles: float = math.nan
     base_age_s: float = math.nan
     base_identifier: int = 0
-    witness_gap_m: float = math.nan  # to the witness that differs most
-    witness_sigmas: float = math.nan
+    separation_m: float = math.nan  # to the sub-filter that differs most, in sigmas
+    separation_sigmas: float = math.nan
     sky: Array | None = None  # dtype RESIDUAL
     used: Array | None = None  # for each row of `sky`, whether its code passed the gate
 
@@ -74,3 +83,19 @@ class Solution:
     @property
     def error_bound_m(self) -> float:
         return error_bound_m(self.covariance_ecef)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    """The primary filter at its horizon, from which the predictor makes poses."""
+
+    time_ns: int
+    state: Array  # (CORE,)
+    covariance: Array  # (CORE, CORE)
+    ecef_from_body: Array | None
+    solution: Solution  # of the newest rover epoch
+    shift_ecef: Array  # from the Kalman filter's position to the selected one
+    position_covariance: Array  # as published, at `time_ns`
+    interval_s: float  # between rover epochs
+    mode: Mode
+    resets: int

@@ -24,7 +24,7 @@ from planefix.daemon.logs import ProblemLog
 from planefix.daemon.pipeline.frontend import Frontend
 from planefix.daemon.pipeline.health import Expected
 from planefix.daemon.pipeline.jobs import Result
-from planefix.daemon.pipeline.pipeline import Outlets, Pipeline
+from planefix.daemon.pipeline.pipeline import Pipeline, Sinks
 from planefix.daemon.pipeline.publisher import Publisher, Write
 from planefix.daemon.status.board import Board
 from planefix.daemon.status.web.server import WebServer
@@ -65,12 +65,12 @@ class Service:
         if capture_folder:
             writers.append((config.output_for("pose"), lambda data: self._record(Topic.POSE, data)))
         self._frontend = Frontend(config)
-        outlets = Outlets(
+        sinks = Sinks(
             Publisher(config, writers if worker else []),
             self._submit if worker else None,
             self._report,
         )
-        self._pipeline = Pipeline(config, self._frontend, Expected.of(config), outlets)
+        self._pipeline = Pipeline(config, self._frontend, Expected.of(config), sinks)
         self._sources = Sources(config, self._frontend, self._handle)
         self._board, self._problem_log = Board(fusing=worker is not None), ProblemLog()
         self._web = WebServer(config.status, self._board) if config.status.enabled else None
@@ -197,7 +197,7 @@ class Service:
             self._sources.position_ecef = result.solutions[-1].position_ecef
 
     async def _review(self) -> None:
-        watch, board = self._pipeline.watch, self._board
+        health, board = self._pipeline.health, self._board
         results, idle_rounds = 0, 0
         while True:
             await asyncio.sleep(_REVIEW_S)
@@ -206,7 +206,7 @@ class Service:
             idle_rounds = 0 if self._worker is None or self._results > results else idle_rounds + 1
             results, board.progressing = self._results, idle_rounds < 3
             self._note_drops()
-            board.sensors = watch.sensors(now_ns)
+            board.sensors = health.sensors(now_ns)
             if self._worker:
                 board.pose = self._pipeline.publisher.predictor.pose(
                     self._frontend.clock.at(now_ns) or 0
@@ -217,7 +217,7 @@ class Service:
                     self._capture.add(event)
 
     def _note_drops(self) -> None:
-        dropped = self._pipeline.watch.skipped() + self._pipeline.drops
+        dropped = self._pipeline.health.skipped() + self._pipeline.drops
         dropped += Counter(output=sum(sink.dropped for sink in self._sinks))
         fresh, self._board.dropped = dropped - self._board.dropped, dropped
         if fresh:

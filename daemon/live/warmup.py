@@ -5,31 +5,33 @@ from dataclasses import replace
 import numpy as np
 
 from planefix.daemon.pipeline.jobs import Fuser
-from planefix.daemon.pipeline.synchronizer import MARK_NS
+from planefix.daemon.pipeline.synchronizer import FILTER_TICK_NS
 from planefix.drivers.receivers.stream import warm_up_framing
 from planefix.drivers.registry import LIDARS
-from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import best_subset
-from planefix.fusion.aiding.zupt import axle_rows
+from planefix.fusion.aiding.lidar.source import Lidar
+from planefix.fusion.aiding.non_holonomic import non_holonomic_model
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
+from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef, ecef_from_enu, gravity_ecef
 from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.common.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, signal_key
 from planefix.fusion.filter.navigator import Alignment
 from planefix.fusion.filter.states import CORE
-from planefix.fusion.integrity.bank import INERTIAL, SATELLITES
+from planefix.fusion.integrity.bank import Role
 from planefix.fusion.measurements import (
     BaseEpoch,
     Ephemeris,
     Epoch,
+    FilterTick,
     ImuBatch,
-    Mark,
     Measurement,
     Station,
 )
-from planefix.fusion.predictor import Predictor, Snapshot
+from planefix.fusion.predictor import Predictor
 from planefix.fusion.sensors.gnss.orbits import Orbits, satellite_state
 from planefix.fusion.settings import Settings
-from planefix.fusion.solution import Solution, Status
+from planefix.fusion.solution import Snapshot, Solution, Status
 
 _START_NS = 2400 * WEEK
 _PLACE = ecef(0.0, 0.0, 0.0)
@@ -66,18 +68,21 @@ def warm_up_fusion() -> None:
         job += [BaseEpoch(time_ns, base), Epoch(time_ns, rover)]
     rover["flags"][:8] = SLIP  # once the integers are held, this gives the particles work
     fuser.run(job)
-    fuser.estimator.particles.warm_up()
-    best_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # weak ones are shed
-    if panel := fuser.estimator.panel:
-        if view := (gnss := panel.lead.gnss).view:  # it would wait for a good prediction
-            gnss.detours.judge(view, _PLACE, np.zeros((3, 3)), view.direct)
+    estimator = fuser.estimator
+    estimator.source(Satellites).particles.warm_up()
+    largest_valid_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # too weak
+    if bank := estimator.bank:
+        if epoch := (gnss := bank.primary.gnss).epoch:  # it would wait for a good prediction
+            gnss.nlos.classify(epoch, _PLACE, np.zeros((3, 3)), epoch.direct)
         alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
-        panel.solvers[INERTIAL] = panel.solvers[SATELLITES].with_attitude(alignment)
-        axle_rows(panel.lead.navigator, alignment.ecef_from_body)
-        fuser.estimator.lidar_audit.warm_up()
-    turns = [kind.example(time_ns + k * MARK_NS) for k, kind in enumerate(LIDARS * 4)]
-    fuser.run([*turns, Mark(time_ns + SECOND // 2), Mark(time_ns + SECOND, report=True)])
-    if lidar := fuser.estimator.lidar:
+        bank.filters[Role.INERTIAL] = bank.filters[Role.GNSS].aligned(alignment)
+        non_holonomic_model(bank.primary.navigator)
+        estimator.source(Lidar).mounting_check.warm_up()
+    turns = [kind.example(time_ns + k * FILTER_TICK_NS) for k, kind in enumerate(LIDARS * 4)]
+    fuser.run(
+        [*turns, FilterTick(time_ns + SECOND // 2), FilterTick(time_ns + SECOND, report=True)]
+    )
+    if lidar := estimator.own_states(estimator.source(Lidar)):
         lidar.clear()
     # The atmosphere has states only with a distant base.
     Fuser(fuser.estimator.settings).run([Station(0, (x, y, z + 5e3)), *job[1:]])
@@ -94,4 +99,4 @@ def warm_up_outputs() -> None:
     )
     predictor.add(_imu(_START_NS, 10))
     predictor.correct(replace(snapshot, ecef_from_body=ecef_from_enu(_PLACE)))
-    predictor.pose(_START_NS + MARK_NS)
+    predictor.pose(_START_NS + FILTER_TICK_NS)

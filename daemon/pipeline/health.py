@@ -46,7 +46,7 @@ class Expected:
         )
 
 
-class Watch:
+class HealthMonitor:
     def __init__(self, expected: Expected, frontend: Frontend) -> None:
         self._expected, self._frontend = expected, frontend
         self._history: deque[tuple[int, Counter[str]]] = deque(maxlen=9)

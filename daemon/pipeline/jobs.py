@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planefix.fusion.aiding.lidar.source import Lidar
+from planefix.fusion.aiding.source import SourceStatus
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.faults import Fault, Reason
 from planefix.fusion.measurements import Epoch, Measurement
-from planefix.fusion.predictor import Snapshot
+from planefix.fusion.sensors.lidar.planes import is_structure
 from planefix.fusion.settings import Settings
-from planefix.fusion.solution import Solution
+from planefix.fusion.solution import Snapshot, Solution
 
 Follow = Callable[[Measurement, Solution | None, Estimator], object]
 
@@ -25,12 +28,13 @@ class Result:
     walls_ecef: Array | None = None  # (n, 2, 3): the ends of each upright landmark
     map_size: int = 0
     unsolved: int = 0  # epochs that gave no solution, for want of `waiting_for`
+    aiding: list[SourceStatus] | None = None  # once a second; None leaves the last ones standing
 
 
 class Fuser:
     def __init__(self, settings: Settings, resets: int = 0, follow: Follow | None = None) -> None:
         self.estimator = Estimator(settings, resets)
-        self._walls_ns, self._follow = 0, follow
+        self._walls_ns, self._status_ns, self._follow = 0, 0, follow
 
     def run(self, job: list[Measurement], detailed: bool = True) -> Result:
         """The solutions and, if `detailed`, all that the outputs and the status need."""
@@ -46,17 +50,24 @@ class Fuser:
         faults, waiting_for = estimator.faults, estimator.waiting_for
         if not detailed:
             return Result(solutions, None, faults, waiting_for, unsolved=unsolved)
-        snapshot, lidar, walls = estimator.snapshot(), estimator.lidar, None
-        if snapshot and lidar and abs(snapshot.time_ns - self._walls_ns) >= 1e9:
+        snapshot, lidar, walls = (
+            estimator.snapshot(),
+            estimator.own_states(estimator.source(Lidar)),
+            None,
+        )
+        statuses: list[SourceStatus] | None = None if snapshot else []
+        if snapshot and abs(snapshot.time_ns - self._status_ns) >= SECOND:
+            self._status_ns, statuses = snapshot.time_ns, estimator.statuses()
+        if snapshot and lidar and abs(snapshot.time_ns - self._walls_ns) >= SECOND:
             self._walls_ns, walls = snapshot.time_ns, _walls(lidar.states.landmarks)
-        size = lidar.states.map.size if lidar else 0
-        return Result(solutions, snapshot, faults, waiting_for, walls, size, unsolved)
+        size = estimator.memory.map.size
+        return Result(solutions, snapshot, faults, waiting_for, walls, size, unsolved, statuses)
 
 
 def _walls(landmarks: Array) -> Array:
     up = landmarks["anchor_ecef"] / np.linalg.norm(landmarks["anchor_ecef"], axis=1)[:, None]
     rise = np.abs(np.einsum("nij,nj->ni", landmarks["axes_ecef"], up))
-    rows = np.flatnonzero((rise[:, 2] < 0.5) & (landmarks["tile"] == 0))
+    rows = np.flatnonzero((rise[:, 2] < 0.5) & (is_structure(landmarks)))
     level = np.argmin(rise[rows, :2], axis=1)
     reach = np.column_stack([landmarks["low_m"][rows, level], landmarks["high_m"][rows, level]])
     along = landmarks["axes_ecef"][rows, level]

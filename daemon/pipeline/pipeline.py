@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.pipeline.frontend import Frontend, Input, Measured, Message
-from planefix.daemon.pipeline.health import REVIEW_NS, Expected, Watch
+from planefix.daemon.pipeline.health import REVIEW_NS, Expected, HealthMonitor
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.publisher import Publisher
 from planefix.daemon.pipeline.synchronizer import Synchronizer
@@ -35,7 +35,7 @@ _DROP_FAULTS = {
 
 
 @dataclass(frozen=True)
-class Outlets:
+class Sinks:
     publisher: Publisher
     submit: Callable[[list[Measurement]], object] | None  # none: only decode and watch
     report: Callable[[list[Fault]], object]  # all that is wrong, twice a second
@@ -43,10 +43,10 @@ class Outlets:
 
 class Pipeline:
     def __init__(
-        self, config: Config, frontend: Frontend, expected: Expected, outlets: Outlets
+        self, config: Config, frontend: Frontend, expected: Expected, sinks: Sinks
     ) -> None:
-        self.frontend, self.watch = frontend, Watch(expected, frontend)
-        self.publisher, self._outlets = outlets.publisher, outlets
+        self.frontend, self.health = frontend, HealthMonitor(expected, frontend)
+        self.publisher, self._sinks = sinks.publisher, sinks
         self._synchronizer, self._mode = Synchronizer(config.fusion.delay_s), config.fusion.mode
         self.drops: Counter[str] = self._synchronizer.drops
         self.backlog = self._submitted_ns = 0
@@ -66,9 +66,9 @@ class Pipeline:
             due = abs(event.arrival_ns - self.reviewed_ns) >= REVIEW_NS
         if due:
             self.reviewed_ns = event.arrival_ns
-            self._report(self.watch.review(event.arrival_ns))
+            self._report(self.health.review(event.arrival_ns))
         items = self.frontend.handle(event)
-        if self._outlets.submit is None:
+        if self._sinks.submit is None:
             return
         for item in items:
             self._route(item)
@@ -114,14 +114,14 @@ class Pipeline:
         if self.publisher.height_problem:
             faults[self.publisher.height_problem] = None
         self._raised = {}
-        self._outlets.report(list(faults))
+        self._sinks.report(list(faults))
 
     def flush(self) -> None:
         """At the end of a recording. Once its results are accepted, call `close`."""
         self._dispatch(self._synchronizer.release(final=True))
 
     def close(self) -> None:
-        self._report(self.watch.remainder())
+        self._report(self.health.remainder())
 
     def _dispatch(self, job: list[Measurement]) -> None:
         if self.backlog >= MAX_BACKLOG:
@@ -139,8 +139,8 @@ class Pipeline:
             job = [*context, *([station] if station else []), *equipment, *job]
             self._context_due = self._first_job = False
         self.backlog += 1
-        if self._outlets.submit:
-            self._outlets.submit(job)
+        if self._sinks.submit:
+            self._sinks.submit(job)
 
     def accept(self, result: Result) -> None:
         self.backlog -= 1

@@ -9,7 +9,7 @@ from planefix.daemon.logs import log_fault, log_info
 from planefix.daemon.pipeline.frontend import Frontend, Input, Message
 from planefix.daemon.pipeline.health import Expected
 from planefix.daemon.pipeline.jobs import Follow, Fuser, Result
-from planefix.daemon.pipeline.pipeline import Outlets, Pipeline
+from planefix.daemon.pipeline.pipeline import Pipeline, Sinks
 from planefix.daemon.pipeline.publisher import Publisher
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.common.reports import ReceiverPosition
@@ -88,8 +88,8 @@ class Playback(ABC):
         def report(faults: list[Fault]) -> None:
             self.note(faults, frontend.clock.at(pipeline.reviewed_ns or 0))
 
-        outlets = Outlets(publisher or Publisher(self.config, []), jobs.append, report)
-        pipeline = Pipeline(self.config, frontend, self._expected, outlets)
+        sinks = Sinks(publisher or Publisher(self.config, []), jobs.append, report)
+        pipeline = Pipeline(self.config, frontend, self._expected, sinks)
         return pipeline, inputs, jobs
 
     def run(

@@ -32,7 +32,7 @@ _GEOID_PATIENCE_NS = 2 * SECOND  # a receiver reports its value each second
 _MAX_CATCH_UP_NS = 60 * SECOND  # a longer gap in a file is not filled with empty sentences
 
 
-class _Outlet:
+class _Sink:
     def __init__(self, output: Output, write: Write) -> None:
         self.write, self.is_pose = write, output.format == "pose"
         options = output.options()
@@ -73,9 +73,9 @@ class Publisher:
 
     def __init__(self, config: Config, outputs: list[tuple[Output, Write]]) -> None:
         self.predictor = Predictor(config.settings(), config.output_xyz_m)
-        self._outlets = [_Outlet(output, write) for output, write in outputs]
-        self._pose_outlets = [outlet for outlet in self._outlets if outlet.is_pose]
-        self._needs_height = len(self._pose_outlets) < len(self._outlets)
+        self._sinks = [_Sink(output, write) for output, write in outputs]
+        self._pose_sinks = [sink for sink in self._sinks if sink.is_pose]
+        self._needs_height = len(self._pose_sinks) < len(self._sinks)
         self._geoid = Geoid(config.geoid_file) if config.geoid_file and self._needs_height else None
         self._receiver_undulation_m: float | None = None
         self._receiver_leap: LeapSeconds | None = None
@@ -113,36 +113,34 @@ class Publisher:
     def add_imu(self, batch: ImuBatch) -> None:
         self.predictor.add(batch)
         self._imu_ns = int(batch.time_ns[-1])
-        for time_ns in batch.time_ns.tolist() if self._pose_outlets else ():
+        for time_ns in batch.time_ns.tolist() if self._pose_sinks else ():
             # Half a millisecond's lead keeps jittering stamps in their own periods.
-            self._send(
-                [o for o in self._pose_outlets if o.take(time_ns + MILLISECOND // 2)], time_ns
-            )
+            self._send([o for o in self._pose_sinks if o.take(time_ns + MILLISECOND // 2)], time_ns)
 
     def advance(self, now_ns: int, catch_up: bool = False) -> None:
         """Live, only the newest due epoch is sent. From files, `catch_up` sends them all."""
-        for outlet in self._outlets:
-            if outlet.is_pose and abs(now_ns - self._imu_ns) < _IMU_SILENT_NS:
+        for sink in self._sinks:
+            if sink.is_pose and abs(now_ns - self._imu_ns) < _IMU_SILENT_NS:
                 continue
-            period_ns = max(outlet.period_ns, _FALLBACK_NS) if outlet.is_pose else outlet.period_ns
+            period_ns = max(sink.period_ns, _FALLBACK_NS) if sink.is_pose else sink.period_ns
             first_ns = due_ns = now_ns // period_ns * period_ns
-            if catch_up and 0 < due_ns - outlet.last_ns < _MAX_CATCH_UP_NS:
-                first_ns = (outlet.last_ns // period_ns + 1) * period_ns
+            if catch_up and 0 < due_ns - sink.last_ns < _MAX_CATCH_UP_NS:
+                first_ns = (sink.last_ns // period_ns + 1) * period_ns
             for time_ns in range(first_ns, due_ns + 1, period_ns):
-                if outlet.take(time_ns):
-                    self._send([outlet], time_ns)
+                if sink.take(time_ns):
+                    self._send([sink], time_ns)
 
     def idle(self, elapsed_ns: int) -> None:
         """Keep the rate while GPS time is unknown."""
-        for outlet in self._outlets:
-            if not outlet.is_pose and outlet.take(elapsed_ns):
-                outlet.write(outlet.encode(Pose.unknown(0), self._context))
+        for sink in self._sinks:
+            if not sink.is_pose and sink.take(elapsed_ns):
+                sink.write(sink.encode(Pose.unknown(0), self._context))
 
-    def _send(self, outlets: list[_Outlet], time_ns: int) -> None:
-        if not outlets:
+    def _send(self, sinks: list[_Sink], time_ns: int) -> None:
+        if not sinks:
             return
         state, context = self.predictor.pose(time_ns), self._context
-        if not outlets[0].is_pose:
+        if not sinks[0].is_pose:
             context = replace(context, leap=self._receiver_leap or LeapSeconds.from_table(time_ns))
-        for outlet in outlets:
-            outlet.write(outlet.encode(state, context))
+        for sink in sinks:
+            sink.write(sink.encode(state, context))

@@ -6,26 +6,26 @@ from collections import Counter
 
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.measurements import (
+    AidingData,
     BaseEpoch,
     Broadcast,
     Epoch,
     Equipment,
+    FilterTick,
     ImuBatch,
     Klobuchar,
-    Mark,
     Measurement,
     Scan,
     Station,
-    WheelBatch,
 )
 
-MARK_NS = 100 * MILLISECOND
+FILTER_TICK_NS = 100 * MILLISECOND
 MAX_WAITING_EPOCHS, MAX_WAITING_SCANS, MAX_UNTIMED = 64, 32, 4096
 _MAX_DELAY_NS = 800 * MILLISECOND  # the predictor's error grows with the delay
 _IMU_SILENT_NS = 900 * MILLISECOND  # past the longest delay, epochs must not wait for a dead IMU
 _JUMP_NS = 5 * SECOND  # a larger step is a wrong or a new clock, not lateness
 _SAME_SECOND_NS = 20 * MILLISECOND  # some receivers stamp a few ms off the second
-_UNTIMED = (ImuBatch, WheelBatch, BaseEpoch, Station, Equipment, Broadcast, Klobuchar)
+_UNTIMED = (ImuBatch, AidingData, BaseEpoch, Station, Equipment, Broadcast, Klobuchar)
 
 
 class Synchronizer:
@@ -44,7 +44,7 @@ class Synchronizer:
         if isinstance(item, Epoch):
             self._push_epoch(item)
         elif isinstance(item, Scan):
-            if not self._horizon_ns - 2 * MARK_NS < item.time_ns < self._imu_ns + _JUMP_NS:
+            if not self._horizon_ns - 2 * FILTER_TICK_NS < item.time_ns < self._imu_ns + _JUMP_NS:
                 self.drops["scan_out_of_time"] += 1
             elif len(self._scans) >= MAX_WAITING_SCANS:
                 self.drops["scan_queue_full"] += 1
@@ -65,7 +65,7 @@ class Synchronizer:
             self.drops["epoch_repeated"] += 1
         elif _SAME_SECOND_NS < late_ns < _JUMP_NS:
             self.drops["epoch_late"] += 1
-            self._delay_ns = min(self._delay_ns + late_ns + MARK_NS, _MAX_DELAY_NS)
+            self._delay_ns = min(self._delay_ns + late_ns + FILTER_TICK_NS, _MAX_DELAY_NS)
         else:
             self._newest_epoch_ns = epoch.time_ns
             heapq.heappush(self._epochs, (epoch.time_ns, next(self._order), epoch))
@@ -74,16 +74,16 @@ class Synchronizer:
         """What is ready for the estimator, or nothing."""
         oldest_ns = self._epochs[0][0] if self._epochs else self._imu_ns
         stranded = oldest_ns > self._imu_ns + _JUMP_NS or len(self._epochs) >= MAX_WAITING_EPOCHS
-        # Half a mark beyond each mark, so that it is known whether an epoch falls on it.
-        target_ns = self._imu_ns - (0 if final else self._delay_ns) - MARK_NS // 2
-        target_ns = target_ns // MARK_NS * MARK_NS + MARK_NS // 2
-        timed: list[Epoch | Scan | Mark] = []
+        # Half an interval beyond each tick, so that it is known whether an epoch falls on it.
+        target_ns = self._imu_ns - (0 if final else self._delay_ns) - FILTER_TICK_NS // 2
+        target_ns = target_ns // FILTER_TICK_NS * FILTER_TICK_NS + FILTER_TICK_NS // 2
+        timed: list[Epoch | Scan | FilterTick] = []
         if (
             self._imu_ns
             and abs(target_ns - self._horizon_ns) > _JUMP_NS
             and not self._imu_is_silent()
         ):
-            self._horizon_ns = target_ns - MARK_NS
+            self._horizon_ns = target_ns - FILTER_TICK_NS
         if self._imu_ns and target_ns > self._horizon_ns:
             timed = self._until(target_ns)
         if self._epochs and (final or stranded or self._imu_is_silent()):
@@ -102,16 +102,18 @@ class Synchronizer:
             and (self._epochs or self._horizon_ns == self._newest_epoch_ns)
         )
 
-    def _until(self, target_ns: int) -> list[Epoch | Scan | Mark]:
-        timed: list[Epoch | Scan | Mark] = []
+    def _until(self, target_ns: int) -> list[Epoch | Scan | FilterTick]:
+        timed: list[Epoch | Scan | FilterTick] = []
         epoch_times = [self._sent_epoch_ns]
         while self._epochs and self._epochs[0][0] <= target_ns:
             timed.append(heapq.heappop(self._epochs)[2])
             epoch_times.append(timed[-1].time_ns)
         while self._scans and self._scans[0][0] <= target_ns:
             timed.append(heapq.heappop(self._scans)[2])
-        for time_ns in range((self._horizon_ns // MARK_NS + 1) * MARK_NS, target_ns, MARK_NS):
+        for time_ns in range(
+            (self._horizon_ns // FILTER_TICK_NS + 1) * FILTER_TICK_NS, target_ns, FILTER_TICK_NS
+        ):
             covered = any(abs(time_ns - other) < _SAME_SECOND_NS for other in epoch_times)
-            timed.append(Mark(time_ns, time_ns % SECOND == 0 and not covered))
+            timed.append(FilterTick(time_ns, time_ns % SECOND == 0 and not covered))
         self._horizon_ns, self._sent_epoch_ns = target_ns, epoch_times[-1]
         return sorted(timed, key=lambda item: item.time_ns)

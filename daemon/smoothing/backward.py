@@ -7,21 +7,22 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from planefix.daemon.pipeline.synchronizer import Synchronizer
+from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.measurements import (
     BaseEpoch,
     Epoch,
     Equipment,
+    FilterTick,
     ImuBatch,
-    Mark,
     Measurement,
     Scan,
     Station,
     WheelBatch,
 )
-from planefix.fusion.smoothing import time_reversal as mirror
-from planefix.fusion.smoothing.two_filter import Moment
+from planefix.fusion.smoothing import time_reversal
+from planefix.fusion.smoothing.two_filter import StateEstimate
 
 Key = tuple[int, bool]  # the time of an epoch or a mark, and whether it is a mark
 _DISORDER_NS = 3 * SECOND  # nothing reaches the estimator so long before its time
@@ -31,23 +32,26 @@ _BASE_LEAD_NS, _DELAY_S = 30 * MILLISECOND, 0.2
 class Correction(NamedTuple):
     """A base's epoch, with what the base had then said of itself."""
 
-    epoch: mirror.Arced
+    epoch: time_reversal.NumberedEpoch
     station: Station | None
     equipment: Equipment
 
 
-Kept = mirror.Arced | Correction | ImuBatch | WheelBatch | Scan
+Kept = time_reversal.NumberedEpoch | Correction | ImuBatch | WheelBatch | Scan
 
 
-class _Mirror:
-    def __init__(self, mirror_ns: int) -> None:
-        self._mirror_ns, self._imu = mirror_ns, mirror.ImuMirror(mirror_ns)
-        self._rover, self._base = mirror.ArcMirror(mirror_ns), mirror.ArcMirror(mirror_ns)
+class _Reverser:
+    def __init__(self, reversal_ns: int) -> None:
+        self._reversal_ns, self._imu = reversal_ns, time_reversal.ImuReverser(reversal_ns)
+        self._rover, self._base = (
+            time_reversal.ArcReverser(reversal_ns),
+            time_reversal.ArcReverser(reversal_ns),
+        )
         self._said: tuple[Station | None, Equipment | None] = None, None
 
     def of(self, item: Kept) -> Iterator[tuple[int, Measurement]]:
         """With the mirrored time at which each is due."""
-        if isinstance(item, mirror.Arced):
+        if isinstance(item, time_reversal.NumberedEpoch):
             yield (epoch := self._rover.epoch(item)).time_ns, epoch
         elif isinstance(item, Correction):
             epoch, before = self._base.epoch(item.epoch), self._said
@@ -59,20 +63,23 @@ class _Mirror:
             )
             yield due_ns, BaseEpoch(epoch.time_ns, epoch.signals)
         elif isinstance(item, Scan):
-            yield (scan := mirror.MirroredScan.of(item, self._mirror_ns)).time_ns, scan
+            yield (scan := time_reversal.ReversedScan.of(item, self._reversal_ns)).time_ns, scan
         elif isinstance(item, WheelBatch):
-            yield int((speeds := mirror.mirrored_wheels(item, self._mirror_ns)).time_ns[0]), speeds
+            yield (
+                int((speeds := time_reversal.reversed_wheels(item, self._reversal_ns)).time_ns[0]),
+                speeds,
+            )
         elif batch := self._imu.batch(item):
             yield int(batch.time_ns[-1]), batch
 
 
-def _in_order(steps: Iterable[tuple[int, list[Kept]]], mirror_ns: int) -> Iterator[Measurement]:
+def _in_order(steps: Iterable[tuple[int, list[Kept]]], reversal_ns: int) -> Iterator[Measurement]:
     waiting: list[tuple[int, int, Measurement]] = []
-    turned, order = _Mirror(mirror_ns), itertools.count()
+    turned, order = _Reverser(reversal_ns), itertools.count()
     for time_ns, items in steps:
         for due_ns, item in (found for kept in reversed(items) for found in turned.of(kept)):
             heapq.heappush(waiting, (due_ns, next(order), item))
-        while waiting and waiting[0][0] < mirror_ns - time_ns - _DISORDER_NS:
+        while waiting and waiting[0][0] < reversal_ns - time_ns - _DISORDER_NS:
             yield heapq.heappop(waiting)[2]
     yield from (item for _, _, item in sorted(waiting))
 
@@ -86,20 +93,22 @@ def _jobs(items: Iterable[Measurement]) -> Iterator[list[Measurement]]:
 
 
 def run_backwards(
-    steps: Iterable[tuple[int, list[Kept]]], end_ns: int, forward: Estimator, every_mark: bool
-) -> Iterator[tuple[Key, Moment]]:
+    steps: Iterable[tuple[int, list[Kept]]], end_ns: int, forward: Estimator, every_tick: bool
+) -> Iterator[tuple[Key, StateEstimate]]:
     """It takes from the forward estimator only what the satellites and the rover have stated."""
-    mirror_ns = 2 * (end_ns // SECOND + 10) * SECOND  # whole seconds stay whole
-    estimator = Estimator(mirror.mirrored_settings(forward.settings, mirror_ns))
-    known, own = forward.observer, estimator.observer
+    reversal_ns = 2 * (end_ns // SECOND + 10) * SECOND  # whole seconds stay whole
+    estimator = Estimator(time_reversal.reversed_settings(forward.settings, reversal_ns))
+    known, own = forward.source(Satellites).observations, estimator.source(Satellites).observations
     own.orbits, own.klobuchar = copy.deepcopy(known.orbits), known.klobuchar
-    own.orbits.mirror_ns = mirror_ns
+    own.orbits.reversal_ns = reversal_ns
     own.describe(known.equipment[False])
-    for item in itertools.chain.from_iterable(_jobs(_in_order(steps, mirror_ns))):
+    for item in itertools.chain.from_iterable(_jobs(_in_order(steps, reversal_ns))):
         solution = estimator.feed(item)
-        if isinstance(item, Epoch | Mark) and (solution or (every_mark and isinstance(item, Mark))):
-            if moment := Moment.of(estimator, solution):
+        if isinstance(item, Epoch | FilterTick) and (
+            solution or (every_tick and isinstance(item, FilterTick))
+        ):
+            if estimate := StateEstimate.of(estimator, solution):
                 yield (
-                    (mirror_ns - item.time_ns, isinstance(item, Mark)),
-                    moment.unmirrored(mirror_ns),
+                    (reversal_ns - item.time_ns, isinstance(item, FilterTick)),
+                    estimate.in_forward_time(reversal_ns),
                 )

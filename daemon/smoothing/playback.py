@@ -8,13 +8,14 @@ from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.playback import Playback
 from planefix.daemon.pipeline.publisher import Publisher
 from planefix.daemon.smoothing.smoother import Smoothed, Smoother
+from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.measurements import ImuBatch, Measurement, Scan
 from planefix.fusion.settings import Settings
 from planefix.fusion.smoothing.point_cloud import Placed, place
-from planefix.fusion.smoothing.two_filter import LIDAR_STATES, Moment
+from planefix.fusion.smoothing.two_filter import LIDAR_STATES, StateEstimate
 from planefix.fusion.solution import Solution
 
 _SCAN_REACH_NS = SECOND // 4  # the IMU alone carries a pose so far with no loss
@@ -62,32 +63,34 @@ class SmoothedRun:
             self._send_until(own, 1 << 62)
 
     def _emit(self, steps: Iterator[Smoothed], publisher: Publisher | None) -> Iterator[Result]:
-        for step, moments in steps:
+        for step, estimates in steps:
             for item in step.items:
                 if isinstance(item, ImuBatch):
                     self._imu.add(item)
                     self._unsent.extend([item] if publisher else [])
                 elif isinstance(item, Scan) and self._wanted.scan_takers:
                     self._scans.append(item)
-            for moment, solution in moments:
-                self._place_scans(moment)
-                if publisher and (result := self._result(step.result, moment, solution)).snapshot:
-                    self._publish(publisher, result, moment.time_ns)
+            for estimate, solution in estimates:
+                self._place_scans(estimate)
+                if publisher and (result := self._result(step.result, estimate, solution)).snapshot:
+                    self._publish(publisher, result, estimate.time_ns)
             while self._scans and self._scans[0].time_ns < step.time_ns - SECOND:
                 self._scans.popleft()
             while self._unsent and self._unsent[0].time_ns[-1] < step.time_ns - SECOND:
                 self._unsent.popleft()
             if self._wanted.track:
                 yield replace(
-                    step.result, solutions=[solution for _, solution in moments if solution]
+                    step.result, solutions=[solution for _, solution in estimates if solution]
                 )
 
-    def _result(self, forward: Result, moment: Moment, solution: Solution | None) -> Result:
+    def _result(
+        self, forward: Result, estimate: StateEstimate, solution: Solution | None
+    ) -> Result:
         if solution and self._solution and solution.time_ns > self._solution.time_ns:
             step_s = (solution.time_ns - self._solution.time_ns) / SECOND
             self._interval_s = min(step_s, 2 * self._interval_s)
         self._solution = newest = solution or self._solution
-        snapshot = moment.snapshot(newest, self._interval_s) if newest else None
+        snapshot = estimate.snapshot(newest, self._interval_s) if newest else None
         return replace(forward, solutions=[solution] if solution else [], snapshot=snapshot)
 
     def _publish(self, publisher: Publisher, result: Result, time_ns: int) -> None:
@@ -108,20 +111,20 @@ class SmoothedRun:
             if not due.all():
                 self._unsent.appendleft(ImuBatch(batch.time_ns[~due], batch.motion[~due]))
 
-    def _place_scans(self, moment: Moment) -> None:
+    def _place_scans(self, estimate: StateEstimate) -> None:
         mounted = self._smoother.mounted
-        if not self._scans or moment.ecef_from_body is None:
+        if not self._scans or estimate.ecef_from_body is None:
             return
-        if mounted and not moment.covariance[LIDAR_STATES[0], LIDAR_STATES[0]]:
-            state = moment.state.copy()
+        if mounted and not estimate.covariance[LIDAR_STATES[0], LIDAR_STATES[0]]:
+            state = estimate.state.copy()
             state[LIDAR_STATES] = mounted.state[LIDAR_STATES]
-            moment = replace(moment, state=state)
-        while self._scans and self._scans[0].time_ns <= moment.time_ns:
+            estimate = replace(estimate, state=state)
+        while self._scans and self._scans[0].time_ns <= estimate.time_ns:
             scan = self._scans.popleft()
             if (
-                moment.time_ns - scan.time_ns < _SCAN_REACH_NS
-                and not self._estimator.lidar_audit.fault
+                estimate.time_ns - scan.time_ns < _SCAN_REACH_NS
+                and not self._estimator.source(Lidar).mounting_check.fault
             ):
-                if placed := place(scan, moment, self._imu, self._settings, self._wanted.reach_m):
+                if placed := place(scan, estimate, self._imu, self._settings, self._wanted.reach_m):
                     for take in self._wanted.scan_takers:
                         take(placed)

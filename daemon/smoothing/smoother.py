@@ -6,21 +6,22 @@ from typing import NamedTuple
 
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.smoothing.backward import Correction, Kept, Key, run_backwards
-from planefix.daemon.smoothing.spool import Shelf
+from planefix.daemon.smoothing.spool import ObjectSpool
+from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.measurements import (
     BaseEpoch,
     Epoch,
+    FilterTick,
     ImuBatch,
-    Mark,
     Measurement,
     Scan,
     Station,
     WheelBatch,
 )
 from planefix.fusion.smoothing.time_reversal import ArcNumbers
-from planefix.fusion.smoothing.two_filter import LIDAR_STATES, Moment, join, solution_of
+from planefix.fusion.smoothing.two_filter import LIDAR_STATES, StateEstimate, join, solution_of
 from planefix.fusion.solution import Solution, Status
 
 STRETCH_NS, LONGEST_NS = 600 * SECOND, 1800 * SECOND
@@ -36,7 +37,7 @@ class Stop(NamedTuple):
 
     key: Key
     reports: bool
-    moment: Moment | None
+    estimate: StateEstimate | None
 
 
 class Step(NamedTuple):
@@ -52,16 +53,16 @@ class Smoothed(NamedTuple):
     """One job's measurements, and the joined moments with the solution of each that has one."""
 
     step: Step
-    moments: list[tuple[Moment, Solution | None]]
+    estimates: list[tuple[StateEstimate, Solution | None]]
 
 
 class Smoother:
     """Call `note` with each measurement that the estimator has taken, and `close_job` after each job."""
 
-    def __init__(self, every_mark: bool = True, tell: Callable[[], object] = lambda: None) -> None:
+    def __init__(self, every_tick: bool = True, tell: Callable[[], object] = lambda: None) -> None:
         """Only poses and scans need the marks that have no solution."""
-        self._every_mark = every_mark
-        self._steps, self._tell = Shelf[Step](), tell
+        self._every_tick = every_tick
+        self._steps, self._tell = ObjectSpool[Step](), tell
         self._items: list[Kept] = []
         self._stops: list[Stop] = []
         self._pending: list[Correction] = []
@@ -69,7 +70,7 @@ class Smoother:
         self._station: Station | None = None
         self._first_ns = self._job_ns = self._now_ns = self._unfixed_ns = self._resets = 0
         self._forward_jobs = self._backward_jobs = 0
-        self.mounted: Moment | None = None  # the one that knows the LiDAR's mounting best
+        self.mounted: StateEstimate | None = None  # the one that knows the LiDAR's mounting best
 
     @property
     def share(self) -> float:
@@ -83,26 +84,32 @@ class Smoother:
             self._station = item if item.position_ecef else None
             self._pending.clear()
         elif isinstance(item, BaseEpoch):
-            arced = self._base.number(item.time_ns, item.signals)
+            numbered = self._base.number(item.time_ns, item.signals)
             self._pending.append(
-                Correction(arced, self._station, estimator.observer.equipment[True])
+                Correction(
+                    numbered,
+                    self._station,
+                    estimator.source(Satellites).observations.equipment[True],
+                )
             )
             del self._pending[:-_MOST_PENDING]
         elif isinstance(item, Epoch) or (
-            isinstance(item, Mark) and (item.report or self._every_mark)
+            isinstance(item, FilterTick) and (item.report or self._every_tick)
         ):
-            is_mark, moment = isinstance(item, Mark), Moment.of(estimator, solution)
-            reports = not isinstance(item, Mark) or item.report
+            is_tick, estimate = isinstance(item, FilterTick), StateEstimate.of(estimator, solution)
+            reports = not isinstance(item, FilterTick) or item.report
             self._stops.append(
-                Stop((item.time_ns, is_mark), reports, moment if solution or is_mark else None)
+                Stop((item.time_ns, is_tick), reports, estimate if solution or is_tick else None)
             )
             if solution and solution.status < Status.CONVERGED:
                 self._unfixed_ns = item.time_ns
-        if isinstance(item, Epoch | Mark):
+        if isinstance(item, Epoch | FilterTick):
             self._job_ns = item.time_ns
         if isinstance(item, Epoch):
             # Backwards, a base that has been replaced would pass for the one that was meant.
-            self._items += [] if estimator.observer.base.in_doubt else self._pending
+            self._items += (
+                [] if estimator.source(Satellites).observations.base.in_doubt else self._pending
+            )
             self._items.append(self._rover.number(item.time_ns, item.signals))
             self._pending = []
 
@@ -124,20 +131,20 @@ class Smoother:
         yield from self._smooth(estimator, 1 << 63)
         self._first_ns = 0
 
-    def _last_first(self, steps: Shelf[Step]) -> Iterator[tuple[int, list[Kept]]]:
+    def _last_first(self, steps: ObjectSpool[Step]) -> Iterator[tuple[int, list[Kept]]]:
         for step in reversed(steps):
             yield step.time_ns, step.items
             self._backward_jobs += 1
             self._tell()
 
     def _smooth(self, estimator: Estimator, until_ns: int) -> Iterator[Smoothed]:
-        steps, self._steps, self._first_ns = self._steps, Shelf(), until_ns
-        backward = Shelf[tuple[Key, Moment]]()
+        steps, self._steps, self._first_ns = self._steps, ObjectSpool(), until_ns
+        backward = ObjectSpool[tuple[Key, StateEstimate]]()
         last_first = self._last_first(steps)
-        for key, moment in run_backwards(last_first, self._now_ns, estimator, self._every_mark):
-            backward.append((key, moment))
-            self._note_mounting(moment)
-        found, near = reversed(backward), dict[Key, Moment]()
+        for key, estimate in run_backwards(last_first, self._now_ns, estimator, self._every_tick):
+            backward.append((key, estimate))
+            self._note_mounting(estimate)
+        found, near = reversed(backward), dict[Key, StateEstimate]()
         for step in steps:
             if step.time_ns > until_ns:
                 self._steps.append(step)
@@ -147,21 +154,23 @@ class Smoother:
                     break
                 near[entry[0]] = entry[1]
             joined = [self._join(stop, near.get(stop.key)) for stop in step.stops]
-            near = {key: moment for key, moment in near.items() if key[0] >= step.time_ns}
+            near = {key: estimate for key, estimate in near.items() if key[0] >= step.time_ns}
             yield Smoothed(step, list(filter(None, joined)))
 
-    def _note_mounting(self, moment: Moment) -> None:
-        variances = moment.covariance.diagonal()[LIDAR_STATES[:3]]
+    def _note_mounting(self, estimate: StateEstimate) -> None:
+        variances = estimate.covariance.diagonal()[LIDAR_STATES[:3]]
         best = self.mounted.covariance.diagonal()[LIDAR_STATES[:3]] if self.mounted else None
         if variances.all() and (best is None or variances.sum() < best.sum()):
-            self.mounted = moment
+            self.mounted = estimate
 
-    def _join(self, stop: Stop, backward: Moment | None) -> tuple[Moment, Solution | None] | None:
-        if not (moments := list(filter(None, [stop.moment, backward]))):
+    def _join(
+        self, stop: Stop, backward: StateEstimate | None
+    ) -> tuple[StateEstimate, Solution | None] | None:
+        if not (estimates := list(filter(None, [stop.estimate, backward]))):
             return None
-        self._resets = stop.moment.resets if stop.moment else self._resets
-        solved = [moment.solution.time_ns for moment in moments if moment.solution]
-        joined, agreed = join(moments, solved[0] if solved else stop.key[0])
+        self._resets = stop.estimate.resets if stop.estimate else self._resets
+        solved = [estimate.solution.time_ns for estimate in estimates if estimate.solution]
+        joined, agreed = join(estimates, solved[0] if solved else stop.key[0])
         self._note_mounting(joined)
         published = stop.reports and solved
-        return joined, solution_of(moments, joined, agreed, self._resets) if published else None
+        return joined, solution_of(estimates, joined, agreed, self._resets) if published else None

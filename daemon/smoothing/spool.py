@@ -12,7 +12,7 @@ from planefix.drivers.containers.files import Spool
 T = TypeVar("T")
 
 
-class Shelf(Generic[T]):
+class ObjectSpool(Generic[T]):
     def __init__(self) -> None:
         self._spool, self._ends = Spool(Path("the stretch to be smoothed")), array("q", [0])
 

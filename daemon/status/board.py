@@ -9,10 +9,11 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from planefix.daemon.pipeline.jobs import Result
-from planefix.daemon.status.views import Viewer, finite
+from planefix.daemon.status.views import Viewer, describe_source, finite
 from planefix.daemon.version import VERSION
 from planefix.drivers.messages import words
 from planefix.drivers.outputs.local import usable
+from planefix.fusion.aiding.source import SourceStatus
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Reason
 from planefix.fusion.predictor import Pose
@@ -21,13 +22,15 @@ from planefix.fusion.solution import Diagnostics, Solution, Status
 STATUS_FORMAT = 1
 _TRACK_POINTS = 900
 _STALE_NS = 2 * SECOND
+# Keys of the status, and the fields of `Diagnostics` that they hold.
+_RELEASED_NAMES = {"witness_gap_m": "separation_m", "witness_sigmas": "separation_sigmas"}
 _GAUGES = {
     "error_bound_m": "Bound on the position error",
     "satellites": "Satellites in the newest epoch",
     "planes": "LiDAR planes in the newest scan",
     "success_rate": "Bootstrapped success rate of the integers",
-    "witness_gap_m": "Distance to the witness that agrees least",
-    "witness_sigmas": "That distance over its sigma; past 4.5 the witness dissents",
+    "witness_gap_m": "Solution separation: distance to the sub-filter that agrees least",
+    "witness_sigmas": "That distance over its sigma; past 4.5 it is an alarm",
     "base_age_s": "Age of the corrections",
     "resets": "Resets of the filter",
     "map_planes": "Planes in the map",
@@ -42,6 +45,7 @@ class Board:
         self._track: deque[dict[str, Any]] = deque(maxlen=_TRACK_POINTS)
         self._result: Result | None = None
         self._epoch: Solution | None = None
+        self._aiding: list[SourceStatus] = []
         self.epochs: Counter[str] = Counter()
         self.pose = Pose.unknown(0)
         self.problems: dict[str, Fault] = {}
@@ -53,6 +57,7 @@ class Board:
 
     def add(self, result: Result) -> None:
         self._result = result
+        self._aiding = self._aiding if result.aiding is None else result.aiding
         self._viewer.note(result)
         for solution in result.solutions:
             self._epoch = solution
@@ -115,14 +120,17 @@ class Board:
             "success_rate",
             "base_age_s",
             "particle_spread_m",
-            "witness_gap_m",
-            "witness_sigmas",
+            *_RELEASED_NAMES,
         ):
+            field = _RELEASED_NAMES.get(name, name)
             out[name] = (
-                finite(getattr(epoch.diagnostics, name), 4) if (epoch := self._newest) else None
+                finite(getattr(epoch.diagnostics, field), 4) if (epoch := self._newest) else None
             )
         return out | {
             "sensors": self.sensors,
+            "aiding": {
+                status.name: describe_source(status, pose.time_ns) for status in self._aiding
+            },
             "problems": {name: words(fault) for name, fault in self.problems.items()},
             "dropped": self.dropped,
             "epochs": self.epochs,
@@ -169,6 +177,29 @@ class Board:
                 if (value := sensor[field]) is not None
             }
             families.append((GaugeMetricFamily, f"sensor_{field}", text, "sensor", values))
+        fused = {name: source["use"] == "fused" for name, source in summary["aiding"].items()}
+        ratios = {
+            kind: rows["test_ratio"]
+            for source in summary["aiding"].values()
+            for kind, rows in source["measurements"].items()
+            if rows["test_ratio"] is not None
+        }
+        families += [
+            (
+                GaugeMetricFamily,
+                "aiding_fused",
+                "1 if its newest update was fused",
+                "source",
+                fused,
+            ),
+            (
+                GaugeMetricFamily,
+                "test_ratio",
+                "Of the worst innovation; over 1 is rejected",
+                "measurement",
+                ratios,
+            ),
+        ]
         for kind, name, text, label, samples in families:
             family: Any = kind(f"planefix_{name}", text, labels=[label])
             for key, sample in samples.items():  # type: ignore[attr-defined]

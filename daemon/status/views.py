@@ -7,9 +7,11 @@ import numpy as np
 
 from planefix.daemon.pipeline.jobs import Result
 from planefix.drivers.messages import words
+from planefix.fusion.aiding.source import SourceStatus
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import satellite_name, satellite_of
 from planefix.fusion.solution import Solution
 
@@ -17,6 +19,26 @@ from planefix.fusion.solution import Solution
 def finite(value: float, decimals: int) -> float | None:
     """JSON has no NaN."""
     return round(float(value), decimals) if math.isfinite(value) else None
+
+
+def describe_source(status: SourceStatus, now_ns: int) -> dict[str, Any]:
+    """An aiding source's newest update, with the worst row of each kind of measurement."""
+    measurements = {}
+    for kind, rows in status.report.innovations.items():
+        innovation, variance, test_ratio = rows.worst()
+        measurements[kind] = {
+            "rows": len(rows.accepted),
+            "accepted": int(rows.accepted.sum()),
+            "innovation": finite(innovation, 6),
+            "sigma": finite(math.sqrt(variance), 6),
+            "test_ratio": finite(test_ratio, 3),
+        }
+    return {
+        "use": status.use.value,
+        "reason": status.report.unused,
+        "age_s": round(max(now_ns - status.time_ns, 0) / SECOND, 1) if status.time_ns else None,
+        "measurements": measurements,
+    }
 
 
 class Viewer:

@@ -80,20 +80,22 @@ class Stamps:
         # A small offset is the rest of the delay. A large one was meant for the sensor's own clock.
         self._rest_ns = round(time_offset_s * SECOND) if abs(time_offset_s) < _MOST_REST_S else 0
         self._scale_ns: int | None = None
-        self.tied, self.offset_ns = rule == "arrival", 0
+        self.arrival_stamped, self.offset_ns = rule == "arrival", 0
         self.error_s: float | None = None  # placed time less arrival time
 
     def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> None:
         """The stamp has the config's offset in it. `locked` is what the sensor says, if it does."""
         tied_ns = self._tie.observe(sensor_ns, arrival_ns)
         if self._rule == "sensor" or (locked and self._rule == "auto"):
-            self.tied, self.offset_ns, self._scale_ns = False, 0, None
+            self.arrival_stamped, self.offset_ns, self._scale_ns = False, 0, None
         elif self._rule == "auto":
             scale_ns = min(_SCALES_NS, key=lambda other: abs(tied_ns - other))
             # Once chosen, each holds until it is clearly wrong, since a change is a step in time.
             if abs(tied_ns - scale_ns) > (_AGREED_NS if self._scale_ns is None else _PARTED_NS):
-                self.tied, self._scale_ns = True, None
-            elif not (self.tied and self._tie.settled):
-                self.tied, self._scale_ns = False, scale_ns
-        self.offset_ns = tied_ns + self._rest_ns if self.tied else self._scale_ns or 0
-        self.error_s = 0.0 if self.tied else (sensor_ns + self.offset_ns - arrival_ns) / SECOND
+                self.arrival_stamped, self._scale_ns = True, None
+            elif not (self.arrival_stamped and self._tie.settled):
+                self.arrival_stamped, self._scale_ns = False, scale_ns
+        self.offset_ns = tied_ns + self._rest_ns if self.arrival_stamped else self._scale_ns or 0
+        self.error_s = (
+            0.0 if self.arrival_stamped else (sensor_ns + self.offset_ns - arrival_ns) / SECOND
+        )

@@ -75,16 +75,19 @@ class ImuLines(Context):
             return []
         seconds = table[:, 0] * TIME_UNITS[self._layout.units[0]] + self._layout.time_offset_s
         if np.isnan(seconds).all():
-            times_ns, tied = self._paced(len(rows), period_ns, arrival_ns), True
+            times_ns, arrival_stamped = self._paced(len(rows), period_ns, arrival_ns), True
         elif (np.abs(seconds) < 4e9).all():
             scale = self._layout.time_scale
             times_ns = [gps_time_ns(second, scale, arrival_ns) for second in seconds.tolist()]
             self._stamps.observe(times_ns[-1], arrival_ns)
-            times_ns, tied = [t + self._stamps.offset_ns for t in times_ns], self._stamps.tied
+            times_ns, arrival_stamped = (
+                [t + self._stamps.offset_ns for t in times_ns],
+                self._stamps.arrival_stamped,
+            )
         else:
             self.damage["bad_lines"] += len(rows)
             return []
-        self.faults.set(Problem.CLOCK_TIED, tied, name="IMU")
+        self.faults.set(Problem.CLOCK_TIED, arrival_stamped, name="IMU")
         values = table[:, 1:]
         before = np.vstack(
             [np.where(np.isfinite(self._before), self._before, values[0]), values[:-1]]
@@ -92,7 +95,7 @@ class ImuLines(Context):
         self._before = values[-1]
         with np.errstate(all="ignore"):  # readings at instants become means over intervals
             motion = np.where(self._increments, values * SECOND / period_ns, (values + before) / 2)
-            return [ImuBatch(np.array(times_ns), motion * self._sizes, tied)]
+            return [ImuBatch(np.array(times_ns), motion * self._sizes, arrival_stamped)]
 
     def _period_ns(self, arrival_ns: int) -> float | None:
         arrivals = self._arrivals

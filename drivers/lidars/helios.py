@@ -32,9 +32,9 @@ class HeliosSweep(Sweep):
 
     def firings(self) -> Firings:
         blocks = blocks_of(self.packets, PACKET_BYTES, 42, _BLOCK, BLOCKS)[:, :: 1 + self.dual]
-        sound = (blocks["flag"] == int.from_bytes(_FLAG)) & (blocks["azimuth"] < 36_000)
+        valid = (blocks["flag"] == int.from_bytes(_FLAG)) & (blocks["azimuth"] < 36_000)
         return Firings(
-            (blocks["echo"]["f0"] * sound[..., None]).reshape(-1, 32),
+            (blocks["echo"]["f0"] * valid[..., None]).reshape(-1, 32),
             self.unit_m,
             blocks["echo"]["f1"].reshape(-1, 32),
             -np.radians(blocks["azimuth"].ravel() / 100),

@@ -126,7 +126,7 @@ class OusterDecoder(SpinningDecoder):
         mean, self._motion = motion if self._motion is None else (motion + self._motion) / 2, motion
         self.context.counts["imu_samples"] += 1
         time_ns += self.stamps.offset_ns + round(self.context.options.imu_offset_s * SECOND)
-        return [ImuBatch(np.array([time_ns]), mean[None], self.stamps.tied)]
+        return [ImuBatch(np.array([time_ns]), mean[None], self.stamps.arrival_stamped)]
 
     def sweep(self, packets: list[bytes], offsets_s: Array, step_s: float) -> Sweep | None:
         self.context.faults.set(Problem.LIDAR_MISFIT, False)

@@ -199,7 +199,14 @@ class Rs16Decoder(LidarDecoder):
             return None
         start_ns, end_ns = (times[k] + self.stamps.offset_ns for k in (0, -1))
         end_ns, data = end_ns + round(period_s * SECOND), b"".join(packets)
-        return Turn(start_ns, end_ns, data, offsets_s, self.calibration, tied=self.stamps.tied)
+        return Turn(
+            start_ns,
+            end_ns,
+            data,
+            offsets_s,
+            self.calibration,
+            arrival_stamped=self.stamps.arrival_stamped,
+        )
 
     def _timing(self, step_s: float) -> float:
         """The spacing of packets tells return mode and firmware age, with or without DIFOP."""
@@ -228,11 +235,11 @@ class Rs16Decoder(LidarDecoder):
         rpm, start, end = struct.unpack_from(">H22x2H", difop, 8)
         sizes = [int.from_bytes(difop[1165 + 3 * k : 1168 + 3 * k]) / 1e4 for k in range(LASERS)]
         angles = tuple(-size if k < 8 else size for k, size in enumerate(sizes))
-        sound = all(abs(a - b) < 1 for a, b in zip(angles, NOMINAL_DEG, strict=True))
+        valid = all(abs(a - b) < 1 for a, b in zip(angles, NOMINAL_DEG, strict=True))
         self.calibration = self._overridden(
             replace(
                 self.calibration,
-                elevations_deg=angles if sound else NOMINAL_DEG,
+                elevations_deg=angles if valid else NOMINAL_DEG,
                 range_unit_m=0.01 if difop[41:44] in _CENTIMETRE_FIRMWARE else 0.005,
                 rpm=rpm if rpm in (300, 1200) else 600,
                 # Old firmware has port numbers where the field of view is now.
@@ -244,8 +251,10 @@ class Rs16Decoder(LidarDecoder):
         self._lock_bits = difop[357] & 7
         self.says_locked = self._lock_bits == 7
         self._faults.set(Problem.LIDAR_NO_CALIBRATION, False)
-        self._faults.set(Problem.LIDAR_BLANK_ANGLES, not (sound or self._options.elevations_deg))
-        self._faults.set(Problem.LIDAR_UNLOCKED, not (self.says_locked or self.stamps.tied))
+        self._faults.set(Problem.LIDAR_BLANK_ANGLES, not (valid or self._options.elevations_deg))
+        self._faults.set(
+            Problem.LIDAR_UNLOCKED, not (self.says_locked or self.stamps.arrival_stamped)
+        )
 
     def _overridden(self, calibration: Calibration) -> Calibration:
         return replace(

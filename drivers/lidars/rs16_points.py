@@ -7,7 +7,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import vector_kernel
-from planefix.fusion.measurements import Cloud, RangeImage, Scan
+from planefix.fusion.measurements import PointCloud, RangeImage, Scan
 
 PACKET_BYTES, BLOCKS, LASERS = 1248, 12, 16
 NOMINAL_DEG = tuple(float(angle) for angle in (*range(-15, 0, 2), *range(15, 0, -2)))  # wire order
@@ -39,7 +39,7 @@ class Turn(Scan):
     def image(self) -> RangeImage:
         return to_image(self)
 
-    def cloud(self) -> Cloud:
+    def cloud(self) -> PointCloud:
         image = to_image(self)
         ring, column = np.nonzero(image.range_m)
         delays_s = ring_delays_s(self.calibration)
@@ -48,7 +48,7 @@ class Turn(Scan):
         blocks = np.frombuffer(self.packets, np.uint8).reshape(-1, PACKET_BYTES)[:, 42:1242]
         shine = blocks.reshape(-1, 100)[:, 6::3].reshape(-1, LASERS)[:: 1 + self.calibration.dual]
         intensity = shine[column, np.where(ring < 8, ring, 23 - ring)]
-        return Cloud(points, offset_s.astype(np.float32), ring, intensity)
+        return PointCloud(points, offset_s.astype(np.float32), ring, intensity)
 
 
 def ring_delays_s(calibration: Calibration) -> Array:
@@ -70,11 +70,11 @@ def _columns(
     )
     column, block_s = 0, per_block * sequence_s
     for packet in range(len(offsets_s)):
-        time_s, sound = offsets_s[packet], True
+        time_s, valid = offsets_s[packet], True
         for block in range(BLOCKS):
             at = packet * PACKET_BYTES + 42 + 100 * block
             azimuth, step, gap_s = packets[at + 2] * 256 + packets[at + 3], nominal_cdeg, block_s
-            sound = sound and packets[at] == 0xFF and packets[at + 1] == 0xEE and azimuth < 36000
+            valid = valid and packets[at] == 0xFF and packets[at + 1] == 0xEE and azimuth < 36000
             if block < BLOCKS - 1:
                 step = (packets[at + 102] * 256 + packets[at + 103] - azimuth + 36000) % 36000
                 if step > _BLIND_STEP_CDEG:
@@ -85,7 +85,7 @@ def _columns(
                 angles[2, column] = math.radians(step / 100) / block_s
                 times[column], places[column] = (
                     time_s + half * sequence_s,
-                    at + 4 + 48 * half if sound else -1,
+                    at + 4 + 48 * half if valid else -1,
                 )
                 column += 1
             time_s += gap_s

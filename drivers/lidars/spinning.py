@@ -78,7 +78,14 @@ class SpinningDecoder(LidarDecoder):
             return []
         zero_ns = times[0] + self.stamps.offset_ns
         start_ns, end_ns = zero_ns + sweep.start_ns, zero_ns + sweep.time_ns
-        return [replace(sweep, start_ns=start_ns, time_ns=end_ns, tied=self.stamps.tied)]
+        return [
+            replace(
+                sweep,
+                start_ns=start_ns,
+                time_ns=end_ns,
+                arrival_stamped=self.stamps.arrival_stamped,
+            )
+        ]
 
     def verdicts(self) -> Iterator[Verdict]:
         yield Verdict("ok", "LiDAR model", self.model)

@@ -9,7 +9,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import vector_kernel
-from planefix.fusion.measurements import Cloud, RangeImage, Scan
+from planefix.fusion.measurements import PointCloud, RangeImage, Scan
 
 NEAREST_M, FARTHEST_M = 0.1, 400.0
 
@@ -81,13 +81,13 @@ class Sweep(Scan):
     def image(self) -> RangeImage:
         return to_image(self.firings(), self.beams)
 
-    def cloud(self) -> Cloud:
+    def cloud(self) -> PointCloud:
         image = to_image(firings := self.firings(), self.beams)
         row, place = np.nonzero(image.range_m)
         column, beam = image.ticks[row, place], np.argsort(self.beams.elevation_rad)[row]
         offset_s = firings.time_s[column] + self.beams.delay_s[beam]
         points = np.ascontiguousarray(image.points_lidar[:, row, place])
-        return Cloud(points, offset_s.astype(np.float32), row, firings.intensity[column, beam])
+        return PointCloud(points, offset_s.astype(np.float32), row, firings.intensity[column, beam])
 
 
 def to_image(firings: Firings, beams: Beams) -> RangeImage:

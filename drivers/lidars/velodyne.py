@@ -73,8 +73,8 @@ class VelodyneSweep(Sweep):
         # The last echo is the one that has passed through rain and leaves.
         blocks = blocks_of(self.packets, PACKET_BYTES, 0, BLOCK, BLOCKS)[:, :: 1 + self.dual]
         beams, cdeg = len(self.beams.delay_s), blocks["azimuth"].astype(np.int64)
-        sound = (blocks["flag"] == int.from_bytes(FLAG)) & (cdeg < 36_000)
-        counts = (blocks["echo"]["range"] * sound[..., None]).reshape(-1, beams)
+        valid = (blocks["flag"] == int.from_bytes(FLAG)) & (cdeg < 36_000)
+        counts = (blocks["echo"]["range"] * valid[..., None]).reshape(-1, beams)
         steps = np.diff(cdeg) % 36_000
         between = np.arange(32 // beams) * beams / 32 * steps[steps <= 2 * np.median(steps)].mean()
         azimuth_rad = -np.radians((cdeg[..., None] + between).ravel() / 100)

@@ -18,8 +18,8 @@ class Geoid:
             with path.open("rb") as file:
                 *corner, rows, columns = _HEADER.unpack(file.read(_HEADER.size))
             self._south, self._west, self._north_step, self._east_step = corner
-            sound = min(rows, columns) > 1 and self._north_step > 0 and self._east_step > 0
-            if not sound or path.stat().st_size != _HEADER.size + 4 * rows * columns:
+            valid = min(rows, columns) > 1 and self._north_step > 0 and self._east_step > 0
+            if not valid or path.stat().st_size != _HEADER.size + 4 * rows * columns:
                 raise ValueError
             self._grid = np.memmap(path, ">f4", "r", _HEADER.size, (rows, columns))
         except OSError as error:

@@ -71,7 +71,7 @@ def csv_values(solution: Solution) -> tuple[Any, ...]:
         *(local.covariance_enu.diagonal() ** 0.5).tolist(),
         *(s.error_bound_m, s.status.label, s.mode.value, d.satellites, d.carriers, d.integers),
         *(d.ratio, d.success_rate, d.slips, d.planes, d.particle_spread_m, d.base_age_s),
-        *(s.resets, words(d.reason), d.witness_gap_m, d.witness_sigmas),
+        *(s.resets, words(d.reason), d.separation_m, d.separation_sigmas),
     )
 
 

@@ -99,10 +99,10 @@ class NtripClient:
 
     async def _stream(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clock, reply = asyncio.get_running_loop().time, Reply()
-        start = sound = clock()
+        start = valid = clock()
         gga_due, told, unread_bytes = 0.0, False, 0
         while not reply.finished:
-            if clock() - sound > self._login.timeout_s:
+            if clock() - valid > self._login.timeout_s:
                 if unread_bytes > _NOT_RTCM_BYTES:
                     raise CasterError(Problem.BASE_GARBLED)
                 raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
@@ -122,8 +122,8 @@ class NtripClient:
             if payload := reply.feed(data):
                 unread_bytes += len(payload)
                 if self._deliver(payload):
-                    sound, self.problem, unread_bytes = clock(), None, 0
-                    self._steady = sound - start > _STEADY_S
+                    valid, self.problem, unread_bytes = clock(), None, 0
+                    self._steady = valid - start > _STEADY_S
                 await asyncio.sleep(
                     len(data) / MAX_BYTES_PER_S
                 )  # also lets poses out during a burst

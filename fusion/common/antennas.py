@@ -1,4 +1,4 @@
-"""Where an antenna measures from, against its reference point, by band and elevation."""
+"""Antenna phase centre offsets (PCO) and variations (PCV), by band and elevation."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import BAND_COUNT, BANDS, SYSTEMS, carrier_hz
 
-_STEP_DEG = 5.0
+_STEP_DEG = 5.0  # of the zenith angle, as in ANTEX files
 ZENITHS_DEG = np.arange(0.0, 90.0 + _STEP_DEG, _STEP_DEG)
 # By carrier in Hz: the offset east, north and up, then the variation at each zenith angle, in metres
 Pattern = dict[float, Array]
@@ -32,6 +32,8 @@ def is_real(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Antennas:
+    """Antenna models by IGS name, and the names that the config gives for rover and base."""
+
     models: dict[str, Pattern] = field(default_factory=dict)
     rover: str | None = None  # in place of what the receivers say
     base: str | None = None
@@ -43,10 +45,13 @@ class Antennas:
         return next((known for known in (whole, bare) if known in self.models), None)
 
     def entry(self, of_base: bool, stated: str | None) -> str | None:
+        """The model's name for one end: by the config, or else by what the receiver has `stated`."""
         return self.find((self.base if of_base else self.rover) or stated or "")
 
     def table(self, entry: str | None, oriented: bool) -> Array:
-        """By system and band, from the nearest carrier. Only an `oriented` antenna has a north."""
+        """(systems, bands, 3 + zenith angles) in metres, each band from the nearest carrier. The
+        horizontal offsets are zero unless the antenna is `oriented` to the north.
+        """
         if entry is None:
             return NO_MODEL
         pattern, table = self.models[entry], np.zeros((len(SYSTEMS), *NO_MODEL.shape[1:]))
@@ -60,7 +65,7 @@ class Antennas:
 
 @kernel
 def added_range_m(values: Array, azimuth: float, elevation: float) -> float:
-    """`values` is one band's row of a table."""
+    """PCV(elevation) - PCO . line of sight. `values` is one band's row of `Antennas.table`."""
     level = values[0] * math.sin(azimuth) + values[1] * math.cos(azimuth)
     place = min((90.0 - math.degrees(elevation)) / _STEP_DEG, len(values) - 4.001)
     k = 3 + int(place)

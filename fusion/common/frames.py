@@ -7,16 +7,16 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
 
-LIGHT_MPS = 299_792_458.0
-EARTH_RATE_RPS = 7.292115e-5
-EQUATOR_M = 6_378_137.0
-ECCENTRICITY2 = 6.69437999014e-3
-STANDARD_GRAVITY = 9.80665
+LIGHT_MPS = 299_792_458.0  # exact, by the definition of the metre
+EARTH_RATE_RPS = 7.292115e-5  # WGS 84
+EQUATOR_M = 6_378_137.0  # WGS 84's semi-major axis
+ECCENTRICITY2 = 6.69437999014e-3  # WGS 84's first eccentricity, squared
+STANDARD_GRAVITY = 9.80665  # m/s2; the g of data sheets
 
 
 @kernel
 def geodetic(position_ecef: Array) -> tuple[float, float, float]:
-    """Latitude, longitude and ellipsoidal height."""
+    """Latitude and longitude in radians and ellipsoidal height in metres, by fixed-point iteration."""
     x, y, z = position_ecef[0], position_ecef[1], position_ecef[2]
     radial = math.sqrt(x * x + y * y)
     lifted, prime = z, EQUATOR_M
@@ -29,6 +29,7 @@ def geodetic(position_ecef: Array) -> tuple[float, float, float]:
 
 
 def ecef(latitude: float, longitude: float, height_m: float) -> Array:
+    """The ECEF position in metres of a geodetic latitude, longitude and ellipsoidal height."""
     sine = math.sin(latitude)
     prime = EQUATOR_M / math.sqrt(1 - ECCENTRICITY2 * sine * sine)
     radial = (prime + height_m) * math.cos(latitude)
@@ -51,7 +52,7 @@ def ecef_from_enu(position_ecef: Array) -> Array:
 
 @kernel
 def gravity_ecef(position_ecef: Array) -> Array:
-    """Normal gravity, which includes the centrifugal part."""
+    """Normal gravity in m/s2 by Somigliana's formula, which includes the centrifugal part."""
     latitude, longitude, height = geodetic(position_ecef)
     sine2 = math.sin(latitude) ** 2
     size = 9.7803253359 * (1 + 1.93185265241e-3 * sine2) / math.sqrt(1 - ECCENTRICITY2 * sine2)
@@ -75,7 +76,7 @@ def skew(vector: Array) -> Array:
 
 @kernel
 def set_rotation(x: float, y: float, z: float, out: Array) -> None:
-    """Write the matrix of the rotation vector (x, y, z) into `out`."""
+    """Write the matrix of the rotation vector (x, y, z) into `out`, by Rodrigues' formula."""
     square = x * x + y * y + z * z
     if square < 1e-6:
         a, b = 1 - square / 6, 0.5 - square / 24
@@ -88,6 +89,7 @@ def set_rotation(x: float, y: float, z: float, out: Array) -> None:
 
 
 def rotation(vector: Array) -> Array:
+    """The matrix of a rotation vector in radians."""
     out = np.empty((3, 3))
     set_rotation(vector[0], vector[1], vector[2], out)
     return out
@@ -100,6 +102,7 @@ def from_rpy(roll: float, pitch: float, yaw: float) -> Array:
 
 
 def to_rpy(matrix: Array) -> tuple[float, float, float]:
+    """Roll, pitch and yaw in radians: the inverse of `from_rpy`."""
     return (
         math.atan2(matrix[2, 1], matrix[2, 2]),
         math.atan2(-matrix[2, 0], math.hypot(matrix[2, 1], matrix[2, 2])),

@@ -5,14 +5,14 @@ import itertools
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-SECOND = 1_000_000_000
-MILLISECOND = 1_000_000
+SECOND = 1_000_000_000  # ns, as all times and durations here are
+MILLISECOND = 1_000_000  # ns
 DAY = 86_400 * SECOND
 WEEK = 7 * DAY
-BDS_LAG = 14 * SECOND
-BDS_WEEK_OFFSET = 1356
+BDS_LAG = 14 * SECOND  # BDS time is behind GPS time by this
+BDS_WEEK_OFFSET = 1356  # the GPS week in which BDS week 0 began
 GPS_EPOCH = datetime(1980, 1, 6)
-UNIX_OFFSET = 315_964_800 * SECOND
+UNIX_OFFSET = 315_964_800 * SECOND  # from the Unix epoch to the GPS epoch
 
 
 def from_week(week: int, seconds: float) -> int:
@@ -20,6 +20,7 @@ def from_week(week: int, seconds: float) -> int:
 
 
 def to_week(time_ns: int) -> tuple[int, float]:
+    """The GPS week, and the seconds into it."""
     week, rest = divmod(time_ns, WEEK)
     return week, rest / SECOND
 
@@ -56,6 +57,7 @@ class LeapSeconds:
 
     @classmethod
     def from_table(cls, time_ns: int) -> "LeapSeconds":
+        """The built-in leap second that is nearest to this GPS time."""
         index = bisect.bisect(_HALF_WAYS, time_ns)
         return cls(12 + index, 13 + index, _LEAP_MIDNIGHTS[index])
 

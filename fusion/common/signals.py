@@ -19,7 +19,7 @@ SATELLITE_COUNT = PRN_LIMIT * len(SYSTEMS)
 KEY_COUNT = SATELLITE_COUNT * BAND_COUNT
 GLONASS_KEYS = slice(GLONASS * PRN_LIMIT * BAND_COUNT, KEY_COUNT)
 
-L1_HZ = 1575.42e6
+L1_HZ = 1575.42e6  # shared by GPS, Galileo, BDS B1C and QZSS
 _CARRIER_HZ = {
     "G": {"1": L1_HZ, "2": 1227.60e6, "5": 1176.45e6},
     "E": {"1": L1_HZ, "7": 1207.14e6, "6": 1278.75e6, "5": 1176.45e6},
@@ -57,6 +57,7 @@ SIGNAL = np.dtype(
 
 @shared
 def satellite_number(system: int, prn: N) -> N:
+    """The index of a satellite among all systems, below SATELLITE_COUNT."""
     return PRN_LIMIT * system + prn
 
 
@@ -138,6 +139,7 @@ def blank_signals(system: Array, prn: Array, band: Array, letter: Array) -> tupl
 
 
 def is_geostationary(satellite: int) -> bool:
+    """BDS numbers 1 to 5 and from 59 up are geostationary."""
     return system_of(satellite) == BDS and not 6 <= prn_of(satellite) <= 58
 
 

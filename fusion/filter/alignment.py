@@ -1,4 +1,4 @@
-"""The first attitude: level from gravity, heading from motion or from the Earth's rotation."""
+"""Initial alignment: levelling by gravity, and heading from motion or by gyrocompassing."""
 
 import math
 from collections import deque
@@ -16,24 +16,32 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import POSITION, VELOCITY
 
-_WINDOW_NS, _LEAST_WINDOW_NS = 4 * SECOND, 2 * SECOND  # longer drifts, shorter is noisy
-_LEAST_SPEED_MPS, _WORST_COURSE_RAD = 0.45, 0.1  # a slow or noisy course is no heading
+_WINDOW_NS = 4 * SECOND  # over a longer time, the uncalibrated gyro drifts
+_LEAST_WINDOW_NS = 2 * SECOND  # over a shorter time, the change of velocity is too noisy
+_LEAST_SPEED_MPS = 0.45  # a slower course is not used as a heading
+_WORST_COURSE_RAD = 0.1  # nor is one with a larger sigma
 _SIDESLIP_RAD = math.radians(2.0)  # the body need not point along its course
-_COMPASS_S, _WORST_COMPASS_RAD = 20.0, 0.1  # a worse north would outrun the linear model
-_LONGEST_GAP_S = 0.2  # a longer gap in the samples hides a turn
-_RESTING_MPS, _NEVER_RESTING_MPS = 0.05, 0.4  # a crawl must not be averaged as rest
-_BIAS_SIGMA_RPS, _BIAS_REST_S = math.radians(0.05), 3.0  # what so long a rest shows of a gyro
+_COMPASS_S = 20.0  # of rest, before gyrocompassing is tried
+_WORST_COMPASS_RAD = 0.1  # a larger heading error would leave the range of the linear model
+_LONGEST_GAP_S = 0.2  # a longer gap in the samples can hide a turn
+_RESTING_MPS = 0.05  # rest is a speed below this plus three sigmas
+_NEVER_RESTING_MPS = 0.4  # the limit on that sum, so that a crawl is not averaged as rest
+_BIAS_SIGMA_RPS = math.radians(0.05)  # of a gyro bias taken from the mean rate at rest
+_BIAS_REST_S = 3.0  # of rest that this sigma needs
 
 
 def _triad(first: Array, second: Array) -> Array:
+    """An orthonormal basis (3, 3) from two vectors, as in the TRIAD method."""
     a, b = first / np.linalg.norm(first), np.cross(first, second)
     b /= np.linalg.norm(b)
     return np.column_stack([a, b, np.cross(a, b)])
 
 
 class Aligner:
+    """Gathers GNSS velocities and IMU samples until they give an attitude."""
+
     def __init__(self) -> None:
-        self._fixes: deque[tuple[int, Array, float]] = deque(maxlen=200)
+        self._velocities: deque[tuple[int, Array, float]] = deque(maxlen=200)
         self._rest_sum, self._rest_count = np.zeros(6), 0
         self._resting = False
 
@@ -44,16 +52,16 @@ class Aligner:
         """
         now_ns, imu = navigator.time_ns, navigator.imu
         if now_ns - imu.newest_ns > SECOND // 10:
-            self._fixes.clear()
+            self._velocities.clear()
             return None
         sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
-        if self._fixes:
+        if self._velocities:
             self._note_rest(
-                navigator, imu.motions[imu.between(self._fixes[-1][0], now_ns)], sigma_mps
+                navigator, imu.motions[imu.between(self._velocities[-1][0], now_ns)], sigma_mps
             )
-        self._fixes.append((now_ns, navigator.kalman.state[VELOCITY].copy(), sigma_mps))
-        while len(self._fixes) > 2 and now_ns - self._fixes[1][0] >= _WINDOW_NS:
-            self._fixes.popleft()
+        self._velocities.append((now_ns, navigator.kalman.state[VELOCITY].copy(), sigma_mps))
+        while len(self._velocities) > 2 and now_ns - self._velocities[1][0] >= _WINDOW_NS:
+            self._velocities.popleft()
         if direction and navigator.speed_mps > _LEAST_SPEED_MPS:
             return self._from_motion(navigator, direction)
         if self._resting and self._rest_count * imu.period_s > _COMPASS_S:
@@ -61,6 +69,7 @@ class Aligner:
         return None
 
     def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
+        """Sum the samples (n, 6) of the present rest."""
         was_resting = self._resting
         self._resting = len(samples) > 0 and navigator.speed_mps < min(
             _RESTING_MPS + 3 * sigma_mps, _NEVER_RESTING_MPS
@@ -72,22 +81,23 @@ class Aligner:
             self._rest_sum, self._rest_count = np.zeros(6), 0
 
     def _gyro_bias(self, navigator: Navigator) -> tuple[Array, float] | None:
-        """The mean rate at rest, for a gyro whose bias dwarfs the Earth's rate."""
+        """The mean rate at rest and its sigma, for a gyro whose bias is far above the Earth's rate."""
         coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * _BIAS_SIGMA_RPS
         if coarse and self._rest_count * navigator.imu.period_s > _BIAS_REST_S:
             return self._rest_sum[3:] / self._rest_count, _BIAS_SIGMA_RPS
         return None
 
     def _from_motion(self, navigator: Navigator, direction: int) -> Alignment | None:
+        """TRIAD on two vector pairs: the integrated specific force, and the direction of travel."""
         (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = (
-            self._fixes[0],
-            self._fixes[-1],
+            self._velocities[0],
+            self._velocities[-1],
         )
         if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
             return None
         steps = navigator.trajectory(np.eye(3), start_ns)
         if steps["span_s"][1:].max() > _LONGEST_GAP_S:
-            self._fixes.popleft()  # so that the window soon lies clear of the gap
+            self._velocities.popleft()  # so that the window soon lies clear of the gap
             return None
         seconds = (now_ns - start_ns) / SECOND
         position = navigator.kalman.core()[POSITION]
@@ -100,7 +110,7 @@ class Aligner:
         force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
         # The course and the body's travel, each summed over the window, since a slow one is noisy.
         course_ecef, travel_body, variance = np.zeros(3), np.zeros(3), 0.0
-        for time_ns, earlier, earlier_sigma in self._fixes:
+        for time_ns, earlier, earlier_sigma in self._velocities:
             if earlier @ velocity > 0 and (speed := math.hypot(*earlier)) > 2 * earlier_sigma:
                 step = steps[
                     max(
@@ -128,6 +138,7 @@ class Aligner:
         return Alignment(attitude, _covariance(position, tilt, heading), bias)
 
     def _from_earth_rate(self, navigator: Navigator) -> Alignment | None:
+        """Gyrocompassing: TRIAD on gravity and the Earth's rate, from their means at rest."""
         position, settings = navigator.kalman.core()[POSITION], navigator.settings
         up = ecef_from_enu(position)[:, 2]
         seconds = self._rest_count * navigator.imu.period_s
@@ -146,5 +157,6 @@ class Aligner:
 
 
 def _covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:
+    """Of the attitude error in ECEF, from sigmas about the level axes and the vertical."""
     axes = ecef_from_enu(position_ecef) * [tilt_rad, tilt_rad, heading_rad]
     return np.asarray(axes @ axes.T)

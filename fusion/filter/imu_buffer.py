@@ -1,4 +1,4 @@
-"""Recent IMU samples in body axes, with the bad ones left out."""
+"""Recent IMU samples in body axes, without those that are out of range or stuck."""
 
 import numpy as np
 
@@ -6,22 +6,25 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import EARTH_RATE_RPS
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.faults import Doubt
+from planefix.fusion.faults import FusionFault
 from planefix.fusion.filter.strapdown import Samples
 from planefix.fusion.measurements import ImuBatch
 
-_CAPACITY = 8192  # half of it is always kept: ten seconds at 400 Hz
-_MAX_FORCE_MPS2, _MAX_RATE_RPS = 160.0, 20.0  # past any sensor's range, so a damaged value
+_CAPACITY = 8192  # samples; half are always kept, which is ten seconds at 400 Hz
+_MAX_FORCE_MPS2 = 160.0  # 16 g is past any sensor's range, so a larger value is damaged
+_MAX_RATE_RPS = 20.0  # likewise for a gyro
 _STUCK_SAMPLES = 5  # noise never repeats all six values this often
 _STEP_BACK_NS = 2 * SECOND  # further back, it is a new clock and not a repeated sample
-_FAULTS = (None, Doubt.IMU_OUT_OF_RANGE, Doubt.IMU_STUCK)
+_FAULTS = (None, FusionFault.IMU_OUT_OF_RANGE, FusionFault.IMU_STUCK)
 
 
 @kernel
 def _append(
     batch: Samples, body_from_imu: Array, store: Samples, count: int, last: Array
 ) -> tuple[int, int]:
-    """`last` holds the previous raw sample and how often it has repeated."""
+    """Rotate valid samples into `store`. Gives its new count and an index into `_FAULTS`. `last`
+    (7,) holds the previous raw sample and how often it has repeated.
+    """
     (time_ns, motion, _), (times, motions, _) = batch, store
     fault = 0
     for i in range(len(time_ns)):
@@ -48,13 +51,15 @@ def _append(
 
 
 class ImuBuffer:
+    """One buffer serves all sub-filters. `backwards` is for a run in reversed time."""
+
     def __init__(self, body_from_imu: Array, backwards: bool = False) -> None:
         self.earth_rps = -EARTH_RATE_RPS if backwards else EARTH_RATE_RPS
         self._body_from_imu = np.ascontiguousarray(body_from_imu)
         self._times, self._motions = np.zeros(_CAPACITY, np.int64), np.zeros((_CAPACITY, 6))
         self._count, self._last = 0, np.zeros(7)
-        self.newest_ns, self.tied = 0, False
-        self.fault: Doubt | None = None
+        self.newest_ns, self.arrival_stamped = 0, False
+        self.fault: FusionFault | None = None
 
     def add(self, batch: ImuBatch) -> None:
         half = _CAPACITY // 2
@@ -70,7 +75,7 @@ class ImuBuffer:
             self._count,
             self._last,
         )
-        self.fault, self.tied = _FAULTS[fault], batch.tied
+        self.fault, self.arrival_stamped = _FAULTS[fault], batch.arrival_stamped
         self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
 
     @property
@@ -87,6 +92,7 @@ class ImuBuffer:
 
     @property
     def period_s(self) -> float:
+        """The mean interval of the last hundred samples."""
         recent = self.times[-101:]
         return (
             float(recent[-1] - recent[0]) / SECOND / (len(recent) - 1) if len(recent) > 1 else 0.01

@@ -1,4 +1,4 @@
-"""Measurements as rows, and their test against a prediction and each other."""
+"""Linearised measurements (z, H, R), and their innovation gate."""
 
 from dataclasses import dataclass
 
@@ -10,15 +10,21 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, vector_kernel
 from planefix.fusion.filter.states import CORE
 
-_INVERTED_ROWS = 64  # up to this many, inverting the factor is faster than solving with it
+# Up to this many rows, inverting the Cholesky factor is faster than solving with it.
+_INVERTED_ROWS = 64
+LEAST_REDUNDANCY = 1e-9  # a row with less is checked by nothing, and so is not tested
 
 
 @dataclass(slots=True)
-class Rows:
-    """Linearised measurements with independent noise.
+class MeasurementModel:
+    """m measurements with independent noise, linearised about the present state.
 
-    The Jacobian is `core` (m, CORE) plus `weights` (m, k) at the states `slots` (m, k).
-    Rows that share a `clock` >= 0 share an unknown offset, so only their differences count.
+    `innovation` (m,) is z - h(x), and `variance` (m,) is the diagonal of R. The Jacobian H is
+    sparse: `core` (m, CORE) for the core states, plus `weights` (m, k) at the states `slots` (m,
+    k).
+
+    Rows with the same `nuisance` (m,) number >= 0 share an unknown offset, such as a receiver
+    clock. It is eliminated by differencing them.
     """
 
     innovation: Array
@@ -26,10 +32,11 @@ class Rows:
     core: Array
     slots: Array
     weights: Array
-    clock: Array
+    nuisance: Array
 
     @classmethod
-    def zeros(cls, count: int, extra: int = 0) -> "Rows":
+    def zeros(cls, count: int, extra: int = 0) -> "MeasurementModel":
+        """`count` empty rows, each with room for `extra` states outside the core."""
         return cls(
             np.zeros(count),
             np.zeros(count),
@@ -41,15 +48,15 @@ class Rows:
 
 
 @dataclass(slots=True)
-class Screened:
-    """The outcome of the gates, for each row, and the factors that the update reuses."""
+class GatedUpdate:
+    """The gate's result for each row, and the factors that the Kalman update reuses."""
 
     accepted: Array
-    residual: Array  # after the fit; for a rejected row, its misfit against the others
-    redundancy: Array  # 0: nothing checks this row; 1: the others determine it fully
-    whitener: Array  # takes rows to independent ones of unit variance
-    whitened: Array  # the innovation, so taken
-    cross: Array  # H P, so taken
+    residual: Array  # post-fit; for a rejected row, against the fit of the others
+    redundancy: Array  # Baarda's redundancy number, from 0 (unchecked) to 1
+    whitener: Array  # A, such that A'A is the inverse innovation covariance
+    whitened: Array  # A times the innovation
+    cross: Array  # A H P
 
     def cost(self, gate: float) -> float:
         """Chi-square, with each rejected row counted at the gate."""
@@ -59,7 +66,7 @@ class Screened:
 
 @vector_kernel
 def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tuple[Array, Array]:
-    """H P and H P H' for a sparse H."""
+    """H P (m, n) and H P H' (m, m) for a sparse H."""
     count, size = core.shape[0], covariance.shape[0]
     cross, square = np.zeros((count, size)), np.zeros((count, count))
     index, value = np.empty(CORE + slots.shape[1], np.int64), np.empty(CORE + slots.shape[1])
@@ -84,17 +91,23 @@ def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tu
 
 @kernel
 def _difference(
-    square: Array, variance: Array, clock: Array, accepted: Array
+    square: Array, variance: Array, nuisance: Array, accepted: Array
 ) -> tuple[Array, Array]:
-    """The operator D that removes the clocks, and D (H P H' + R) D'."""
+    """The differencing operator D that eliminates the nuisance parameters, and D (H P H' + R) D'.
+    Each group's pivot is its accepted row with the least innovation variance.
+    """
     count = len(variance)
     pivot, kept = np.empty(count, np.int64), np.empty(count, np.int64)
     size = 0
     for i in range(count):
         best, least = -1, np.inf
-        if clock[i] >= 0:
+        if nuisance[i] >= 0:
             for j in range(count):
-                if accepted[j] and clock[j] == clock[i] and square[j, j] + variance[j] < least:
+                if (
+                    accepted[j]
+                    and nuisance[j] == nuisance[i]
+                    and square[j, j] + variance[j] < least
+                ):
                     best, least = j, square[j, j] + variance[j]
         if accepted[i] and best != i:
             kept[size], pivot[size] = i, best
@@ -122,7 +135,11 @@ def _difference(
 def _snoop(
     weight: Array, innovation: Array, variance: Array, gate: float, accepted: Array
 ) -> tuple[Array, Array, int]:
-    """Baarda's test: reject the worst row, take it out of `weight`, and test the rest again."""
+    """Data snooping by Baarda's w-test: reject the worst row, remove it from `weight`, and repeat.
+
+    With W the inverse innovation covariance, w = (W v)_i / sqrt(W_ii). Updates `accepted`, and
+    gives the residuals, the redundancy numbers and the count of rejected rows.
+    """
     count = len(innovation)
     score, residual, redundancy = np.zeros(count), np.zeros(count), np.zeros(count)
     for i in range(count):
@@ -133,7 +150,7 @@ def _snoop(
         for i in range(count):
             if accepted[i]:
                 residual[i], redundancy[i] = variance[i] * score[i], variance[i] * weight[i, i]
-                if redundancy[i] > 1e-9 and score[i] ** 2 > largest * weight[i, i]:
+                if redundancy[i] > LEAST_REDUNDANCY and score[i] ** 2 > largest * weight[i, i]:
                     worst, largest = i, score[i] ** 2 / weight[i, i]
         if worst < 0:
             return residual, redundancy, rejected
@@ -148,9 +165,9 @@ def _snoop(
     return residual, redundancy, count
 
 
-def _whitener(square: Array, rows: Rows, accepted: Array) -> Array:
-    """A such that A'A is the weight of the accepted rows, with the clocks eliminated."""
-    operator, reduced = _difference(square, rows.variance, rows.clock, accepted)
+def _whitener(square: Array, model: MeasurementModel, accepted: Array) -> Array:
+    """A such that A'A is the weight of the accepted rows, with the nuisance parameters eliminated."""
+    operator, reduced = _difference(square, model.variance, model.nuisance, accepted)
     if not len(reduced):
         return operator
     factor, failed = dpotrf(reduced.T, lower=1, overwrite_a=1)
@@ -161,16 +178,18 @@ def _whitener(square: Array, rows: Rows, accepted: Array) -> Array:
     return np.asarray(dtrtri(factor, lower=1, overwrite_c=1)[0] @ operator)
 
 
-def screen(covariance: Array, rows: Rows, gate: float, accepted: Array | None = None) -> Screened:
-    """`gate` is in sigmas. Rows that are not `accepted` stay out from the start."""
-    accepted = np.ones(len(rows.variance), np.bool_) if accepted is None else accepted.copy()
-    cross, square = _project(covariance, rows.core, rows.slots, rows.weights)
-    whitener = _whitener(square, rows, accepted)
+def gate_innovations(
+    covariance: Array, model: MeasurementModel, gate: float, accepted: Array | None = None
+) -> GatedUpdate:
+    """Test each row at `gate` sigmas. Rows that are not `accepted` stay out from the start."""
+    accepted = np.ones(len(model.variance), np.bool_) if accepted is None else accepted.copy()
+    cross, square = _project(covariance, model.core, model.slots, model.weights)
+    whitener = _whitener(square, model, accepted)
     residual, redundancy, rejected = _snoop(
-        whitener.T @ whitener, rows.innovation, rows.variance, gate, accepted
+        whitener.T @ whitener, model.innovation, model.variance, gate, accepted
     )
     if rejected:
-        whitener = _whitener(square, rows, accepted)
-    return Screened(
-        accepted, residual, redundancy, whitener, whitener @ rows.innovation, whitener @ cross
+        whitener = _whitener(square, model, accepted)
+    return GatedUpdate(
+        accepted, residual, redundancy, whitener, whitener @ model.innovation, whitener @ cross
     )

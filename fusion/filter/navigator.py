@@ -1,4 +1,4 @@
-"""The vehicle's state through time: inertial once aligned, constant velocity until then."""
+"""One filter's navigation state through time: strapdown once aligned, constant velocity until then."""
 
 import math
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from planefix.fusion.common.frames import ecef_from_enu, gravity_ecef, rotation,
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.innovations import Rows, Screened
+from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     ATTITUDE,
-    AXLE,
     CORE,
     GYRO_BIAS,
+    IMU_ANGLES,
     IMU_DELAY,
     IMU_ERRORS,
     LIDAR_DELAY,
@@ -30,17 +30,24 @@ from planefix.fusion.filter.strapdown import mechanise, process_noise, transitio
 from planefix.fusion.settings import Settings
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
-_GRAVE = 0.25  # m or m/s: a contradiction this large counts against the IMU
-_LEAP_M = 0.05  # a larger correction is of where all that is in view lies, not of the vehicle in it
-_STEP_NS = SECOND // 8  # one transition over a longer time would miss a turn
-_HORIZONTAL_M2PS3, _VERTICAL_M2PS3 = 3.0, 0.5  # a car's unknown acceleration
-_FIRST_SIGMA_M, _FIRST_SIGMA_MPS = 100.0, 30.0  # wider than any single point, or any speed
+_SERIOUS_JUMP = 0.25  # m or m/s; a larger jump counts against the IMU
+_LARGE_CORRECTION_M = 0.05  # a larger correction moves the landmarks in view along with the vehicle
+_STEP_NS = SECOND // 8  # one transition matrix over a longer time would miss a turn
+_LEAST_SAMPLES = 5  # fewer cannot show how the vehicle is moving
+_HORIZONTAL_M2PS3 = 3.0  # PSD of a car's acceleration, in the constant-velocity model
+_VERTICAL_M2PS3 = 0.5  # the same upwards, where only the road's slope acts
+_FIRST_SIGMA_M = 100.0  # wider than the error of any single-point solution
+_FIRST_SIGMA_MPS = 30.0  # as wide as a road vehicle's speed
 _LOST_SIGMA_M = 1000.0  # beyond this, it is better to start again from a single point
-_RELOCATED_SIGMA_M = 1000.0  # the old position must count for nothing
-_ALIGNED_SIGMA_MPS, _UNALIGNED_SIGMA_MPS = 0.1, 1.0  # the old model's velocity may not suit the new
-_TILT_RAD_PER_MPS, _MOST_TILT_RAD = 0.03, 0.02  # a wrong velocity may have come from a wrong tilt
-_CONTRADICTIONS_TO_REALIGN, _CONTRADICTION_MEMORY_NS = 3, 10 * SECOND  # one may be the satellites'
-TIED_SIGMA_S, TIED_S2PS = 0.06, 0.0003**2  # a receiver's messages come this late, and not steadily
+_RELOCATED_SIGMA_M = 1000.0  # so wide that the old position has no weight
+_ALIGNED_SIGMA_MPS = 0.1  # added at alignment, since the constant-velocity model lags
+_UNALIGNED_SIGMA_MPS = 1.0  # added when the IMU is lost, for what the gap may have hidden
+_TILT_RAD_PER_MPS = 0.03  # a velocity jump may come from a tilt error that acted for 3 s
+_MOST_TILT_RAD = 0.02  # more would leave the range of the linear attitude model
+_JUMPS_TO_REALIGN = 3  # one or two jumps may be the satellites' fault
+_JUMP_MEMORY_NS = 10 * SECOND  # older jumps are not counted
+ARRIVAL_SIGMA_S = 0.06  # latency of a receiver's messages, by which arrival times are set
+ARRIVAL_WALK_S2PS = 0.0003**2  # random walk of that latency
 _DELAYS = np.array([IMU_DELAY, LIDAR_DELAY])
 _EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
 _V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
@@ -49,6 +56,8 @@ _AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VE
 
 @dataclass(slots=True)
 class Antenna:
+    """The antenna's position and velocity, with their Jacobians by the core states."""
+
     position_ecef: Array
     velocity_ecef: Array
     position_jacobian: Array  # (3, CORE)
@@ -56,23 +65,29 @@ class Antenna:
 
 
 class Alignment(NamedTuple):
+    """An initial attitude, with the covariance of its error in rad2."""
+
     ecef_from_body: Array
     covariance_ecef: Array
     gyro_bias: tuple[Array, float] | None = None  # and its sigma
 
 
 def body_from_vehicle(state: Array) -> Array:
-    """The IMU's small mounting angles, as the direction of travel has shown them."""
-    return rotation(np.array([0.0, *state[AXLE].tolist()]))
+    """The rotation by the IMU's estimated mounting angles, from the core `state`."""
+    return rotation(np.array([0.0, *state[IMU_ANGLES].tolist()]))
 
 
 @kernel
 def point_on_body(
     state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, ahead_s: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Position and velocity of a point a moment from now, and their Jacobians.
+    """Position and velocity of a point on the body `ahead_s` from now, and their Jacobians (3,
+    CORE).
 
-    The point is fixed to the antenna, so it moves with the estimate of that lever arm.
+        p = p_imu + C l        v = v_imu + C (w x l)
+
+    `motion` (6,) is the specific force and the angular rate w. The lever arm l is `lever_body` plus
+    the estimated error of the antenna's, so the point keeps its place relative to the antenna.
     """
     lever_body = lever_body + state[_L : _L + 3]
     arm, turning, acceleration = np.zeros(3), np.zeros(3), gravity_ecef(state)
@@ -101,8 +116,8 @@ def point_on_body(
 
 
 @kernel
-def _coast(state: Array, dt: float) -> tuple[Array, Array, Array]:
-    """Position and velocity at constant velocity, with the transition and its noise."""
+def _constant_velocity(state: Array, dt: float) -> tuple[Array, Array, Array]:
+    """The new position and velocity (6,), F and Q (6, 6), under white acceleration."""
     values, axes = state[:6].copy(), ecef_from_enu(state)
     rows, covariance = np.zeros((6, 6)), np.zeros((6, 6))
     for i in range(3):
@@ -120,20 +135,27 @@ def _coast(state: Array, dt: float) -> tuple[Array, Array, Array]:
 
 
 class Navigator:
+    """A Kalman filter with its time and attitude.
+
+    `inflations` counts the times that its position or velocity was admitted to be wrong, and
+    `resets` the steps that users should know of.
+    """
+
     def __init__(
         self, settings: Settings, imu: ImuBuffer, time_ns: int, position_ecef: Array
     ) -> None:
         self.settings, self.imu, self.time_ns = settings, imu, time_ns
         self.kalman = Kalman()
-        self.kalman.restart(POSITION, position_ecef, _FIRST_SIGMA_M**2)
-        self.kalman.restart(VELOCITY, 0.0, _FIRST_SIGMA_MPS**2)
+        self.kalman.initialise(POSITION, position_ecef, _FIRST_SIGMA_M**2)
+        self.kalman.initialise(VELOCITY, 0.0, _FIRST_SIGMA_MPS**2)
         self.ecef_from_body: Array | None = None
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
-        self._contradictions: list[int] = []
-        self.resets = self.doubts = 0
-        self.leapt_ecef: Array = np.zeros(3)  # the sum of its large corrections
+        self._jumps_ns: list[int] = []
+        self.resets = self.inflations = 0
+        self.large_corrections_ecef: Array = np.zeros(3)  # their sum
+        self.at_rest = False  # a ZUPT was fused at the newest attempt
         self._lost_imu = False
 
     @property
@@ -141,8 +163,19 @@ class Navigator:
         return self.kalman.state[VELOCITY]
 
     @property
+    def attitude(self) -> Array:
+        """`ecef_from_body`, for callers that run only once the filter is aligned."""
+        assert self.ecef_from_body is not None
+        return self.ecef_from_body
+
+    def recent_samples(self, span_ns: int) -> Array | None:
+        """The IMU's samples (n, 6) of this last span, or None if it has hardly any."""
+        samples = self.imu.motions[self.imu.between(self.time_ns - span_ns, self.time_ns)]
+        return samples if len(samples) >= _LEAST_SAMPLES else None
+
+    @property
     def variance_m2(self) -> float:
-        """Of the antenna's position, in three dimensions."""
+        """The trace of the covariance of the antenna's position."""
         if self.ecef_from_body is None:
             return self.kalman.variance(POSITION)
         return float(self.covariance_of(self.antenna(self.time_ns)).trace())
@@ -158,28 +191,31 @@ class Navigator:
         return np.asarray(self.ecef_from_body @ body_from_vehicle(self.kalman.state))
 
     @property
-    def often_contradicted(self) -> bool:
-        return len(self._contradictions) >= _CONTRADICTIONS_TO_REALIGN
+    def jumps_often(self) -> bool:
+        return len(self._jumps_ns) >= _JUMPS_TO_REALIGN
 
     def is_lost(self, time_ns: int) -> bool:
-        blind_m2 = (abs(time_ns - self.time_ns) / SECOND) ** 3
-        return not self.kalman.variance(POSITION) + blind_m2 < _LOST_SIGMA_M**2
+        """Whether the position would be too uncertain at this time to linearise about."""
+        growth_m2 = (abs(time_ns - self.time_ns) / SECOND) ** 3
+        return not self.kalman.variance(POSITION) + growth_m2 < _LOST_SIGMA_M**2
 
-    def can_reach(self, time_ns: int) -> bool:
-        """Whether the IMU's samples have carried it so far, and go on to this time."""
+    def has_imu_until(self, time_ns: int) -> bool:
+        """Whether the IMU's samples have had no long gap so far, and go on to this time."""
         return not self._lost_imu and time_ns - self.imu.newest_ns <= MAX_IMU_GAP_NS
 
     def advance(self, time_ns: int) -> None:
+        """The time update up to `time_ns`. An earlier time changes nothing."""
         while time_ns > self.time_ns:
             if self.ecef_from_body is None:
                 self.kalman.propagate(
-                    *_coast(self.kalman.core(), (time_ns - self.time_ns) / SECOND)
+                    *_constant_velocity(self.kalman.core(), (time_ns - self.time_ns) / SECOND)
                 )
                 self.time_ns = time_ns
             else:
                 self._integrate(self.ecef_from_body, min(time_ns, self.time_ns + _STEP_NS))
 
     def _integrate(self, ecef_from_body: Array, time_ns: int) -> None:
+        """One step of mechanisation and error propagation, (11) and (15)."""
         steps = self.trajectory(ecef_from_body, time_ns)
         last = steps[-1]
         if not 0 <= last["span_s"] * SECOND <= MAX_IMU_GAP_NS or time_ns < self.imu.times[0]:
@@ -192,8 +228,8 @@ class Navigator:
             transition(steps),
             process_noise(steps, self._densities, self.imu.period_s),
         )
-        if self.imu.tied:
-            self.kalman.inflate(_DELAYS, np.full((2, 2), TIED_S2PS * last["time_s"]))
+        if self.imu.arrival_stamped:
+            self.kalman.inflate(_DELAYS, np.full((2, 2), ARRIVAL_WALK_S2PS * last["time_s"]))
         self.time_ns = time_ns
 
     def trajectory(self, ecef_from_body: Array, time_ns: int) -> Array:
@@ -203,7 +239,7 @@ class Navigator:
         )
 
     def antenna(self, time_ns: int) -> Antenna:
-        """For a time within some milliseconds of the present one."""
+        """The antenna at a time within some milliseconds of the filter's."""
         state, ahead_s = self.kalman.core(), (time_ns - self.time_ns) / SECOND
         if self.ecef_from_body is None:
             velocity = state[VELOCITY].copy()
@@ -215,55 +251,60 @@ class Navigator:
         )
 
     def covariance_of(self, antenna: Antenna) -> Array:
+        """H P H' of the antenna's position, in m2."""
         jacobian = antenna.position_jacobian
         return np.asarray(jacobian @ self.kalman.covariance[:CORE, :CORE] @ jacobian.T)
 
-    def apply(self, screened: Screened) -> None:
+    def apply(self, gated: GatedUpdate) -> None:
+        """Apply a measurement update, and fold the attitude error into the attitude."""
         before = self.kalman.state[POSITION].tolist()
-        self.kalman.apply(screened)
-        if math.dist(before, self.kalman.state[POSITION].tolist()) > _LEAP_M:
-            self.leapt_ecef = self.leapt_ecef + (self.kalman.state[POSITION] - before)
+        self.kalman.apply(gated)
+        if math.dist(before, self.kalman.state[POSITION].tolist()) > _LARGE_CORRECTION_M:
+            self.large_corrections_ecef = self.large_corrections_ecef + (
+                self.kalman.state[POSITION] - before
+            )
         if self.ecef_from_body is not None:
             self.ecef_from_body = rotation(self.kalman.state[ATTITUDE]) @ self.ecef_from_body
-            self.kalman.move(ATTITUDE, 0.0)
+            self.kalman.set_state(ATTITUDE, 0.0)
 
-    def update(self, rows: Rows, gate: float = math.inf) -> Screened:
-        screened = self.kalman.screen(rows, gate)
-        self.apply(screened)
-        return screened
+    def update(self, model: MeasurementModel, gate: float = math.inf) -> GatedUpdate:
+        """Gate at this many sigmas, then apply."""
+        gated = self.kalman.gate(model, gate)
+        self.apply(gated)
+        return gated
 
-    def gain_attitude(self, alignment: Alignment) -> None:
-        """Move the state from the antenna to the IMU, keeping what the satellites have taught."""
+    def align(self, alignment: Alignment) -> None:
+        """Start strapdown navigation, and move the position state from the antenna to the IMU. The
+        caller has initialised the mounting states.
+        """
         kalman, settings, sigmas = self.kalman, self.settings, self.settings.imu.initial_sigmas
         ecef_from_body, covariance_ecef, gyro_bias = alignment
         sigmas[-1] = max(sigmas[-1], settings.imu_delay_sigma_s)
-        kalman.restart(AXLE, 0.0, settings.imu_angle_sigma_rad**2)
-        kalman.restart(ANTENNA_LEVER, 0.0, settings.antenna_sigma_m**2)
-        kalman.restart(ATTITUDE, 0.0, covariance_ecef)
-        kalman.restart(IMU_ERRORS, 0.0, np.diag(sigmas**2))
+        kalman.initialise(ATTITUDE, 0.0, covariance_ecef)
+        kalman.initialise(IMU_ERRORS, 0.0, np.diag(sigmas**2))
         if gyro_bias is not None:
-            kalman.restart(GYRO_BIAS, gyro_bias[0], gyro_bias[1] ** 2)
-        if (
-            self.imu.tied
-        ):  # a tied LiDAR is out by as much, since both go by the receiver's messages
-            kalman.restart(
-                _DELAYS, 0.0, np.full((2, 2), TIED_SIGMA_S**2) + np.diag([sigmas[-1] ** 2, 0])
+            kalman.initialise(GYRO_BIAS, gyro_bias[0], gyro_bias[1] ** 2)
+        # A LiDAR that is stamped by arrival shares this error, since the same clock serves both.
+        if self.imu.arrival_stamped:
+            kalman.initialise(
+                _DELAYS, 0.0, np.full((2, 2), ARRIVAL_SIGMA_S**2) + np.diag([sigmas[-1] ** 2, 0])
             )
         self.ecef_from_body = ecef_from_body
         self.motion = self.imu.motions[self.imu.between(0, self.time_ns).stop - 1].copy()
-        self._shift(-1.0)
+        self._move_origin(-1.0)
         kalman.inflate(VELOCITY, _EYE * _ALIGNED_SIGMA_MPS**2)
 
     def _lose_attitude(self) -> None:
-        self._shift(1.0)
-        self.kalman.restart(ATTITUDE, 0.0, 0.0)
-        self.kalman.restart(IMU_ERRORS, 0.0, 0.0)
+        """Go back to the constant-velocity model of the antenna."""
+        self._move_origin(1.0)
+        self.kalman.initialise(ATTITUDE, 0.0, 0.0)
+        self.kalman.initialise(IMU_ERRORS, 0.0, 0.0)
         self.kalman.inflate(VELOCITY, _EYE * _UNALIGNED_SIGMA_MPS**2)
         self.ecef_from_body, self._lost_imu = None, True
-        self.doubts += 1
+        self.inflations += 1
 
-    def _shift(self, sign: float) -> None:
-        """Add the lever arm to position and velocity, or take it off."""
+    def _move_origin(self, sign: float) -> None:
+        """Move position and velocity from the IMU to the antenna (`sign` 1), or back (-1)."""
         antenna, state = self.antenna(self.time_ns), self.kalman.state
         rows = sign * np.vstack([antenna.position_jacobian, antenna.velocity_jacobian])
         rows[:, MOTION] = np.eye(6)
@@ -271,32 +312,32 @@ class Navigator:
         self.kalman.propagate(state[MOTION] + sign * lever, rows, _NO_NOISE)
 
     def relocate(self, position_ecef: Array, covariance_ecef: Array, time_ns: int) -> None:
-        """Put the antenna here, whatever was believed of its position."""
-        self.doubt(POSITION, _RELOCATED_SIGMA_M)
+        """Re-initialise the antenna's position with this estimate."""
+        self.inflate(POSITION, _RELOCATED_SIGMA_M)
         antenna, (variances, axes) = self.antenna(time_ns), np.linalg.eigh(covariance_ecef)
-        rows = Rows.zeros(3)
+        rows = MeasurementModel.zeros(3)
         rows.innovation, rows.variance = (position_ecef - antenna.position_ecef) @ axes, variances
         rows.core = axes.T @ antenna.position_jacobian
         self.update(rows)
 
-    def doubt(self, states: slice, sigma: float) -> None:
-        """Admit that position or velocity may be this far out, which unties it from the planes."""
+    def inflate(self, states: slice, sigma: float) -> None:
+        """Covariance inflation of POSITION or VELOCITY by `sigma` on each axis."""
         self.kalman.inflate(states, _EYE * sigma**2)
-        self.doubts += 1
+        self.inflations += 1
 
-    def contradict(self, states: slice, sigma: float) -> None:
-        """Measurements that agree with each other found the prediction this far out."""
-        self.doubt(states, sigma)
+    def accept_jump(self, states: slice, sigma: float) -> None:
+        """Inflate the covariance after a jump test has found POSITION or VELOCITY to be `sigma`
+        out.
+        """
+        self.inflate(states, sigma)
         if self.ecef_from_body is None:
             return
         if states == VELOCITY:
-            self.doubt(POSITION, sigma)
+            self.inflate(POSITION, sigma)
         else:
-            self.doubt(VELOCITY, sigma)
+            self.inflate(VELOCITY, sigma)
         self.kalman.inflate(ATTITUDE, _EYE * min(_TILT_RAD_PER_MPS * sigma, _MOST_TILT_RAD) ** 2)
-        if sigma > _GRAVE:
-            recent = [
-                t for t in self._contradictions if self.time_ns - t < _CONTRADICTION_MEMORY_NS
-            ]
-            self._contradictions = sorted({*recent, self.time_ns})
-            self.resets += len(self._contradictions) > len(recent)
+        if sigma > _SERIOUS_JUMP:
+            recent = [t for t in self._jumps_ns if self.time_ns - t < _JUMP_MEMORY_NS]
+            self._jumps_ns = sorted({*recent, self.time_ns})
+            self.resets += len(self._jumps_ns) > len(recent)

@@ -1,22 +1,23 @@
-"""The core of the filter's state. Signals and planes borrow slots after it."""
+"""The named blocks of the core state. Aiding sources allocate their own states after it."""
 
-POSITION = slice(0, 3)  # ECEF: the IMU, or the antenna while there is no attitude
-VELOCITY = slice(3, 6)
-ATTITUDE = slice(6, 9)  # true = rotation(error) @ estimate, in ECEF
-ACCEL_BIAS = slice(9, 12)
-GYRO_BIAS = slice(12, 15)
-ACCEL_SCALE = slice(15, 18)
-GYRO_SCALE = slice(18, 21)
-IMU_DELAY = 21  # seconds by which the IMU's stamps are late
-AXLE = slice(22, 24)  # pitch and yaw of the vehicle in the body: the IMU's small mounting angles
-LIDAR_ANGLES = slice(24, 27)  # true = rotation(angles) @ configured, in the body
-LIDAR_DELAY = 27
-PREVIOUS = slice(28, 31)  # the antenna at the previous epoch, for the particle filter
-ANTENNA_LEVER = slice(31, 34)  # true less configured, in the body
-LIDAR_LEVER = slice(34, 37)
-CODE_BIAS = slice(37, 40)  # ECEF: where the codes put the antenna, less where it is
-PHASE_DRIFT = slice(40, 43)  # the same, for where the drift of float phases puts it
-CORE = 43
-FLOORS = slice(37, 43)
-MOTION = slice(0, 6)
-IMU_ERRORS = slice(9, 22)
+POSITION = slice(0, 3)  # m, ECEF: of the IMU, or of the antenna while there is no attitude
+VELOCITY = slice(3, 6)  # m/s, ECEF
+ATTITUDE = slice(6, 9)  # rad, ECEF: true = rotation(error) @ estimate
+ACCEL_BIAS = slice(9, 12)  # m/s2, body
+GYRO_BIAS = slice(12, 15)  # rad/s, body
+ACCEL_SCALE = slice(15, 18)  # scale factor error of each axis
+GYRO_SCALE = slice(18, 21)  # likewise
+IMU_DELAY = 21  # s by which the IMU's stamps are late
+IMU_ANGLES = slice(22, 24)  # rad: pitch and yaw of the vehicle in the body, the IMU's misalignment
+LIDAR_ANGLES = slice(24, 27)  # rad, body: true = rotation(angles) @ configured
+LIDAR_DELAY = 27  # s by which the LiDAR's stamps are late
+PREVIOUS_POSITION = slice(28, 31)  # m, ECEF: a clone of the antenna's, for the particle filter
+ANTENNA_LEVER = slice(31, 34)  # m, body: true less configured
+LIDAR_LEVER = slice(34, 37)  # m, body: true less configured
+CODE_MULTIPATH = slice(37, 40)  # m, ECEF: the position error that multipath gives all pseudoranges
+PHASE_MULTIPATH = slice(40, 43)  # m, ECEF: the same for the drift of float carrier phases
+CORE = 43  # the number of core states
+
+MOTION = slice(0, 6)  # position and velocity
+IMU_ERRORS = slice(9, 22)  # the biases, the scale factors and the delay
+COMMON_MULTIPATH = slice(37, 43)  # both multipath blocks

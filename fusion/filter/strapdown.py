@@ -1,4 +1,4 @@
-"""Mechanisation in ECEF, and the propagation of its errors."""
+"""Strapdown mechanisation in ECEF, and the propagation of its errors."""
 
 from typing import NamedTuple
 
@@ -34,9 +34,11 @@ _V, _A = VELOCITY.start, ATTITUDE.start
 _BA, _BG, _SA, _SG = ACCEL_BIAS.start, GYRO_BIAS.start, ACCEL_SCALE.start, GYRO_SCALE.start
 _MOVING, _DRIVING = ATTITUDE.stop, GYRO_SCALE.stop  # states that change, and that change them
 _NOISY = GYRO_BIAS.stop  # states that gain noise
-_GAP_PERIODS = 1.7  # a sample that serves longer than this stands in for a lost one
-# What a car can do unseen in a gap, at once and for each second of it: m/s2, then rad/s.
-_GAP_FORCE, _GAP_JERK, _GAP_RATE, _GAP_TURNING = 0.3, 1.5, 0.01, 0.1
+GAP_PERIODS = 1.7  # a longer interval between samples means that one was lost
+_GAP_FORCE_MPS2 = 0.3  # change of specific force that even a short gap can hide
+_GAP_JERK_MPS3 = 1.5  # its growth with the length of the gap
+_GAP_RATE_RPS = 0.01  # change of angular rate that even a short gap can hide
+_GAP_TURNING_RPS2 = 0.1  # its growth with the length of the gap
 
 
 class Samples(NamedTuple):
@@ -51,7 +53,13 @@ class Samples(NamedTuple):
 def _mechanise(
     state: Array, ecef_from_body: Array, samples: Samples, span: tuple[int, int, int], out: Array
 ) -> int:
-    """`span` is the start, the end, and the index of the first sample."""
+    """Integrate the samples into STEP rows in `out`, and count the rows.
+
+        C' = C [w]x - [W]x C        v' = C f + g - 2 W x v        p' = v
+
+    f and w are corrected for bias and scale, and W is the Earth's rate. `span` is the start, the
+    end, and the index of the first sample.
+    """
     (times, motions, earth_rps), (start_ns, end_ns, index) = samples, span
     forward = end_ns >= start_ns
     gravity = gravity_ecef(state)
@@ -111,7 +119,12 @@ def mechanise(
 
 @kernel
 def transition(steps: Array) -> Array:
-    """The rows of the error transition matrix for position, velocity and attitude."""
+    """(9, 21): the rows of the error transition matrix for position, velocity and attitude.
+
+        dp' = dv        dv' = da x C f - 2 W x dv - C df        da' = -W x da - C dw
+
+    df and dw are the bias errors plus the scale errors times the readings.
+    """
     out = np.zeros((_MOVING, _DRIVING))
     for i in range(_MOVING):
         out[i, i] = 1.0
@@ -145,16 +158,18 @@ def transition(steps: Array) -> Array:
 
 @kernel
 def process_noise(steps: Array, densities: Array, period_s: float) -> Array:
-    """Sensor noise over these steps, and more wherever samples are missing."""
+    """Q (15, 15) over these steps, from `ImuNoise.densities`, with more wherever samples are
+    missing.
+    """
     covariance = np.zeros((_NOISY, _NOISY))
     duration = steps[len(steps) - 1]["time_s"]
     velocity, attitude = densities[0] ** 2 * duration, densities[1] ** 2 * duration
     for k in range(1, len(steps)):
         span, dt = steps[k]["span_s"], steps[k]["time_s"] - steps[k - 1]["time_s"]
-        if span > _GAP_PERIODS * period_s:
-            velocity += (_GAP_FORCE + _GAP_JERK * span) ** 2 * span * dt
-            attitude += (_GAP_RATE + _GAP_TURNING * span) ** 2 * span * dt
-        for axis in range(3 if k > 1 else 0):  # a sampled gyro folds vibration down into drift
+        if span > GAP_PERIODS * period_s:
+            velocity += (_GAP_FORCE_MPS2 + _GAP_JERK_MPS3 * span) ** 2 * span * dt
+            attitude += (_GAP_RATE_RPS + _GAP_TURNING_RPS2 * span) ** 2 * span * dt
+        for axis in range(3 if k > 1 else 0):  # aliased vibration becomes angle random walk
             change = steps[k]["rate_body"][axis] - steps[k - 1]["rate_body"][axis]
             folded, axes = (densities[4] * change * dt) ** 2 / 2, steps[k]["ecef_from_body"]
             for i in range(3):

@@ -1,204 +1,238 @@
-"""One filter with its own integers. `Solver.epoch` is the paper's Figure 1."""
+"""One filter with its own sources and integers. `SubFilter.epoch` is the paper's Figure 1."""
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from planefix.fusion.aiding import zupt as constraints
-from planefix.fusion.aiding.lidar.update import LidarUpdate
-from planefix.fusion.aiding.satellites.ambiguity.particles import Cloud, ParticleFilter
-from planefix.fusion.aiding.satellites.ambiguity.resolver import Resolution, Resolver
-from planefix.fusion.aiding.satellites.ambiguity.selection import Choice, Selector
-from planefix.fusion.aiding.satellites.errors.multipath import phase_floor
-from planefix.fusion.aiding.satellites.update import GnssUpdate, Outcome
-from planefix.fusion.aiding.wheels.source import WheelUpdate
+import numpy as np
+
+from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter, ParticlePosterior
+from planefix.fusion.aiding.satellites.ambiguity.resolver import AmbiguityResolver, Resolution
+from planefix.fusion.aiding.satellites.ambiguity.selection import (
+    AmbiguityLock,
+    has_converged,
+    select_result,
+)
+from planefix.fusion.aiding.satellites.source import Satellites
+from planefix.fusion.aiding.satellites.update import GnssUpdate
+from planefix.fusion.aiding.source import AidingSource, Report
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
-from planefix.fusion.sensors.gnss.observation_model import Observer
+from planefix.fusion.integrity.floors import phase_floor, pseudorange_floor
+from planefix.fusion.integrity.separation import REDUNDANT_FIX_SATELLITES, SubSolution
 from planefix.fusion.settings import Mode
-from planefix.fusion.solution import Diagnostics, Status
+from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
-STRONG_SATELLITES = 7  # no wrong position keeps so many whole, so these speak for themselves
-_LIDAR_IN_USE_NS = SECOND  # a few scans without planes do not lower the mode
+Source = AidingSource[Any, Any]
 
-
-@dataclass(frozen=True, slots=True)
-class Opinion:
-    """Where one solver puts the antenna. The covariance allows for what the filter leaves out."""
-
-    time_ns: int
-    choice: Choice
-    diagnostics: Diagnostics
-    fixed_satellites: int = 0
-    differential: bool = False
-    shared_covariance: Array | None = None  # of the error that codes with no base have brought
+_IN_USE_NS = SECOND  # a source that was fused this lately counts as in use
+_EYE = np.eye(3)
 
 
-class Solver:
-    def __init__(self, navigator: Navigator, observer: Observer, gnss: GnssUpdate) -> None:
-        self.navigator, self._observer, self.gnss = navigator, observer, gnss
-        self.lidar: LidarUpdate | None = None
-        self.wheels: WheelUpdate | None = None
-        self._resolver, self.selector = Resolver(), Selector()
-        self.opinion: Opinion | None = None
-        self._rooted = False  # its position has once had validated integers
+@dataclass
+class Started:
+    """A source in one sub-filter."""
 
-    def _copy(self) -> "Solver":
-        """A filter that starts as this one, and from then on shares only the measurements."""
-        shared = self._observer, self.navigator.imu, self.navigator.settings, self.opinion
-        return copy.deepcopy(self, {id(part): part for part in shared})
+    own: Any  # what its `start` gave
+    report: Report = field(default_factory=Report)
+    report_ns: int = 0
+    fused_ns: int = 0
 
-    def with_attitude(self, alignment: Alignment) -> "Solver":
-        twin = self._copy()
-        twin.navigator.gain_attitude(alignment)
-        return twin
 
-    def with_lidar(self, tied: bool) -> "Solver":
-        twin = self._copy()
-        twin.lidar = LidarUpdate(twin.navigator, tied)
-        return twin
+class SubFilter:
+    def __init__(self, navigator: Navigator, satellites: Satellites, gnss: GnssUpdate) -> None:
+        self.navigator, self._satellites, self.gnss = navigator, satellites, gnss
+        self.sources: dict[Source, Started] = {satellites: Started(gnss)}
+        self._resolver, self.lock = AmbiguityResolver(), AmbiguityLock()
+        self.solution: SubSolution | None = None  # the newest
+        self._has_been_fixed = False
 
-    def with_wheels(self) -> "Solver":
-        twin = self._copy()
-        twin.wheels = WheelUpdate(twin.navigator)
-        return twin
-
-    def _differential(self) -> bool:
-        return bool(self.gnss.tracks and self.gnss.tracks.differential)
-
-    @property
-    def mode(self) -> Mode:
-        navigator = self.navigator
-        if navigator.ecef_from_body is None:
-            return Mode.R
-        scanning = self.lidar and navigator.time_ns - self.lidar.used_ns < _LIDAR_IN_USE_NS
-        return navigator.settings.mode if scanning else Mode.RI
-
-    def epoch(self, particles: ParticleFilter | None = None) -> Opinion:
-        """With the epoch that the observer has just received."""
-        outcome = self.gnss.update(self.navigator)
-        diagnostics = self._describe(outcome)
-        choice, resolution = self._resolve(outcome, diagnostics, particles)
-        choice = replace(choice, covariance_ecef=self.gnss.honest(choice.covariance_ecef))
-        self._rooted |= self.selector.descended
-        if not self._rooted and choice.status == Status.FLOAT:
-            choice = replace(choice, covariance_ecef=self.gnss.floor.cover(choice.covariance_ecef))
-        if (
-            self.selector.descended
-            and outcome.carriers
-            and resolution.satellites < STRONG_SATELLITES
-        ):
-            choice = self._floored(choice, outcome.carriers.rows)
-        fixed_satellites = resolution.satellites * (choice.status == Status.FIXED)
-        self.opinion = Opinion(
-            outcome.time_ns,
-            choice,
+    def epoch(self, particles: ParticleFilter | None = None) -> SubSolution:
+        """Process the rover's present epoch. The LiDAR and other sources have updated before it."""
+        # Inertial prediction and the Kalman filter's float solution (sections 4.2 and 4.3).
+        self.update(self._satellites, self._satellites.observations)
+        diagnostics, resolution = self._diagnostics(), Resolution(Reason.NO_COMMON_PHASE)
+        self.lock.review(self.navigator)
+        if self.gnss.differential and self.gnss.newest.satellites:
+            # The particle filter in the position domain (4.4).
+            posterior = self._run_particles(particles, diagnostics) if particles else None
+            # LAMBDA in the ambiguity domain, centred by the particles (4.3, (33)).
+            resolution, posterior = self._resolve_ambiguities(posterior, diagnostics)
+            # Result assessment and selection (4.5).
+            estimate = self._select(resolution, posterior)
+        else:
+            estimate = self._standalone(particles)
+        self._has_been_fixed |= self.lock.held
+        self.solution = SubSolution(
+            self.gnss.newest.time_ns,
+            self._with_floors(estimate, resolution),
             diagnostics,
-            fixed_satellites,
-            self._differential(),
-            self.gnss.shared_covariance,
+            resolution.satellites * (estimate.status == Status.FIXED),
+            self.gnss.differential,
+            self.gnss.common_mode_covariance,
         )
-        return self.opinion
+        return self.solution
 
-    def _floored(self, choice: Choice, rows: Array) -> Choice:
-        if self.opinion is None or self.gnss.tracks is None:
-            return choice
-        held, before = (
-            self.gnss.tracks.table["held"][rows["key"]],
-            self.opinion.choice.covariance_ecef,
-        )
-        return replace(
-            choice,
-            covariance_ecef=phase_floor(
-                choice.covariance_ecef, before, rows[held], self.gnss.floor.reflective_m2
-            ),
-        )
-
-    def mark(self, time_ns: int, closely: bool) -> None:
-        """A solver that is not followed `closely` moves on only when it has work to do."""
-        navigator, due = self.navigator, time_ns % constraints.INTERVAL_NS == 0
-        if navigator.ecef_from_body is not None and (due or closely):
-            navigator.advance(time_ns)
-        if navigator.ecef_from_body is not None and due:
-            constraints.constrain(navigator, navigator.ecef_from_body)
-
-    def coast(self, time_ns: int) -> Opinion:
-        """For a time with no epoch."""
+    def coast(self, time_ns: int) -> SubSolution:
+        """The solution for a time that has no rover epoch."""
         self.navigator.advance(time_ns)
-        antenna = self.navigator.antenna(time_ns)
-        covariance = self.gnss.honest(self.navigator.covariance_of(antenna))
-        choice = Choice(Status.COASTING, antenna.position_ecef, covariance, Reason.NO_EPOCH)
-        self.selector.review(self.navigator)
-        self.opinion = Opinion(
-            time_ns, choice, Diagnostics(planes=self._planes()), 0, self._differential()
+        self.lock.review(self.navigator)
+        position = self.navigator.antenna(time_ns).position_ecef
+        estimate = PositionEstimate(
+            Status.COASTING, position, self.covariance(time_ns), Reason.NO_EPOCH
         )
-        return self.opinion
+        diagnostics = Diagnostics(planes=self._landmarks)
+        self.solution = SubSolution(time_ns, estimate, diagnostics, 0, self.gnss.differential)
+        return self.solution
 
-    def move_to(self, other: Opinion, validated: bool) -> None:
-        """Give up this filter's position and ambiguities for another's position."""
-        self.gnss.forget()
-        if not other.differential:
-            self.gnss.forget_base()
-        self.navigator.relocate(
-            other.choice.position_ecef, other.choice.covariance_ecef, other.time_ns
+    def covariance(self, time_ns: int) -> Array:
+        """Of the filter's antenna position, with the errors that have no state."""
+        own = self.navigator.covariance_of(self.navigator.antenna(time_ns))
+        return np.asarray(own + _EYE * self.gnss.unmodelled_m2)
+
+    def _run_particles(
+        self, particles: ParticleFilter, diagnostics: Diagnostics
+    ) -> ParticlePosterior | None:
+        """Their posterior, if it has converged while the ambiguity lock is held."""
+        epoch, signal_states = self.gnss.newest, self.gnss.signal_states
+        assert signal_states is not None
+        antenna = self.navigator.antenna(epoch.time_ns)
+        posterior = particles.update(
+            self.navigator.kalman, signal_states, epoch.carriers, antenna, epoch.step_s
         )
-        self._resolver, self.opinion, self._rooted = Resolver(), other, validated
-        self.selector.inherit(self.navigator, validated)
+        if posterior is None:
+            return None
+        diagnostics.particle_spread_m = posterior.spread_m
+        diagnostics.effective_particles = posterior.effective
+        return posterior if self.lock.held and has_converged(posterior) else None
 
-    def _resolve(
-        self, outcome: Outcome, diagnostics: Diagnostics, particles: ParticleFilter | None
-    ) -> tuple[Choice, Resolution]:
-        """Both filters, side by side, and the choice between them."""
-        navigator, tracks, carriers = self.navigator, self.gnss.tracks, outcome.carriers
-        antenna, resolution = navigator.antenna(outcome.time_ns), Resolution(Reason.NO_COMMON_PHASE)
-        descended = self.selector.review(navigator)
-        if tracks is None or not tracks.differential or not outcome.satellites:
-            if particles:
-                particles.forget()
-            alone = outcome.satellites >= 2
-            reason = self._observer.why_alone() if alone else Reason.FEW_SATELLITES
-            status, covariance = (
-                Status.SINGLE if alone else Status.COASTING,
-                navigator.covariance_of(antenna),
-            )
-            return Choice(status, antenna.position_ecef, covariance, reason), resolution
-        cloud: Cloud | None = None
+    def _resolve_ambiguities(
+        self, posterior: ParticlePosterior | None, diagnostics: Diagnostics
+    ) -> tuple[Resolution, ParticlePosterior | None]:
+        """Holding integers moves the Kalman filter, so the posterior is given from its new position."""
+        navigator, epoch, signal_states = self.navigator, self.gnss.newest, self.gnss.signal_states
+        if epoch.carriers is None or signal_states is None:
+            return Resolution(Reason.NO_COMMON_PHASE), posterior
+        before = navigator.antenna(epoch.time_ns).position_ecef
+        shift = posterior.shift_ecef if posterior else None
+        resolution = self._resolver.resolve(
+            navigator, signal_states, epoch.carriers, self.lock.held, shift
+        )
+        if resolution.needs_larger_ionosphere:
+            self.gnss.inflate_ionosphere()
+        diagnostics.integers, diagnostics.ratio = resolution.differences, resolution.ratio
+        diagnostics.success_rate = resolution.success_rate
+        if posterior:
+            moved = before - navigator.antenna(epoch.time_ns).position_ecef
+            posterior = replace(posterior, shift_ecef=posterior.shift_ecef + moved)
+        return resolution, posterior
+
+    def _select(
+        self, resolution: Resolution, posterior: ParticlePosterior | None
+    ) -> PositionEstimate:
+        epoch = self.gnss.newest
+        antenna, in_use = (
+            self.navigator.antenna(epoch.time_ns),
+            epoch.carriers.satellites if epoch.carriers else 0,
+        )
+        return select_result(self.navigator, antenna, self.lock, (resolution, posterior), in_use)
+
+    def _standalone(self, particles: ParticleFilter | None) -> PositionEstimate:
+        """The float solution of an epoch with no base, or with no satellites."""
         if particles:
-            cloud = particles.update(navigator.kalman, tracks, carriers, antenna, outcome.step_s)
-            if cloud is not None:
-                diagnostics.particle_spread_m = cloud.spread_m
-                diagnostics.effective_particles = cloud.effective
-            cloud = cloud if self.selector.converged(cloud) else None
-        if carriers is not None:
-            shift = cloud.shift_ecef if cloud is not None else None
-            resolution = self._resolver.resolve(navigator, tracks, carriers, descended, shift)
-            if resolution.stormier:
-                self.gnss.doubt_ionosphere()
-            diagnostics.integers, diagnostics.ratio = resolution.pairs, resolution.ratio
-            diagnostics.success_rate = resolution.success_rate
-        before, antenna = antenna, navigator.antenna(outcome.time_ns)
-        if cloud is not None:  # holding integers has just moved the Kalman filter
-            moved = before.position_ecef - antenna.position_ecef
-            cloud = replace(cloud, shift_ecef=cloud.shift_ecef + moved)
-        in_use = carriers.satellites if carriers else 0
-        return self.selector.choose(navigator, antenna, resolution, cloud, in_use), resolution
+            particles.reset()
+        antenna = self.navigator.antenna(self.gnss.newest.time_ns)
+        status, reason = Status.COASTING, Reason.FEW_SATELLITES
+        if self.gnss.newest.satellites >= 2:
+            status, reason = Status.SINGLE, self._satellites.observations.why_standalone()
+        return PositionEstimate(
+            status, antenna.position_ecef, self.navigator.covariance_of(antenna), reason
+        )
 
-    def _planes(self) -> int:
-        return self.lidar.used if self.lidar and self.mode.uses_lidar else 0
+    def _with_floors(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
+        gnss, carriers = self.gnss, self.gnss.newest.carriers
+        covariance = estimate.covariance_ecef + _EYE * gnss.unmodelled_m2
+        if not self._has_been_fixed and estimate.status == Status.FLOAT:
+            covariance = pseudorange_floor(covariance, gnss.multipath.least_covariance)
+        few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
+        if few and carriers and self.solution and gnss.signal_states:
+            held = carriers.rows[gnss.signal_states.table["held"][carriers.rows["key"]]]
+            before = self.solution.estimate.covariance_ecef
+            covariance = phase_floor(covariance, before, held, gnss.multipath.multipath_m2)
+        return replace(estimate, covariance_ecef=covariance)
 
-    def _describe(self, outcome: Outcome) -> Diagnostics:
-        base, carriers = self._observer.base, outcome.carriers
-        age_s = max(outcome.time_ns - base.newest_ns, 0) / SECOND if base.newest_ns else math.nan
+    def _diagnostics(self) -> Diagnostics:
+        base, epoch = self._satellites.observations.base, self.gnss.newest
+        carriers = epoch.carriers
+        age_s = max(epoch.time_ns - base.newest_ns, 0) / SECOND if base.newest_ns else math.nan
         return Diagnostics(
-            satellites=outcome.satellites,
+            satellites=epoch.satellites,
             carriers=carriers.continuing if carriers else 0,
             slips=carriers.slips if carriers else 0,
-            planes=self._planes(),
+            planes=self._landmarks,
             base_age_s=age_s,
             base_identifier=base.identifier,
             has_phase=carriers is not None,
-            sky=outcome.rows,
-            used=outcome.code_accepted,
+            sky=epoch.rows,
+            used=epoch.code_accepted,
         )
+
+    def start(self, source: Source, observation: object) -> None:
+        self.sources[source] = Started(source.start(self.navigator, observation))
+
+    def update(self, source: Source, observation: object) -> Report:
+        """One update by a source that has been started here."""
+        started = self.sources[source]
+        started.report = source.update(self.navigator, started.own, observation)
+        started.report_ns = self.navigator.time_ns
+        started.fused_ns = started.report_ns if started.report.fused else started.fused_ns
+        return started.report
+
+    def stop(self) -> None:
+        for source, started in self.sources.items():
+            source.stop(started.own)
+
+    def in_use(self) -> dict[Source, Report]:
+        """The sources that have been fused lately, with their newest reports."""
+        since_ns = self.navigator.time_ns - _IN_USE_NS
+        return {
+            s: started.report for s, started in self.sources.items() if started.fused_ns > since_ns
+        }
+
+    @property
+    def mode(self) -> Mode:
+        if self.navigator.ecef_from_body is None:
+            return Mode.R
+        return next((source.mode for source in self.in_use() if source.mode.uses_lidar), Mode.RI)
+
+    @property
+    def _landmarks(self) -> int:
+        if self.navigator.ecef_from_body is None:
+            return 0
+        return sum(report.landmarks for report in self.in_use().values())
+
+    def copy(self) -> "SubFilter":
+        """A filter that starts as this one, and shares its inputs, its sources and the memory."""
+        navigator = self.navigator
+        shared = self._satellites.observations, navigator.imu, navigator.settings, self.solution
+        return copy.deepcopy(self, {id(part): part for part in shared})
+
+    def aligned(self, alignment: Alignment) -> "SubFilter":
+        """A copy that uses the IMU, from this attitude."""
+        twin = self.copy()
+        self._satellites.memory.calibration.initialise_imu(twin.navigator.kalman)
+        twin.navigator.align(alignment)
+        return twin
+
+    def reinitialise(self, other: SubSolution, validated: bool) -> None:
+        """Replace this filter's position by another's, and drop its ambiguities."""
+        self.gnss.forget()
+        if not other.differential:
+            self.gnss.forget_base()
+        estimate = other.estimate
+        self.navigator.relocate(estimate.position_ecef, estimate.covariance_ecef, other.time_ns)
+        self._resolver, self.solution, self._has_been_fixed = AmbiguityResolver(), other, validated
+        self.lock.set(self.navigator, validated)

@@ -1,37 +1,129 @@
-"""Mistakes in the config that the filter has estimated, and so goes on in spite of."""
+"""The sensors' calibration: the prior that each filter starts from, and the best estimate so far."""
 
 import math
 
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.faults import Doubt, Fault, Sensor
-from planefix.fusion.filter.states import ANTENNA_LEVER, AXLE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY
-
-_SIGMAS, _LEVER_M = 3.0, 0.1
-# States, and the error below which a tape measure or a cable is as good as can be expected
-_CHECKS = (
-    (Sensor.ROVER, Doubt.LEVER_ARM, ANTENNA_LEVER, _LEVER_M),
-    (Sensor.IMU, Doubt.IMU_ASKEW, AXLE, math.radians(2.0)),
-    (Sensor.IMU, Doubt.IMU_DELAYED, slice(IMU_DELAY, IMU_DELAY + 1), 0.02),
-    (Sensor.LIDAR, Doubt.LIDAR_TURNED, LIDAR_ANGLES, math.radians(0.3)),
-    (Sensor.LIDAR, Doubt.LIDAR_DELAYED, slice(LIDAR_DELAY, LIDAR_DELAY + 1), 0.02),
+from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.states import (
+    ANTENNA_LEVER,
+    CORE,
+    IMU_ANGLES,
+    IMU_DELAY,
+    LIDAR_ANGLES,
+    LIDAR_DELAY,
+    LIDAR_LEVER,
 )
+from planefix.fusion.settings import LASER_GROUPS, Settings
+
+LASER_RANGE_SIGMA_M = 0.015  # of one laser's own range error, as real units show
+LASER_ELEVATION_SIGMA_RAD = math.radians(0.05)  # likewise of its elevation
+_CALIBRATED_SHARE = 0.5  # of the range sigma, since warmth and age change a calibrated range
+_WHEEL_SCALE_SIGMA = 0.03  # tyres differ in wear and pressure
+_WHEEL_DELAY_SIGMA_S = 0.06  # of a CAN bus's filtering and transport
+_UNKNOWN_VARIANCE = 1e6  # of a state that has not been estimated, in its own unit
+_SIGMAS = 3.0  # by which an estimated error must exceed its limit before it is reported
+_LEVER_LIMIT_M = 0.1  # a smaller error is as good as a tape measure gives
+_IMU_ANGLE_LIMIT_RAD = math.radians(2.0)  # and as good as mounting by eye gives
+_LIDAR_ANGLE_LIMIT_RAD = math.radians(0.3)  # this moves a wall at 20 m by a decimetre
+_DELAY_LIMIT_S = 0.02  # a smaller delay is usual over a serial line
+_LIMITS = (
+    (Sensor.ROVER, FusionFault.LEVER_ARM, ANTENNA_LEVER, _LEVER_LIMIT_M),
+    (Sensor.IMU, FusionFault.IMU_ASKEW, IMU_ANGLES, _IMU_ANGLE_LIMIT_RAD),
+    (Sensor.IMU, FusionFault.IMU_DELAYED, slice(IMU_DELAY, IMU_DELAY + 1), _DELAY_LIMIT_S),
+    (Sensor.LIDAR, FusionFault.LIDAR_TURNED, LIDAR_ANGLES, _LIDAR_ANGLE_LIMIT_RAD),
+    (Sensor.LIDAR, FusionFault.LIDAR_DELAYED, slice(LIDAR_DELAY, LIDAR_DELAY + 1), _DELAY_LIMIT_S),
+)
+# The groups of states that are recorded together: those that the IMU shows, and the LiDAR's.
+_GROUPS = np.r_[IMU_ANGLES, IMU_DELAY, ANTENNA_LEVER], np.r_[LIDAR_ANGLES, LIDAR_DELAY]
+
+
+class Calibration:
+    """`state` (CORE,) and `covariance` hold each group of mounting states as it was when best known.
+
+    A new filter starts from the config and not from these, so that it is independent of the filter
+    that it replaces. `faults` are the errors in the config that the estimates show.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.state: Array = np.zeros(CORE)
+        self.covariance: Array = np.eye(CORE) * _UNKNOWN_VARIANCE
+        self._log_determinants = [math.inf] * len(_GROUPS)
+        self.faults: list[Fault] = []
+
+    def initialise_imu(self, kalman: Kalman) -> None:
+        """Give a filter the prior of the IMU's misalignment and the antenna's lever arm."""
+        kalman.initialise(IMU_ANGLES, 0.0, self._settings.imu_angle_sigma_rad**2)
+        kalman.initialise(ANTENNA_LEVER, 0.0, self._settings.antenna_sigma_m**2)
+
+    def initialise_lidar(self, kalman: Kalman) -> None:
+        """The prior of the LiDAR's extrinsics. They were measured against the vehicle, so against the
+        IMU they share its misalignment.
+        """
+        settings = self._settings
+        turn, lever = (
+            np.r_[0.0, kalman.state[IMU_ANGLES]],
+            settings.lidar_xyz_m - settings.imu_xyz_m,
+        )
+        variances = settings.lidar_angle_sigma_rad**2 + (turn / 2) ** 2
+        kalman.initialise(LIDAR_ANGLES, turn, np.diag(variances))
+        kalman.initialise(LIDAR_LEVER, np.cross(turn, lever), settings.lidar_sigma_m**2)
+
+    def add_lasers(self, kalman: Kalman) -> Array:
+        """Add each laser's range error, then each one's elevation error, and give their slots.
+
+        Both are measured less true. Only lasers that reach the road can have had their elevations
+        calibrated, so that sigma is never reduced.
+        """
+        slots = np.array(kalman.add(2 * LASER_GROUPS))
+        ranges_m, angles_rad = (
+            self._settings.laser_range_errors_m,
+            self._settings.laser_elevation_errors_rad,
+        )
+        range_sigma_m = LASER_RANGE_SIGMA_M * (_CALIBRATED_SHARE if ranges_m else 1.0)
+        kalman.initialise(slots[:LASER_GROUPS], np.array(ranges_m or 0.0), range_sigma_m**2)
+        kalman.initialise(
+            slots[LASER_GROUPS:], np.array(angles_rad or 0.0), LASER_ELEVATION_SIGMA_RAD**2
+        )
+        return slots
+
+    def add_wheels(self, kalman: Kalman) -> Array:
+        """Add the wheels' scale error and their delay in seconds, and give their slots."""
+        slots = np.array(kalman.add(2))
+        kalman.initialise(slots, 0.0, np.diag([_WHEEL_SCALE_SIGMA, _WHEEL_DELAY_SIGMA_S]) ** 2)
+        return slots
+
+    def record(self, kalman: Kalman, with_lidar: bool) -> None:
+        """From a filter that is fixed, keep each group whose covariance has the least determinant yet."""
+        for k, states in enumerate(_GROUPS[: 1 + with_lidar]):
+            block = kalman.covariance.take(states, 0).take(states, 1)
+            if (size := np.linalg.slogdet(block)[1]) <= self._log_determinants[k]:
+                self._log_determinants[k], self.state[states] = size, kalman.state[states]
+                self.covariance[states[:, None], states] = block
+
+    def review(self, kalman: Kalman | None) -> None:
+        """Set `faults` from this filter's estimates. A filter without the IMU has none."""
+        self.faults = _mounting_faults(kalman.state, kalman.covariance) if kalman else []
 
 
 def misplacement_m(state: Array, covariance: Array) -> float:
-    """How far the config has the antenna from where it is, once that is beyond doubt."""
+    """The estimated error of the antenna's configured position if it is significant, and else 0."""
     size, variances = np.abs(state[ANTENNA_LEVER]), covariance.diagonal()[ANTENNA_LEVER]
-    sure = size - _SIGMAS * np.sqrt(np.abs(variances)) > _LEVER_M
-    return math.hypot(*size) if sure.any() else 0.0
+    significant = size - _SIGMAS * np.sqrt(np.abs(variances)) > _LEVER_LIMIT_M
+    return math.hypot(*size) if significant.any() else 0.0
 
 
-def mounting_faults(state: Array, covariance: Array) -> list[Fault]:
+def _mounting_faults(state: Array, covariance: Array) -> list[Fault]:
     size = np.abs(state)
     # A LiDAR that is right against either the IMU or the vehicle is not the one at fault.
-    against_vehicle = state[LIDAR_ANGLES] - np.r_[0.0, state[AXLE]]
+    against_vehicle = state[LIDAR_ANGLES] - np.r_[0.0, state[IMU_ANGLES]]
     size[LIDAR_ANGLES] = np.minimum(size[LIDAR_ANGLES], np.abs(against_vehicle))
-    sure = size - _SIGMAS * np.sqrt(np.abs(covariance.diagonal()))
+    least = size - _SIGMAS * np.sqrt(np.abs(covariance.diagonal()))
     return [
-        Fault(sensor, kind) for sensor, kind, states, limit in _CHECKS if sure[states].max() > limit
+        Fault(sensor, kind)
+        for sensor, kind, states, limit in _LIMITS
+        if least[states].max() > limit
     ]

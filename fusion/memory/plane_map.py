@@ -1,4 +1,4 @@
-"""Planes that have left the filter, kept for when the vehicle comes back."""
+"""The plane map (the paper's section 5): landmarks that have left the filter, indexed by place."""
 
 import itertools
 import math
@@ -29,7 +29,12 @@ class PlaneMap:
     def __init__(self) -> None:
         self._blocks: dict[Block, Array] = {}  # least recently changed first
         self._near: tuple[Block, Array] | None = None
-        self.size = 0
+        self.size = self._names = 0
+
+    def new_name(self) -> int:
+        """A number that no other landmark has had."""
+        self._names += 1
+        return self._names
 
     def store(self, landmark: Array) -> None:
         """Keep this one-row array, unless the map has a better estimate under the same name."""
@@ -48,8 +53,15 @@ class PlaneMap:
             self.size -= len(self._blocks.pop(next(iter(self._blocks))))
 
     def discard(self, landmark: Array) -> None:
+        """Remove the stored plane that has this one-row array's name."""
         for key in self._around(_block(landmark["anchor_ecef"][0])):
             self._remove(key, np.flatnonzero(self._blocks[key]["name"] == landmark["name"][0]))
+        self._near = None
+
+    def withdraw_since(self, time_ns: int) -> None:
+        """Remove the planes that were last seen after this time."""
+        for key, block in self._blocks.items():
+            self._remove(key, np.flatnonzero(block["seen_ns"] > time_ns))
         self._near = None
 
     def _remove(self, key: Block, rows: Array) -> None:

@@ -1,4 +1,4 @@
-"""A scan's points on the smoothed track, and their thinning."""
+"""Georeferences a scan's points on the smoothed track, and thins them on a voxel grid."""
 
 import math
 from typing import NamedTuple
@@ -21,11 +21,12 @@ from planefix.fusion.filter.states import (
 from planefix.fusion.filter.strapdown import mechanise
 from planefix.fusion.measurements import RangeImage, Scan
 from planefix.fusion.sensors.lidar.deskew import Frames, deskew
+from planefix.fusion.sensors.lidar.image import TICK_S
 from planefix.fusion.settings import Settings
-from planefix.fusion.smoothing.two_filter import Moment
+from planefix.fusion.smoothing.two_filter import StateEstimate
 
-_TICK_S, _OWN_BODY_M = 5e-5, 1.0
-_WAYS = 4
+_OWN_BODY_M = 1.0  # nearer returns are from the vehicle itself
+_WAYS = 4  # of the set-associative table of occupied voxels
 
 
 class Placed(NamedTuple):
@@ -38,19 +39,19 @@ class Placed(NamedTuple):
 
 
 def place(
-    scan: Scan, moment: Moment, imu: ImuBuffer, settings: Settings, reach_m: float
+    scan: Scan, estimate: StateEstimate, imu: ImuBuffer, settings: Settings, reach_m: float
 ) -> Placed | None:
-    """`moment` is near the scan's end."""
-    cloud, state = scan.cloud(), moment.state.copy()
+    """De-skew and georeference the points within `reach_m`. `estimate` is near the scan's end."""
+    cloud, state = scan.cloud(), estimate.state.copy()
     distance_m = np.sqrt(np.einsum("ij,ij->j", cloud.points_lidar, cloud.points_lidar))
     keep = (distance_m > _OWN_BODY_M) & (distance_m < reach_m)
-    if moment.ecef_from_body is None or not keep.any() or not imu.newest_ns:
+    if estimate.ecef_from_body is None or not keep.any() or not imu.newest_ns:
         return None
     offset_s, late_s = cloud.offset_s[keep], settings.lidar_delay_s + state[LIDAR_DELAY]
     start_ns = scan.start_ns - round((late_s - state[IMU_DELAY]) * SECOND)
-    tick_s = np.arange(round(float(offset_s.max()) / _TICK_S) + 1) * _TICK_S
+    tick_s = np.arange(round(float(offset_s.max()) / TICK_S) + 1) * TICK_S
     end_ns = start_ns + round(tick_s[-1] * SECOND)
-    last = mechanise(state, moment.ecef_from_body, imu.samples, moment.time_ns, end_ns)[-1]
+    last = mechanise(state, estimate.ecef_from_body, imu.samples, estimate.time_ns, end_ns)[-1]
     state[POSITION], state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
     steps = mechanise(
         state,
@@ -64,7 +65,7 @@ def place(
     frames = Frames(
         rotation(state[LIDAR_ANGLES]) @ settings.vehicle_from_lidar, lever, np.eye(3), sensor_ecef
     )
-    ticks = np.rint(np.maximum(offset_s, 0) / _TICK_S).astype(np.int32)[None]
+    ticks = np.rint(np.maximum(offset_s, 0) / TICK_S).astype(np.int32)[None]
     points = np.ascontiguousarray(cloud.points_lidar[:, None, keep])
     image = RangeImage(points, distance_m[None, keep], ticks, tick_s - tick_s[-1], 0.0)
     return Placed(
@@ -73,12 +74,15 @@ def place(
         scan.start_ns - round(late_s * SECOND),
         offset_s,
         None if cloud.intensity is None else cloud.intensity[keep],
-        moment.bound_m,
+        estimate.bound_m,
     )
 
 
 @kernel
 def _first_in_cell(cells: Array, seen: Array) -> Array:
+    """A mask of the voxel indices (3, n) that are not yet in the hash table `seen`, which gains
+    them.
+    """
     fresh = np.zeros(cells.shape[1], np.bool_)
     for k in range(cells.shape[1]):
         name = (

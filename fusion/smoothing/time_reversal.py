@@ -1,7 +1,7 @@
-"""A drive played backwards is a drive too, on an Earth that spins the other way.
+"""Reverses measurements in time, so that the ordinary estimator can serve as the backward filter.
 
-Time `t` becomes `mirror_ns - t`. The vehicle's frame is turned by half a turn, so that it still
-drives forwards.
+Time t becomes `reversal_ns` - t. Angular rates and the Earth's rotation change sign. The vehicle's
+frame is turned by half a turn, so that it still drives forwards.
 """
 
 from dataclasses import dataclass, replace
@@ -19,22 +19,22 @@ from planefix.fusion.common.signals import (
     SLIP,
     SYSTEMS,
 )
-from planefix.fusion.measurements import Cloud, Epoch, ImuBatch, RangeImage, Scan, WheelBatch
+from planefix.fusion.filter.strapdown import GAP_PERIODS
+from planefix.fusion.measurements import Epoch, ImuBatch, PointCloud, RangeImage, Scan, WheelBatch
 from planefix.fusion.sensors.gnss.orbits import ORBIT
 from planefix.fusion.sensors.gnss.receiver import Receiver
 from planefix.fusion.sensors.lidar.image import range_image
 from planefix.fusion.settings import Settings
 
 HALF_TURN = np.array([-1.0, -1.0, 1.0])
-_GAP_PERIODS = 1.7
 _ANY_ORBIT = np.zeros(SATELLITE_COUNT, ORBIT)
 _ANY_ORBIT["valid"] = True
 
 
-def mirrored_settings(settings: Settings, mirror_ns: int) -> Settings:
+def reversed_settings(settings: Settings, reversal_ns: int) -> Settings:
     return replace(
         settings,
-        mirror_ns=mirror_ns,
+        reversal_ns=reversal_ns,
         imu_xyz_m=HALF_TURN * settings.imu_xyz_m,
         antenna_xyz_m=HALF_TURN * settings.antenna_xyz_m,
         lidar_xyz_m=HALF_TURN * settings.lidar_xyz_m,
@@ -44,8 +44,8 @@ def mirrored_settings(settings: Settings, mirror_ns: int) -> Settings:
     )
 
 
-class Arced(NamedTuple):
-    """An epoch with the arc of each phase, since a lock time tells of the past alone."""
+class NumberedEpoch(NamedTuple):
+    """An epoch with the arc number of each phase, since a lock time describes only the past."""
 
     time_ns: int
     signals: Array
@@ -54,24 +54,26 @@ class Arced(NamedTuple):
 
 
 class ArcNumbers:
-    """One receiver's, going forwards."""
+    """Numbers one receiver's arcs, going forwards."""
 
     def __init__(self) -> None:
         self._receiver = Receiver(SYSTEMS)
 
-    def number(self, time_ns: int, signals: Array) -> Arced:
+    def number(self, time_ns: int, signals: Array) -> NumberedEpoch:
         rows = self._receiver.track(time_ns, signals, _ANY_ORBIT)
         rows = rows[np.isfinite(rows["phase_m"])]
-        return Arced(time_ns, signals, rows["key"].astype(np.int16), rows["arc"].astype(np.int32))
+        return NumberedEpoch(
+            time_ns, signals, rows["key"].astype(np.int16), rows["arc"].astype(np.int32)
+        )
 
 
-class ArcMirror:
-    """The same receiver's, going backwards."""
+class ArcReverser:
+    """Turns those numbers into cycle-slip flags, going backwards."""
 
-    def __init__(self, mirror_ns: int) -> None:
-        self._mirror_ns, self._arcs = mirror_ns, np.full(KEY_COUNT, -1)
+    def __init__(self, reversal_ns: int) -> None:
+        self._reversal_ns, self._arcs = reversal_ns, np.full(KEY_COUNT, -1)
 
-    def epoch(self, later: Arced) -> Epoch:
+    def epoch(self, later: NumberedEpoch) -> Epoch:
         slipped, signals = np.zeros(KEY_COUNT, np.uint8), later.signals.copy()
         slipped[later.keys], self._arcs[later.keys] = (
             self._arcs[later.keys] != later.arcs,
@@ -81,14 +83,16 @@ class ArcMirror:
             signals["flags"] & ~np.uint8(SLIP) | EXACT_LOCK | SLIP * slipped[signals["key"]]
         )
         signals["lock_s"] = LOCK_CEILING_S
-        return Epoch(self._mirror_ns - later.time_ns, signals)
+        return Epoch(self._reversal_ns - later.time_ns, signals)
 
 
-class ImuMirror:
-    """A sample is stamped at its interval's end, which backwards is where the one before it ends."""
+class ImuReverser:
+    """A sample is stamped at its interval's end, which in reversed time is the previous sample's
+    stamp.
+    """
 
-    def __init__(self, mirror_ns: int) -> None:
-        self._mirror_ns, self._period_ns = mirror_ns, SECOND
+    def __init__(self, reversal_ns: int) -> None:
+        self._reversal_ns, self._period_ns = reversal_ns, SECOND
         self._held: ImuBatch | None = None  # the earliest sample so far
 
     def batch(self, earlier: ImuBatch) -> ImuBatch | None:
@@ -102,25 +106,32 @@ class ImuMirror:
             return None
         self._period_ns = min(int(np.median(steps_ns[steps_ns > 0])), self._period_ns * 21 // 20)
         starts_ns = np.where(
-            steps_ns > _GAP_PERIODS * self._period_ns, time_ns[1:] - self._period_ns, time_ns[:-1]
+            steps_ns > GAP_PERIODS * self._period_ns, time_ns[1:] - self._period_ns, time_ns[:-1]
         )
         turned = motion[:0:-1] * [1, 1, 1, -1, -1, -1]
-        return ImuBatch(self._mirror_ns - starts_ns[::-1], turned, earlier.tied)
+        return ImuBatch(self._reversal_ns - starts_ns[::-1], turned, earlier.arrival_stamped)
 
 
-def mirrored_wheels(batch: WheelBatch, mirror_ns: int) -> WheelBatch:
-    return WheelBatch(mirror_ns - batch.time_ns[::-1], batch.speed_mps[::-1])
+def reversed_wheels(batch: WheelBatch, reversal_ns: int) -> WheelBatch:
+    return WheelBatch(reversal_ns - batch.time_ns[::-1], batch.speed_mps[::-1])
 
 
 @dataclass(frozen=True, slots=True)
-class MirroredScan(Scan):
+class ReversedScan(Scan):
+    """A scan whose points are fired in the opposite order."""
+
     original: Scan
 
     @classmethod
-    def of(cls, scan: Scan, mirror_ns: int) -> "MirroredScan":
-        return cls(mirror_ns - scan.time_ns, mirror_ns - scan.start_ns, scan, tied=scan.tied)
+    def of(cls, scan: Scan, reversal_ns: int) -> "ReversedScan":
+        return cls(
+            reversal_ns - scan.time_ns,
+            reversal_ns - scan.start_ns,
+            scan,
+            arrival_stamped=scan.arrival_stamped,
+        )
 
-    def cloud(self) -> Cloud:
+    def cloud(self) -> PointCloud:
         cloud = self.original.cloud()
         return cloud._replace(offset_s=(self.time_ns - self.start_ns) / SECOND - cloud.offset_s)
 

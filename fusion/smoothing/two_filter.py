@@ -1,4 +1,4 @@
-"""What each direction knows at one moment, and what the two know together."""
+"""The two-filter smoother: combines the forward and backward estimates of one instant."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,38 +7,38 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import rotation, to_quaternion
+from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter import states
 from planefix.fusion.filter.navigator import Antenna, body_from_vehicle, point_on_body
 from planefix.fusion.filter.states import ATTITUDE, CORE, POSITION, VELOCITY
-from planefix.fusion.integrity.separation import DISSENT_SIGMAS
-from planefix.fusion.predictor import Snapshot
+from planefix.fusion.integrity.publication import publish
+from planefix.fusion.integrity.separation import covering_covariance, tolerance_m2
 from planefix.fusion.settings import Mode
 from planefix.fusion.smoothing.time_reversal import HALF_TURN
-from planefix.fusion.solution import Solution, Status, error_bound_m
+from planefix.fusion.solution import PositionEstimate, Snapshot, Solution, Status, error_bound_m
 
 _SIGNS = np.ones(CORE)  # from the backward filter's states to the forward one's
 _SIGNS[VELOCITY] = _SIGNS[[states.IMU_DELAY, states.LIDAR_DELAY]] = -1
-_SIGNS[states.GYRO_BIAS], _SIGNS[states.AXLE] = -HALF_TURN, HALF_TURN[1:]
+_SIGNS[states.GYRO_BIAS], _SIGNS[states.IMU_ANGLES] = -HALF_TURN, HALF_TURN[1:]
 for _block in states.ACCEL_BIAS, states.LIDAR_ANGLES, states.ANTENNA_LEVER, states.LIDAR_LEVER:
     _SIGNS[_block] = HALF_TURN
-_SHARED = np.r_[: states.PREVIOUS.start, states.ANTENNA_LEVER, states.LIDAR_LEVER]
+_SHARED = np.r_[: states.PREVIOUS_POSITION.start, states.ANTENNA_LEVER, states.LIDAR_LEVER]
 LIDAR_STATES = np.r_[states.LIDAR_ANGLES, states.LIDAR_DELAY, states.LIDAR_LEVER]
-_HARMLESS_M2, _UNFIXED_M2 = 0.02**2, 0.04**2  # as between witnesses
 _SAME_STEP_S = 0.02  # two filters this close in time can be compared state by state
-_MISFIT = 4.0  # times the degrees of freedom: past it, only their positions are joined
-_UNSEEN_MPS2 = 2.0  # a sigma of what a vehicle does between epochs, with no IMU
-_LASTING = (
-    0.2  # the correlation of their errors without satellites; simulated tunnels show about 0.1
+_WORST_CHI2 = 4.0  # per degree of freedom; past it, only the positions are combined
+_ACCELERATION_MPS2 = 2.0  # sigma of a vehicle's acceleration between epochs, with no IMU
+_OUTAGE_CORRELATION = (
+    0.2  # of the two filters' errors without satellites; simulated tunnels show about 0.1
 )
 _EYE = np.eye(3)
 
 
 @dataclass(frozen=True, slots=True)
-class Moment:
-    """A filter's core, always in forward time. Its antenna has the published place and covariance."""
+class StateEstimate:
+    """A filter's core state and covariance, in forward time, conditioned on the published position."""
 
     time_ns: int
     state: Array
@@ -51,19 +51,19 @@ class Moment:
     resets: int
 
     @classmethod
-    def of(cls, estimator: Estimator, solution: Solution | None) -> "Moment | None":
+    def of(cls, estimator: Estimator, solution: Solution | None) -> "StateEstimate | None":
         snapshot, navigator = estimator.snapshot(), estimator.navigator
         if snapshot is None or navigator is None:
             return None
         own = snapshot.time_ns, snapshot.state, snapshot.covariance, snapshot.ecef_from_body
         body = navigator.motion.copy(), navigator.antenna_body
-        moment = cls(*own, *body, solution, snapshot.mode, snapshot.resets)
-        antenna = moment.antenna(solution.time_ns if solution else moment.time_ns)
+        estimate = cls(*own, *body, solution, snapshot.mode, snapshot.resets)
+        antenna = estimate.antenna(solution.time_ns if solution else estimate.time_ns)
         shift_ecef = (
             solution.position_ecef - antenna.position_ecef if solution else snapshot.shift_ecef
         )
-        spread = solution.covariance_ecef if solution else snapshot.position_covariance
-        return moment.placed(antenna, shift_ecef, spread)
+        antenna_covariance = solution.covariance_ecef if solution else snapshot.position_covariance
+        return estimate.placed(antenna, shift_ecef, antenna_covariance)
 
     def antenna(self, time_ns: int) -> Antenna:
         ahead_s, state = (time_ns - self.time_ns) / SECOND, self.state
@@ -77,49 +77,61 @@ class Moment:
 
     @property
     def bound_m(self) -> float:
-        return error_bound_m(self.spread(self.antenna(self.time_ns), self.time_ns))
+        return error_bound_m(self.antenna_covariance(self.antenna(self.time_ns), self.time_ns))
 
-    def spread(self, antenna: Antenna, time_ns: int) -> Array:
-        unseen_m = _UNSEEN_MPS2 * ((time_ns - self.time_ns) / SECOND) ** 2 / 2
+    def antenna_covariance(self, antenna: Antenna, time_ns: int) -> Array:
+        unknown_m = _ACCELERATION_MPS2 * ((time_ns - self.time_ns) / SECOND) ** 2 / 2
         jacobian = antenna.position_jacobian
-        return np.asarray(jacobian @ self.covariance @ jacobian.T + _EYE * unseen_m**2)
+        return np.asarray(jacobian @ self.covariance @ jacobian.T + _EYE * unknown_m**2)
 
-    def moved(self, change: Array, covariance: Array) -> "Moment":
+    def moved(self, change: Array, covariance: Array) -> "StateEstimate":
+        """With `change` (CORE,) added to the state, and this covariance."""
         state, attitude = self.state + change, self.ecef_from_body
         state[ATTITUDE] = 0.0
         attitude = None if attitude is None else rotation(change[ATTITUDE].copy()) @ attitude
         return replace(self, state=state, covariance=covariance, ecef_from_body=attitude)
 
-    def placed(self, antenna: Antenna, shift_ecef: Array, spread: Array) -> "Moment":
-        """With its antenna moved, and this sure; the other states follow as they are correlated."""
+    def placed(
+        self, antenna: Antenna, shift_ecef: Array, antenna_covariance: Array
+    ) -> "StateEstimate":
+        """Conditioned on the antenna being shifted by `shift_ecef` with this covariance. The other
+        states follow by their correlation.
+        """
         cross = antenna.position_jacobian @ self.covariance
         own = cross @ antenna.position_jacobian.T
         gain = np.linalg.solve(own + 1e-12 * _EYE, cross).T
-        return self.moved(gain @ shift_ecef, self.covariance + gain @ (spread - own) @ gain.T)
+        return self.moved(
+            gain @ shift_ecef, self.covariance + gain @ (antenna_covariance - own) @ gain.T
+        )
 
-    def unmirrored(self, mirror_ns: int) -> "Moment":
+    def in_forward_time(self, reversal_ns: int) -> "StateEstimate":
+        """The backward filter's estimate, with its signs and axes turned back."""
         found, attitude = self.solution, self.ecef_from_body
         return replace(
             self,
-            time_ns=mirror_ns - self.time_ns,
+            time_ns=reversal_ns - self.time_ns,
             state=self.state * _SIGNS,
             covariance=self.covariance * np.outer(_SIGNS, _SIGNS),
             ecef_from_body=None if attitude is None else attitude * HALF_TURN,
             motion=self.motion * np.r_[HALF_TURN, -HALF_TURN],
             antenna_body=self.antenna_body * HALF_TURN,
-            solution=found and replace(found, time_ns=mirror_ns - found.time_ns),
+            solution=found and replace(found, time_ns=reversal_ns - found.time_ns),
         )
 
     def snapshot(self, solution: Solution, interval_s: float) -> Snapshot:
-        spread = self.spread(self.antenna(self.time_ns), self.time_ns)
+        antenna_covariance = self.antenna_covariance(self.antenna(self.time_ns), self.time_ns)
         own = self.time_ns, self.state, self.covariance, self.ecef_from_body
-        return Snapshot(*own, solution, np.zeros(3), spread, interval_s, self.mode, solution.resets)
+        return Snapshot(
+            *own, solution, np.zeros(3), antenna_covariance, interval_s, self.mode, solution.resets
+        )
 
 
-def _blend(
-    main: Moment, rows: Array, innovation: Array, noise: Array
-) -> tuple[Moment, float, float]:
-    """With another's estimate of `rows` of the state. Also its chi-square, and its share."""
+def _fuse(
+    main: StateEstimate, rows: Array, innovation: Array, noise: Array
+) -> tuple[StateEstimate, float, float]:
+    """A Kalman update with the other filter's estimate of `rows` x. Also gives the innovation's
+    chi-square, and the other's share of the resulting position variance.
+    """
     cross = rows @ main.covariance
     both = cross @ rows.T + noise
     scale = np.sqrt(both.diagonal())
@@ -137,7 +149,8 @@ def _blend(
     )
 
 
-def _by_states(main: Moment, other: Moment) -> tuple[Moment, float] | None:
+def _by_states(main: StateEstimate, other: StateEstimate) -> tuple[StateEstimate, float] | None:
+    """Combine all the states that both have, if they are simultaneous and consistent."""
     ahead_s = (main.time_ns - other.time_ns) / SECOND
     if main.ecef_from_body is None or other.ecef_from_body is None or abs(ahead_s) > _SAME_STEP_S:
         return None
@@ -150,71 +163,81 @@ def _by_states(main: Moment, other: Moment) -> tuple[Moment, float] | None:
     if not known[states.LIDAR_ANGLES.start]:  # its delay may only be following the IMU's
         known[LIDAR_STATES] = False
     both = _SHARED[known[_SHARED]]
-    joined, misfit, share = _blend(
+    joined, chi2, share = _fuse(
         main, np.eye(CORE)[both], apart[both], other.covariance[np.ix_(both, both)]
     )
-    return (joined, share) if misfit < _MISFIT * len(both) else None
+    return (joined, share) if chi2 < _WORST_CHI2 * len(both) else None
 
 
-def _rank(moment: Moment) -> tuple[bool, bool, float]:
-    """The one whose states are kept has the more of them."""
-    has_lidar = moment.covariance[states.LIDAR_ANGLES.start, states.LIDAR_ANGLES.start] > 0
+def _rank(estimate: StateEstimate) -> tuple[bool, bool, float]:
+    """The estimate with more kinds of state, or else the more precise one, is the one that is
+    updated.
+    """
+    has_lidar = estimate.covariance[states.LIDAR_ANGLES.start, states.LIDAR_ANGLES.start] > 0
     return (
-        moment.ecef_from_body is not None,
+        estimate.ecef_from_body is not None,
         has_lidar,
-        -moment.covariance[POSITION, POSITION].trace(),
+        -estimate.covariance[POSITION, POSITION].trace(),
     )
 
 
-def _status(moment: Moment) -> Status:
-    return moment.solution.status if moment.solution else Status.NONE
+def _status(estimate: StateEstimate) -> Status:
+    return estimate.solution.status if estimate.solution else Status.NONE
 
 
-def join(moments: list[Moment], time_ns: int) -> tuple[Moment, bool]:
-    """One or two, as one; and whether they agree. If not, it covers both."""
-    main, other = max(moments, key=_rank), min(reversed(moments), key=_rank)
+def join(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, bool]:
+    """Combine one or two estimates, and say whether they agree. If they do not, the covariance
+    covers both.
+    """
+    main, other = max(estimates, key=_rank), min(reversed(estimates), key=_rank)
     if main is other:
         return main, True
     ours, theirs = main.antenna(time_ns), other.antenna(time_ns)
-    offset, spreads = (
+    offset, covariances = (
         theirs.position_ecef - ours.position_ecef,
-        (main.spread(ours, time_ns), other.spread(theirs, time_ns)),
+        (main.antenna_covariance(ours, time_ns), other.antenna_covariance(theirs, time_ns)),
     )
-    allowed_m2 = _HARMLESS_M2 if min(map(_status, moments)) >= Status.CONVERGED else _UNFIXED_M2
-    if offset @ np.linalg.solve(sum(spreads) + allowed_m2 * _EYE, offset) > DISSENT_SIGMAS**2:
-        shift_ecef = offset * (spreads[1].trace() < spreads[0].trace())
+    allowed_m2 = tolerance_m2(min(map(_status, estimates)))
+    if offset @ np.linalg.solve(sum(covariances) + allowed_m2 * _EYE, offset) > DECISION_GATE**2:
+        shift_ecef = offset * (covariances[1].trace() < covariances[0].trace())
         covariance, change = main.covariance.copy(), np.zeros(CORE)
-        covariance[POSITION, POSITION] += spreads[1] + np.outer(offset, offset) / 9
+        covariance[POSITION, POSITION] += covering_covariance(offset, covariances[1])
         change[POSITION] = shift_ecef
         return main.moved(change, covariance), False
     joined, share = (
-        _by_states(main, other) or _blend(main, ours.position_jacobian, offset, spreads[1])[::2]
+        _by_states(main, other) or _fuse(main, ours.position_jacobian, offset, covariances[1])[::2]
     )
     # Where both have satellites, they have this very epoch in common.
-    lasting = 1.0 if min(map(_status, moments)) > Status.SINGLE else _LASTING
-    widening = 1 + 2 * lasting * math.sqrt(max(share * (1 - share), 0.0))
+    correlation = 1.0 if min(map(_status, estimates)) > Status.SINGLE else _OUTAGE_CORRELATION
+    widening = 1 + 2 * correlation * math.sqrt(max(share * (1 - share), 0.0))
     return replace(joined, covariance=joined.covariance * widening), True
 
 
-def solution_of(moments: list[Moment], joined: Moment, agreed: bool, resets: int) -> Solution:
-    """It has the diagnostics of the better direction. One of the moments must have a solution."""
-    found = [moment.solution for moment in moments if moment.solution]
+def solution_of(
+    estimates: list[StateEstimate], joined: StateEstimate, agreed: bool, resets: int
+) -> Solution:
+    """The smoothed solution, with the better direction's diagnostics. One estimate must have a
+    solution.
+    """
+    found = [estimate.solution for estimate in estimates if estimate.solution]
     best = max(found, key=lambda solution: (solution.status, -solution.error_bound_m))
     antenna = joined.antenna(time_ns := found[0].time_ns)
-    spread, attitude = joined.spread(antenna, time_ns), joined.ecef_from_body
-    status, diagnostics = best.status.limited(error_bound_m(spread)), replace(best.diagnostics)
+    antenna_covariance, attitude = (
+        joined.antenna_covariance(antenna, time_ns),
+        joined.ecef_from_body,
+    )
+    status, reason = best.status, best.diagnostics.reason
     if not agreed:
-        status, diagnostics.reason = min(status, Status.FLOAT), Reason.DIRECTIONS_DISAGREE
-    elif status != best.status:
-        diagnostics.reason = Reason.BOUND_TOO_WIDE
+        status, reason = min(status, Status.FLOAT), Reason.DIRECTIONS_DISAGREE
+    published = publish(PositionEstimate(status, antenna.position_ecef, antenna_covariance, reason))
     return Solution(
         time_ns=time_ns,
         position_ecef=antenna.position_ecef,
         velocity_ecef=antenna.velocity_ecef,
-        covariance_ecef=spread,
-        status=status,
-        mode=max((moment.mode for moment in moments), key=list(Mode).index),
+        covariance_ecef=published.covariance_ecef,
+        status=published.status,
+        mode=max((estimate.mode for estimate in estimates), key=list(Mode).index),
         resets=resets,
         ecef_from_body=None if attitude is None else attitude @ body_from_vehicle(joined.state),
-        diagnostics=diagnostics,
+        diagnostics=replace(best.diagnostics, reason=published.reason),
     )

@@ -7,10 +7,10 @@ import numpy as np
 from planefix.analysis.theory import TABLE_1, Sigmas, direction
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.filter.innovations import Rows
+from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import CORE, POSITION
-from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
+from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, landmark_model
 from planefix.fusion.sensors.lidar.planes import PLANE
 
 # Azimuth and elevation in degrees: what is left of the sky in a street that runs east to west
@@ -26,7 +26,7 @@ class Trials:
     fixed_position_m2: Array  # of the trials that found the right integers
 
 
-def _plane_rows(normals: Array, errors_m: Array, sigma_m: float, state: Array) -> Rows:
+def _plane_rows(normals: Array, errors_m: Array, sigma_m: float, state: Array) -> MeasurementModel:
     """Mapped planes ten metres from the origin, seen by a sensor that believes it is at `state`."""
     planes = np.zeros(len(normals), PLANE)
     planes["centroid"], planes["points"], planes["spread_m2"] = -10 * normals, 100, 1.0
@@ -35,7 +35,7 @@ def _plane_rows(normals: Array, errors_m: Array, sigma_m: float, state: Array) -
     landmarks = as_landmarks(planes, 0)
     planes["centroid"] += state[POSITION] + errors_m[:, None] * normals
     viewpoint = Viewpoint(state, np.eye(3), np.zeros(3), state[POSITION].copy())
-    rows = plane_rows(planes, np.arange(len(planes)), landmarks, viewpoint)
+    rows = landmark_model(planes, np.arange(len(planes)), landmarks, viewpoint)
     rows.weights[:], rows.variance[:] = 0.0, sigma_m**2
     return rows
 
@@ -56,11 +56,11 @@ def run_trials(
     for _ in range(trials):
         kalman = Kalman()
         slots = np.array(kalman.add(count))
-        kalman.restart(POSITION, random.normal(0, 3, 3), np.eye(3) * 300.0**2)
-        kalman.restart(slots, 0.0, 300.0**2)
-        cycles, rows = random.integers(-20, 20, count), Rows.zeros(2 * count, 1)
+        kalman.initialise(POSITION, random.normal(0, 3, 3), np.eye(3) * 300.0**2)
+        kalman.initialise(slots, 0.0, 300.0**2)
+        cycles, rows = random.integers(-20, 20, count), MeasurementModel.zeros(2 * count, 1)
         sigmas = np.r_[code_sigma_m * spread, phase_sigma_m * spread]
-        rows.variance, rows.clock = sigmas**2, np.repeat([0, 1], count)
+        rows.variance, rows.nuisance = sigmas**2, np.repeat([0, 1], count)
         rows.core[:, POSITION] = -np.tile(sights, (2, 1))
         rows.slots[count:, 0], rows.weights[count:] = slots, 1.0
         rows.innovation = np.r_[np.zeros(count), cycles * wavelength_m] + random.normal(0, sigmas)

@@ -41,8 +41,8 @@ def between_rad(one: Array, other: Array) -> float:
 def squared(turn: Array, within_rad: float) -> Array:
     """The nearest rotation made of quarter turns, if it is that near."""
     square = np.rint(turn) + 0.0
-    sound = np.array_equal(square.T @ square, np.eye(3))
-    return square if sound and between_rad(square, turn) < within_rad else turn
+    valid = np.array_equal(square.T @ square, np.eye(3))
+    return square if valid and between_rad(square, turn) < within_rad else turn
 
 
 def sigmas_deg(turn: Array, covariance_vehicle: Array) -> Array:

@@ -21,7 +21,7 @@ from planefix.fusion.integrity.imu.fits import (
     fit_lateness,
     fit_yaw,
 )
-from planefix.fusion.integrity.imu.history import MOVING_MPS, History, Velocity, level_velocity
+from planefix.fusion.integrity.imu.history import DIRECTED_MPS, History, Velocity, level_velocity
 from planefix.fusion.measurements import ImuBatch, Measurement
 from planefix.fusion.settings import Mode
 
@@ -57,9 +57,9 @@ def gather(config: Config, measurements: Iterable[Measurement]) -> Motion:
     estimator, motion, moving = Estimator(replace(config.settings(), mode=Mode.R)), Motion(), set()
     for item in measurements:
         if isinstance(item, ImuBatch):
-            sound = np.isfinite(item.motion).all(axis=1)
-            motion.batches += [ImuBatch(item.time_ns[sound], item.motion[sound])] * bool(
-                sound.any()
+            valid = np.isfinite(item.motion).all(axis=1)
+            motion.batches += [ImuBatch(item.time_ns[valid], item.motion[valid])] * bool(
+                valid.any()
             )
         solution, navigator = estimator.feed(item), estimator.navigator
         if (
@@ -68,7 +68,7 @@ def gather(config: Config, measurements: Iterable[Measurement]) -> Motion:
             and (velocity := level_velocity(navigator, solution.diagnostics.satellites))
         ):
             motion.velocities.append(velocity)
-            if abs(velocity.east_north_mps) > 4 * MOVING_MPS:
+            if abs(velocity.east_north_mps) > 4 * DIRECTED_MPS:
                 moving.add(velocity.time_ns // SECOND)
             if len(moving) > _MOVING_S or (
                 moving and velocity.time_ns / SECOND > min(moving) + _SPAN_S

@@ -12,9 +12,15 @@ from planefix.calibration.amendments import Amendments
 from planefix.daemon.pipeline.playback import Playback
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import rotation
-from planefix.fusion.faults import Doubt
+from planefix.fusion.faults import FusionFault
 from planefix.fusion.filter.navigator import body_from_vehicle
-from planefix.fusion.filter.states import ANTENNA_LEVER, AXLE, IMU_DELAY, LIDAR_ANGLES, LIDAR_DELAY
+from planefix.fusion.filter.states import (
+    ANTENNA_LEVER,
+    IMU_ANGLES,
+    IMU_DELAY,
+    LIDAR_ANGLES,
+    LIDAR_DELAY,
+)
 from planefix.fusion.measurements import Measurement
 
 _IMU_RPY, _LIDAR_RPY, _ANTENNA = (
@@ -62,17 +68,17 @@ class Search:
         best = self._found
         # The config's roll or pitch may be a quarter or a half turn out, so that no road is seen.
         for roll_deg in (0.0, 180.0):
-            if not first.audit.scans or (seen.audit.road_share > _ROAD_SHARE and seen.lidar_s):
+            if not first.check.scans or (seen.check.road_share > _ROAD_SHARE and seen.lidar_s):
                 break
             self._found = given.copy()
             self._found.set(_LIDAR_RPY, [roll_deg, 0.0, 0.0])
             if self._found.config != given.config:
                 seen = self._converge()
-        if not (seen.audit.road_share > _ROAD_SHARE and seen.lidar_s):
+        if not (seen.check.road_share > _ROAD_SHARE and seen.lidar_s):
             self._found, seen = best, first
         self._amend_lasers(seen)
         return Calibration(
-            self._found, len(seen.lidar_s or seen.inertial_s), seen.audit.scans, self._hidden(seen)
+            self._found, len(seen.lidar_s or seen.inertial_s), seen.check.scans, self._hidden(seen)
         )
 
     def _amend_lidar_clock(self) -> None:
@@ -95,27 +101,27 @@ class Search:
         return seen
 
     def _amend_gross(self, seen: passes.Pass) -> bool:
-        found, audit, lidar = self._found, seen.audit, self._found.config.lidar
+        found, check, lidar = self._found, seen.check, self._found.config.lidar
         before = found.config
-        if audit.fault and audit.fault.kind == Doubt.LIDAR_SCALE:
-            too_long = (abs(audit.mistake) if abs(math.log(audit.scale)) < 0.4 else audit.scale) > 1
+        if check.fault and check.fault.kind == FusionFault.LIDAR_SCALE:
+            too_long = (abs(check.mistake) if abs(math.log(check.scale)) < 0.4 else check.scale) > 1
             unit_m = _RANGE_UNITS_M[not too_long]
             if lidar and lidar.range_unit_m and lidar.range_unit_m not in _RANGE_UNITS_M:
                 unit_m = min(
-                    _RANGE_UNITS_M, key=lambda u: abs(u - (lidar.range_unit_m or 0) / audit.scale)
+                    _RANGE_UNITS_M, key=lambda u: abs(u - (lidar.range_unit_m or 0) / check.scale)
                 )
             found.set("lidar.range_unit_m", unit_m)
-        elif audit.fault and audit.fault.kind == Doubt.LIDAR_LATE:
-            found.set("lidar.time_offset_s", self._lidar_offset_s - audit.lateness[0])
-        elif not seen.lidar_s or audit.fault:
+        elif check.fault and check.fault.kind == FusionFault.LIDAR_LATE:
+            found.set("lidar.time_offset_s", self._lidar_offset_s - check.lateness[0])
+        elif not seen.lidar_s or check.fault:
             given = before.mounting.lidar.rpy_deg
-            turned = angles.about_up(-cmath.phase(audit.mistake)) @ angles.matrix(given)
+            turned = angles.about_up(-cmath.phase(check.mistake)) @ angles.matrix(given)
             if angles.between_rad(turned, angles.matrix(given)) > math.radians(3):
                 found.set(_LIDAR_RPY, angles.degrees(turned))
         return found.config != before
 
-    def _amend_lidar(self, seen: passes.Pass, sound: bool) -> None:
-        if not (sound and seen.lidar_s):
+    def _amend_lidar(self, seen: passes.Pass, valid: bool) -> None:
+        if not (valid and seen.lidar_s):
             return
         given = self._found.config.mounting.lidar.rpy_deg
         rpy = angles.degrees(rotation(seen.state[LIDAR_ANGLES]) @ angles.matrix(given), given)
@@ -159,8 +165,8 @@ class Search:
                 "imu.time_offset_s", found.config.imu.time_offset_s - late_s, f"+/- {sigma_s:.4f} s"
             )
         lever, turn = mounting.antenna.xyz + seen.state[ANTENNA_LEVER] - mounting.imu.xyz, np.eye(3)
-        sigmas_deg = np.degrees(_CAUTION * seen.sigma(AXLE))
-        if (np.degrees(np.abs(seen.state[AXLE])) > _SIGMAS * sigmas_deg).any():
+        sigmas_deg = np.degrees(_CAUTION * seen.sigma(IMU_ANGLES))
+        if (np.degrees(np.abs(seen.state[IMU_ANGLES])) > _SIGMAS * sigmas_deg).any():
             # The LiDAR and the antenna were placed against the IMU, so they turn with it.
             turn, doubts = (
                 body_from_vehicle(seen.state).T,
@@ -188,7 +194,7 @@ class Search:
             _sigma(seen, LIDAR_DELAY, _FLOOR_S) > _USEFUL_S,
         ]
         unit = [
-            *(np.degrees(_CAUTION * seen.sigma(AXLE)) > _USEFUL_IMU_DEG),
+            *(np.degrees(_CAUTION * seen.sigma(IMU_ANGLES)) > _USEFUL_IMU_DEG),
             _sigma(seen, IMU_DELAY, _FLOOR_S) > 0.01,
         ]
         groups = {
@@ -205,7 +211,7 @@ class Search:
 def _is_small(state: Array) -> bool:
     """So that another pass, linearised about its answer, would find the same."""
     return bool(
-        np.abs(state[np.r_[AXLE, LIDAR_ANGLES]]).max() < _LINEAR_RAD
+        np.abs(state[np.r_[IMU_ANGLES, LIDAR_ANGLES]]).max() < _LINEAR_RAD
         and np.abs(state[[IMU_DELAY, LIDAR_DELAY]]).max() < _LINEAR_S
         and np.abs(state[ANTENNA_LEVER][:2]).max() < _LINEAR_M
     )

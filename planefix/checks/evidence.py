@@ -13,13 +13,13 @@ from planefix.fusion.common.frames import ecef
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan, WheelBatch
-from planefix.fusion.sensors.gnss.observation_model import Observer
+from planefix.fusion.sensors.gnss.observation_model import ObservationModel
 
 
 class Evidence:
     def __init__(self, config: Config) -> None:
         self.config, self.frontend = config, Frontend(config)
-        self.gnss = Observer(config.settings())
+        self.gnss = ObservationModel(config.settings())
         self.epochs: deque[Epoch] = deque(maxlen=50)
         self.base_epochs: deque[BaseEpoch] = deque(maxlen=10)
         self.imu: deque[ImuBatch] = deque(maxlen=1000)

@@ -44,9 +44,12 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         if fault.kind == Problem.LIDAR_SENDER:
             yield Verdict("WARN", "LiDAR sender", words(fault), "Set lidar.sender.")
     yield from decoder.verdicts()
-    if tied := stream.faults.present.get(Problem.CLOCK_TIED):
+    if arrival_stamped := stream.faults.present.get(Problem.CLOCK_TIED):
         yield Verdict(
-            "WARN", "LiDAR clock", words(tied), f"It works so; PPS or PTP is better ({_CLOCKS})."
+            "WARN",
+            "LiDAR clock",
+            words(arrival_stamped),
+            f"It works so; PPS or PTP is better ({_CLOCKS}).",
         )
     elif (error_s := decoder.clock_error_s) is not None:
         remedy = f"About a second off means the wrong pulse edge ({_WIRING}). "
@@ -69,7 +72,7 @@ def _height(evidence: Evidence) -> Verdict:
             np.float32, order="C"
         )
         planes = extract_planes(image._replace(points_lidar=points), np.zeros(3), 0)[0]
-        tiles.append(planes[planes["tile"] != 0])
+        tiles.append(planes[planes["kind"] != 0])
     road = np.concatenate(tiles)
     if len(road) < 3:
         return Verdict(

@@ -131,7 +131,7 @@ def _imu(evidence: Evidence) -> Iterator[Verdict]:
         )
         yield Verdict("FAIL", "IMU rate", finding, f"{remedy} With no IMU, set fusion.mode: r.")
         return
-    if evidence.imu[-1].tied:
+    if evidence.imu[-1].arrival_stamped:
         yield Verdict(
             "WARN",
             "IMU clock",
@@ -141,7 +141,7 @@ def _imu(evidence: Evidence) -> Iterator[Verdict]:
     times = np.concatenate([batch.time_ns for batch in evidence.imu])
     steps = np.diff(times)
     period_ns = (
-        np.percentile(steps[steps > 0], 50 if evidence.imu[-1].tied else 33)
+        np.percentile(steps[steps > 0], 50 if evidence.imu[-1].arrival_stamped else 33)
         if (steps > 0).any()
         else math.inf
     )

@@ -30,5 +30,5 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         finding = (
             f"{name} {rate_hz:.0f} times a second, now {speed_mps:.2f} m/s; {bad} frames unusable"
         )
-        sound = rate_hz > _LEAST_HZ and abs(speed_mps) < _FASTEST_MPS and bad < 0.1 * len(batches)
-        yield judge(sound, "wheels", finding, "Check wheels.signals and wheels.unit.", "WARN")
+        valid = rate_hz > _LEAST_HZ and abs(speed_mps) < _FASTEST_MPS and bad < 0.1 * len(batches)
+        yield judge(valid, "wheels", finding, "Check wheels.signals and wheels.unit.", "WARN")

@@ -21,7 +21,7 @@ from planefix.drivers.outputs.files import output_file, output_folder
 from planefix.drivers.wheels.can import frames_in
 from planefix.drivers.wheels.files import candump_line
 from planefix.fusion.common.gpstime import SECOND, WEEK, LeapSeconds
-from planefix.fusion.filter.navigator import TIED_SIGMA_S
+from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S
 from planefix.fusion.measurements import ImuBatch
 
 _NAMES = {
@@ -82,7 +82,10 @@ class _Exporter:
         )
         seconds = (batch.time_ns - step_ns // 2 * bool(self._imu_ns)) % WEEK / SECOND
         np.savetxt(file, np.column_stack([seconds, batch.motion]), ["%.6f"] + ["%.9g"] * 6, ",")
-        self._imu_ns, self._imu_tied = int(batch.time_ns[-1]), self._imu_tied or batch.tied
+        self._imu_ns, self._imu_tied = (
+            int(batch.time_ns[-1]),
+            self._imu_tied or batch.arrival_stamped,
+        )
 
     def flush(self) -> None:
         for topic, unix_ns, data in self._waiting:
@@ -110,7 +113,7 @@ class _Exporter:
                 values[section][key] = str(self._folder.absolute() / _NAMES[topic])
         if Topic.IMU in self.files:
             del values["imu"]["csv"], values["imu"]["time_offset_s"]
-            values["imu"] |= {"delay_ms": 1000 * TIED_SIGMA_S} if self._imu_tied else {}
+            values["imu"] |= {"delay_ms": 1000 * ARRIVAL_SIGMA_S} if self._imu_tied else {}
         return values
 
 

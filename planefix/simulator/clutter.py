@@ -54,8 +54,8 @@ def _cast_trunks(rays: tuple[Array, Array], hits: Array, trunks: Array) -> None:
             flat = u * u + v * v
             inside = radius * radius * flat - (x * v - y * u) ** 2
             reach = (x * u + y * v - math.sqrt(max(inside, 0.0))) / flat
-            sound = (inside > 0) & (reach > 0) & (zs[i] + reach * ws[i] < top)
-            hits[i] = reach if sound & (reach < hits[i]) else hits[i]
+            valid = (inside > 0) & (reach > 0) & (zs[i] + reach * ws[i] < top)
+            hits[i] = reach if valid & (reach < hits[i]) else hits[i]
 
 
 class Clutter:

@@ -13,7 +13,7 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import DAY, SECOND, LeapSeconds
 from planefix.fusion.common.jit import vector_kernel
-from planefix.fusion.measurements import Cloud, PointScan
+from planefix.fusion.measurements import PointCloud, PointScan
 from planefix.simulator import velodyne
 from planefix.simulator.clutter import Clutter
 from planefix.simulator.motion import Motion
@@ -136,7 +136,7 @@ class Laser:
             flat, rise = (metres[column, beam] * part(elevation) for part in (np.cos, np.sin))
             points = [(flat + LENS_M) * np.cos(azimuth), -(flat + LENS_M) * np.sin(azimuth), rise]
             start_ns = self._zero_ns + round(second * SECOND)
-            cloud = Cloud(np.array(points, np.float32), since_s.astype(np.float32), beam)
+            cloud = PointCloud(np.array(points, np.float32), since_s.astype(np.float32), beam)
             yield PointScan(start_ns, start_ns + round(since_s[-1] * SECOND), cloud)
 
     def packets(self, leap: LeapSeconds) -> Iterator[tuple[float, bytes]]:

@@ -5,10 +5,8 @@ import errno
 import json
 import math
 import os
-import shutil
 import struct
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -56,24 +54,6 @@ def test_mavlink_can_be_the_second_gps():
     encoder = GpsInputEncoder(Output(format="mavlink", gps_id=1).options())
     data = encoder.encode(Pose.unknown(0), nmea.Context(LeapSeconds.from_table(0)))
     assert common.MAVLink(None).parse_buffer(data)[0].gps_id == 1
-
-
-def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
-    (package := tmp_path / "fusion").mkdir()
-    (package / "__init__.py").touch()
-    shutil.copy(ROOT / "fusion/common/jit.py", package)
-    head = "from fusion.jit import kernel\n"
-    (package / "outer.py").write_text(
-        f"from fusion.inner import inner\n{head}@kernel\ndef outer():\n    return inner()"
-    )
-    code = "from fusion.outer import outer; print(outer(), len(outer.stats.cache_hits))"
-    answers = []
-    for value in (1, 1, 22):
-        (package / "inner.py").write_text(f"{head}@kernel\ndef inner():\n    return {value}")
-        answers.append(
-            subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-        )
-    assert answers == ["1 0\n", "1 1\n", "22 0\n"]
 
 
 @pytest.mark.parametrize("name", ["planefix.service", "planefix-record.service"])

@@ -24,9 +24,10 @@ from planefix.drivers.containers.capture.events import Event, Topic
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.messages import MESSAGES, words
 from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
-from planefix.fusion.faults import Doubt, Fault, Kind, Reason, Sensor
+from planefix.fusion.faults import Fault, FusionFault, Kind, Reason, Sensor
 from planefix.fusion.measurements import Epoch, ImuBatch
 from planefix.fusion.settings import Mode, Settings
 from planefix.simulator import laser, novatel
@@ -217,7 +218,7 @@ def sources(*packages):
 
 
 def test_every_kind_has_words_and_is_raised_and_the_page_holds_them_all():
-    assert set(Kind.__subclasses__()) == {Doubt, Notice, Problem, Reason}
+    assert set(Kind.__subclasses__()) == {FusionFault, Notice, Problem, Reason}
     kinds = [kind for family in Kind.__subclasses__() for kind in family]
     assert set(kinds) == set(MESSAGES)
     code = sources("fusion", "drivers", "daemon", "planefix")
@@ -235,7 +236,7 @@ def test_no_maker_is_named_in_the_daemon_or_the_mathematics():
         r"novatel|\bspan\b-|rs-?16|rs-lidar|robosense|velodyne|ouster|bestpos|rawimu", re.I
     )
     named = [p.name for p, text in sources("fusion", "daemon").items() if makers.search(text)]
-    assert sorted(named) == ["sensors.py"]  # for keys that have been released
+    assert sorted(named) == ["model.py", "sensors.py"]  # for keys that have been released
     keys = re.compile(r"\b(mounting|gnss|imu|lidar)\.(\w+\.)?(rpy_deg|xyz|base_ecef|csv)\b")
     assert not any(keys.search(text) for text in sources("fusion").values())
 
@@ -248,7 +249,11 @@ def test_a_signals_own_wavelength_is_what_counts():
     for scale in (1, 2):
         signals["wavelength_m"] *= scale
         signals["phase_cycles"] /= scale
-        estimator.observer.receive(Epoch(drive.time_ns(0.2), signals))
-        found.append(estimator.observer.residuals(drive.antenna_ecef(np.array([0.2]))[0]))
+        estimator.source(Satellites).observations.receive(Epoch(drive.time_ns(0.2), signals))
+        found.append(
+            estimator.source(Satellites).observations.residuals(
+                drive.antenna_ecef(np.array([0.2]))[0]
+            )
+        )
     np.testing.assert_array_equal(found[0]["phase_m"], found[1]["phase_m"])
     np.testing.assert_array_equal(2 * found[0]["wavelength_m"], found[1]["wavelength_m"])

@@ -14,7 +14,7 @@ from planefix.drivers.messages import words
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.common.signals import SIGNAL
 from planefix.fusion.faults import Fault, Sensor
-from planefix.fusion.measurements import Epoch, ImuBatch, Mark
+from planefix.fusion.measurements import Epoch, FilterTick, ImuBatch
 from tests.support.outside import ROOT
 
 START_MS = 10**12
@@ -36,7 +36,7 @@ def released(items, sync=None):
     return [
         (type(i).__name__, i.time_ns // MILLISECOND - START_MS)
         for i in out
-        if isinstance(i, Epoch) or (isinstance(i, Mark) and i.report)
+        if isinstance(i, Epoch) or (isinstance(i, FilterTick) and i.report)
     ]
 
 
@@ -52,7 +52,7 @@ def with_epochs(end_ms, epochs_at):
 def test_a_whole_second_is_reported_only_if_it_had_no_epoch():
     assert released(with_epochs(3400, {1060: 1000, 3070: 3006})) == [
         ("Epoch", 1000),
-        ("Mark", 2000),
+        ("FilterTick", 2000),
         ("Epoch", 3006),
     ]
 
@@ -66,7 +66,7 @@ def test_without_an_imu_epochs_do_not_wait():
 def test_a_late_epoch_is_counted_and_the_next_is_waited_for():
     sync = Synchronizer(0.2)
     assert released(with_epochs(2900, {1400: 1000, 2400: 2000}), sync) == [
-        ("Mark", 1000),
+        ("FilterTick", 1000),
         ("Epoch", 2000),
     ]
     assert +sync.drops == {"epoch_late": 1}

@@ -24,19 +24,19 @@ def placed(offset_s, gain=0.0, step_at=None, locked=None, rule="auto"):
             stamp_ns, true_ns + round((0.002 + random.exponential(0.004)) * SECOND), locked
         )
         errors_s.append((stamp_ns + stamps.offset_ns - true_ns) / SECOND)
-    return np.array(errors_s), stamps.tied
+    return np.array(errors_s), stamps.arrival_stamped
 
 
 @pytest.mark.parametrize("offset_s", [0, 18, 37])
 def test_utc_gps_time_and_tai_are_recognised(offset_s):
-    errors_s, tied = placed(offset_s)
-    assert (np.abs(errors_s).max(), tied) == (0, False)
+    errors_s, arrival_stamped = placed(offset_s)
+    assert (np.abs(errors_s).max(), arrival_stamped) == (0, False)
 
 
 @pytest.mark.parametrize("gain", [-1e-4, 0, 1e-4])
 def test_a_free_clock_is_followed_to_a_millisecond_or_two_and_never_jerks(gain):
-    errors_s, tied = placed(-1.4e9, gain)
-    assert tied
+    errors_s, arrival_stamped = placed(-1.4e9, gain)
+    assert arrival_stamped
     assert np.abs(errors_s[50:] - 0.002).max() < 0.002
     assert np.abs(np.diff(errors_s[10:])).max() < 4e-5
 
@@ -59,7 +59,7 @@ def feed(lines, burst=1, clock="auto", **csv):
     return (
         np.concatenate([b.time_ns for b in batches]),
         np.vstack([b.motion for b in batches]),
-        batches[-1].tied,
+        batches[-1].arrival_stamped,
         stream,
     )
 
@@ -83,11 +83,11 @@ def lines_of(pattern, first_s=0.0):
     ],
 )
 def test_lines_with_gps_time_their_own_time_or_none(pattern, csv, late_s, burst):
-    times_ns, motion, tied, stream = feed(lines_of(pattern, 1000.0), burst, **csv)
+    times_ns, motion, arrival_stamped, stream = feed(lines_of(pattern, 1000.0), burst, **csv)
     true_ns = START_NS + np.arange(300)[-len(times_ns) :] * 10_000_000
     np.testing.assert_allclose((times_ns - true_ns) / SECOND, late_s, atol=1e-4)
     np.testing.assert_allclose(motion, [[0, 0, 9.8, 0, 0, 0.1]] * len(motion), atol=1e-6)
-    assert (len(times_ns) > 240, tied, +stream.damage) == (True, late_s > 0, {})
+    assert (len(times_ns) > 240, arrival_stamped, +stream.damage) == (True, late_s > 0, {})
 
 
 def test_a_title_line_gives_the_order():
@@ -108,4 +108,4 @@ def test_a_first_message_that_was_held_up_does_not_tie_a_locked_clock_for_good()
     stamps = Stamps("auto", 0.0)
     for k, late_s in enumerate([0.18, 0.08, 0.002, 0.002]):
         stamps.observe(time_ns := START_NS + k * SECOND // 10, time_ns + round(late_s * SECOND))
-    assert (stamps.tied, stamps.offset_ns) == (False, 0)
+    assert (stamps.arrival_stamped, stamps.offset_ns) == (False, 0)

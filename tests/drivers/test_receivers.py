@@ -28,7 +28,7 @@ from planefix.drivers.receivers.ublox.ranges import RECORD
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.common.signals import SYSTEMS, satellite_name, satellite_of, system_of
 from planefix.fusion.measurements import Broadcast, Epoch, ImuBatch, Klobuchar
-from planefix.fusion.sensors.gnss.observation_model import Observer
+from planefix.fusion.sensors.gnss.observation_model import ObservationModel
 from planefix.fusion.sensors.gnss.orbits import (
     ORBIT,
     Orbits,
@@ -119,12 +119,12 @@ def test_observations_and_orbits_equal_convbins(name, kind, epochs, orbits, tmp_
 @pytest.mark.parametrize("name", [F9P, SBF])
 def test_every_systems_codes_fit_its_own_orbits(name):
     """This covers what convbin leaves out: Galileo from u-blox, and BDS from Septentrio."""
-    observer, items = Observer(Settings()), decode(sample(name))
+    observations, items = ObservationModel(Settings()), decode(sample(name))
     for item in items:
         if isinstance(item, Broadcast):
-            observer.orbits.add(item)
-    observer.receive([item for item in items if isinstance(item, Epoch)][-1])
-    rows = observer.residuals(observer.locate(np.zeros(3)).position_ecef)
+            observations.orbits.add(item)
+    observations.receive([item for item in items if isinstance(item, Epoch)][-1])
+    rows = observations.residuals(observations.locate(np.zeros(3)).position_ecef)
     systems = system_of(satellite_of(rows["key"]))
     assert {SYSTEMS[s] for s in systems} >= set("GECR")
     for group in set(rows["code_group"]):

@@ -95,10 +95,10 @@ def test_the_missing_library_is_named_with_its_install_line(monkeypatch):
 
 
 def test_a_short_frame_or_a_wheels_fault_bit_costs_one_sample():
-    stream, sound = WheelStream(Choice(), Options()), bytes.fromhex("25B525B525A0258D")
+    stream, valid = WheelStream(Choice(), Options()), bytes.fromhex("25B525B525A0258D")
     stream.configure(sample("toyota_excerpt.dbc").read_text())
     events = [
-        pack_frame(0xAA, body) for body in (sound[:5], sound[:4] + b"\xa5" + sound[5:], sound)
+        pack_frame(0xAA, body) for body in (valid[:5], valid[:4] + b"\xa5" + valid[5:], valid)
     ]
     assert [len(stream.feed(event, SECOND)) for event in events] == [0, 0, 1]
     assert stream.damage == {"bad_frames": 2}

@@ -196,5 +196,5 @@ def test_slips_that_the_receiver_does_not_report():
     assert sum(s.diagnostics.slips for s in outcome.solutions) > 80
     # They fool the witness that has no IMU for a moment, and nothing else costs a fix.
     unfixed = [s for s in outcome.between(8) if s.status < Status.CONVERGED]
-    assert {s.diagnostics.reason for s in unfixed} <= {Reason.WITNESS_DISSENTS}
+    assert {s.diagnostics.reason for s in unfixed} <= {Reason.SOLUTIONS_SEPARATE}
     assert outcome.score(8).right_fix_pct > 85

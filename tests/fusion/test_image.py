@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.clouds import CLOUDS
-from planefix.fusion.measurements import Cloud
+from planefix.fusion.measurements import PointCloud
 from planefix.fusion.sensors.lidar.angles import azimuth_and_elevation_rad
 from planefix.fusion.sensors.lidar.image import organise
 from planefix.fusion.sensors.lidar.planes import extract_planes
@@ -26,7 +26,7 @@ def street(azimuth, elevation, beam=None):
     keep = random.permutation(np.flatnonzero(range_m < 100))
     xyz = (rays * (range_m + random.normal(0, 0.01, len(range_m))))[:, keep]
     offset_s = (azimuth[keep] % (2 * np.pi) / (20 * np.pi)).astype(np.float32)
-    return Cloud(
+    return PointCloud(
         np.ascontiguousarray(xyz, np.float32), offset_s, None if beam is None else beam[keep]
     )
 
@@ -76,7 +76,7 @@ def test_a_real_scan_without_its_grid_keeps_its_planes(name, named):
     grid = CLOUDS[name]()
     ring, column = np.nonzero(grid.range_m)
     xyz = np.ascontiguousarray(grid.points_lidar[:, ring, column])
-    loose = organise(Cloud(xyz, np.zeros(len(ring), np.float32), ring if named else None))
+    loose = organise(PointCloud(xyz, np.zeros(len(ring), np.float32), ring if named else None))
     theirs, ours = (
         extract_planes(image, np.zeros(3), 0)[0]["points"].sum() for image in (grid, loose)
     )
@@ -85,7 +85,7 @@ def test_a_real_scan_without_its_grid_keeps_its_planes(name, named):
 
 @pytest.mark.parametrize("count", [0, 1, 150])
 def test_a_cloud_with_next_to_nothing_has_no_planes(count):
-    cloud = Cloud(np.ones((3, count), np.float32), np.zeros(count, np.float32))
+    cloud = PointCloud(np.ones((3, count), np.float32), np.zeros(count, np.float32))
     assert not len(extract_planes(organise(cloud), np.zeros(3), 0)[0])
 
 

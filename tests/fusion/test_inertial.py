@@ -4,7 +4,7 @@ from pyins import sim, transform
 from scipy.spatial.transform import Rotation
 
 from planefix.drivers.messages import words
-from planefix.fusion.aiding.zupt import axle_rows
+from planefix.fusion.aiding.non_holonomic import non_holonomic_model
 from planefix.fusion.common import frames
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.imu_buffer import ImuBuffer
@@ -96,7 +96,7 @@ def test_the_covariance_kernel_equals_plain_products():
     covariance, full[:9, :21] = root @ root.T, random.normal(size=(9, 21))
     expected = full @ covariance @ full.T
     (kalman := Kalman()).add(8)
-    kalman.restart(slice(None), 0.0, covariance)
+    kalman.initialise(slice(None), 0.0, covariance)
     kalman.propagate(np.zeros(6), full[:9, :21].copy(), np.zeros((0, 0)))
     np.testing.assert_allclose(kalman.covariance, expected, atol=1e-9)
 
@@ -114,14 +114,15 @@ def test_the_lever_arm_jacobians_by_perturbation():
     )
 
 
-def test_the_axle_jacobian_by_perturbation():
+def test_the_non_holonomic_jacobian_by_perturbation():
     def rows(state, attitude):
         navigator = Navigator(
             Settings(imu_xyz_m=np.array([0.6, 0.1, 0.7])), ImuBuffer(np.eye(3)), 0, PLACE
         )
-        navigator.kalman.move(slice(CORE), state)
+        navigator.kalman.set_state(slice(CORE), state)
         navigator.motion = MOTION - state[9:15]
-        return axle_rows(navigator, attitude)
+        navigator.ecef_from_body = attitude
+        return non_holonomic_model(navigator)
 
     np.testing.assert_allclose(
         rows(STATE, ATTITUDE_0).core, -numerical(lambda *a: rows(*a).innovation, CORE), atol=1e-5

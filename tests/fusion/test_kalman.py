@@ -1,24 +1,23 @@
 import numpy as np
 import pytest
 
-from planefix.fusion.filter.innovations import Rows
-from planefix.fusion.filter.kalman import Kalman, Transition
+from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import CORE
-from tests.support.drives import corner_drive, fuse, timeline_of
 
 
 def problem(count):
     random, kalman = np.random.default_rng(count), Kalman()
     kalman.add(9)
     root = random.normal(size=kalman.covariance.shape)
-    kalman.restart(slice(None), 0.0, root @ root.T * 1e-4)
-    rows = Rows.zeros(count, 1)
+    kalman.initialise(slice(None), 0.0, root @ root.T * 1e-4)
+    rows = MeasurementModel.zeros(count, 1)
     rows.core[:, :6], rows.slots[:, 0] = (
         random.normal(size=(count, 6)),
         CORE + random.integers(9, size=count),
     )
-    rows.weights[:], rows.variance[:], rows.clock[:] = 1.0, 0.01, np.arange(count) % 3 - 1
-    rows.innovation = random.normal(0, 0.1, count) + 1000.0 * (rows.clock + 1)
+    rows.weights[:], rows.variance[:], rows.nuisance[:] = 1.0, 0.01, np.arange(count) % 3 - 1
+    rows.innovation = random.normal(0, 0.1, count) + 1000.0 * (rows.nuisance + 1)
     return kalman, rows
 
 
@@ -42,9 +41,9 @@ def test_the_update_equals_the_textbook_one_on_double_differences(count):
 def test_the_gate_finds_outliers_even_in_a_reference_row(bad):
     kalman, rows = problem(30)
     rows.innovation[bad] += 3.0
-    screened = kalman.screen(rows, 4.0)
-    assert np.flatnonzero(~screened.accepted).tolist() == bad
-    assert np.all(screened.residual[bad] > 2)
+    gated = kalman.gate(rows, 4.0)
+    assert np.flatnonzero(~gated.accepted).tolist() == bad
+    assert np.all(gated.residual[bad] > 2)
     assert not kalman.state.any()
 
 
@@ -57,35 +56,24 @@ def test_released_slots_come_back_clean():
     assert kalman.state[CORE + 2] == 0
 
 
-def test_a_follower_rebuilds_the_covariance_of_a_whole_drive_from_its_steps(monkeypatch):
-    pairs, start, fork = [], Kalman.__init__, Kalman.__deepcopy__
+def test_each_operation_equals_its_matrix_form():
+    kalman, _ = problem(12)
+    size, random = len(kalman.state), np.random.default_rng(1)
+    slots, jacobian = np.array([CORE + 1, CORE + 4]), random.normal(size=(2, 3))
 
-    def forked(kalman, memo):
-        twin = fork(kalman, memo)
-        pairs[-1][1][: len(twin.state), : len(twin.state)] = twin.covariance
-        return twin
+    def check(operation, transition, noise):
+        expected = transition @ kalman.covariance @ transition.T + np.diag(noise)
+        operation()
+        np.testing.assert_allclose(kalman.covariance, expected, atol=1e-12)
 
-    def followed(kalman):
-        start(kalman)
-        pairs.append((kalman, own := np.zeros((400, 400))))
-
-        def follow(step):
-            live = own[: len(kalman.state), : len(kalman.state)]
-            if isinstance(step, Transition):
-                rows = step.jacobian @ live[step.sources]
-                rows[:, step.states] = rows[:, step.sources] @ step.jacobian.T + step.noise
-                live[step.states], live[:, step.states] = rows, rows.T
-            else:
-                live -= step.cross.T @ step.cross
-
-        kalman.followers.append(follow)
-
-    monkeypatch.setattr(Kalman, "__init__", followed)
-    monkeypatch.setattr(Kalman, "__deepcopy__", forked)
-    timeline = [sent for sent in timeline_of(corner_drive()) if sent.second < 12]
-    assert fuse(corner_drive(), timeline).solutions[-1].diagnostics.planes
-    for kalman, own in pairs:
-        size = len(kalman.state)
-        np.testing.assert_allclose(own[:size, :size], kalman.covariance, atol=1e-8, rtol=1e-6)
+    transition, noise = np.eye(size), np.zeros(size)
+    transition[slots, 3:6] = jacobian
+    check(lambda: kalman.add_linear(slots, slice(3, 6), jacobian), transition, noise)
+    transition[slots, slots], noise[slots] = 0.0, 0.3
+    cloned = slots, 0.0, slice(3, 6), jacobian, 0.3 * np.eye(2)
+    check(lambda: kalman.augment(*cloned), transition, noise)
+    check(lambda: kalman.inflate(slots, 0.3 * np.eye(2)), np.eye(size), noise)
+    decay = random.random(size)
+    check(lambda: kalman.gauss_markov(decay, noise), np.diag(decay), noise)
     with pytest.raises(ValueError, match="read-only"):
-        pairs[0][0].covariance[0, 0] = 0
+        kalman.covariance[0, 0] = 0

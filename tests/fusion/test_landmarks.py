@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from planefix.drivers.containers.capture.events import Topic
-from planefix.fusion.aiding.lidar.static_objects import Probation
+from planefix.fusion.aiding.lidar.static_objects import StaticObjectCheck
 from planefix.fusion.common import frames
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.states import ATTITUDE, CORE, POSITION
-from planefix.fusion.measurements import Cloud, Epoch
+from planefix.fusion.measurements import Epoch, PointCloud
 from planefix.fusion.sensors.lidar.image import organise
 from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
-from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, plane_rows
+from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, landmark_model
 from planefix.fusion.sensors.lidar.planes import PLANE, extract_planes
-from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE, extract_posts
+from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE, extract_verticals
 from planefix.fusion.settings import Mode
 from planefix.simulator.town import block, cast, panel
 from tests.support.drives import amended, fuse, make_drive
@@ -41,14 +41,14 @@ def scan_of(panels=(), poles=(), seed=0):
     metres[wet] = random.uniform(0.5, 3, wet.sum())
     keep = (metres < 100) & (random.random(len(beam)) > 0.02)
     points = np.ascontiguousarray((rays * metres)[:, keep], np.float32)
-    return organise(Cloud(points, np.zeros(keep.sum(), np.float32), beam[keep]))
+    return organise(PointCloud(points, np.zeros(keep.sum(), np.float32), beam[keep]))
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_poles_centre_is_found_whatever_its_radius(seed):
     poles = [(6, 3, 0.1), (-10, 5, 0.25), (3, -14, 0.15), (-4, -4, 0.3)]
-    posts = extract_posts(scan_of(poles=poles, seed=seed))
-    found = posts["centroid"][posts["tile"] == POLE]
+    verticals = extract_verticals(scan_of(poles=poles, seed=seed))
+    found = verticals["centroid"][verticals["kind"] == POLE]
     assert len(found) == len(poles)
     for east, north, _ in poles:
         assert np.linalg.norm(found - [east, north, 0], axis=1).min() < 0.03
@@ -57,26 +57,26 @@ def test_a_poles_centre_is_found_whatever_its_radius(seed):
 def test_an_edge_is_where_the_nearer_surface_ends_and_not_in_its_shadow():
     near = panel(np.array([-4.0, 6, 0]), np.array([9.0, 0, 0]), np.array([0, 0, 8.0]))
     far = panel(np.array([-40.0, 9, 0]), np.array([80.0, 0, 0]), np.array([0, 0, 12.0]))
-    posts = extract_posts(scan_of([near, far]))
-    posts = posts[posts["points"] > 2]
-    assert sorted(posts["tile"]) == [LAST_EDGE, FIRST_EDGE]
-    posts = posts[np.argsort(posts["centroid"][:, 0])]
-    np.testing.assert_allclose(posts["centroid"][:, :2], [[-4, 6], [5, 6]], atol=0.04)
-    np.testing.assert_allclose(posts["axes"][:, 2, 0], [-1, 1], atol=0.01)
+    verticals = extract_verticals(scan_of([near, far]))
+    verticals = verticals[verticals["points"] > 2]
+    assert sorted(verticals["kind"]) == [LAST_EDGE, FIRST_EDGE]
+    verticals = verticals[np.argsort(verticals["centroid"][:, 0])]
+    np.testing.assert_allclose(verticals["centroid"][:, :2], [[-4, 6], [5, 6]], atol=0.04)
+    np.testing.assert_allclose(verticals["axes"][:, 2, 0], [-1, 1], atol=0.01)
 
 
 @pytest.mark.parametrize("depth_m", [0.3, 0.8])
 def test_an_edge_knows_how_far_it_stands_out_even_at_a_slant(depth_m):
     near = panel(np.array([-20.0, 6, 0]), np.array([32.0, 0, 0]), np.array([0, 0, 8.0]))
     far = panel(np.array([-40.0, 6 + depth_m, 0]), np.array([80.0, 0, 0]), np.array([0, 0, 12.0]))
-    posts = extract_posts(scan_of([near, far]))
-    (edge,) = posts[(posts["points"] > 2) & (posts["centroid"][:, 0] > 0)]
+    verticals = extract_verticals(scan_of([near, far]))
+    (edge,) = verticals[(verticals["points"] > 2) & (verticals["centroid"][:, 0] > 0)]
     assert edge["depth_m"] == pytest.approx(depth_m, abs=0.05)
 
 
 def test_bare_ground_and_a_wide_thing_give_no_pole_and_no_kerb():
     image = scan_of(block(np.array([8.0, 0, 0]), (1.5, 1.5, 4), 0.3))
-    assert POLE not in extract_posts(image)["tile"]
+    assert POLE not in extract_verticals(image)["kind"]
     assert HEIGHT_M2 not in extract_planes(image, np.zeros(3), 0)[0]["spread_m2"][:, 1]
 
 
@@ -92,7 +92,7 @@ def test_a_kerb_is_an_upright_plane_that_faces_the_road():
 
 def thing(east_m, kind=0, yaw=0.0):
     out = np.zeros(1, PLANE)
-    out["centroid"], out["tile"], out["points"] = PLACE + np.array([east_m, 5, 0]), kind, 100
+    out["centroid"], out["kind"], out["points"] = PLACE + np.array([east_m, 5, 0]), kind, 100
     out["axes"] = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]]) @ frames.from_rpy(0, 0, yaw).T
     out["spread_m2"], out["low_m"], out["high_m"] = [1e-4, 1, 1e-4], -1, 1
     return out
@@ -103,10 +103,10 @@ def test_the_post_jacobian_by_perturbation():
     viewpoint = Viewpoint(np.r_[PLACE, np.zeros(CORE - 3)], np.eye(3), np.zeros(3), sensor)
 
     def rows(error):
-        post, changed = thing(9, POLE, 1.1), landmarks.copy()
-        arm = frames.rotation(error[3:6]) @ (post["centroid"][0] - PLACE)
-        post["centroid"], changed["value"] = PLACE + error[:3] + arm, error[6:]
-        return plane_rows(post, np.zeros(1, np.int64), changed, viewpoint)
+        vertical, changed = thing(9, POLE, 1.1), landmarks.copy()
+        arm = frames.rotation(error[3:6]) @ (vertical["centroid"][0] - PLACE)
+        vertical["centroid"], changed["value"] = PLACE + error[:3] + arm, error[6:]
+        return landmark_model(vertical, np.zeros(1, np.int64), changed, viewpoint)
 
     nominal = rows(np.zeros(9))
     numerical = [(rows(-s).innovation - rows(s).innovation) / 2e-4 for s in np.eye(9) * 1e-4]
@@ -117,11 +117,13 @@ def test_the_post_jacobian_by_perturbation():
 
 def believed_at(place_m, kind=0, own_mps=5.0):
     """The seconds at which a thing at this place by time passes."""
-    probation = Probation()
+    static_check = StaticObjectCheck()
     return [
         second
         for second in np.arange(0, 9, 0.3).round(1).tolist()
-        if probation.review(thing(place_m(second), kind), round(second * SECOND), own_mps, 0.005)[0]
+        if static_check.review(
+            thing(place_m(second), kind), round(second * SECOND), own_mps, 0.005
+        )[0]
     ]
 
 
@@ -170,7 +172,7 @@ def test_planes_follow_a_position_that_leaps():
     drive = make_drive(errors={"roughness": 0, "code_sigma_m": 3}, seed=2)
     late = (s for s in drive.timeline() if s.topic != Topic.BASE or s.second > 14)
     outcome = fuse(drive, late)
-    assert np.linalg.norm(outcome.fuser.estimator.navigator.leapt_ecef) > 1
+    assert np.linalg.norm(outcome.fuser.estimator.navigator.large_corrections_ecef) > 1
     assert min(s.diagnostics.planes for s in outcome.between(10, 30)) > 0
     assert outcome.score().within_bound_pct == 100
     assert {s.mode for s in outcome.between(10)} == {Mode.RLI_AP}

@@ -11,7 +11,12 @@ from planefix.fusion.memory import plane_map
 from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS, fit_plane, make_cells
 from planefix.fusion.sensors.lidar.deskew import Frames, deskew
 from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
-from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, associate, plane_rows
+from planefix.fusion.sensors.lidar.landmarks import (
+    Viewpoint,
+    as_landmarks,
+    associate,
+    landmark_model,
+)
 from planefix.fusion.sensors.lidar.planes import PLANE, extract_planes
 from tests.support.outside import data
 
@@ -112,7 +117,7 @@ def test_the_plane_jacobian_by_perturbation():
         moved["centroid"] = PLACE + error[:3] + velocity * early_s - 0.05 * error[3:6] + body @ arm
         moved["time_s"] = -0.05
         moved["axes"], changed["value"] = planes["axes"] @ (body @ mount).T, error[CORE:]
-        return plane_rows(
+        return landmark_model(
             moved, np.zeros(1, np.int64), changed, Viewpoint(state, attitude, rate, sensor)
         )
 
@@ -156,7 +161,7 @@ def test_the_map_keeps_the_better_estimate_and_stays_within_its_limit(monkeypatc
 def test_real_clouds_give_ground_and_facades(name):
     data("lidar")
     planes = extract_planes(CLOUDS[name](), np.zeros(3), 0)[0]
-    road, walls = planes[planes["tile"] != 0], planes[np.abs(planes["axes"][:, 2, 2]) < 0.2]
+    road, walls = planes[planes["kind"] != 0], planes[np.abs(planes["axes"][:, 2, 2]) < 0.2]
     assert len(road) >= 4
     assert 0.8 < -np.median(np.sum(road["centroid"] * road["axes"][:, 2], axis=1)) < 2.8
     assert walls["points"].max() > 150

@@ -9,14 +9,14 @@ SIGHTS = RANDOM.normal(size=(16, 3))
 PER_METRE = SIGHTS / np.linalg.norm(SIGHTS, axis=1)[:, None] / 0.19
 
 
-def lanes_for(true_offset, receiver_cycles):
+def terms_for(true_offset, receiver_cycles):
     return np.c_[
         PER_METRE, (receiver_cycles - PER_METRE @ true_offset) % 1, np.full(16, 3.0)
     ].astype(np.float32)
 
 
 def test_the_likelihood_kernel_equals_plain_numpy():
-    arguments = OFFSETS, lanes_for(np.zeros(3), 0.3), np.array([0, 7, 16])
+    arguments = OFFSETS, terms_for(np.zeros(3), 0.3), np.array([0, 7, 16])
     np.testing.assert_allclose(
         particles.msr_log_likelihood(*arguments), plain.log_likelihood(*arguments), atol=0.01
     )
@@ -25,7 +25,7 @@ def test_the_likelihood_kernel_equals_plain_numpy():
 def test_the_likelihood_peaks_at_the_true_position_whatever_the_receiver_phase():
     for cycles in (0.0, 0.25, 0.5):
         likelihood = particles.msr_log_likelihood(
-            OFFSETS, lanes_for([0.05, -0.08, 0.03], cycles), np.array([0, 16])
+            OFFSETS, terms_for([0.05, -0.08, 0.03], cycles), np.array([0, 16])
         )
         np.testing.assert_allclose(OFFSETS[:, likelihood.argmax()], [0.05, -0.08, 0.03], atol=0.02)
 

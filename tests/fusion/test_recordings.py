@@ -22,7 +22,7 @@ from benchmarks.thinning import trial
 from planefix.daemon.config.estimation import Gnss
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.recording import Recording
-from planefix.fusion.faults import Doubt
+from planefix.fusion.faults import FusionFault
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Status
 from tests.support.outside import data, planefix, shared
@@ -99,9 +99,9 @@ def test_the_bound_holds_without_a_base(systems):
 @pytest.mark.parametrize(
     ("rover", "base", "slip_m", "kind"),
     [
-        ("rover", "rover", 0, Doubt.BASE_IS_ROVER),
-        ("base", "rover", 0, Doubt.BASE_MISPLACED),
-        ("rover", "base", 270, Doubt.BASE_MISPLACED),
+        ("rover", "rover", 0, FusionFault.BASE_IS_ROVER),
+        ("base", "rover", 0, FusionFault.BASE_MISPLACED),
+        ("rover", "base", 270, FusionFault.BASE_MISPLACED),
     ],
 )
 def test_files_that_are_the_same_swapped_or_misplaced_give_no_fix(rover, base, slip_m, kind):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
-from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import best_subset
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -30,15 +30,16 @@ def test_the_bootstrapped_rate_is_a_close_lower_bound():
     assert bound - 0.03 < measured < bound + 0.1
 
 
-def test_a_candidate_that_stands_clear_passes_below_the_success_rate_and_is_right():
+def test_the_difference_test_passes_a_candidate_below_the_success_rate_and_is_right():
     random = np.random.default_rng(0)
     geometry = random.normal(0, 1.5, (12, 3))
     covariance = geometry @ geometry.T + 0.055**2 * (np.eye(12) + 1)
     assert 0.85 < search(np.zeros(12), covariance).success_rate() < 0.97
     draws = random.multivariate_normal(np.zeros(12), covariance, 2000)
     subsets = [
-        best_subset(draw, covariance, np.arange(12), False, np.full(12, -1)) for draw in draws
+        largest_valid_subset(draw, covariance, np.arange(12), False, np.full(12, -1))
+        for draw in draws
     ]
     passed = [subset for subset in subsets if subset.reason is None]
     assert len(passed) > 100
-    assert all(subset.picked and not subset.found.best.any() for subset in passed)
+    assert all(subset.data_driven and not subset.found.best.any() for subset in passed)

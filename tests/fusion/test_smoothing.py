@@ -17,9 +17,9 @@ from planefix.fusion.faults import Reason
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.measurements import ImuBatch, Station
 from planefix.fusion.settings import Mode
-from planefix.fusion.smoothing import time_reversal as mirror
+from planefix.fusion.smoothing import time_reversal
 from planefix.fusion.smoothing.point_cloud import Thinner
-from planefix.fusion.smoothing.two_filter import Moment, join, solution_of
+from planefix.fusion.smoothing.two_filter import StateEstimate, join, solution_of
 from planefix.fusion.solution import Solution, Status
 from tests.support.drives import fuse, make_drive, street_drive
 from tests.support.outside import data
@@ -55,7 +55,7 @@ def both_ways(items, config=None):
         keeper.note(item, solution, estimator)
         steps += keeper.close_job(Result([], None), estimator)
     steps += keeper.finish(estimator)
-    return list(filter(None, forward)), [s for step in steps for _, s in step.moments if s]
+    return list(filter(None, forward)), [s for step in steps for _, s in step.estimates if s]
 
 
 def errors_and_bounds(solutions):
@@ -124,13 +124,16 @@ def test_a_real_car_is_fixed_from_its_first_epoch_to_its_last():
 
 
 def test_a_slip_lies_between_the_same_two_epochs_backwards():
-    numbers, epochs = mirror.ArcNumbers(), [signals.copy() for signals in street_drive().epochs[:4]]
+    numbers, epochs = (
+        time_reversal.ArcNumbers(),
+        [signals.copy() for signals in street_drive().epochs[:4]],
+    )
     epochs[2]["flags"][0] |= SLIP
-    arced = [
+    numbered = [
         numbers.number(street_drive().time_ns(0.2 * k + 0.2), own) for k, own in enumerate(epochs)
     ]
-    turned = mirror.ArcMirror(0)
-    assert [bool(turned.epoch(own).signals["flags"][0] & SLIP) for own in arced[::-1]] == [
+    turned = time_reversal.ArcReverser(0)
+    assert [bool(turned.epoch(own).signals["flags"][0] & SLIP) for own in numbered[::-1]] == [
         True,
         False,
         True,
@@ -139,7 +142,7 @@ def test_a_slip_lies_between_the_same_two_epochs_backwards():
 
 
 def test_mirrored_samples_cover_the_same_intervals_and_keep_a_gap():
-    times, turned = np.array([10, 20, 30, 80, 90]) * 10**6, mirror.ImuMirror(100 * 10**6)
+    times, turned = np.array([10, 20, 30, 80, 90]) * 10**6, time_reversal.ImuReverser(100 * 10**6)
     motion = np.arange(5)[:, None] * np.ones(6)
     batches = [
         turned.batch(ImuBatch(times[part], motion[part])) for part in (slice(3, 5), slice(0, 3))
@@ -155,19 +158,19 @@ def test_mirrored_samples_cover_the_same_intervals_and_keep_a_gap():
     ]
 
 
-def moment(east_m, sigma_m, status):
+def estimate(east_m, sigma_m, status):
     place, spread = ecef(0.0, 0.0, 0.0) + np.array([0, east_m, 0]), np.eye(3) * sigma_m**2
     state, covariance = (
         np.r_[place, np.zeros(CORE - 3)],
         np.diag(np.r_[[sigma_m**2] * 6, np.zeros(CORE - 6)]),
     )
     solution = Solution(0, place, np.zeros(3), spread, status, Mode.R, 0)
-    return Moment(0, state, covariance, None, np.zeros(6), np.zeros(3), solution, Mode.R, 0)
+    return StateEstimate(0, state, covariance, None, np.zeros(6), np.zeros(3), solution, Mode.R, 0)
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_where_the_directions_disagree_no_fix_is_claimed_and_the_bound_covers_both(order):
-    pair = [moment(0, 0.01, Status.FIXED), moment(0.6, 0.02, Status.FIXED)][::order]
+    pair = [estimate(0, 0.01, Status.FIXED), estimate(0.6, 0.02, Status.FIXED)][::order]
     found = solution_of(pair, *join(pair, 0), 0)
     assert (found.status, found.diagnostics.reason) == (Status.FLOAT, Reason.DIRECTIONS_DISAGREE)
     assert all(
@@ -177,8 +180,8 @@ def test_where_the_directions_disagree_no_fix_is_claimed_and_the_bound_covers_bo
 
 
 def test_one_directions_fix_serves_and_two_fixes_are_no_better_than_one():
-    fixed = moment(0, 0.01, Status.FIXED)
-    for other in moment(0.5, 1.0, Status.FLOAT), replace(fixed):
+    fixed = estimate(0, 0.01, Status.FIXED)
+    for other in estimate(0.5, 1.0, Status.FLOAT), replace(fixed):
         found = solution_of([other, fixed], *join([other, fixed], 0), 0)
         assert found.status == Status.FIXED
         assert found.error_bound_m == pytest.approx(fixed.solution.error_bound_m, rel=0.02)

@@ -12,7 +12,7 @@ from planefix.daemon.config.model import Config
 from planefix.daemon.files.recording import Inputs, Recording
 from planefix.daemon.logs import ProblemLog
 from planefix.daemon.pipeline.frontend import Frontend
-from planefix.daemon.pipeline.health import Expected, Watch
+from planefix.daemon.pipeline.health import Expected, HealthMonitor
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.status.board import Board
 from planefix.drivers.common.checksums import crc24q
@@ -37,11 +37,11 @@ def rtcm(kind):
 
 def said_live(sections, base_bytes=b""):
     config = Config.model_validate(sections)
-    watch = Watch(Expected.of(config), frontend := Frontend(config))
+    health = HealthMonitor(Expected.of(config), frontend := Frontend(config))
     for second in range(1, 14):
         if base_bytes:
             frontend.handle(Event(Topic.BASE, second * SECOND, base_bytes))
-        faults = watch.review(second * SECOND)
+        faults = health.review(second * SECOND)
     return " ".join(map(words, faults))
 
 

@@ -11,7 +11,7 @@ from planefix.daemon.config.sensors import Lidar
 from planefix.daemon.pipeline.frontend import Frontend
 from planefix.daemon.pipeline.health import Expected
 from planefix.daemon.pipeline.jobs import Fuser
-from planefix.daemon.pipeline.pipeline import Outlets, Pipeline
+from planefix.daemon.pipeline.pipeline import Pipeline, Sinks
 from planefix.daemon.pipeline.publisher import Publisher
 from planefix.drivers.containers.capture.events import Event, Topic, pack_datagram
 from planefix.drivers.messages import words
@@ -97,10 +97,8 @@ def fuse(drive, timeline=None, mode=None, config=None, tamper=lambda item: item)
     outcome, reader, jobs = Outcome(drive, fuser=Fuser(config.settings())), PoseReader(), []
     output = config.output_for("pose").model_copy(update={"rate_hz": 10})
     publisher = Publisher(config, [(output, lambda data: outcome.poses.extend(reader.feed(data)))])
-    outlets = Outlets(
-        publisher, jobs.append, lambda found: outcome.faults.update(map(words, found))
-    )
-    pipeline = Pipeline(config, Frontend(config), Expected(None, False, False, False), outlets)
+    sinks = Sinks(publisher, jobs.append, lambda found: outcome.faults.update(map(words, found)))
+    pipeline = Pipeline(config, Frontend(config), Expected(None, False, False, False), sinks)
     pipeline.handle(Event(Topic.ROVER, 0, drive.greeting))
     if drive.low_cost:
         pipeline.handle(Event(Topic.WHEELS_CONTEXT, 0, DBC.encode()))

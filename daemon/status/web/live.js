@@ -1,4 +1,5 @@
 const solution = panel("Solution"), sensors = panel("Sensors"), problems = panel("Problems");
+const aiding = panel("Aiding sources");
 const bound = panel("Error bound, m", true);
 const track = panel("Track"), sky = panel("Sky"), planes = panel("Planes from above");
 
@@ -14,11 +15,15 @@ async function refresh() {
     table(solution, ["", ""], [
       ["Latitude, longitude", view.latitude_deg === null ? null : `${view.latitude_deg}, ${view.longitude_deg}`],
       ["Ellipsoidal height, m", view.height_m], ["Heading, degrees", view.heading_deg?.toFixed(1)],
-      ["Furthest witness", view.witness_gap_m === null ? null :
+      ["Widest solution separation", view.witness_gap_m === null ? null :
         `${view.witness_gap_m.toFixed(2)} m, ${view.witness_sigmas.toFixed(1)} sigma`],
       ["Integers held or fixed", view.integers], ["Success rate", view.success_rate], ["Resets", view.resets]]);
     table(sensors, ["Sensor", "Rate, Hz", "Age, s"],
           Object.entries(view.sensors).map(([name, s]) => [name, s.rate_hz, s.age_s ?? "never heard"]));
+    table(aiding, ["Source", "Use", "Worst test ratio"], Object.entries(view.aiding).map(([name, s]) => {
+      const ratios = Object.values(s.measurements).map(rows => rows.test_ratio).filter(ratio => ratio !== null);
+      return [name, s.reason || s.use, ratios.length ? Math.max(...ratios).toFixed(2) : null];
+    }));
     table(problems, [""], Object.entries(view.problems).map(pair => [pair.join(": ")]));
   } catch {
     headline("The daemon does not answer; what is shown is old", "none");

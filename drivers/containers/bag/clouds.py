@@ -14,7 +14,7 @@ from planefix.drivers.common.faults import Notice
 from planefix.drivers.containers.bag.bag import Bag, BagClock, Stamped
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.measurements import Cloud, PointScan
+from planefix.fusion.measurements import PointCloud, PointScan
 
 KIND = "sensor_msgs/msg/PointCloud2"
 MAX_POINTS, MAX_SWEEP_S = 2_000_000, 0.5
@@ -136,7 +136,7 @@ class _Reader:
             self._context.faults.set(Notice.NO_POINT_TIMES, file=str(self._path), edge=edge)
         start_ns = self._clock.gps_ns(stamped.stamp_ns + round(first_s * SECOND))
         shine = _field(table, _SHINE_FIELDS)
-        cloud = Cloud(
+        cloud = PointCloud(
             points, offset_s.astype(np.float32), beam, None if shine is None else shine[valid]
         )
         return PointScan(start_ns, start_ns + round(sweep_s * SECOND), cloud)

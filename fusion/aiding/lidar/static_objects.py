@@ -1,4 +1,6 @@
-"""Whatever could be traffic is watched before it is believed: it must stand still among the rest."""
+"""The static-object check: a feature that could be traffic must stand still before it becomes a
+landmark.
+"""
 
 import numpy as np
 
@@ -12,28 +14,33 @@ from planefix.fusion.sensors.lidar.landmarks import (
     offset_from,
     place_landmark,
 )
+from planefix.fusion.sensors.lidar.planes import is_vertical
 from planefix.fusion.sensors.lidar.verticals import POLE
 
-_FOLLOWED_M = 0.6  # between two looks; whatever is faster is new each time, and so never believed
-_STILL_M, _SIGMAS = 0.04, 2.5  # a standing surface seems to move this much as the view changes
-_FIRST_NS, _REPEAT_NS = SECOND // 4, 3 * SECOND  # the second for a thing that has been seen to move
-_NEW_VIEW_M = 1.0  # a shadow or a round outline also stands still, until the vehicle moves
-_KEPT_NS = SECOND  # unseen
+_FOLLOWED_M = 0.6  # between two checks; a faster object is new each time, and so never passes
+_STILL_M = 0.04  # a static surface seems to move this much as the view changes
+_SIGMAS = 2.5  # of the noise and of the vehicle's own drift, allowed beyond that
+_FIRST_NS = SECOND // 4  # for which an object must stand still
+_REPEAT_NS = 3 * SECOND  # the same once it has been seen to move
+_NEW_VIEW_M = 1.0  # an occlusion's edge also stands still, until the vehicle has moved this far
+_KEPT_NS = SECOND  # an object that is unseen for longer is forgotten
 
 
 @kernel
 def _review(
-    planes: Array, match: Array, watched: Array, now: tuple[int, float, float], out: Array
+    planes: Array, match: Array, tracked: Array, now: tuple[int, float, float], out: Array
 ) -> Array:
-    """`out` gets what is to be watched next, with the time since which it has stood in `hits`."""
+    """A mask of the features that pass. `out` gets the objects to track next, with the time since
+    which each has stood still in `hits`.
+    """
     now_ns, speed_mps, sigma_mps = now
-    proven = np.zeros(len(planes), np.bool_)
+    is_static = np.zeros(len(planes), np.bool_)
     for k in range(len(planes)):
         plane, moved = planes[k], False
         if match[k] >= 0:
-            old = watched[match[k]]
+            old = tracked[match[k]]
             stood_ns = now_ns - old["hits"]
-            noise_m2 = 2 * plane["spread_m2"][2] if plane["tile"] < 0 else 0.0
+            noise_m2 = 2 * plane["spread_m2"][2] if is_vertical(plane) else 0.0
             allowed_m = _STILL_M + _SIGMAS * np.sqrt(
                 noise_m2 + (sigma_mps * stood_ns / SECOND) ** 2
             )
@@ -41,33 +48,35 @@ def _review(
             if not moved:
                 out[k] = old
                 out[k]["seen_ns"] = now_ns
-                viewed = plane["tile"] >= POLE or speed_mps * stood_ns / SECOND > _NEW_VIEW_M
-                proven[k] = viewed and stood_ns >= (_REPEAT_NS if old["misses"] else _FIRST_NS)
+                viewed = plane["kind"] >= POLE or speed_mps * stood_ns / SECOND > _NEW_VIEW_M
+                is_static[k] = viewed and stood_ns >= (_REPEAT_NS if old["misses"] else _FIRST_NS)
                 continue
         place_landmark(plane, now_ns, out[k])
         out[k]["hits"], out[k]["misses"] = now_ns, moved
-    return proven
+    return is_static
 
 
-class Probation:
+class StaticObjectCheck:
     def __init__(self) -> None:
-        self._watched: Array = np.empty(0, LANDMARK)
+        self._tracked: Array = np.empty(0, LANDMARK)
 
     def review(self, planes: Array, now_ns: int, speed_mps: float, sigma_mps: float) -> Array:
-        """Which of these have stood still for long enough. `sigma_mps` is of our own velocity."""
-        watched, match = self._watched, associate(planes, self._watched, _FOLLOWED_M)
+        """A mask of the features that have stood still for long enough. `sigma_mps` is of the
+        vehicle's velocity.
+        """
+        tracked, match = self._tracked, associate(planes, self._tracked, _FOLLOWED_M)
         out = np.zeros(len(planes), LANDMARK)
-        proven = _review(planes, match, watched, (now_ns, speed_mps, sigma_mps), out)
-        unseen = np.abs(now_ns - watched["seen_ns"]) < _KEPT_NS
+        is_static = _review(planes, match, tracked, (now_ns, speed_mps, sigma_mps), out)
+        unseen = np.abs(now_ns - tracked["seen_ns"]) < _KEPT_NS
         unseen[match[match >= 0]] = False
-        self._watched = joined(out, watched.compress(unseen))
-        return proven
+        self._tracked = joined(out, tracked.compress(unseen))
+        return is_static
 
     def shift(self, step_ecef: Array) -> None:
-        self._watched["anchor_ecef"] += step_ecef
+        self._tracked["anchor_ecef"] += step_ecef
 
-    def distrust(self, landmarks: Array, now_ns: int) -> None:
-        """These have moved while they were in the filter."""
+    def note_moved(self, landmarks: Array, now_ns: int) -> None:
+        """Track these landmarks, which moved while they were in the filter."""
         moved = landmarks.copy()
         moved["hits"], moved["seen_ns"], moved["misses"] = now_ns, now_ns, 1
-        self._watched = joined(moved, self._watched)
+        self._tracked = joined(moved, self._tracked)

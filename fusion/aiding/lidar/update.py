@@ -1,148 +1,169 @@
-"""One scan's planes into the filter: associate, update, and renew the landmarks."""
+"""One scan's features into one filter: associate, update, and renew the set of landmarks."""
 
 import math
 
 import numpy as np
 
-from planefix.fusion.aiding.lidar.landmark_states import PlaneStates
-from planefix.fusion.aiding.lidar.static_objects import Probation
+from planefix.fusion.aiding.lidar.landmark_states import LandmarkStates
+from planefix.fusion.aiding.lidar.static_objects import StaticObjectCheck
+from planefix.fusion.aiding.source import Innovations, Report
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.filter.innovations import Rows
-from planefix.fusion.filter.navigator import TIED_S2PS, TIED_SIGMA_S, Navigator
+from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S, ARRIVAL_WALK_S2PS, Navigator
 from planefix.fusion.filter.states import (
     ATTITUDE,
-    AXLE,
-    LIDAR_ANGLES,
     LIDAR_DELAY,
-    LIDAR_LEVER,
     VELOCITY,
 )
-from planefix.fusion.sensors.lidar.features import Sighting
+from planefix.fusion.memory.store import Memory
+from planefix.fusion.sensors.lidar.features import ScanFeatures
 from planefix.fusion.sensors.lidar.landmarks import (
     Viewpoint,
     as_landmarks,
     associate,
     joined,
-    note_sightings,
+    note_observations,
     to_ecef,
 )
+from planefix.fusion.sensors.lidar.planes import is_plane, is_structure, is_vertical
 
-_GATE = 4.0  # sigmas: a plane that has moved
-_REACH_M = 0.25  # further off, a plane is the next facade
+_ASSOCIATION_M = 0.25  # further off, a plane is the next facade
 _WORST_ATTITUDE_RAD = math.radians(2.0)  # beyond this, the linear model of a plane fails
 _VEHICLE_HEIGHT_M = 4.6  # whatever is no taller than a bus may be one, or a tram
-_LANE_M = 2.5  # such a thing in our own lane is traffic, however still it stands
-_RENEW_NS = SECOND * 3 // 10  # adopting and retiring cost more than a scan's update
-_LEAST_EXPECTED, _ESTRANGED_SHARE = (
-    6,
-    0.1,
-)  # a passing tram hides most walls; far-out scans match none
-_FAILING_GAIN, _FAILING_SHARE = 0.15, 0.45  # more misfits, for a second, are not traffic
+_OWN_LANE_M = 2.5  # either side; a low object within this is traffic, however still it stands
+_RENEW_NS = SECOND * 3 // 10  # adding and dropping landmarks costs more than a scan's update
+_LEAST_EXPECTED = 6  # structures; with fewer, a passing tram could hide them all
+_UNMATCHED_SHARE = 0.1  # of them; if fewer match, the scan counts as failed
+_FAILING_GAIN = 0.15  # of the running share of failed planes: about a second of scans
+_FAILING_SHARE = 0.45  # a larger running share is more than traffic explains
 _DELAY = np.array([LIDAR_DELAY])
 
 
 class LidarUpdate:
-    def __init__(self, navigator: Navigator, tied: bool = False) -> None:
-        kalman, settings = navigator.kalman, navigator.settings
-        # It was measured against the vehicle, so it shares the IMU's mounting error.
-        turn, lever = np.r_[0.0, kalman.state[AXLE]], settings.lidar_xyz_m - settings.imu_xyz_m
-        kalman.restart(
-            LIDAR_ANGLES, turn, np.diag(settings.lidar_angle_sigma_rad**2 + (turn / 2) ** 2)
-        )
-        kalman.restart(LIDAR_LEVER, np.cross(turn, lever), settings.lidar_sigma_m**2)
-        self._wanders = tied and not navigator.imu.tied  # else the navigator sees to it
-        if not (tied and navigator.imu.tied):
-            kalman.restart(_DELAY, 0.0, TIED_SIGMA_S**2 * tied)
-        kalman.inflate(_DELAY, np.array([[settings.lidar_delay_sigma_s**2]]))
-        self._navigator, self.states = navigator, PlaneStates(navigator)
-        self._renewed_ns, self._doubts, self._failing = 0, navigator.doubts, 0.0
-        self._probation, self._leapt_ecef = Probation(), navigator.leapt_ecef
-        self.used = self.used_ns = self._seen_ns = 0
+    """One filter's LiDAR states. Its map belongs to `memory`."""
 
-    def update(self, sighting: Sighting) -> bool:
-        """False once the planes have kept failing, so that what they said lately may be wrong too."""
+    def __init__(self, navigator: Navigator, memory: Memory, arrival_stamped: bool) -> None:
+        memory.calibration.initialise_lidar(navigator.kalman)
+        # With both stamped by arrival, the navigator models the delay that they share.
+        self._delay_walks = arrival_stamped and not navigator.imu.arrival_stamped
+        if not (arrival_stamped and navigator.imu.arrival_stamped):
+            navigator.kalman.initialise(_DELAY, 0.0, ARRIVAL_SIGMA_S**2 * arrival_stamped)
+        navigator.kalman.inflate(_DELAY, np.array([[navigator.settings.lidar_delay_sigma_s**2]]))
+        self._navigator, self.states = navigator, LandmarkStates(navigator, memory)
+        self._inflations, self._corrections_ecef = (
+            navigator.inflations,
+            navigator.large_corrections_ecef,
+        )
+        self._static_check, self._failing = StaticObjectCheck(), 0.0
+        self._used = self._renewed_ns = self._seen_ns = 0
+
+    def update(self, features: ScanFeatures) -> Report:
+        """It has failed once most planes have kept failing their gate."""
         navigator, kalman, states = self._navigator, self._navigator.kalman, self.states
-        viewpoint, now_ns = sighting.viewpoint, sighting.time_ns
-        if navigator.doubts != self._doubts:
-            self._doubts = navigator.doubts
+        viewpoint, now_ns = features.viewpoint, features.time_ns
+        if navigator.inflations != self._inflations:
+            self._inflations = navigator.inflations
             self.clear()
-        if navigator.leapt_ecef is not self._leapt_ecef:
-            step_ecef, self._leapt_ecef = (
-                navigator.leapt_ecef - self._leapt_ecef,
-                navigator.leapt_ecef,
+        if navigator.large_corrections_ecef is not self._corrections_ecef:
+            step_ecef, self._corrections_ecef = (
+                navigator.large_corrections_ecef - self._corrections_ecef,
+                navigator.large_corrections_ecef,
             )
             states.shift(step_ecef)
-            self._probation.shift(step_ecef)
+            self._static_check.shift(step_ecef)
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
-            return True
-        states.slide(navigator.speed_mps * min(now_ns - self._seen_ns, SECOND) / SECOND)
-        (planes, movable), self._seen_ns = self._candidates(sighting), now_ns
+            return Report(unused="the attitude is too uncertain", landmarks=self._used)
+        states.inflate_degenerate(
+            navigator.speed_mps * min(now_ns - self._seen_ns, SECOND) / SECOND
+        )
+        (planes, movable), self._seen_ns = self._candidates(features), now_ns
         states.landmarks["value"] = kalman.state[states.landmarks["slots"]]
-        match = associate(planes, states.landmarks, _REACH_M)
+        match = associate(planes, states.landmarks, _ASSOCIATION_M)
         known, renewing = match >= 0, now_ns - self._renewed_ns >= _RENEW_NS
-        fixed = (states.landmarks["tile"] == 0) & ~states.landmarks["movable"]
-        expected = min(np.count_nonzero((planes["tile"] == 0) & ~movable), np.count_nonzero(fixed))
+        permanent = (is_structure(states.landmarks)) & ~states.landmarks["movable"]
+        expected = min(
+            np.count_nonzero((is_structure(planes)) & ~movable), np.count_nonzero(permanent)
+        )
         seen = planes.compress(known)
-        rows = states.rows(seen, match[known], states.landmarks, viewpoint)
+        model = states.model(seen, match[known], states.landmarks, viewpoint)
         # Before the update: the planes were placed with the pose as it is now.
         if renewing:
-            self._adopt(planes.compress(~known), movable[~known], viewpoint)
-        misfit = self._measure(seen, rows, int(expected))
-        note_sightings(
-            seen, match[known], misfit, states.landmarks, (now_ns, viewpoint.sensor_ecef)
+            self._add_landmarks(planes.compress(~known), movable[~known], viewpoint)
+        normalised_residual, innovations = self._measure(seen, model, int(expected))
+        note_observations(
+            seen,
+            match[known],
+            normalised_residual,
+            states.landmarks,
+            (now_ns, viewpoint.sensor_ecef),
         )
         if renewing:
             seconds = min(now_ns - self._renewed_ns, SECOND) / SECOND
-            if self._wanders:
-                kalman.inflate(_DELAY, np.array([[TIED_S2PS * seconds]]))
-            states.age(navigator.speed_mps * seconds, seconds)
-            if len(moved := states.retire(viewpoint.sensor_ecef)):
-                self._probation.distrust(moved, now_ns)
+            if self._delay_walks:
+                kalman.inflate(_DELAY, np.array([[ARRIVAL_WALK_S2PS * seconds]]))
+            states.add_process_noise(navigator.speed_mps * seconds, seconds)
+            if len(moved := states.marginalise(viewpoint.sensor_ecef)):
+                self._static_check.note_moved(moved, now_ns)
             self._renewed_ns = now_ns
-        return self._failing < _FAILING_SHARE
+        return Report(
+            {"landmarks": innovations}, failed=self._failing >= _FAILING_SHARE, landmarks=self._used
+        )
 
-    def _adopt(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
+    def _add_landmarks(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
+        """Make landmarks of the best unmatched features. A `movable` one must have stood still."""
         navigator, states, barred = self._navigator, self.states, movable.copy()
         sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY))
-        barred[movable] = ~self._probation.review(
+        barred[movable] = ~self._static_check.review(
             planes.compress(movable), navigator.time_ns, navigator.speed_mps, sigma_mps
         )
-        if (chosen := states.worth_adopting(planes, barred, viewpoint.sensor_ecef)).any():
+        if (chosen := states.choose(planes, barred, viewpoint.sensor_ecef)).any():
             new = planes.compress(chosen)
             landmarks = as_landmarks(new, navigator.time_ns)
             landmarks["movable"] = movable[chosen]
-            placed = states.rows(new, np.arange(len(new)), landmarks, viewpoint)
-            states.adopt(new, landmarks, placed, viewpoint.sensor_ecef)
+            placed = states.model(new, np.arange(len(new)), landmarks, viewpoint)
+            states.add(new, landmarks, placed, viewpoint.sensor_ecef)
 
-    def _candidates(self, sighting: Sighting) -> tuple[Array, Array]:
-        """The planes that can be landmarks, in ECEF, and which of them may be vehicles."""
-        planes, viewpoint = joined(sighting.level_planes, sighting.level_posts), sighting.viewpoint
+    def _candidates(self, features: ScanFeatures) -> tuple[Array, Array]:
+        """The features that can be landmarks, in ECEF, and a mask of those that may be traffic."""
+        planes, viewpoint = (
+            joined(features.level_planes, features.level_verticals),
+            features.viewpoint,
+        )
         low = planes["top_m"] < _VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
-        movable = low & (planes["tile"] == 0) | (planes["tile"] < 0)
-        left = sighting.level_from_ecef @ viewpoint.ecef_from_body[:, 1]
-        keep = ~movable | (np.abs(planes["centroid"] @ left) > _LANE_M)
+        movable = low & (is_structure(planes)) | (is_vertical(planes))
+        left = features.level_from_ecef @ viewpoint.ecef_from_body[:, 1]
+        keep = ~movable | (np.abs(planes["centroid"] @ left) > _OWN_LANE_M)
         planes = planes.compress(keep)
-        to_ecef(planes, sighting.level_from_ecef, viewpoint.sensor_ecef)
+        to_ecef(planes, features.level_from_ecef, viewpoint.sensor_ecef)
         return planes, movable[keep]
 
-    def _measure(self, planes: Array, rows: Rows, expected: int) -> Array:
-        """Gives each plane's misfit. `expected` structures could have been matched at best."""
+    def _measure(
+        self, planes: Array, model: MeasurementModel, expected: int
+    ) -> tuple[Array, Innovations]:
+        """Fuse the features whose three rows all pass the gate.
+
+        Gives each feature's residual in sigmas, NaN if it failed, and the innovations. `expected`
+        structures could have been matched at best.
+        """
         navigator = self._navigator
-        screened = navigator.kalman.screen(rows, _GATE)
-        passed = screened.accepted[::3] & screened.accepted[1::3] & screened.accepted[2::3]
-        self.used = int(np.count_nonzero(passed))
-        if 3 * self.used < np.count_nonzero(screened.accepted):
-            screened = navigator.kalman.screen(rows, math.inf, np.repeat(passed, 3))
-        structures = np.count_nonzero(passed & (planes["tile"] == 0))
-        estranged = expected >= _LEAST_EXPECTED and structures / expected < _ESTRANGED_SHARE
-        flat = planes["tile"] >= 0
-        failed = 1.0 if estranged else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
+        gated = navigator.kalman.gate(model, PRECISE_RANGE_GATE)
+        innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
+        passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
+        self._used = int(np.count_nonzero(passed))
+        if 3 * self._used < np.count_nonzero(gated.accepted):
+            gated = navigator.kalman.gate(model, math.inf, np.repeat(passed, 3))
+        structures = np.count_nonzero(passed & (is_structure(planes)))
+        unmatched = expected >= _LEAST_EXPECTED and structures / expected < _UNMATCHED_SHARE
+        flat = is_plane(planes)
+        failed = 1.0 if unmatched else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
         self._failing += _FAILING_GAIN * (failed - self._failing)
-        navigator.apply(screened)
-        self.used_ns = navigator.time_ns if self.used else self.used_ns
-        return np.where(passed, screened.residual[::3] / np.sqrt(rows.variance[::3]), np.nan)
+        navigator.apply(gated)
+        sigmas = np.where(passed, gated.residual[::3] / np.sqrt(model.variance[::3]), np.nan)
+        return sigmas, innovations._replace(accepted=gated.accepted)
 
     def clear(self) -> None:
+        """Drop all landmarks, since they were placed from a position that has proved wrong."""
         self.states.clear()
-        self.used = 0
+        self._used = 0

@@ -1,4 +1,6 @@
-"""One rover epoch into the filter: Doppler, then code, then carrier."""
+"""One rover epoch into one filter: Doppler, then pseudorange, then carrier phase. This gives the
+float solution.
+"""
 
 import copy
 import math
@@ -6,202 +8,280 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.carrier_phase import Carriers, CarrierUpdate
+from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, CarrierPhaseUpdate
 from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
 from planefix.fusion.aiding.satellites.errors.baseline import Baseline
-from planefix.fusion.aiding.satellites.errors.multipath import CodeFloor, lone_floor
-from planefix.fusion.aiding.satellites.errors.nlos import Detours
-from planefix.fusion.aiding.satellites.errors.noise import Weights
-from planefix.fusion.aiding.satellites.errors.signal_states import Ageing, Tracks
-from planefix.fusion.aiding.satellites.pseudorange import CodeUpdate
-from planefix.fusion.aiding.satellites.weighted_epoch import View
+from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
+from planefix.fusion.aiding.satellites.errors.nlos import NlosClassifier
+from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
+from planefix.fusion.aiding.satellites.errors.signal_states import ErrorProcesses, SignalStates
+from planefix.fusion.aiding.satellites.errors.standalone import standalone_covariance
+from planefix.fusion.aiding.satellites.pseudorange import PseudorangeUpdate
+from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
+from planefix.fusion.aiding.source import Innovations
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import LIGHT_MPS, geodetic
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION
-from planefix.fusion.sensors.gnss.observation_model import Observer
+from planefix.fusion.sensors.gnss.observation_model import ObservationModel
+from planefix.fusion.sensors.gnss.residuals import NO_ROWS
 from planefix.fusion.settings import Settings
 
-_WORST_CLOCK_S = 0.1  # no receiver lets its clock run further out, so the codes are wrong
-_ORBIT_SIGMA_M, _ORBIT_S = 1.5, 1200.0  # without a base: orbit, clock and unmodelled ionosphere
+_WORST_CLOCK_S = 0.1  # no receiver lets its clock run further out, so the pseudoranges are wrong
+_ORBIT_SIGMA_M = 1.5  # with no base: each satellite's orbit, clock and unmodelled ionosphere
+_ORBIT_S = 1200.0  # the correlation time of that error
 _NEGLIGIBLE_M = 0.001  # a smaller error is not worth a state for each satellite
-_FLOAT_WALK_M2PS, _LONE_WALK_M2PS = 2.5e-7, 2e-5  # of an ambiguity, with and without a base
-_WALK_PER_LASTING = 0.05  # a second: lasting phase errors would else be averaged into an ambiguity
-_MULTIPATH_MOVING_S, _MULTIPATH_RESTING_S, _MOVING_MPS = 12.0, 60.0, 0.5  # reflections last at rest
-_REFLECTIVE_CODE_M, _REFLECTIVE_PHASE_M = 0.8, 0.005
-_RELINEARISE_M = 3.0  # the troposphere changes with height
-_ANTENNA_M, _LASTING_TIMES = 0.0035, 1.5  # phase errors that the filter takes to average out
-_ANTENNA_OFFSET_M = 0.15  # what a model moves the position by, if it comes late
-_CANOPY_M = 0.04  # whatever weakens many signals delays them too, all alike
-_EYE, _NO_ERROR = np.eye(3), np.zeros((3, 3))
+_FLOAT_WALK_M2PS = 2.5e-7  # random walk of a float ambiguity, from drifting multipath
+_STANDALONE_WALK_M2PS = 2e-5  # the same with no base, where the satellite's clock adds to it
+# Times the correlated phase variance, so that it is not averaged into an ambiguity.
+_WALK_PER_S = 0.05
+_MULTIPATH_MOVING_S = 12.0  # correlation time of pseudorange multipath when driving
+_MULTIPATH_RESTING_S = 60.0  # and at rest, where only the satellites move
+_MULTIPATH_SPEED_MPS = 0.5  # the speed that separates the two
+_STRONG_CODE_MULTIPATH_M = 0.8  # from this sigma on, float phases drift at the full rate
+_STRONG_PHASE_MULTIPATH_M = 0.005  # likewise for the correlated phase error
+_RELINEARISE_M = 3.0  # after a larger correction, since the troposphere changes with height
+_ANTENNA_M = 0.0035  # sigma of the position from unmodelled phase centre variations
+_CORRELATED_TIMES = 1.5  # the correlated phase variance, as a variance of the position
+_ANTENNA_OFFSET_M = 0.15  # what an antenna model moves the position by, if it comes late
+_CANOPY_M = 0.04  # sigma of the delay when all signals are weakened, as under trees
+_NO_ERROR = np.zeros((3, 3))
 
 
 @dataclass(slots=True)
-class Outcome:
+class FloatEpoch:
+    """What an epoch's update leaves for ambiguity resolution and for the diagnostics."""
+
     time_ns: int  # the time tag less the receiver's clock error
     rows: Array
     satellites: int
     code_accepted: Array
-    carriers: Carriers | None = None
+    carriers: CarrierPhases | None = None
     step_s: float = 1.0
 
 
 class GnssUpdate:
-    def __init__(self, settings: Settings, observer: Observer) -> None:
-        self._observer, self._weights, self._baseline = observer, Weights(), Baseline()
-        self._dopplers, self._codes = DopplerUpdate(settings), CodeUpdate(settings)
-        self._carriers, self.floor, self._settings = CarrierUpdate(settings), CodeFloor(), settings
-        self.detours = Detours(settings)
-        self.tracks: Tracks | None = None
-        self.view: View | None = None  # of the newest epoch that had a signal
-        self._base_changes = self._previous_ns = self._clock_ns = self._based_ns = 0
-        self._antennas = observer.antenna_entries
-        self.shared_covariance: Array = _NO_ERROR  # of an error that no witness could show
+    """One filter's GNSS states and error models."""
 
-    def afresh(self) -> "GnssUpdate":
-        """For a new filter: it keeps only what is known of the receiver's clock and codes."""
-        fresh = GnssUpdate(self._settings, self._observer)
-        known = self._weights, self._dopplers, self._codes, self.detours
-        fresh._weights, fresh._dopplers, fresh._codes, fresh.detours = copy.deepcopy(known)
+    def __init__(self, settings: Settings, observations: ObservationModel) -> None:
+        self._observations, self._weights, self._baseline = (
+            observations,
+            SignalWeights(),
+            Baseline(),
+        )
+        self._dopplers, self._pseudoranges = DopplerUpdate(settings), PseudorangeUpdate(settings)
+        self._carriers, self.multipath, self._settings = (
+            CarrierPhaseUpdate(settings),
+            CommonMultipath(),
+            settings,
+        )
+        self.nlos = NlosClassifier(settings)
+        self.signal_states: SignalStates | None = None
+        self.epoch: WeightedEpoch | None = None  # of the newest epoch that had a signal
+        self._base_changes = self._previous_ns = self._clock_ns = self._base_used_ns = 0
+        self.newest = FloatEpoch(0, NO_ROWS, 0, np.zeros(0, np.bool_))
+        self._antennas = observations.antenna_entries
+        self.common_mode_covariance: Array = _NO_ERROR  # of an error that all sub-filters share
+
+    def for_new_filter(self) -> "GnssUpdate":
+        """A copy that keeps only the learnt noise levels, the NLOS odds and the receiver's clock."""
+        fresh = GnssUpdate(self._settings, self._observations)
+        known = self._weights, self._dopplers, self._pseudoranges, self.nlos
+        fresh._weights, fresh._dopplers, fresh._pseudoranges, fresh.nlos = copy.deepcopy(known)
         fresh._clock_ns = self._clock_ns
         return fresh
 
     def forget_base(self) -> None:
         """The position no longer owes anything to a base."""
-        self._based_ns = 0
+        self._base_used_ns = 0
 
     def forget(self) -> None:
         """Drop every state that belongs to signals, and what was learnt from their phases."""
-        if self.tracks:
-            self.tracks.forget()
-        self.tracks, self.floor, self._baseline = None, CodeFloor(), Baseline()
-        self._carriers = CarrierUpdate(self._settings)
+        if self.signal_states:
+            self.signal_states.forget()
+        self.signal_states, self.multipath, self._baseline = None, CommonMultipath(), Baseline()
+        self._carriers = CarrierPhaseUpdate(self._settings)
 
-    def doubt_ionosphere(self) -> None:
-        """The ambiguities were started with too small a one, and have taken in the rest of it."""
-        if self.tracks and self._baseline.enlarge():
-            self.tracks.release_integers()
+    def inflate_ionosphere(self) -> None:
+        """Enlarge the ionosphere's sigma, and restart the ambiguities, which have absorbed its
+        error.
+        """
+        if self.signal_states and self._baseline.inflate():
+            self.signal_states.release_integers()
 
-    def honest(self, covariance: Array) -> Array:
-        """A position's covariance, widened for errors that the filter takes to average out."""
-        floor_m2 = 0.0
-        if self.tracks is not None and self.tracks.differential:
-            floor_m2 = _ANTENNA_M**2 + _LASTING_TIMES * self._carriers.noise.lasting
-            floor_m2 += self._baseline.unmodelled_m2 + (_CANOPY_M * self.floor.weak_share) ** 2
-        return np.asarray(covariance + _EYE * floor_m2)
+    @property
+    def differential(self) -> bool:
+        """Whether its states refer to a base."""
+        return bool(self.signal_states and self.signal_states.differential)
 
-    def update(self, navigator: Navigator) -> Outcome:
-        """With the epoch that the observer has just received."""
-        observer = self._observer
+    @property
+    def unmodelled_m2(self) -> float:
+        """The variance on each axis of the errors that have no state, and do not average out."""
+        if not self.differential:
+            return 0.0
+        phases_m2 = _ANTENNA_M**2 + _CORRELATED_TIMES * self._carriers.noise.correlated
+        return phases_m2 + (
+            self._baseline.unmodelled_m2 + (_CANOPY_M * self.multipath.weak_share) ** 2
+        )
+
+    @property
+    def innovations(self) -> dict[str, Innovations]:
+        """Of the newest epoch, by kind of measurement."""
+        found = {
+            "doppler": self._dopplers.innovations,
+            "pseudorange": self._pseudoranges.innovations,
+            "carrier_phase": self._carriers.innovations,
+        }
+        return {kind: innovations for kind, innovations in found.items() if innovations}
+
+    def update(self, navigator: Navigator) -> None:
+        """Advance the filter to the observation model's present epoch, and fuse that epoch."""
+        observations = self._observations
+        self._dopplers.innovations = self._pseudoranges.innovations = self._carriers.innovations = (
+            None
+        )
         # The receiver's clock error shifts the epoch, so last epoch's value serves as a first guess.
-        navigator.advance(observer.tag_ns - self._clock_ns)
-        origin = navigator.antenna(observer.tag_ns - self._clock_ns).position_ecef
-        rover = observer.residuals(origin)
+        navigator.advance(observations.tag_ns - self._clock_ns)
+        origin = navigator.antenna(observations.tag_ns - self._clock_ns).position_ecef
+        rover = observations.residuals(origin)
         time_ns = self._true_time(rover)
-        rows, satellites, differential = observer.difference(rover)
-        tracks = self._tracks_for(navigator, differential)
+        rows, satellites, differential = observations.difference(rover)
+        signal_states = self._signal_states_for(navigator, differential)
         if not len(rows):
-            return Outcome(time_ns, rows, 0, np.zeros(0, np.bool_))
+            self.newest = FloatEpoch(time_ns, rows, 0, np.zeros(0, np.bool_))
+            return
         step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
         self._previous_ns = time_ns
-        weights, unjudged = self._weights.weigh(rows, step_s), np.full(len(rows), -math.inf)
-        view = View(time_ns, step_s, origin, rows, *weights, unjudged, observer.overhead(rows))
-        self._based_ns = time_ns if differential else self._based_ns
-        self.shared_covariance = (
+        weights, unclassified = self._weights.weigh(rows, step_s), np.full(len(rows), -math.inf)
+        epoch = WeightedEpoch(
+            time_ns,
+            step_s,
+            origin,
+            rows,
+            *weights,
+            unclassified,
+            observations.count_above_mask(rows),
+        )
+        self._base_used_ns = time_ns if differential else self._base_used_ns
+        self.common_mode_covariance = (
             _NO_ERROR
             if differential
-            else lone_floor(
-                view, bool(observer.klobuchar.any()), abs(time_ns - self._based_ns) / SECOND
+            else standalone_covariance(
+                epoch,
+                bool(observations.klobuchar.any()),
+                abs(time_ns - self._base_used_ns) / SECOND,
             )
         )
-        self._predict(navigator, tracks, view)
+        self._predict(navigator, signal_states, epoch)
         if differential:
-            antenna, held = navigator.antenna(time_ns), tracks.table["held"][rows["key"]]
-            held &= tracks.table["arc"][rows["key"]] == rows["arc"]
-            odds = self.detours.judge(
-                view, antenna.position_ecef, navigator.covariance_of(antenna), held
+            antenna, held = navigator.antenna(time_ns), signal_states.table["held"][rows["key"]]
+            held &= signal_states.table["arc"][rows["key"]] == rows["arc"]
+            odds = self.nlos.classify(
+                epoch, antenna.position_ecef, navigator.covariance_of(antenna), held
             )
-            view = replace(view, detour_odds=odds)
-        self._dopplers.update(navigator, view)
-        accepted = self._codes.update(navigator, tracks, view, self.floor.is_spoilt)
-        view = self._relinearised(view, navigator.antenna(time_ns).position_ecef)
-        carriers = self._carriers.update(navigator, tracks, view, accepted)
+            epoch = replace(epoch, nlos_log_odds=odds)
+        self._dopplers.update(navigator, epoch)
+        accepted = self._pseudoranges.update(
+            navigator, signal_states, epoch, self.multipath.is_obstructed
+        )
+        epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
+        carriers = self._carriers.update(navigator, signal_states, epoch, accepted)
         if carriers is not None and len(carriers.failed):
-            self.detours.note_failures(carriers.failed)
-        self.view = view
-        return Outcome(time_ns, rows, satellites, accepted, carriers, step_s)
+            self.nlos.note_failures(carriers.failed)
+        self.epoch = epoch
+        self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, step_s)
 
     def _true_time(self, rover: Array) -> int:
+        """The time tag less the receiver's clock error, which is the median pseudorange residual."""
         if len(rover):
             clock_s = sorted(rover["code_m"].tolist())[len(rover) // 2] / LIGHT_MPS
             if abs(clock_s) < _WORST_CLOCK_S:
                 self._clock_ns = round(clock_s * 1e5) * (
-                    -10_000 if self._settings.mirror_ns else 10_000
+                    -10_000 if self._settings.reversal_ns else 10_000
                 )
-        return self._observer.tag_ns - self._clock_ns
+        return self._observations.tag_ns - self._clock_ns
 
-    def _tracks_for(self, navigator: Navigator, differential: bool) -> Tracks:
-        """States that refer to another base, or to none, are dropped."""
-        changes = self._observer.base.changes
-        antennas = self._observer.antenna_entries
-        if self.tracks and self._antennas != antennas:
-            navigator.doubt(POSITION, _ANTENNA_OFFSET_M)
-        if self.tracks and (self.tracks.differential, self._base_changes, self._antennas) != (
+    def _signal_states_for(self, navigator: Navigator, differential: bool) -> SignalStates:
+        """The signals' states, started again if the base or an antenna model has changed."""
+        changes = self._observations.base.changes
+        antennas = self._observations.antenna_entries
+        if self.signal_states and self._antennas != antennas:
+            navigator.inflate(POSITION, _ANTENNA_OFFSET_M)
+        if self.signal_states and (
+            self.signal_states.differential,
+            self._base_changes,
+            self._antennas,
+        ) != (
             differential,
             changes,
             antennas,
         ):
             self.forget()
-        self.tracks = self.tracks or Tracks(navigator.kalman, differential)
+        self.signal_states = self.signal_states or SignalStates(navigator.kalman, differential)
         self._base_changes, self._antennas = changes, antennas
-        return self.tracks
+        return self.signal_states
 
-    def _predict(self, navigator: Navigator, tracks: Tracks, view: View) -> None:
+    def _predict(
+        self, navigator: Navigator, signal_states: SignalStates, epoch: WeightedEpoch
+    ) -> None:
+        """The time update of every GNSS error state."""
         sigma_m, walk, base_ecef = (
             _ORBIT_SIGMA_M,
-            _LONE_WALK_M2PS,
-            self._observer.base.position_ecef,
+            _STANDALONE_WALK_M2PS,
+            self._observations.base.position_ecef,
         )
-        if tracks.differential and base_ecef is not None:
+        if signal_states.differential and base_ecef is not None:
             place, noise = navigator.kalman.state[POSITION], self._carriers.noise
             length_m = math.dist(base_ecef, place)
             rise_m = geodetic(place)[2] - geodetic(base_ecef)[2]
-            tracks.troposphere.predict(length_m, rise_m, view.step_s)
-            if not len(tracks.slopes) and view.rows["channel"].any():
-                tracks.start_slopes(*self._observer.slope_prior)
-            self._baseline.learn_size(length_m, tracks.satellite_excess, view.step_s)
+            signal_states.troposphere.predict(length_m, rise_m, epoch.step_s)
+            if not len(signal_states.ifb_slots) and epoch.rows["channel"].any():
+                signal_states.start_ifb(*self._observations.ifb_prior)
+            self._baseline.learn_size(length_m, signal_states.satellite_excess, epoch.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
-            walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_LASTING * noise.lasting)
-            if len(tracks.troposphere.slots):  # nearer, reflections hide its changes
-                self._baseline.learn_pace(view.rows, noise.total * view.unit, view.step_s)
-        tracks.admit(view.rows, view.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
-        moving = navigator.speed_mps > _MOVING_MPS
-        lasting_m = math.sqrt(self._carriers.noise.lasting)
-        ageing = Ageing(
-            step_s=view.step_s,
-            multipath_m2=self._codes.noise.lasting * view.unit * view.code_scale
-            + view.rows["bias_m2"],
+            walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_S * noise.correlated)
+            if len(signal_states.troposphere.slots):  # nearer, reflections hide its changes
+                self._baseline.learn_process_noise(
+                    epoch.rows, noise.total * epoch.cofactor, epoch.step_s
+                )
+        signal_states.admit(epoch.rows, epoch.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
+        moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
+        correlated_m = math.sqrt(self._carriers.noise.correlated)
+        processes = ErrorProcesses(
+            step_s=epoch.step_s,
+            multipath_m2=self._pseudoranges.noise.correlated * epoch.cofactor * epoch.code_scale
+            + epoch.rows["bias_m2"],
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
-            satellite_s=self._baseline.ionosphere_memory_s if tracks.differential else _ORBIT_S,
-            slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, lasting_m),
-            drift_share=self._drift_share() if tracks.differential else 1.0,
+            satellite_s=self._baseline.ionosphere_correlation_s
+            if signal_states.differential
+            else _ORBIT_S,
+            slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, correlated_m),
+            drift_share=self._drift_share() if signal_states.differential else 1.0,
             float_walk_m2ps=walk,
         )
-        tracks.predict(view.rows, ageing)
-        self.floor.predict(navigator.kalman, view, self._codes.noise, navigator.speed_mps)
+        signal_states.predict(epoch.rows, processes)
+        self.multipath.predict(
+            navigator.kalman, epoch, self._pseudoranges.noise, navigator.speed_mps
+        )
 
     def _drift_share(self) -> float:
+        """From 0 in the open to 1 under strong multipath: how much float phases are taken to drift."""
         code_m, phase_m = (
-            math.sqrt(self.floor.reflective_m2),
-            math.sqrt(self._carriers.noise.lasting),
+            math.sqrt(self.multipath.multipath_m2),
+            math.sqrt(self._carriers.noise.correlated),
         )
-        return min(max(code_m / _REFLECTIVE_CODE_M, phase_m / _REFLECTIVE_PHASE_M) ** 2, 1.0)
+        return min(
+            max(code_m / _STRONG_CODE_MULTIPATH_M, phase_m / _STRONG_PHASE_MULTIPATH_M) ** 2, 1.0
+        )
 
-    def _relinearised(self, view: View, position_ecef: Array) -> View:
-        if math.dist(position_ecef, view.origin_ecef) > _RELINEARISE_M:
-            rows = self._observer.difference(self._observer.residuals(position_ecef)).rows
-            if np.array_equal(rows["key"], view.rows["key"]):
-                return replace(view, rows=rows, origin_ecef=position_ecef)
-        return view
+    def _relinearised(self, epoch: WeightedEpoch, position_ecef: Array) -> WeightedEpoch:
+        """The epoch with its residuals computed again, if the pseudoranges have moved the position
+        far.
+        """
+        if math.dist(position_ecef, epoch.origin_ecef) > _RELINEARISE_M:
+            rows = self._observations.difference(self._observations.residuals(position_ecef)).rows
+            if np.array_equal(rows["key"], epoch.rows["key"]):
+                return replace(epoch, rows=rows, origin_ecef=position_ecef)
+        return epoch

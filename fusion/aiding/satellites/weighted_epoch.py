@@ -1,87 +1,100 @@
-"""One epoch's weighted rows, and the steps that its Dopplers, codes and phases share."""
+"""One epoch's weighted residuals, and the steps that its Dopplers, pseudoranges and phases share."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB
-from planefix.fusion.aiding.satellites.errors.signal_states import Tracks
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.signals import GLONASS_KEYS, satellite_of
-from planefix.fusion.filter.innovations import Rows, Screened
+from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
 
-LEAST_VOTERS = 10  # fewer rows can agree on a wrong answer by chance
-_LEAST_SATELLITES = 8  # against an IMU: a jump and a clock fit any four; two may be reflected
-_JUMP_EVIDENCE = 30.0  # chi-square that a jump must explain before the prediction is blamed
-_TRIAL_JUMP = 5.0  # m or m/s: wide enough for the rows alone to decide
-_GLONASS_TIMES = 4.0
-_DISSENT_SHARE = 0.15  # if more rows still misfit, they do not agree with each other
+_LEAST_ROWS = 10  # for the jump test; fewer can agree on a wrong answer by chance
+_LEAST_SATELLITES = 8  # to overrule an IMU: a jump and a clock fit any four, and some may be NLOS
+_JUMP_CHI2 = 30.0  # that a jump must explain before it is accepted
+_TRIAL_JUMP = 5.0  # m or m/s; a prior so wide that the rows alone decide
+_GLONASS_TIMES = 4.0  # of the pseudorange variance, since GLONASS's chips are twice as long
+_OUTLIER_SHARE = 0.15  # if more rows still fail the gate, they do not agree on a jump
 
 
 @dataclass(frozen=True, slots=True)
-class View:
+class WeightedEpoch:
+    """The arrays are (m,), one value for each row."""
+
     time_ns: int  # the time tag less the receiver's clock error
     step_s: float  # since the previous epoch
     origin_ecef: Array  # where the rows were computed
     rows: Array  # dtype RESIDUAL
-    clear: Array  # variance at unit noise level, by elevation alone
-    unit: Array  # and with the signal's weakness
-    weakness_db: Array
-    detour_odds: Array  # the log of the odds that only a reflection is heard
+    elevation_cofactor: Array  # variance at unit noise level, by elevation alone
+    cofactor: Array  # the same with the C/N0 deficit
+    cn0_deficit_db: Array
+    nlos_log_odds: Array
     overhead: int = 1  # satellites that an open sky would give
 
     @property
     def direct(self) -> Array:
-        """Strong enough not to be a reflection."""
-        return self.weakness_db < SUSPECT_DB
+        """A mask of the signals that are too strong to be suspected of NLOS."""
+        return self.cn0_deficit_db < SUSPECT_DB
 
     @property
     def code_scale(self) -> Array:
-        """Of the codes' variance. GLONASS's chips are twice as long, and so are its echoes' errors."""
+        """The factor on each pseudorange's variance for its chip length."""
         return np.where(self.rows["key"] >= GLONASS_KEYS.start, _GLONASS_TIMES, 1.0)
 
-    def only(self, keep: Array) -> "View":
+    def only(self, keep: Array) -> "WeightedEpoch":
         if keep.all():
             return self
         return replace(
             self,
             rows=self.rows.compress(keep),
-            clear=self.clear[keep],
-            unit=self.unit[keep],
-            weakness_db=self.weakness_db[keep],
-            detour_odds=self.detour_odds[keep],
+            elevation_cofactor=self.elevation_cofactor[keep],
+            cofactor=self.cofactor[keep],
+            cn0_deficit_db=self.cn0_deficit_db[keep],
+            nlos_log_odds=self.nlos_log_odds[keep],
         )
 
 
-def range_rows(navigator: Navigator, tracks: Tracks, view: View, carrier: bool) -> Rows:
-    """Rows for the codes or the phases; the caller sets noise and clocks."""
-    antenna, away = navigator.antenna(view.time_ns), -view.rows["sight_ecef"]
-    innovation, slots, weights = tracks.link(view.rows, carrier)
-    innovation -= away @ (antenna.position_ecef - view.origin_ecef)
-    return Rows(innovation, innovation, away @ antenna.position_jacobian, slots, weights, slots)
+def range_model(
+    navigator: Navigator, signal_states: SignalStates, epoch: WeightedEpoch, carrier: bool
+) -> MeasurementModel:
+    """Innovations and Jacobian of the pseudoranges or phases. The caller sets variances and clocks.
 
-
-def screen_or_doubt(
-    navigator: Navigator, rows: Rows, gate: float, voters: Array, states: slice
-) -> Screened:
-    """Gate the rows. If they agree with each other but not with the prediction, doubt that.
-
-    `voters` holds the key of each row that is expected to fit, and -1 for the others.
+    z = -e . (antenna - origin) + the signal's states + clock
     """
-    kalman, expected, evidence = navigator.kalman, voters >= 0, _JUMP_EVIDENCE
-    screened, count = kalman.screen(rows, gate), np.count_nonzero(expected)
-    if count < LEAST_VOTERS or screened.cost(gate) < count + _JUMP_EVIDENCE / 2:
-        return screened
+    antenna, away = navigator.antenna(epoch.time_ns), -epoch.rows["sight_ecef"]
+    innovation, slots, weights = signal_states.observation_terms(epoch.rows, carrier)
+    innovation -= away @ (antenna.position_ecef - epoch.origin_ecef)
+    return MeasurementModel(
+        innovation, innovation, away @ antenna.position_jacobian, slots, weights, slots
+    )
+
+
+def gate_with_jump_test(
+    navigator: Navigator, model: MeasurementModel, gate: float, expected_keys: Array, states: slice
+) -> GatedUpdate:
+    """Gate the rows, and test whether `states` have jumped (a generalised likelihood-ratio test).
+
+    If the rows agree with each other but not with the prediction, its covariance is inflated and
+    they are gated again. `expected_keys` holds the key of each row that should fit, and -1 for the
+    others.
+    """
+    kalman, expected, evidence = navigator.kalman, expected_keys >= 0, _JUMP_CHI2
+    gated, count = kalman.gate(model, gate), np.count_nonzero(expected)
+    if count < _LEAST_ROWS or gated.cost(gate) < count + _JUMP_CHI2 / 2:
+        return gated
     if navigator.ecef_from_body is not None:
-        # A reflection spoils every band of a satellite alike, so they are one vote.
-        satellites = len(set(satellite_of(voters[expected]).tolist()))
+        # NLOS affects every band of a satellite alike, so the evidence counts once for each.
+        satellites = len(set(satellite_of(expected_keys[expected]).tolist()))
         if satellites < _LEAST_SATELLITES:
-            return screened
+            return gated
         evidence *= count / satellites
-    retried = kalman.screen_loosely(rows, gate, states, _TRIAL_JUMP)
-    agree = np.count_nonzero(expected & ~retried.accepted) <= _DISSENT_SHARE * count
-    if not agree or 1.5 * retried.cost(gate) > screened.cost(gate) - evidence:
-        return screened
-    navigator.contradict(states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states])))
-    return kalman.screen(rows, gate)
+    retried = kalman.gate_after_jump(model, gate, states, _TRIAL_JUMP)
+    agree = np.count_nonzero(expected & ~retried.accepted) <= _OUTLIER_SHARE * count
+    if not agree or 1.5 * retried.cost(gate) > gated.cost(gate) - evidence:
+        return gated
+    navigator.accept_jump(
+        states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states]))
+    )
+    return kalman.gate(model, gate)

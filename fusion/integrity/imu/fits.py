@@ -1,4 +1,6 @@
-"""An IMU's axes, units and time, fitted to the satellites' velocities with no filter between."""
+"""Least-squares fits of an IMU's yaw, gyro scale and clock offset to GNSS velocities, without a
+filter.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,14 +11,19 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.integrity.imu.history import History, Intervals
 
 _BLOCK_S = 8.0  # over a longer time, the road's slope changes as much as the acceleration
-_FORCE_MPS2, _SLOPE_PER_S = 0.02, 0.015  # what rocking, and slopes at speed, add to the force
-_LASTING = 3.0  # intervals that share one misfit
+_FORCE_MPS2 = 0.02  # sigma that rocking adds to the level specific force
+_SLOPE_PER_S = 0.015  # and that changes of slope add, for each m/s of speed
+_CORRELATED_INTERVALS = 3.0  # that share one residual
 _SLIP_RPS = 0.01  # the course swings about the heading
+# The second and third grids of the search for a lag.
 _FINER_LAGS_S = (np.arange(-0.5, 0.51, 0.1), np.arange(-0.1, 0.101, 0.02))
-_LAG_FIT, _LAG_GAIN = 0.7, 2.0  # a lag must explain this share, and cut the rest by this much
-_LEAST_INTERVALS, _LEAST_TURNS = 12, 8  # with fewer, some lag or scale fits by chance
-_PULLED_MPS, _PULL_SHARE = 0.35, 0.4  # a slope does not mimic the speed so nearly
-_FAST_MPS = 4.0  # a leg this fast was driven forwards
+_LAG_FIT = 0.7  # the share of the variance that a lag must explain
+_LAG_GAIN = 2.0  # and the factor by which it must cut the rest
+_LEAST_INTERVALS = 12  # with fewer, some lag fits by chance
+_LEAST_TURNS = 8  # with fewer, some scale fits by chance
+_PULLED_MPS = 0.35  # the speed gained from rest that shows a direction
+_PULL_SHARE = 0.4  # by which the integrated force may differ from it; a slope differs by more
+FORWARD_MPS = 4.0  # few drive backwards faster, and none for long
 
 
 class Yaw(NamedTuple):
@@ -35,7 +42,9 @@ class Yaw(NamedTuple):
 
 
 def _changes(found: Intervals) -> tuple[Array, Array]:
-    """The acceleration and the level force, less their means in each block, which bias spoils."""
+    """The acceleration and the level specific force, less their means in each block, which removes
+    the biases.
+    """
     blocks = found.leg * 1e6 + (found.end_s[-1] - found.end_s) // _BLOCK_S
     _, block, counts = np.unique(blocks, return_inverse=True, return_counts=True)
 
@@ -48,18 +57,23 @@ def _changes(found: Intervals) -> tuple[Array, Array]:
 
 
 def fit_yaw(found: Intervals) -> Yaw:
-    """Over intervals that were all driven in one direction."""
+    """The angle from GNSS acceleration to specific force, over intervals driven in one direction."""
     if len(found.end_s) < 3:
         return Yaw(0j, 0.0)
     acceleration, force = _changes(found)
-    seen_m2 = 2 * (found.sigma_mps / found.length_s) ** 2
-    felt_m2 = (_FORCE_MPS2 + _SLOPE_PER_S * found.speed_mps) ** 2
-    weight = 1 / (seen_m2 + felt_m2)
-    variance = seen_m2 * (np.abs(force) ** 2 + felt_m2) + felt_m2 * np.abs(acceleration) ** 2
+    gnss_m2ps4 = 2 * (found.sigma_mps / found.length_s) ** 2
+    imu_m2ps4 = (_FORCE_MPS2 + _SLOPE_PER_S * found.speed_mps) ** 2
+    weight = 1 / (gnss_m2ps4 + imu_m2ps4)
+    variance = gnss_m2ps4 * (np.abs(force) ** 2 + imu_m2ps4) + imu_m2ps4 * np.abs(acceleration) ** 2
     total = np.sum(weight * force * acceleration.conj())
     # On hills gravity leaks in by more than is allowed for above, and stays for many intervals.
-    misfit = np.mean(weight * np.abs(force - np.exp(1j * np.angle(total)) * acceleration) ** 2)
-    return Yaw(complex(total), math.sqrt(np.sum(weight**2 * variance) * max(_LASTING * misfit, 1)))
+    variance_factor = np.mean(
+        weight * np.abs(force - np.exp(1j * np.angle(total)) * acceleration) ** 2
+    )
+    return Yaw(
+        complex(total),
+        math.sqrt(np.sum(weight**2 * variance) * max(_CORRELATED_INTERVALS * variance_factor, 1)),
+    )
 
 
 def pull_away(leg: Intervals) -> int:
@@ -82,7 +96,7 @@ def pull_away(leg: Intervals) -> int:
 
 
 def driven_forwards(found: Intervals) -> Intervals:
-    return found.only(np.isin(found.leg, found.leg[found.speed_mps > _FAST_MPS]))
+    return found.only(np.isin(found.leg, found.leg[found.speed_mps > FORWARD_MPS]))
 
 
 def fit_gyro_scale(found: Intervals) -> tuple[float, float]:
@@ -101,7 +115,7 @@ def fit_gyro_scale(found: Intervals) -> tuple[float, float]:
     return float(rate @ rate / together), 1 / math.sqrt(turn @ turn)
 
 
-def _likeness(found: Intervals) -> float:
+def _coherence(found: Intervals) -> float:
     """The share of the acceleration's changes that the force explains, whatever the yaw."""
     if len(found.end_s) < _LEAST_INTERVALS:
         return 0.0
@@ -118,6 +132,6 @@ def fit_lateness(history: History, seconds: float, furthest_s: float = 20.0) -> 
     """Seconds by which the IMU's stamps are late; zero unless that clearly explains more."""
     late_s = best = 0.0
     for lags in (np.arange(-furthest_s, furthest_s + 0.1, 0.5), *_FINER_LAGS_S):
-        best, late_s = max((_likeness(history.intervals(seconds, t)), t) for t in late_s + lags)
-    plain = _likeness(history.intervals(seconds))
+        best, late_s = max((_coherence(history.intervals(seconds, t)), t) for t in late_s + lags)
+    plain = _coherence(history.intervals(seconds))
     return float(late_s) if best > _LAG_FIT and 1 - plain > _LAG_GAIN * (1 - best) else 0.0

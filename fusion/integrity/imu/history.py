@@ -1,4 +1,4 @@
-"""The last minutes of motion, as the satellites alone and the IMU alone each tell it."""
+"""The last minutes of motion, from GNSS velocities and from IMU sums, kept apart for comparison."""
 
 import math
 from typing import NamedTuple
@@ -12,17 +12,19 @@ from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION, VELOCITY
 
-_SECONDS = 600  # half of it is always kept
-_IMU_STEP_S, _FIX_STEP_S = 0.09, 0.45  # finer steps would add only noise
+_SECONDS = 600  # of history; half of it is always kept
+_IMU_STEP_S = 0.09  # between sums of IMU samples; finer steps would add only noise
+_FIX_STEP_S = 0.45  # likewise between velocities
 _LONGEST_STEP_S = 2.1  # over a longer one, a course's change says little of the turn
-_GAP_S, _MISSING_SHARE = 0.15, 0.05  # an interval with more missing samples is not compared
+_GAP_S = 0.15  # a longer time without samples is a gap
+_MISSING_SHARE = 0.05  # an interval with more of its samples missing is not compared
 _VELOCITY_SATELLITES = 4  # fewer give no velocity of their own
-MOVING_MPS = 0.25  # slower, a velocity has no direction
+DIRECTED_MPS = 0.25  # slower, a velocity has no direction
 _COURSE_MPS = 1.5  # slower, the antenna's swing about the axle hides the turn
 
 
 class Intervals(NamedTuple):
-    """Means between successive fixes."""
+    """Means between successive GNSS velocities, each (n,). A leg is a stretch driven in one gear."""
 
     end_s: Array
     length_s: Array
@@ -45,7 +47,7 @@ class Velocity(NamedTuple):
 
 
 def level_velocity(navigator: Navigator, satellites: int) -> Velocity | None:
-    """Of a navigator that has no IMU."""
+    """The horizontal velocity of a filter that does not use the IMU."""
     if satellites < _VELOCITY_SATELLITES:
         return None
     east, north, _ = ecef_from_enu(navigator.kalman.state[POSITION]).T
@@ -55,6 +57,8 @@ def level_velocity(navigator: Navigator, satellites: int) -> Velocity | None:
 
 
 class _Table:
+    """Rows in order of time, of which the older half is dropped when it is full."""
+
     def __init__(self, rows: int, columns: int) -> None:
         self._values, self._count = np.zeros((rows, columns)), 0
 
@@ -102,13 +106,13 @@ class History:
         self._sums.add(row)
 
     def note_velocity(self, measured: Velocity) -> bool:
-        """Gives whether it was kept."""
+        """Add a GNSS velocity. Gives whether it was kept."""
         time_ns, velocity, sigma_mps = measured
         time_s, rows = time_ns / SECOND, self._fixes.rows
         step_s = abs(time_s - rows[-1, 0]) if len(rows) else 0.0
         if len(rows) and step_s < _FIX_STEP_S:
             return False
-        moving = abs(velocity) > MOVING_MPS + 2 * sigma_mps
+        moving = abs(velocity) > DIRECTED_MPS + 2 * sigma_mps
         turned_back = (velocity * self._course.conjugate()).real < 0
         if (self._course and (not moving or turned_back)) or step_s > _LONGEST_STEP_S:
             self._leg += 1
@@ -142,5 +146,5 @@ class History:
             leg=fixes[1:, 4],
         )
         covered = (time_s[:-1] + late_s >= sums[0, 0]) & (time_s[1:] + late_s <= sums[-1, 0] + 0.05)
-        whole = (means[:, 6] < _MISSING_SHARE) & (length_s < _LONGEST_STEP_S)
-        return found.only(covered & whole & (fixes[1:, 4] == fixes[:-1, 4]))
+        complete = (means[:, 6] < _MISSING_SHARE) & (length_s < _LONGEST_STEP_S)
+        return found.only(covered & complete & (fixes[1:, 4] == fixes[:-1, 4]))

@@ -1,4 +1,4 @@
-"""The base station: its place, whether that is believed, and the newest residual of each signal."""
+"""The base station: its position, the checks on it, and the newest residual of each of its signals."""
 
 import math
 from collections import deque
@@ -18,9 +18,9 @@ from planefix.fusion.common.signals import (
     signal_key,
     system_of,
 )
-from planefix.fusion.faults import Doubt, Fault, Sensor
+from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.measurements import BaseEpoch, Station
-from planefix.fusion.sensors.gnss.base_motion import BaseMotion
+from planefix.fusion.sensors.gnss.base_motion import BASE_MASK_RAD, BaseMotion
 from planefix.fusion.sensors.gnss.base_survey import BaseSurvey
 from planefix.fusion.sensors.gnss.orbits import Orbits
 from planefix.fusion.sensors.gnss.receiver import Receiver
@@ -32,8 +32,8 @@ _WAITING_EPOCHS = 400  # bounds the memory while the rover is silent
 _HIGHEST_M = 10_000.0  # further from sea level, a position is a placeholder
 _MOVED_M = 0.02  # less is rounding, or an average that is still settling
 _TOGETHER_NS = 60 * SECOND  # a new position and all new phases within this time are a new base
-_SURVEY_MASK_RAD = math.radians(10)
-_ROUNDING_M, _LEAST_COPIES = 0.02, 5  # of a code in the coarsest format
+_ROUNDING_M = 0.02  # of a pseudorange in the coarsest format
+_LEAST_COPIES = 5  # so many pseudoranges are never equal by chance
 
 
 @kernel
@@ -51,8 +51,8 @@ def _store(rows: Array, table: Array) -> None:
 
 
 @kernel
-def _are_copies(one: Array, other: Array) -> bool:
-    """Both are in the order of their keys."""
+def _are_identical(one: Array, other: Array) -> bool:
+    """Whether two epochs have the same pseudoranges. Both are in the order of their keys."""
     same = j = 0
     for i in range(len(one)):
         while j < len(other) - 1 and other[j]["key"] < one[i]["key"]:
@@ -65,6 +65,7 @@ def _are_copies(one: Array, other: Array) -> bool:
 
 
 def _same(one_ecef: Array | None, other_ecef: Array | None) -> bool:
+    """Whether two stated positions are of one antenna."""
     return (
         one_ecef is not None
         and other_ecef is not None
@@ -73,6 +74,10 @@ def _same(one_ecef: Array | None, other_ecef: Array | None) -> bool:
 
 
 class Base:
+    """`table` holds RESIDUAL rows by signal key. `changes` counts the changes of base, each of
+    which invalidates the ambiguities.
+    """
+
     def __init__(self, settings: Settings) -> None:
         self._settings, self._given_ecef = settings, settings.base_ecef
         self._waiting: deque[BaseEpoch] = deque(maxlen=_WAITING_EPOCHS)
@@ -83,16 +88,17 @@ class Base:
         self._stated_ecef: Array | None = None
         self._first: Station | None = None  # the station that a given position was meant for
         self._restated_ns, self._replaced, self._is_rover = 0, False, False
-        self._wanders = False  # it states its own single-point position, again and again
+        self._restates_often = False  # it states its own single-point position, again and again
         self.table: Array = np.zeros(KEY_COUNT, RESIDUAL)
         self.position_ecef: Array | None = self._given_ecef
         self.identifier = self.newest_ns = self.changes = 0
         self.fault: Fault | None = None
-        self._misplaced: Fault | None = None
+        self._position_fault: Fault | None = None
 
     @property
     def in_doubt(self) -> bool:
-        return self.fault is not None and self.fault.kind != Doubt.BASE_MISSTATED
+        """Whether a fault keeps its observations from being used."""
+        return self.fault is not None and self.fault.kind != FusionFault.BASE_MISSTATED
 
     def use_antenna(self, table: Array) -> None:
         self._antenna, self._orbits_version = table, -1
@@ -101,6 +107,7 @@ class Base:
         self._waiting.append(epoch)
 
     def place(self, station: Station) -> None:
+        """Take in a position that the base has stated."""
         stated = None if station.position_ecef is None else np.array(station.position_ecef, float)
         if stated is not None and not abs(geodetic(stated)[2]) < _HIGHEST_M:
             stated = None
@@ -116,10 +123,12 @@ class Base:
             self.position_ecef = stated
         else:
             self._note_statement(station, renamed, before)
-        self._judge_place()
+        self._check_position()
 
     def _note_statement(self, station: Station, renamed: bool, before: Array | None) -> None:
-        """Beside a given position. A base that only averages its own position anew stays the same."""
+        """With a configured position, decide whether a new statement means another base. A base
+        that only averages its own position again is the same base.
+        """
         if self._first is None and station.position_ecef is None and self.newest_ns:
             self._first = Station(-1, None)  # one that never said who it was has been replaced
         first = self._first = self._first or station
@@ -129,14 +138,15 @@ class Base:
         elif renamed:
             self._replaced = station.identifier != first.identifier
         elif before is not None:
-            self._wanders |= bool(self._restated_ns) and not self._replaced
+            self._restates_often |= bool(self._restated_ns) and not self._replaced
             stated = self._stated_ecef
             far = stated is None or self._survey.are_apart(stated, before)
-            self._restated_ns = self.newest_ns if far or not self._wanders else 0
+            self._restated_ns = self.newest_ns if far or not self._restates_often else 0
         if renamed and first is not station:
             self._start_again()
 
     def _start_again(self) -> None:
+        """Discard all that came from the previous base."""
         self._waiting.clear()
         self._recent.clear()
         self._receiver, self._survey = Receiver(self._settings.systems), BaseSurvey()
@@ -144,7 +154,9 @@ class Base:
         self.changes += 1
 
     def catch_up(self, time_ns: int, orbits: Orbits, klobuchar: Array) -> None:
-        """Take in every epoch up to `time_ns`, so that no slip between rover epochs is missed."""
+        """Take in every base epoch up to `time_ns`, so that no cycle slip between rover epochs is
+        missed.
+        """
         fresh, table = 0, orbits.at(time_ns)
         for _ in range(len(self._waiting)):
             epoch = self._waiting.popleft()
@@ -156,7 +168,7 @@ class Base:
                 self._recent.append((epoch.time_ns, tracked))
                 fresh += 1
         model, recent = (
-            Model(table, antenna=self._antenna, mirror_ns=orbits.mirror_ns),
+            Model(table, antenna=self._antenna, reversal_ns=orbits.reversal_ns),
             list(self._recent),
         )
         if self.position_ecef is None:
@@ -175,14 +187,17 @@ class Base:
             _store(rows, self.table)
             self._motion.follow(rows, epoch_ns)
         if fresh and recent and self._survey.is_due(time_ns) and self._settings.check_base:
-            lone = Model(model.orbits, klobuchar, _SURVEY_MASK_RAD, mirror_ns=orbits.mirror_ns)
-            self._survey.add(
-                time_ns, lambda place: self._lone_rows(lone, place), self.position_ecef
+            standalone = Model(
+                model.orbits, klobuchar, BASE_MASK_RAD, reversal_ns=orbits.reversal_ns
             )
-            self._judge_place()
-        self._conclude()
+            self._survey.add(
+                time_ns, lambda place: self._standalone_rows(standalone, place), self.position_ecef
+            )
+            self._check_position()
+        self._update_fault()
 
-    def _lone_rows(self, model: Model, position_ecef: Array) -> Array:
+    def _standalone_rows(self, model: Model, position_ecef: Array) -> Array:
+        """The base's newest residuals at a trial position, with model corrections."""
         if position_ecef @ position_ecef < SURFACE_M**2:
             model = model._replace(mask_rad=-math.pi)
         epoch_ns, _ = self._recent[-1]
@@ -190,32 +205,41 @@ class Base:
         return corrected(residuals(np.concatenate(tracked), epoch_ns, model, position_ecef))[0]
 
     def compare(self, time_ns: int, rover: Array) -> None:
-        """No two receivers measure the same codes, even on one antenna."""
+        """Detect a base that is the rover itself. No two receivers measure the same pseudoranges."""
         if self._recent and self._recent[-1][0] == time_ns:
-            self._is_rover = _are_copies(rover, self._recent[-1][1]) and self._settings.check_base
-            self._conclude()
+            self._is_rover = (
+                _are_identical(rover, self._recent[-1][1]) and self._settings.check_base
+            )
+            self._update_fault()
 
-    def _judge_place(self) -> None:
+    def _check_position(self) -> None:
+        """Compare the position in use with the base's single-point solution and with its own
+        statement.
+        """
         used, stated, survey = self.position_ecef, self._stated_ecef, self._survey
         kind, apart_m = None, 0.0
         if used is None or not self._settings.check_base:
             pass
-        elif survey.position_ecef is not None and survey.refutes(used):
-            kind, apart_m = Doubt.BASE_MISPLACED, math.dist(used, survey.position_ecef)
+        elif survey.position_ecef is not None and survey.contradicts(used):
+            kind, apart_m = FusionFault.BASE_MISPLACED, math.dist(used, survey.position_ecef)
         elif stated is not None and survey.are_apart(used, stated):
-            # Where the codes side with the given position, it is doing what it was given for.
-            kind = Doubt.BASE_MISSTATED if survey.refutes(stated) else Doubt.BASE_CONTRADICTED
+            # If the pseudoranges confirm the configured position, only the statement is wrong.
+            kind = (
+                FusionFault.BASE_MISSTATED
+                if survey.contradicts(stated)
+                else FusionFault.BASE_CONTRADICTED
+            )
             apart_m = math.dist(used, stated)
-        if kind is None or self._misplaced is None or self._misplaced.kind != kind:
-            self._misplaced = (
+        if kind is None or self._position_fault is None or self._position_fault.kind != kind:
+            self._position_fault = (
                 Fault.of(Sensor.BASE, kind, metres=float(f"{apart_m:.2g}")) if kind else None
             )
 
-    def _conclude(self) -> None:
+    def _update_fault(self) -> None:
         if self._restated_ns and abs(self._restated_ns - self._motion.broken_ns) < _TOGETHER_NS:
             self._replaced = True
-        self.fault = self._misplaced
+        self.fault = self._position_fault
         if self._is_rover:
-            self.fault = Fault(Sensor.BASE, Doubt.BASE_IS_ROVER)
+            self.fault = Fault(Sensor.BASE, FusionFault.BASE_IS_ROVER)
         elif self._replaced or self._motion.moved_m:
-            self.fault = Fault(Sensor.BASE, Doubt.BASE_CHANGED)
+            self.fault = Fault(Sensor.BASE, FusionFault.BASE_CHANGED)

@@ -1,4 +1,4 @@
-"""Whether the base's observations still come from the same antenna, whatever the base announces."""
+"""Detects a move or a change of the base antenna from its time-differenced observations."""
 
 import math
 
@@ -10,10 +10,11 @@ from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import KEY_COUNT, satellite_of
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
-_LEAST_SPARE = 3  # satellites beyond the unknowns, or a misfit cannot be told from a step
-_MASK_RAD = math.radians(10)
-_SIGMAS = 6.0
-_PHASE_M, _CODE_M = 0.1, 2.0  # smaller steps are also made by the atmosphere and by reflections
+_LEAST_SPARE = 3  # satellites beyond the unknowns; with fewer, an outlier looks like a step
+BASE_MASK_RAD = math.radians(10)  # lower satellites have too much atmosphere for checks on the base
+_SIGMAS = 6.0  # a step must be this significant, since a false alarm ends RTK
+_PHASE_M = 0.1  # the atmosphere and multipath also make smaller steps in carrier phase
+_CODE_M = 2.0  # likewise in pseudorange
 _DRIFT_MPS = 0.01  # of orbits, clocks and the atmosphere
 _REACH_NS = 120 * SECOND  # over a longer time the sky has changed too much to compare
 _SAME_SHARE = 0.3  # two steps that differ by less than this share are one
@@ -21,7 +22,11 @@ _SAME_SHARE = 0.3  # two steps that differ by less than this share are one
 
 @kernel
 def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Array, float]:
-    """The antenna's move since `before` (indexed by key) and its sigma, with a clock for each group."""
+    """Least squares for the antenna's displacement since `before`, in metres, and its sigma.
+
+    `before` is indexed by key. Each group has a clock, and the satellite `skipped` is left out. The
+    sigma is infinite if there are too few satellites.
+    """
     lines, groups = np.empty((len(rows), 4)), np.empty(len(rows), np.int64)
     count, previous = 0, -1
     for i in range(len(rows)):
@@ -31,7 +36,7 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
         if (
             satellite in (previous, skipped)
             or not 0 < row["time_ns"] - old["time_ns"] <= _REACH_NS
-            or row["elevation"] < _MASK_RAD
+            or row["elevation"] < BASE_MASK_RAD
             or (by_phase and row["arc"] != old["arc"])
             or not math.isfinite(change)
         ):
@@ -54,9 +59,9 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
         return np.zeros(3), math.inf
     inverse = np.linalg.inv(normal[:3, :3] + 1e-9 * np.eye(3))
     step = inverse @ normal[3, :3]
-    misfit = max(normal[3, 3] - step @ normal[3, :3], 0.0) / spare
-    # Along the step, since a level one is seen three times as well as a rise.
-    return step, math.sqrt(misfit * (step @ inverse @ step) / max(step @ step, 1e-18))
+    variance = max(normal[3, 3] - step @ normal[3, :3], 0.0) / spare
+    # The sigma along the step, since a level one is seen three times as well as a rise.
+    return step, math.sqrt(variance * (step @ inverse @ step) / max(step @ step, 1e-18))
 
 
 @kernel
@@ -66,39 +71,41 @@ def _keep(rows: Array, table: Array) -> None:
 
 
 class BaseMotion:
+    """`moved_m` is the size of a displacement that the base has not announced."""
+
     def __init__(self) -> None:
         self._before: Array = np.zeros(KEY_COUNT, RESIDUAL)
         self._before_ns = 0
-        self._settled_ecef: Array = np.zeros(3)  # steps that have outlasted the reach
+        self._confirmed_ecef: Array = np.zeros(3)  # the sum of the steps that have lasted
         self._step_ecef: Array | None = None  # one that may yet prove to be a glitch
         self._announced_ecef: Array | None = None
         self.broken_ns = 0  # when no phase carried over from the epoch before
 
     @property
     def moved_m(self) -> float:
-        step = self._settled_ecef if self._step_ecef is None else self._step_ecef
+        step = self._confirmed_ecef if self._step_ecef is None else self._step_ecef
         return math.hypot(*step)
 
     def announce(self, step_ecef: Array | None) -> None:
         """The stated position has changed by this, perhaps ahead of the observations."""
         self._before["time_ns"] = self._before_ns = 0
-        self._settled_ecef, self._step_ecef, self._announced_ecef = np.zeros(3), None, step_ecef
+        self._confirmed_ecef, self._step_ecef, self._announced_ecef = np.zeros(3), None, step_ecef
 
     def rebase(self, rows: Array) -> None:
-        """The same observations with other orbits."""
+        """Replace the reference residuals by those of the same observations with new ephemerides."""
         if self._step_ecef is not None:
-            self._settle(self._step_ecef)
+            self._confirm(self._step_ecef)
         self._before["time_ns"] = 0
         _keep(rows, self._before)
 
     def follow(self, rows: Array, time_ns: int) -> None:
-        """`rows` are the base's residuals at its stated position."""
+        """Test one epoch. `rows` are the base's residuals at its stated position."""
         since_ns = time_ns - self._before_ns
         step = self._find(rows, time_ns, since_ns / SECOND)
         if self._step_ecef is not None and not 0 <= since_ns < _REACH_NS // 2:
-            self._settle(self._step_ecef)
+            self._confirm(self._step_ecef)
         elif step is not None and self._is_expected(step):
-            self._settled_ecef, self._announced_ecef, self._step_ecef = np.zeros(3), None, None
+            self._confirmed_ecef, self._announced_ecef, self._step_ecef = np.zeros(3), None, None
         elif step is not None:
             self._step_ecef = step
             return
@@ -110,16 +117,17 @@ class BaseMotion:
         _keep(rows, self._before)
         self._before_ns = time_ns
 
-    def _settle(self, step_ecef: Array) -> None:
-        self._settled_ecef, self._step_ecef = self._settled_ecef + step_ecef, None
+    def _confirm(self, step_ecef: Array) -> None:
+        self._confirmed_ecef, self._step_ecef = self._confirmed_ecef + step_ecef, None
 
     def _is_expected(self, step: Array) -> bool:
-        """It goes back to where it was, or to where it has said that it is."""
-        places = [-self._settled_ecef, self._announced_ecef]
+        """Whether the step goes back to the old position, or to the announced one."""
+        places = [-self._confirmed_ecef, self._announced_ecef]
         allowed_m = _SAME_SHARE * math.hypot(*step)
         return any(place is not None and math.dist(step, place) < allowed_m for place in places)
 
     def _find(self, rows: Array, time_ns: int, since_s: float) -> Array | None:
+        """A significant step, by carrier phase or else by pseudorange."""
         for by_phase, least_m in ((True, _PHASE_M), (False, _CODE_M)):
             step, sigma_m = _step(rows, self._before, by_phase, -1)
             least_m += _DRIFT_MPS * abs(since_s)

@@ -1,4 +1,4 @@
-"""Where the base's own codes put it, and whether a stated position can be squared with that."""
+"""The base's single-point position, as a check on its stated one."""
 
 import math
 from collections import deque
@@ -12,17 +12,19 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.sensors.gnss.single_point import single_point
 
-# East, north and up: how far out a single-point solution can be, with two bands and with one
-_FREE_LIMIT_M, _SINGLE_LIMIT_M = np.array([7.0, 7.0, 14.0]), np.array([15.0, 15.0, 45.0])
-_SIGMAS = 5.0
-_LEAST_FREE = 8  # satellites with two bands
-_LEAST_SPARE = 2  # with fewer, one bad code passes for a wrong position
-_LEAST_DISPERSION = 1.4  # nearer bands multiply the noise too much
-_KEPT, _INTERVAL_NS = 5, 30 * SECOND  # the first few are taken at once
+# East, north and up: the largest error of an ionosphere-free single-point solution.
+_FREE_LIMIT_M = np.array([7.0, 7.0, 14.0])
+_SINGLE_LIMIT_M = np.array([15.0, 15.0, 45.0])  # the same on one band
+_SIGMAS = 5.0  # of a solution's own scatter, by which those limits are widened
+_LEAST_FREE = 8  # satellites with two bands, for the ionosphere-free solution
+_LEAST_SPARE = 2  # with fewer redundant satellites, one outlier looks like a wrong position
+_LEAST_DISPERSION = 1.4  # (f1/f2) squared; closer bands amplify the noise too much
+_KEPT = 5  # solutions in the median; the first so many are taken at once
+_INTERVAL_NS = 30 * SECOND  # between later ones
 
 
 def _ionosphere_free(rows: Array) -> Array:
-    """One row for each satellite that has two bands."""
+    """(g P1 - P2) / (g - 1) with g = (f1/f2)^2, for each satellite that has two bands."""
     satellites = satellite_of(rows["key"])
     first = np.unique(satellites, return_index=True)[1]
     first = first[first + 1 < len(rows)]
@@ -35,6 +37,8 @@ def _ionosphere_free(rows: Array) -> Array:
 
 
 class BaseSurvey:
+    """`position_ecef` is the median of the last few solutions."""
+
     def __init__(self) -> None:
         self._fixes: deque[tuple[Array, Array]] = deque(maxlen=_KEPT)  # with each one's limits
         self._tried = self._tried_ns = 0
@@ -62,8 +66,8 @@ class BaseSurvey:
             self.position_ecef, self._limit_m = np.median(np.array(self._fixes), axis=0)
 
     def are_apart(self, one_ecef: Array, other_ecef: Array) -> bool:
-        """By more than a single-point solution can be wrong."""
+        """Whether two positions differ by more than a single-point solution can be wrong."""
         return math.hypot(*((one_ecef - other_ecef) @ ecef_from_enu(one_ecef) / self._limit_m)) > 1
 
-    def refutes(self, stated_ecef: Array) -> bool:
+    def contradicts(self, stated_ecef: Array) -> bool:
         return self.position_ecef is not None and self.are_apart(self.position_ecef, stated_ecef)

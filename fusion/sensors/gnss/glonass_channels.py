@@ -1,7 +1,8 @@
-"""GLONASS's integers. Each satellite has a carrier of its own, and receivers delay each differently.
+"""GLONASS's frequency channels and inter-frequency bias (IFB).
 
-Whole cycles are taken off each new arc until its phase matches its code. The few that are left are
-nearly channel 0's. What remains of the receivers' delays is a slope over the channels, one for each band.
+Each satellite has its own wavelength. An integer number of cycles is removed from each new arc, so
+that its phase matches its pseudorange. The few cycles that remain can then be counted in channel
+0's wavelength. The receivers' IFB is linear in the channel number, with one rate for each band.
 """
 
 import math
@@ -20,9 +21,10 @@ from planefix.fusion.common.signals import (
 )
 from planefix.fusion.measurements import Equipment
 
-# Metres a channel: makers differ by up to 3 cm, and one maker's units and bands by a millimetre or two
-_UNKNOWN_SIGMA_M, _STATED_SIGMA_M, _BAND_SIGMA_M = 0.02, 0.002, 0.001
-_LARGEST_SLOPE_M = 0.08  # a statement of more is rubbish
+_UNKNOWN_SIGMA_M = 0.02  # of the IFB rate, per channel; makers differ by up to 3 cm
+_STATED_SIGMA_M = 0.002  # of a stated rate, or of that between one maker's units
+_BAND_SIGMA_M = 0.001  # between the rates of the two bands
+_LARGEST_RATE_M = 0.08  # a larger stated rate is taken to be wrong
 _REMOVED = np.dtype([("arc", "i8"), ("metres", "f8")])
 
 
@@ -45,27 +47,31 @@ class Channels:
         self._removed, self._base_changes = np.zeros(KEY_COUNT, _REMOVED), 0
 
     def retune(self, rows: Array, base_changes: int) -> None:
-        """Differenced rows, in place."""
+        """Reduce the GLONASS phases in single-difference `rows` to channel 0's wavelength, in
+        place.
+        """
         if base_changes != self._base_changes:  # a new base counts its arcs from the start
             self._removed["arc"], self._base_changes = 0, base_changes
         _retune(rows, self._removed)
 
 
-def slope_prior(rover: Equipment, base: Equipment) -> tuple[Array, Array]:
-    """Both bands' slopes in metres a channel, and their covariance, from what the receivers say."""
-    slopes, sigma_m = np.zeros(2), _UNKNOWN_SIGMA_M
+def ifb_prior(rover: Equipment, base: Equipment) -> tuple[Array, Array]:
+    """Both bands' IFB rates (2,) in metres per channel, and their covariance, from what the
+    receivers state.
+    """
+    rates_m, sigma_m = np.zeros(2), _UNKNOWN_SIGMA_M
     makers = [(side.receiver or "").upper().split()[:1] for side in (rover, base)]
     if rover.phase_bias_m and base.phase_bias_m:
         stated = np.subtract(base.phase_bias_m, rover.phase_bias_m) * CHANNEL_STEP
-        if np.abs(stated).max() < _LARGEST_SLOPE_M:
-            slopes, sigma_m = stated, _STATED_SIGMA_M
+        if np.abs(stated).max() < _LARGEST_RATE_M:
+            rates_m, sigma_m = stated, _STATED_SIGMA_M
     elif makers[0] and makers[0] == makers[1] and rover.phase_bias_m == base.phase_bias_m:
         sigma_m = _STATED_SIGMA_M
-    return slopes, _covariance(sigma_m)
+    return rates_m, _covariance(sigma_m)
 
 
 def _covariance(sigma_m: float) -> Array:
     return np.asarray(sigma_m**2 + np.eye(2) * _BAND_SIGMA_M**2)
 
 
-UNKNOWN_SLOPES = _covariance(_UNKNOWN_SIGMA_M)
+UNKNOWN_IFB = _covariance(_UNKNOWN_SIGMA_M)

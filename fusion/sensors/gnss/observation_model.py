@@ -1,4 +1,7 @@
-"""What rover and base have measured, as residuals at any trial position. It holds no estimate."""
+"""The GNSS observation model: observed minus computed for rover and base, at any trial position.
+
+It holds no estimate of the rover's position, so one instance serves all sub-filters.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,16 +16,17 @@ from planefix.fusion.common.signals import SATELLITE_COUNT, satellite_of, system
 from planefix.fusion.faults import Reason
 from planefix.fusion.measurements import Epoch, Equipment
 from planefix.fusion.sensors.gnss.base import Base
-from planefix.fusion.sensors.gnss.glonass_channels import Channels, slope_prior
+from planefix.fusion.sensors.gnss.glonass_channels import Channels, ifb_prior
 from planefix.fusion.sensors.gnss.orbits import Orbits
 from planefix.fusion.sensors.gnss.receiver import Receiver
 from planefix.fusion.sensors.gnss.residuals import SURFACE_M, Model, corrected, residuals
 from planefix.fusion.sensors.gnss.single_point import PointFix, single_point
 from planefix.fusion.settings import Settings
 
-_LEAST_SHARED = 4  # with fewer satellites in common, the base may cost more than it gives
-_ORBITS_PATIENCE_NS = 5 * SECOND
-_LONE_WORTH, _LONE_SPARE = 3, 8  # lone signals that match one differenced, and a margin
+_LEAST_SHARED = 4  # satellites; with fewer in common, the base may cost more than it gives
+_ORBITS_PATIENCE_NS = 5 * SECOND  # without ephemerides, before that is reported
+_STANDALONE_WORTH = 3  # standalone signals that are worth one differenced signal
+_STANDALONE_MARGIN = 8  # signals; a margin in favour of differencing
 
 
 class Differenced(NamedTuple):
@@ -32,7 +36,7 @@ class Differenced(NamedTuple):
 
 
 @kernel
-def _overhead(rows: Array, base: Array, since_ns: int, mask_rad: float) -> int:
+def _count_above_mask(rows: Array, base: Array, since_ns: int, mask_rad: float) -> int:
     seen, used = np.zeros(SATELLITE_COUNT, np.bool_), np.zeros(SATELLITE_COUNT, np.bool_)
     for row in rows:
         seen[satellite_of(row["key"])] = used[system_of(satellite_of(row["key"]))] = True
@@ -45,7 +49,9 @@ def _overhead(rows: Array, base: Array, since_ns: int, mask_rad: float) -> int:
     return count
 
 
-class Observer:
+class ObservationModel:
+    """`tag_ns` is the time tag of the newest rover epoch."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings, self._rover = settings, Receiver(settings.systems)
         self.orbits, self.base = Orbits(), Base(settings)
@@ -58,6 +64,7 @@ class Observer:
         self.describe(Equipment())
 
     def describe(self, equipment: Equipment) -> None:
+        """Take in a receiver's statement of its equipment, and choose the antenna models."""
         self.equipment[equipment.of_base], antennas = equipment, self._settings.antennas
         entries = tuple(antennas.entry(side.of_base, side.antenna) for side in self.equipment)
         if entries != self.antenna_entries:
@@ -68,10 +75,11 @@ class Observer:
             self.base.use_antenna(antennas.table(entries[1], oriented=True))
 
     @property
-    def slope_prior(self) -> tuple[Array, Array]:
-        return slope_prior(*self.equipment)
+    def ifb_prior(self) -> tuple[Array, Array]:
+        return ifb_prior(*self.equipment)
 
     def receive(self, epoch: Epoch) -> None:
+        """Make this the present rover epoch, and bring the base up to its time."""
         self.tag_ns = epoch.time_ns
         self._tracked = self._rover.track(epoch.time_ns, epoch.signals, self.orbits.at(self.tag_ns))
         if self._has_orbits(epoch.signals) or not self._orbits_ns:
@@ -80,7 +88,9 @@ class Observer:
         self.base.compare(epoch.time_ns, self._tracked)
 
     def _has_orbits(self, signals: Array) -> bool:
-        """Enough for a position, or else all but the one or two that have just risen."""
+        """Whether enough satellites have an ephemeris: five, or all but two that may have just
+        risen.
+        """
         valid = self.orbits.at(self.tag_ns)["valid"]
         heard = set(satellite_of(signals["key"]).tolist())
         known = np.count_nonzero(valid[list(heard)])
@@ -91,7 +101,7 @@ class Observer:
         return abs(self.tag_ns - self._orbits_ns) > _ORBITS_PATIENCE_NS
 
     def residuals(self, position_ecef: Array) -> Array:
-        """The rover's own."""
+        """The rover's undifferenced RESIDUAL rows at this position."""
         near_surface = position_ecef @ position_ecef > SURFACE_M**2
         mask = self._settings.elevation_mask_rad if near_surface else -math.pi
         model = Model(
@@ -100,32 +110,37 @@ class Observer:
             mask,
             True,
             self._antenna,
-            self.orbits.mirror_ns,
+            self.orbits.reversal_ns,
         )
         return residuals(self._tracked, self.tag_ns, model, position_ecef)
 
     def difference(self, rover: Array) -> Differenced:
+        """Single differences against the base if it is usable, and else standalone rows."""
         base, age_s = self.base, self._settings.max_base_age_s
         usable = base.position_ecef is not None and not base.in_doubt
         if usable and self.tag_ns - base.newest_ns <= age_s * SECOND:
             rows, satellites = corrected(rover, base.table, age_s)
-            if satellites >= _LEAST_SHARED or _LONE_WORTH * len(rows) >= len(rover) - _LONE_SPARE:
+            if (
+                satellites >= _LEAST_SHARED
+                or _STANDALONE_WORTH * len(rows) >= len(rover) - _STANDALONE_MARGIN
+            ):
                 self._channels.retune(rows, base.changes)
                 return Differenced(rows, satellites, True)
         return Differenced(*corrected(rover), False)
 
     def locate(self, start_ecef: Array) -> PointFix | None:
-        """From the rover's codes alone."""
+        """The single-point position, iterated from `start_ecef`."""
         return single_point(lambda position: corrected(self.residuals(position))[0], start_ecef)
 
-    def why_alone(self) -> Reason:
+    def why_standalone(self) -> Reason:
+        """Why the base is not in use."""
         if not self.base.newest_ns:
             return Reason.NO_BASE
         if self.base.in_doubt:
             return Reason.BASE_IN_DOUBT
         return Reason.BASE_UNPLACED if self.base.position_ecef is None else Reason.BASE_STALE
 
-    def overhead(self, rows: Array) -> int:
+    def count_above_mask(self, rows: Array) -> int:
         """Satellites in these rows' systems that the rover or the base has above the mask."""
         since_ns = self.tag_ns - round(self._settings.max_base_age_s * SECOND)
-        return _overhead(rows, self.base.table, since_ns, self._settings.elevation_mask_rad)
+        return _count_above_mask(rows, self.base.table, since_ns, self._settings.elevation_mask_rad)

@@ -31,15 +31,17 @@ ORBIT = np.dtype(
     + [("integrated", "?"), ("geostationary", "?"), ("valid", "?")],
     align=True,
 )
-# By system: how long before and after its reference time a set holds, and how long before it is sent
-_MOST_EARLY_S, _MOST_LATE_S = (9000, 1800, 21_600, 7300, 3600), (9000, 14_400, 21_600, 7300, 3600)
-_SENT_EARLY_S = 7200, 0, 0, 3600, 900
+# By system: how long before its reference time an ephemeris is valid.
+_MOST_EARLY_S = (9000, 1800, 21_600, 7300, 3600)
+_MOST_LATE_S = (9000, 14_400, 21_600, 7300, 3600)  # by system: how long after it
+_SENT_EARLY_S = 7200, 0, 0, 3600, 900  # by system: how long before it the ephemeris is usually sent
 _WORST_ACCURACY_M = 100.0  # over 50 km, such an orbit would be a wavelength out
 _SETS_KEPT = 80  # Galileo issues one every ten minutes, and files give them six hours ahead
 _REVIEW_NS = 60 * SECOND  # choosing anew at every epoch would cost more than the epoch
 
 
 def orbit_record(ephemeris: Broadcast) -> tuple[object, ...]:
+    """The fields of an ORBIT row, in order."""
     system, toe_ns = system_of(ephemeris.satellite), ephemeris.toe_ns
     if isinstance(ephemeris, GlonassEphemeris):
         clock = (getattr(ephemeris, name, 0.0) for name in _COPIED)
@@ -66,7 +68,11 @@ def orbit_record(ephemeris: Broadcast) -> tuple[object, ...]:
 def satellite_state(
     orbits: Array, satellite: int, time_ns: int, offset_s: float
 ) -> tuple[float, float, float, float]:
-    """ECEF position and clock error in seconds, at `time_ns` + `offset_s`."""
+    """ECEF position in metres and clock error in seconds, at `time_ns` + `offset_s`.
+
+    It follows IS-GPS-200, table 20-IV, with the relativistic clock term, and the BDS ICD for its
+    geostationary satellites.
+    """
     o = orbits[satellite]
     age = (time_ns - o["toe_ns"]) * 1e-9 + offset_s
     if o["integrated"]:
@@ -103,13 +109,14 @@ def satellite_state(
 
 
 def is_plausible(ephemeris: Broadcast) -> bool:
+    """Whether the elements could be those of a navigation satellite."""
     if not math.isfinite(sum(getattr(ephemeris, name, 0.0) for name in _COPIED)):
         return False
     if isinstance(ephemeris, GlonassEphemeris):
         vectors = ephemeris.position_ecef, ephemeris.velocity_ecef, ephemeris.acceleration_ecef
-        radius_m, speed_mps, pull_mps2 = (math.hypot(*vector) for vector in vectors)
-        sound = 2.4e7 < radius_m < 2.7e7 and 2e3 < speed_mps < 5e3 and pull_mps2 < 1e-3
-        return sound and ephemeris.channel in CHANNELS
+        radius_m, speed_mps, lunisolar_mps2 = (math.hypot(*vector) for vector in vectors)
+        valid = 2.4e7 < radius_m < 2.7e7 and 2e3 < speed_mps < 5e3 and lunisolar_mps2 < 1e-3
+        return valid and ephemeris.channel in CHANNELS
     return (
         isinstance(ephemeris, Ephemeris)
         and 4500 < ephemeris.root_a < 7000
@@ -117,26 +124,26 @@ def is_plausible(ephemeris: Broadcast) -> bool:
     )
 
 
-def _is_sound(ephemeris: Broadcast) -> bool:
+def _is_healthy(ephemeris: Broadcast) -> bool:
     return ephemeris.healthy and ephemeris.accuracy_m <= _WORST_ACCURACY_M
 
 
 def _issue(ephemeris: Broadcast) -> tuple[int, int, bool]:
-    """Sorts sets from the oldest to the newest."""
+    """A key that sorts ephemerides from the oldest to the newest."""
     usual_ns = ephemeris.toe_ns - _SENT_EARLY_S[system_of(ephemeris.satellite)] * SECOND
-    return ephemeris.sent_ns or usual_ns, ephemeris.toe_ns, not _is_sound(ephemeris)
+    return ephemeris.sent_ns or usual_ns, ephemeris.toe_ns, not _is_healthy(ephemeris)
 
 
 def _choose(sets: Collection[Broadcast], system: int, time_ns: int) -> Broadcast | None:
-    """The nearest sound set, unless a newer one that has been sent by now withdraws it."""
+    """The nearest healthy ephemeris, unless a newer unhealthy one has been sent by now."""
     early_ns, late_ns = _MOST_EARLY_S[system] * SECOND, _MOST_LATE_S[system] * SECOND
-    sound = [s for s in sets if -early_ns <= time_ns - s.toe_ns <= late_ns and _is_sound(s)]
+    valid = [s for s in sets if -early_ns <= time_ns - s.toe_ns <= late_ns and _is_healthy(s)]
     warnings = [
-        _issue(s) for s in sets if not _is_sound(s) and _issue(s)[0] <= time_ns + _REVIEW_NS
+        _issue(s) for s in sets if not _is_healthy(s) and _issue(s)[0] <= time_ns + _REVIEW_NS
     ]
     if warnings:
-        sound = [s for s in sound if _issue(s) > max(warnings) and _issue(s)[0] <= time_ns]
-    return min(sound, key=lambda s: abs(s.toe_ns - time_ns), default=None)
+        valid = [s for s in valid if _issue(s) > max(warnings) and _issue(s)[0] <= time_ns]
+    return min(valid, key=lambda s: abs(s.toe_ns - time_ns), default=None)
 
 
 class Orbits:
@@ -148,11 +155,11 @@ class Orbits:
         self._chosen: dict[int, Broadcast] = {}
         self._reviewed_ns = 0
         self._changed: set[int] = set()
-        self.version = self.mirror_ns = 0
+        self.version = self.reversal_ns = 0
 
     def add(self, ephemeris: Broadcast) -> None:
         sets = self._sets.setdefault(ephemeris.satellite, {})
-        name = ephemeris.toe_ns, _is_sound(ephemeris)
+        name = ephemeris.toe_ns, _is_healthy(ephemeris)
         # An unhealthy set may hold any numbers, and is a warning all the same.
         if (is_plausible(ephemeris) or not name[1]) and sets.get(name) != ephemeris:
             sets[name] = ephemeris
@@ -161,7 +168,8 @@ class Orbits:
             self._changed.add(ephemeris.satellite)
 
     def at(self, time_ns: int) -> Array:
-        time_ns = self.mirror_ns - time_ns if self.mirror_ns else time_ns
+        """ORBIT rows by satellite for this time. `version` counts the changes of ephemeris."""
+        time_ns = self.reversal_ns - time_ns if self.reversal_ns else time_ns
         if abs(time_ns - self._reviewed_ns) > _REVIEW_NS:
             self._reviewed_ns, self._changed = time_ns, set(self._sets)
         while self._changed:

@@ -1,4 +1,6 @@
-"""One receiver's signals: one tracking code for each band, and unbroken arcs of phase."""
+"""One receiver's signals: one tracking code for each band, and the arcs of continuous carrier
+phase.
+"""
 
 import math
 
@@ -49,14 +51,15 @@ _LOCK = np.dtype(
 # W before L on GPS L2: every satellite sends it, so all of them share one reference.
 _PREFERENCE = np.zeros(256, np.int64)
 _PREFERENCE[list(b"ZBADSXLIQPWC")] = np.arange(1, 13)
-_LOCK_JITTER_S, _LOCK_STEP_S = (
-    0.05,
-    0.032,
-)  # the rounding of an exact lock time, and of a coarse one
-_LONGEST_GAP_S = 65.0  # with no lock time, a longer gap may hide a slip
-# No satellite gives values outside these, so they are damage or a marker of "none".
-_NEAREST_M, _FARTHEST_M, _MOST_CYCLES, _MOST_HZ, _MOST_DBHZ = 1e7, 6e7, 1e12, 1e5, 70.0
-_WITH_PHASE = 16  # outranks every tracking code
+_LOCK_JITTER_S = 0.05  # the rounding of an exact lock time
+_LOCK_STEP_S = 0.032  # the smallest step of a coarse lock time
+_LONGEST_GAP_S = 65.0  # with no lock time, a longer gap may hide a cycle slip
+_NEAREST_M = 1e7  # a shorter pseudorange is damage, or a marker for none
+_FARTHEST_M = 6e7  # and so is a longer one; a geostationary satellite is at 4e7
+_MOST_CYCLES = 1e12  # likewise for a carrier phase
+_MOST_HZ = 1e5  # likewise for a Doppler shift
+_MOST_DBHZ = 70.0  # likewise for C/N0
+_WITH_PHASE = 16  # added to the rank of a signal with a phase, so that it outranks any code
 _SYSTEM = np.dtype([("epochs", "i8"), ("enabled", "?")], align=True)
 
 
@@ -64,6 +67,9 @@ _SYSTEM = np.dtype([("epochs", "i8"), ("enabled", "?")], align=True)
 def _track(
     signals: Array, time_ns: int, own: tuple[Array, Array], orbits: Array, out: Array
 ) -> int:
+    """Fill `out` with TRACKED rows, and count them. A new arc starts at each loss of lock, change
+    of the half-cycle flags, or change of tracking code.
+    """
     locks, systems = own
     choice = np.zeros((KEY_COUNT, 2), np.int32)
     for i in range(len(signals)):
@@ -120,6 +126,6 @@ class Receiver:
         self._systems = np.array([(0, system in systems) for system in SYSTEMS], _SYSTEM)
 
     def track(self, time_ns: int, signals: Array, orbits: Array) -> Array:
-        """The table of `orbits` gives the GLONASS channels that the signals lack."""
+        """TRACKED rows from SIGNAL rows. `orbits` gives the GLONASS channels that the signals lack."""
         out = np.empty(len(signals), TRACKED)
         return out[: _track(signals, time_ns, (self._locks, self._systems), orbits, out)]

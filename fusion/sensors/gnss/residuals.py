@@ -1,4 +1,4 @@
-"""Observed minus computed, for one receiver and between rover and base."""
+"""Observed minus computed (O-C), for one receiver and as single differences between rover and base."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ RESIDUAL = np.dtype(
         ("attribute", "i8"),
         ("arc", "i8"),
         ("time_ns", "i8"),  # of the base's epoch, once differenced
-        ("group", "i8"),  # signals whose ambiguities differ by whole cycles
+        ("group", "i8"),  # signals whose ambiguities differ by integers
         ("code_group", "i8"),  # signals whose codes share a receiver delay
         ("channel", "i8"),  # GLONASS's, and else 0
         ("sight_ecef", "f8", 3),
@@ -49,12 +49,13 @@ RESIDUAL = np.dtype(
     ],
     align=True,
 )
-MAX_BANDS = 3
+MAX_BANDS = 3  # of one satellite; a fourth adds states and little information
 SURFACE_M = 6e6  # nearer the Earth's centre, a trial position has no horizon
 _VELOCITY_STEP_S = 0.01  # of the difference that gives a satellite's velocity
 _GEOSTATIONARY = len(SYSTEMS)  # grouped as a system of their own
 _USUAL_ACCURACY_M = 4.0  # a broadcast accuracy up to this is in every satellite's range error
-_CHANNEL_BIAS_M, _GLONASS_ORBIT_M = 1.2, 2.5  # between two receivers; and with no base
+_CHANNEL_BIAS_M = 1.2  # sigma of GLONASS's inter-channel pseudorange bias between two receivers
+_GLONASS_ORBIT_M = 2.5  # sigma of GLONASS's extra range error with no base
 _NO_IONOSPHERE = np.zeros(8)
 
 
@@ -66,13 +67,19 @@ class Model(NamedTuple):
     mask_rad: float = 0.0
     with_rates: bool = False
     antenna: Array = NO_MODEL
-    mirror_ns: int = 0  # as in the settings
+    reversal_ns: int = 0  # as in the settings
 
 
 @kernel
 def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array, out: Array) -> int:
-    orbits, klobuchar, mask_rad, with_rates, antenna, mirror_ns = model
-    given_ns, time_ns = time_ns, mirror_ns - time_ns if mirror_ns else time_ns
+    """Fill `out` with the observations less the computed range, and count the rows.
+
+        computed = distance + Sagnac - c dt_satellite + troposphere + antenna
+
+    The ionosphere and the group delay go in `delay_m`, since they cancel against a base.
+    """
+    orbits, klobuchar, mask_rad, with_rates, antenna, reversal_ns = model
+    given_ns, time_ns = time_ns, reversal_ns - time_ns if reversal_ns else time_ns
     latitude, longitude, height = geodetic(position_ecef)
     axes = ecef_from_enu(position_ecef)
     zenith = zenith_troposphere_m(latitude, height)
@@ -134,7 +141,7 @@ def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array,
         row["channel"] = orbit["channel"]
         row["bias_m2"] = max(orbit["accuracy_m"] ** 2 - _USUAL_ACCURACY_M**2, 0.0)
         row["bias_m2"] += _GLONASS_ORBIT_M**2 if system == GLONASS else 0.0
-        row["rate_mps"] = (signal["rate_mps"] - rate) * (-1 if mirror_ns else 1)
+        row["rate_mps"] = (signal["rate_mps"] - rate) * (-1 if reversal_ns else 1)
         row["ionosphere_m"] = ionosphere * dispersion
         row["delay_m"] = row["ionosphere_m"] + LIGHT_MPS * group_delay_s
         row["cn0_dbhz"], row["half_cycle"] = signal["cn0_dbhz"], signal["half_cycle"]
@@ -151,6 +158,7 @@ def residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array) 
 
 @kernel
 def _correct(rover: Array, base: Array, max_age_s: float, out: Array) -> tuple[int, int]:
+    """Fill `out` as `corrected` describes. Gives the counts of rows and satellites."""
     count = bands = satellites = 0
     previous = -1
     for i in range(len(rover)):
@@ -180,10 +188,10 @@ def _correct(rover: Array, base: Array, max_age_s: float, out: Array) -> tuple[i
     return count, satellites
 
 
-NO_BASE = np.empty(0, RESIDUAL)
+NO_ROWS = np.empty(0, RESIDUAL)
 
 
-def corrected(rover: Array, base: Array = NO_BASE, max_age_s: float = 0.0) -> tuple[Array, int]:
+def corrected(rover: Array, base: Array = NO_ROWS, max_age_s: float = 0.0) -> tuple[Array, int]:
     """Single differences against `base` (indexed by key), or model corrections without one.
 
     Also gives the number of satellites.

@@ -1,4 +1,6 @@
-"""A position from one epoch's codes, to start the filter and to check it."""
+"""Single-point positioning from one epoch's pseudoranges, to start the filter and to check the
+base.
+"""
 
 import math
 import statistics
@@ -10,9 +12,10 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.signals import satellite_of
 
-_OUTLIER_M = 3.0  # a smaller misfit is noise, and keeps its weight
+_OUTLIER_M = 3.0  # a smaller residual is noise, and keeps its weight
 _SETTLED_M = 1.0  # after a smaller step, the next would be under a millimetre
-_LOWEST_M, _HIGHEST_M = 6.3e6, 6.45e6  # from the Earth's centre; the equations have a false root
+_LOWEST_M = 6.3e6  # from the Earth's centre; the equations also have a false root
+_HIGHEST_M = 6.45e6  # from the Earth's centre; no vehicle is further out
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,9 @@ class PointFix:
 
 
 def _fit(rows: Array) -> tuple[Array, int, float, float] | None:
-    """Reweighted least squares on each satellite's first code, with a clock for each group."""
+    """One step of reweighted least squares on each satellite's first pseudorange, with a clock for
+    each group. Gives the step in metres, then the other fields of `PointFix`.
+    """
     rows = rows[np.unique(satellite_of(rows["key"]), return_index=True)[1]]
     groups = np.unique(rows["code_group"])
     design = np.hstack([-rows["sight_ecef"], rows["code_group"][:, None] == groups])
@@ -35,13 +40,13 @@ def _fit(rows: Array) -> tuple[Array, int, float, float] | None:
         step, _, rank, sizes = np.linalg.lstsq(
             design * weight[:, None], rows["code_m"] * weight, 1e-4
         )
-        misfit = np.abs(rows["code_m"] - design @ step)
-        scale_m = max(_OUTLIER_M, 2 * statistics.median(misfit.tolist()))
-        weight = 1 / np.sqrt(1 + (misfit / scale_m) ** 2)
+        residual_m = np.abs(rows["code_m"] - design @ step)
+        scale_m = max(_OUTLIER_M, 2 * statistics.median(residual_m.tolist()))
+        weight = 1 / np.sqrt(1 + (residual_m / scale_m) ** 2)
     if rank < design.shape[1]:
         return None
     spare = len(rows) - design.shape[1]
-    rms_m = math.sqrt(np.sum((misfit * weight) ** 2) / max(spare, 1))
+    rms_m = math.sqrt(np.sum((residual_m * weight) ** 2) / max(spare, 1))
     return step[:3], spare, rms_m, 1 / sizes[-1]
 
 

@@ -11,15 +11,17 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, shared, vector_kernel
 
-CELL_COLUMNS = 5
+CELL_COLUMNS = 5  # points in a cell: about one degree of azimuth
 # Columns of the cell table: count, mean, then central moments xx, xy, xz, yy, yz, zz; a tick.
 COUNT, X, Y, Z, XX, XY, XZ, YY, YZ, ZZ, TICK = range(11)
-_ROUGH_M, _ROUGH_PER_M = 0.17, 0.005  # second difference of range: foliage and edges exceed it
+_ROUGH_M = 0.17  # foliage and edges exceed this second difference of range
+_ROUGH_PER_M = 0.005  # its growth with range
 _STEEP_SLOPE = 0.5  # no road is this steep
 
 
 @shared
 def is_jump(bend_m: float, range_m: float) -> bool:
+    """Whether this second difference of range is too large for a surface."""
     return abs(bend_m) > _ROUGH_M + _ROUGH_PER_M * range_m
 
 

@@ -50,6 +50,7 @@ def _tick_poses(steps: Array, tick_s: Array, frames: Frames) -> Array:
 
 @vector_kernel
 def _by_column(points: Array, poses: Array) -> Array:
+    """Transform the points (3, rows, columns) with one pose for each column."""
     out = np.empty(points.shape, np.float32)
     for i in range(3):
         a, b, c, d = poses[4 * i], poses[4 * i + 1], poses[4 * i + 2], poses[4 * i + 3]
@@ -62,6 +63,7 @@ def _by_column(points: Array, poses: Array) -> Array:
 
 @kernel
 def _by_point(points: Array, ticks: Array, poses: Array) -> Array:
+    """Transform the points with the pose of each one's own tick."""
     out = np.empty(points.shape, np.float32)
     for row in range(points.shape[1]):
         for k in range(points.shape[2]):

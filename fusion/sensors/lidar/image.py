@@ -1,4 +1,4 @@
-"""Any cloud as a range image, in which neighbours in the picture are neighbours in space."""
+"""Lays out any point cloud as a range image, in which neighbouring pixels are neighbours in space."""
 
 import math
 
@@ -6,17 +6,20 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.measurements import Cloud, RangeImage, Scan
+from planefix.fusion.measurements import PointCloud, RangeImage, Scan
 from planefix.fusion.sensors.lidar.angles import azimuth_and_elevation_rad
 
-MAX_ROWS, MAX_COLUMNS = 512, 4096  # a finer picture shows no more planes, and costs memory
-_TICK_S = 5e-5  # points this close in time share a pose: under a millimetre at 30 m/s
+MAX_ROWS = 512  # a finer image shows no more planes, and costs memory
+MAX_COLUMNS = 4096  # likewise
+TICK_S = 5e-5  # points this close in time share a pose: under a millimetre at 30 m/s
 _LEAST_POINTS = 100  # fewer hold no plane
 _SAMPLED_ROWS = 3  # the fullest rows stand for all
 _SAME_RAY_RAD = 2e-4  # closer in azimuth, two points are echoes of one firing
 _FILLING_PERCENTILE = 80  # of the steps in azimuth: narrower columns would leave holes
 _WOBBLE_RAD = math.radians(0.3)  # a beam that jumps more between neighbours traces no ring
-_BIN_RAD, _PEAK_BINS = math.radians(0.05), 3  # resolves the beams of a 128-beam unit
+# Of the histogram of elevations; it resolves the beams of a 128-beam unit.
+_BIN_RAD = math.radians(0.05)
+_PEAK_BINS = 3  # the least distance between two beams in that histogram
 _LEAST_PEAK = 0.02  # of the highest: a lower one is stray returns
 _ON_BEAM_SHARE = 0.8  # of points near a peak of elevation, for the peaks to be beams
 _ROW_ASPECT = 4.0  # without beams, rows are this much taller than points are apart in them
@@ -26,10 +29,10 @@ def range_image(scan: Scan) -> RangeImage:
     return scan.image() or organise(scan.cloud())
 
 
-def organise(cloud: Cloud) -> RangeImage:
+def organise(cloud: PointCloud) -> RangeImage:
     """Rows are beams where they are known or can be seen, and else bands of elevation."""
     duration_s = float(cloud.offset_s.max(initial=0.0))
-    tick_s = np.arange(round(duration_s / _TICK_S) + 1) * _TICK_S
+    tick_s = np.arange(round(duration_s / TICK_S) + 1) * TICK_S
     azimuth, elevation = azimuth_and_elevation_rad(cloud.points_lidar)
     rows, columns = np.zeros(len(azimuth), np.int16), 1
     if len(azimuth) >= _LEAST_POINTS:
@@ -54,7 +57,7 @@ def organise(cloud: Cloud) -> RangeImage:
 
 
 def _ranked(beam: Array, elevation: Array) -> Array:
-    """Makers number their beams in any order."""
+    """Each point's row, by its beam's mean elevation. Makers number their beams in any order."""
     counts, sums = _tally(beam, elevation)
     mean = np.where(counts, sums / np.maximum(counts, 1), np.inf)
     return np.argsort(np.argsort(mean)).astype(np.int16).take(beam)
@@ -72,7 +75,7 @@ def _tally(rows: Array, elevation: Array) -> tuple[Array, Array]:
 
 
 def _survey(rows: Array, azimuth: Array, elevation: Array) -> tuple[int, float]:
-    """Columns in a whole turn, and how far neighbours in a row differ in elevation."""
+    """The number of columns in a full turn, and how far neighbours in a row differ in elevation."""
     steps, jumps = [], []
     for row in np.argsort(_tally(rows, elevation)[0])[-_SAMPLED_ROWS:]:
         own = np.flatnonzero(rows == row)
@@ -87,12 +90,16 @@ def _survey(rows: Array, azimuth: Array, elevation: Array) -> tuple[int, float]:
 
 
 def _peaks(counts: Array, reach: int) -> Array:
+    """The bins that are the highest within `reach` bins."""
     padded = np.pad(counts + np.linspace(0, 0.5, len(counts)), reach)  # the slope breaks ties
     highest = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1).argmax(axis=1)
     return np.flatnonzero((highest == reach) & (counts > _LEAST_PEAK * counts.max()))
 
 
 def _rows_by_elevation(elevation: Array) -> Array:
+    """Each point's row: the nearest peak of the elevations' histogram or, with no peaks, an even
+    band.
+    """
     bins = ((elevation - elevation.min()) / _BIN_RAD).astype(np.int64)
     counts = np.bincount(bins)
     peaks = _peaks(counts, _PEAK_BINS)
@@ -116,6 +123,6 @@ def _paint(points: Array, offset_s: Array, rows: Array, columns: Array, image: R
         row, column = rows[i], min(max(columns[i], 0), range_m.shape[1] - 1)
         distance = math.sqrt(points[0, i] ** 2 + points[1, i] ** 2 + points[2, i] ** 2)
         if range_m[row, column] == 0 or distance < range_m[row, column]:
-            range_m[row, column], ticks[row, column] = distance, round(offset_s[i] / _TICK_S)
+            range_m[row, column], ticks[row, column] = distance, round(offset_s[i] / TICK_S)
             for axis in range(3):
                 pixels[axis, row, column] = points[axis, i]

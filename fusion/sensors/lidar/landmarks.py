@@ -1,9 +1,11 @@
-"""Planes as landmarks: association, and the measurement that an observed plane makes.
+"""Features as landmarks: data association, and the measurement model.
 
-A landmark is the surface (n + a u + b v) . (p - anchor) + d = 0, with the anchor and the axes
-u, v, n fixed where it was first seen, and d, a, b in the filter. To first order that is the
-paper's foothold (7) taken from the anchor, without its singularity at zero distance. A post is
-the upright line on which n . (p - anchor) + d and u . (p - anchor) + a are both zero.
+A plane is the surface (n + a u + b v) . (p - anchor) + d = 0. The anchor and the axes u, v and n
+are fixed where it was first seen, and d, a and b are filter states. To first order this is the
+paper's foothold (7) taken from the anchor, without its singularity at zero distance.
+
+A pole or an edge is the vertical line on which n . (p - anchor) + d and u . (p - anchor) + a are
+both zero.
 """
 
 import math
@@ -13,7 +15,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import Rows
+from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.states import (
     ATTITUDE,
     IMU_DELAY,
@@ -22,6 +24,7 @@ from planefix.fusion.filter.states import (
     LIDAR_LEVER,
     VELOCITY,
 )
+from planefix.fusion.sensors.lidar.planes import is_plane, is_vertical
 from planefix.fusion.sensors.lidar.verticals import POLE
 
 LANDMARK = np.dtype(
@@ -33,12 +36,12 @@ LANDMARK = np.dtype(
         ("value", "f8", 3),  # d, a, b
         ("covariance", "f8", (3, 3)),  # filled in when it leaves the filter
         ("scatter", "f8"),  # mean square of its residuals, in sigmas
-        ("wander", "f8", 3),  # variance that each value gains for a metre driven
+        ("walk_per_m", "f8", 3),  # variance that each value gains for a metre driven
         ("creep_m2ps", "f8"),  # and that its offset gains in a second
-        ("trend", "f8"),  # their mean of late
+        ("trend", "f8"),  # running mean of its residuals, in sigmas
         ("movable", "?"),  # the size of a vehicle, or of a person
         ("slots", "i8", 3),
-        ("tile", "i8"),
+        ("kind", "i8"),
         ("seen_ns", "i8"),
         ("hits", "i8"),
         ("misses", "i8"),
@@ -48,15 +51,15 @@ LANDMARK = np.dtype(
 )
 _LEAST_ALIGNMENT = math.cos(math.radians(5))  # turned further, it is another surface
 _EDGE_ALIGNMENT = math.cos(math.radians(25))  # a short face gives a rough direction
-_TREND_GAIN = 0.1  # over about a second
+_TREND_GAIN = 0.1  # of the running mean of residuals: about a second of scans
 _OVERLAP_M = 1.0  # a wider gap between extents may be between two buildings
-# The floor of (42): errors of range and beam direction that a whole plane shares.
-_RANGE_FLOOR_M, _ANGLE_FLOOR_RAD = 0.005, 2e-4
+_RANGE_FLOOR_M = 0.005  # the floor of (42): the range error that all of a plane's points share
+_ANGLE_FLOOR_RAD = 2e-4  # likewise for the beams' direction
 _ROAD_TILT_FLOOR_RAD = 3e-3  # each view of a cambered tile has a slope of its own
 _LEAST_SPREAD_M2 = 1e-4  # no LiDAR's ranges are better, however thin one fit looks
 _SCATTER_WEIGHT = 8.0  # an uneven surface errs alike for about this many scans
 _VIEW_M = 20.0  # driven, after which another part of a rough surface is what is seen
-_NEAR_M = 10.0  # of a low thing that is nearer, the beams sweep a small part, which soon changes
+_NEAR_M = 10.0  # on a low object nearer than this, the beams sweep a small part that soon changes
 _V, _A, _L, _P = VELOCITY.start, ATTITUDE.start, LIDAR_ANGLES.start, LIDAR_LEVER.start
 
 
@@ -100,25 +103,27 @@ def _relate(planes: Array, k: int, landmarks: Array, m: int, out: Array) -> None
 
 @kernel
 def offset_from(plane: Array, landmark: Array) -> float:
-    """Of a plane's centroid from the landmark; of a post, along its own normal."""
+    """The distance in metres of a feature's centroid from the landmark, along the normal."""
     value, axes = landmark["value"], landmark["axes_ecef"]
     u = v = n = facing_u = facing_n = 0.0
     for i in range(3):
         part, normal = plane["centroid"][i] - landmark["anchor_ecef"][i], plane["axes"][2, i]
         u, v, n = u + part * axes[0, i], v + part * axes[1, i], n + part * axes[2, i]
         facing_u, facing_n = facing_u + normal * axes[0, i], facing_n + normal * axes[2, i]
-    if plane["tile"] < 0:
+    if is_vertical(plane):
         return float(facing_n * (n + value[0]) + facing_u * (u + value[1]))
     return float(n + value[0] + value[1] * u + value[2] * v)
 
 
 @kernel
 def _distance(seen: Array, landmark: Array, reach_m: float) -> float:
-    """How unlike the landmark a plane is, from `_relate`; infinite if it cannot be the same."""
+    """The association cost in metres, from `_relate`'s rows. It is infinite if the two cannot
+    match.
+    """
     value = landmark["value"]
-    if landmark["tile"] < 0:
+    if is_vertical(landmark):
         distance = math.hypot(seen[0, 2] + value[0], seen[0, 0] + value[1])
-        fits = landmark["tile"] == POLE or seen[3, 2] > _EDGE_ALIGNMENT
+        fits = landmark["kind"] == POLE or seen[3, 2] > _EDGE_ALIGNMENT
         return distance if fits and distance < reach_m else np.inf
     distance = abs(seen[0, 2] + value[0] + value[1] * seen[0, 0] + value[2] * seen[0, 1])
     fits = seen[3, 2] > _LEAST_ALIGNMENT and distance < reach_m
@@ -142,7 +147,7 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
         match[k] = -1
         for m in range(len(landmarks)):
             landmark = landmarks[m]
-            if landmark["tile"] != planes[k]["tile"]:
+            if landmark["kind"] != planes[k]["kind"]:
                 continue
             if abs(offset_from(planes[k], landmark)) > reach_m:
                 continue
@@ -165,34 +170,36 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
 
 
 @kernel
-def note_sightings(
-    planes: Array, match: Array, misfit: Array, landmarks: Array, at: tuple[int, Array]
+def note_observations(
+    planes: Array, match: Array, normalised_residual: Array, landmarks: Array, at: tuple[int, Array]
 ) -> None:
-    """`misfit` is in sigmas, and NaN for a plane that failed its gate."""
+    """Update each matched landmark's extent, counts and noise statistics. `normalised_residual` is
+    in sigmas, and NaN for a feature that failed its gate.
+    """
     seen, (time_ns, sensor_ecef) = np.empty((6, 3)), at
     for k in range(len(planes)):
         landmark = landmarks[match[k]]
-        if math.isnan(misfit[k]):
+        if math.isnan(normalised_residual[k]):
             landmark["misses"] += 1
             continue
         _relate(planes, k, landmarks, match[k], seen)
         landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
         landmark["hits"] += 1
-        landmark["trend"] += _TREND_GAIN * (misfit[k] - landmark["trend"])
+        landmark["trend"] += _TREND_GAIN * (normalised_residual[k] - landmark["trend"])
         aside_m = 0.0
         for i in range(3):
             aside_m += (sensor_ecef[i] - planes[k]["centroid"][i]) * planes[k]["axes"][2, i]
         view_m = _VIEW_M * (
             min(max(aside_m, 1.0) / _NEAR_M, 1.0) ** 2 if landmark["movable"] else 1.0
         )
-        for part in range(3 if landmark["tile"] >= 0 else 0):
+        for part in range(3 if is_plane(landmark) else 0):
             lever_m2 = planes[k]["spread_m2"][part - 1] if part else 1.0
-            wander = max(planes[k]["rough_m2"], 0.0) / lever_m2 / view_m
-            landmark["wander"][part] += (wander - landmark["wander"][part]) / min(
+            walk_per_m = max(planes[k]["rough_m2"], 0.0) / lever_m2 / view_m
+            landmark["walk_per_m"][part] += (walk_per_m - landmark["walk_per_m"][part]) / min(
                 landmark["hits"], 5
             )
         inflation = max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
-        landmark["scatter"] += 0.1 * (misfit[k] ** 2 * inflation - landmark["scatter"])
+        landmark["scatter"] += 0.1 * (normalised_residual[k] ** 2 * inflation - landmark["scatter"])
         for a in range(2):
             landmark["low_m"][a] = min(landmark["low_m"][a], seen[4, a])
             landmark["high_m"][a] = max(landmark["high_m"][a], seen[5, a])
@@ -200,7 +207,9 @@ def note_sightings(
 
 @kernel
 def _core_row(plane: Array, axis: int, normal: Array, viewpoint: Viewpoint, row: Array) -> None:
-    """How the plane's centroid (`axis` -1), or one of its axes, moves along `normal`."""
+    """Write the Jacobian by the core states of the feature's centroid (`axis` -1), or of one of its
+    axes, along `normal`.
+    """
     state, ecef_from_body, rate_ecef, sensor_ecef = viewpoint
     lever, late = 1.0 if axis < 0 else 0.0, 0.0
     for i in range(3):
@@ -219,8 +228,8 @@ def _core_row(plane: Array, axis: int, normal: Array, viewpoint: Viewpoint, row:
 
 @kernel
 def offset_variance(plane: Array, sensor_ecef: Array) -> float:
-    """Of one sighting of a plane, along its normal."""
-    if plane["tile"] < 0:
+    """The variance in m2 of one observation of a feature, along its normal."""
+    if is_vertical(plane):
         return float(plane["spread_m2"][2])
     range2 = 0.0
     for i in range(3):
@@ -233,6 +242,7 @@ def offset_variance(plane: Array, sensor_ecef: Array) -> float:
 def _fill(
     planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: tuple[Array, ...]
 ) -> None:
+    """Write the rows of `landmark_model` into `out`."""
     innovation, variance, core, slots, weights = out
     seen = np.empty((6, 3))
     for k in range(len(planes)):
@@ -244,7 +254,7 @@ def _fill(
             variance[first + part] = noise_m2
             for i in range(3):
                 slots[first + part, i] = landmark["slots"][i]
-        if plane["tile"] < 0:  # its place along its normal and across; the third row is empty
+        if is_vertical(plane):  # its place along its normal and across; the third row is empty
             for row, axis in ((first, 2), (first + 1, 0)):
                 normal, across = seen[1 + axis, 2], seen[1 + axis, 0]
                 innovation[row] = -normal * (seen[0, 2] + value[0]) - across * (
@@ -265,14 +275,18 @@ def _fill(
                 weights[row, 0] = 1.0
             else:
                 variance[row] = noise_m2 / plane["spread_m2"][part - 1] + _ANGLE_FLOOR_RAD**2
-                variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["tile"] else 0.0
+                variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["kind"] else 0.0
 
 
-def plane_rows(
+def landmark_model(
     planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, slots: int = 3
-) -> Rows:
-    """Three rows a plane, which hold all that its points say about the landmark `match` names."""
-    rows = Rows.zeros(3 * len(planes), slots)
+) -> MeasurementModel:
+    """Three rows for each feature, against the landmark that `match` names.
+
+    For a plane they are its centroid's distance from the landmark and its two slopes, all observed
+    as zero. For a pole or an edge they are its two horizontal offsets and an empty row.
+    """
+    rows = MeasurementModel.zeros(3 * len(planes), slots)
     out = rows.innovation, rows.variance, rows.core, rows.slots, rows.weights
     _fill(planes, match, landmarks, viewpoint, out)
     return rows
@@ -280,7 +294,8 @@ def plane_rows(
 
 @kernel
 def place_landmark(plane: Array, time_ns: int, landmark: Array) -> None:
-    landmark["seen_ns"], landmark["tile"] = time_ns, plane["tile"]
+    """Set a landmark's anchor, axes and extent from a feature."""
+    landmark["seen_ns"], landmark["kind"] = time_ns, plane["kind"]
     for i in range(3):
         landmark["anchor_ecef"][i] = plane["centroid"][i]
         landmark["low_m"][i % 2] = plane["low_m"][i % 2]

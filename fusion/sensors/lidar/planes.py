@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.measurements import RangeImage
 from planefix.fusion.sensors.lidar.cells import (
     CELL_COLUMNS,
@@ -43,28 +43,59 @@ PLANE = np.dtype(
         ("lasers", "f8", (3, 2 * LASER_GROUPS)),
         ("points", "f8"),
         ("top_m", "f8"),
-        ("depth_m", "f8"),  # of a post
+        ("depth_m", "f8"),  # of a pole or an edge
         ("tick", "f8"),  # the mean of its cells'
         ("time_s", "f8"),  # of that tick
-        ("tile", "i8"),  # above 0 for a piece of road, below for a post
+        ("kind", "i8"),  # 0 a structure; above 0 a road tile's number; below, a pole or an edge
     ]
 )
-MAX_PLANES, _ROOM_FOR_TILES, _MAX_KERBS = 96, 32, 4
+MAX_PLANES = 96  # of one scan; more than a street shows
+_ROOM_FOR_TILES = 32  # of those, kept free for the road
+_MAX_KERBS = 4  # ahead and behind, on each side
 TILE_M = 5.0  # a larger piece of road is not flat
 _TILES = 8  # a side of the square of tiles around the sensor
 _TILE_CELLS = 400  # more would add time and no accuracy
-_OFFSET_M, _THICKNESS_M = 0.035, 0.045  # about two sigmas of range: beyond them lies clutter
+_OFFSET_M = 0.035  # RANSAC's inlier distance: about two sigmas of range
+_THICKNESS_M = 0.045  # a cell with more scatter about the plane is clutter
 _HYPOTHESES = 8  # seeds are local, so most of their cells are inliers
 _ENOUGH_SHARE = 0.9  # a consensus this large ends the search
-_LEAST_CELLS, _LEAST_WIDTH_M = 8, 0.15  # a smaller patch has no reliable normal
+_LEAST_CELLS = 8  # a smaller patch has no reliable normal
+_LEAST_WIDTH_M = 0.15  # nor has one with a smaller sigma along its short axis
 _NEAREST_M = 0.5  # a plane through the sensor is a sheet of beams, not a surface
-_OVERHEAD_M, _BELOW_M = 0.5, -0.3  # level cells above are a ceiling; only those below can be road
-_FLOOR_COSINE, _ROAD_COSINE = 0.8, 0.96  # floors are left to the tiles; steeper is not a road
-_TILE_SHARE = 0.7  # a tile with more outliers holds a kerb or a car
+_OVERHEAD_M = 0.5  # level cells higher above the sensor are a ceiling
+_BELOW_M = -0.3  # only cells lower than this can be road
+_FLOOR_COSINE = 0.8  # of the normal's angle from the vertical; flatter planes are left to the tiles
+_ROAD_COSINE = 0.96  # a slope of over 16 degrees is not a road
+_TILE_SHARE = 0.7  # of inliers; a tile with fewer holds a kerb or a car
 
 _UP = np.array([0.0, 0.0, 1.0])
 
 Equation = tuple[float, float, float, float]  # the normal and the offset
+
+
+# Each of these takes one PLANE or LANDMARK row, or an array of them.
+@shared
+def is_structure(feature: Array) -> Array:
+    """A wall, a ceiling or a kerb."""
+    return feature["kind"] == 0  # type: ignore[no-any-return]
+
+
+@shared
+def is_road(feature: Array) -> Array:
+    """A tile of the road."""
+    return feature["kind"] > 0
+
+
+@shared
+def is_plane(feature: Array) -> Array:
+    """A structure or a tile."""
+    return feature["kind"] >= 0
+
+
+@shared
+def is_vertical(feature: Array) -> Array:
+    """A pole or a vertical edge."""
+    return feature["kind"] < 0
 
 
 class _Field(NamedTuple):
@@ -80,6 +111,7 @@ class _Field(NamedTuple):
 
 @kernel
 def _on_plane(cells: Array, i: int, plane: Equation) -> bool:
+    """Whether cell `i` is an inlier, by its mean and by its scatter along the normal."""
     x, y, z, offset = plane
     if abs(x * cells[i, X] + y * cells[i, Y] + z * cells[i, Z] - offset) > _OFFSET_M:
         return False
@@ -133,7 +165,9 @@ def _ransac(cells: Array, members: Array, count: int, random: Array) -> int:
 
 @kernel
 def _grow(field: _Field, members: Array, count: int) -> int:
-    """Spread over neighbouring cells that fit, refitting as the plane becomes better known."""
+    """Region growing: add neighbouring cells that fit, and refit as the plane grows. Gives the new
+    count.
+    """
     cells, width, _, owner, _, fit = field
     fit_plane(cells, members, count, fit)
     plane = _equation(fit)
@@ -159,8 +193,10 @@ def _grow(field: _Field, members: Array, count: int) -> int:
 
 
 @kernel
-def _finish(field: _Field, members: Array, count: int, is_road: np.bool_, out: Array) -> int:
-    """Refit to the inliers and describe the plane in `out`[0]. Gives its cells, or 0 if unsound."""
+def _finish(field: _Field, members: Array, count: int, on_road: np.bool_, out: Array) -> int:
+    """Refit to the inliers and describe the plane in `out`[0]. Gives its cell count, or 0 if it is
+    not usable.
+    """
     cells, width, _, _, _, fit = field
     for _ in range(2):
         if count < _LEAST_CELLS:
@@ -172,7 +208,7 @@ def _finish(field: _Field, members: Array, count: int, is_road: np.bool_, out: A
         count = kept
     plane = out[0]
     in_ring, rings = np.zeros(len(cells) // width, np.int64), 0
-    plane["top_m"], plane["tick"], plane["points"], plane["tile"] = -np.inf, 0.0, fit[5, 0], 0
+    plane["top_m"], plane["tick"], plane["points"], plane["kind"] = -np.inf, 0.0, fit[5, 0], 0
     for a in range(3):
         plane["centroid"][a], plane["spread_m2"][a] = fit[3, a], fit[4, a]
         plane["low_m"][a % 2] = plane["high_m"][a % 2] = 0.0
@@ -190,16 +226,18 @@ def _finish(field: _Field, members: Array, count: int, is_road: np.bool_, out: A
             plane["low_m"][a] = min(plane["low_m"][a], along)
             plane["high_m"][a] = max(plane["high_m"][a], along)
     # Any two straight lines that meet or run parallel make a plane, so a wall needs three rings.
-    least_rings = 2 if is_road else 3
-    sound = (
+    least_rings = 2 if on_road else 3
+    valid = (
         rings >= least_rings and fit[4, 1] > _LEAST_WIDTH_M**2 and _equation(fit)[3] < -_NEAREST_M
     )
-    return count if sound and count >= _LEAST_CELLS else 0
+    return count if valid and count >= _LEAST_CELLS else 0
 
 
 @kernel
 def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: Array) -> None:
-    """Fill in each plane's roughness and `lasers`. `axis` is that of the LiDAR's spin."""
+    """Fill in each plane's roughness, and its Jacobian by the lasers' errors. `axis` is the LiDAR's
+    spin axis.
+    """
     for k in range(len(planes)):
         planes[k]["rough_m2"] = 0.0
         planes[k]["lasers"][:] = 0.0
@@ -229,6 +267,9 @@ def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: 
 
 @kernel
 def _structures(field: _Field, out: Array) -> int:
+    """Seed a plane by RANSAC around each free steep or overhead cell, and grow it. Gives the count
+    in `out`.
+    """
     cells, width, steep, owner, random, fit = field
     members = np.empty(len(cells), np.int64)
     tried, rings, found = np.zeros(len(cells), np.bool_), len(cells) // width, 0
@@ -260,7 +301,9 @@ def _structures(field: _Field, out: Array) -> int:
 
 @kernel
 def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
-    """Tiles are fixed to the ground, so a later scan measures the same piece of an uneven road."""
+    """Fit a plane to each tile of road, and give the new count in `out`. Tiles are fixed to the
+    ground, so that a later scan measures the same piece of an uneven road.
+    """
     cells, _, steep, owner, random, fit = field
     west = math.floor(place_m[0] / TILE_M + 0.5) - _TILES // 2
     south = math.floor(place_m[1] / TILE_M + 0.5) - _TILES // 2
@@ -283,7 +326,7 @@ def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
         kept = _finish(field, members, count, np.bool_(True), out[found:])
         if kept and fit[2, 2] > _ROAD_COSINE:
             east, north = west + tile // _TILES, south + tile % _TILES
-            out[found]["tile"] = (1 << 60) + (east << 24) + north
+            out[found]["kind"] = (1 << 60) + (east << 24) + north
             found += 1
             for k in range(kept):
                 owner[members[k]] = found

@@ -1,8 +1,9 @@
-"""Posts: poles, trunks and the upright edges of surfaces, found from jumps in range along a ring.
+"""Vertical features: poles, trunks and the vertical edges of surfaces, found from jumps in range
+along a ring.
 
-They hold the position along a street or a tunnel where no wall faces that way. A post is a PLANE
-row with a negative `tile`. Its axes are across, up and normal, and `spread_m2` holds the variance of
-its place along each. `depth_m` is how far it stands out from what is behind it.
+They constrain the position along a street or a tunnel where no wall faces that way. Each is a PLANE
+row with a negative `kind`. Its axes are across, up and normal, and `spread_m2` holds the variance
+of its position along each. `depth_m` is how far it stands out from its background.
 """
 
 import math
@@ -15,23 +16,32 @@ from planefix.fusion.measurements import RangeImage
 from planefix.fusion.sensors.lidar.cells import is_jump
 from planefix.fusion.sensors.lidar.planes import PLANE
 
-POLE, FIRST_EDGE, LAST_EDGE = -1, -2, -3  # an edge begins or ends its surface, in order of column
-_MOST, _MOST_RINGS = 192, 24  # of posts in a scan; and more rings would show the same ones
-_FURTHEST_M, _LOWEST_M, _HIGHEST_M = (
-    35.0,
-    -2.2,
-    2.5,
-)  # a post leans, so only its part near our height
+POLE = -1  # the `kind` of a pole or a trunk
+FIRST_EDGE = -2  # of an edge that begins its surface, in order of column
+LAST_EDGE = -3  # of one that ends it
+_MOST = 192  # features in a scan; more than a street shows
+_MOST_RINGS = 24  # more rings would show the same features
+_FURTHEST_M = 35.0  # beyond this, a pole falls between two columns
+_LOWEST_M = -2.2  # from the sensor; a pole may lean, so only its part near this height is used
+_HIGHEST_M = 2.5  # the top of that part
 _MISSING_COLUMNS = 4  # a longer run with no return is sky, not rain
-_CLEAR_M, _WIDEST_M = 0.5, 0.7  # behind a pole; a wider thing is a surface
-_POLE_RINGS, _POLE_HEIGHT_M, _STRAIGHT_M = 3, 0.6, 0.06  # less regular, it is foliage
-_FACE_M, _LEAST_FACE_M, _FLAT_M = 0.8, 0.3, 0.05  # of the surface that gives an edge its direction
-_COARSEST_M, _LEAST_FACE_STEPS = 0.3, 3  # between points at an edge; fewer give no direction
-_SAME_M = 0.25  # in the next ring
-_FLOOR_M, _BEAM_RAD = 0.01, 0.002  # a beam's width makes a thing look wider by about this
-_DEPTH_SHARE, _EDGE_DEPTH_M = 0.15, 0.1  # no trunk is round, and no edge quite upright
-_LEAN_PRIOR_M2 = 0.05  # keeps a short post's lean near none
-# Columns of the sums over a post's rings
+_CLEAR_M = 0.5  # of free space behind a pole
+_WIDEST_M = 0.7  # a wider object is a surface
+_POLE_RINGS = 3  # a pole must cross so many rings, or it may be foliage
+_POLE_HEIGHT_M = 0.6  # and span this height
+_STRAIGHT_M = 0.06  # and scatter less than this about a line
+_FACE_M = 0.8  # length of the surface that gives an edge its direction
+_LEAST_FACE_M = 0.3  # a shorter surface gives no direction
+_FLAT_M = 0.05  # nor does one that bows by more than this
+_COARSEST_M = 0.3  # between points at an edge; sparser ones do not locate it
+_LEAST_FACE_STEPS = 3  # fewer points give no direction
+_SAME_M = 0.25  # detections this close in different rings are one feature
+_FLOOR_M = 0.01  # the least sigma of a feature's position
+_BEAM_RAD = 0.002  # the beam's divergence, by which an object looks wider
+_DEPTH_SHARE = 0.15  # of the radius: the sigma of a pole's depth, since no trunk is round
+_EDGE_DEPTH_M = 0.1  # sigma of an edge across its surface, since none is quite vertical
+_LEAN_PRIOR_M2 = 0.05  # regularises the lean of a short feature towards zero
+# Columns of the sums over a feature's rings
 _N, _X, _Y, _Z, _ZZ, _XZ, _YZ, _RR, _NX, _NY, _NORMAL_M2, _ACROSS_M2, _DEPTH, _TICK, _KIND = range(
     15
 )
@@ -70,9 +80,11 @@ def _jumps(columns: Array, metres: Array, count: int, places: Array, sizes: Arra
 
 
 @kernel
-def _add(sums: Array, count: int, mark: tuple[float, ...]) -> int:
-    """Add one ring's sight of a post to that of the rings below, or start a post."""
-    kind, x, y, z, normal_x, normal_y, normal_m2, across_m2, depth_m, tick = mark
+def _add(sums: Array, count: int, detection: tuple[float, ...]) -> int:
+    """Add one ring's detection to a feature of the rings below, or start a feature. Gives the new
+    count.
+    """
+    kind, x, y, z, normal_x, normal_y, normal_m2, across_m2, depth_m, tick = detection
     if not (_LOWEST_M < z < _HIGHEST_M and math.isfinite(x + y + normal_x + normal_m2)):
         return count
     k = 0
@@ -107,7 +119,9 @@ def _add(sums: Array, count: int, mark: tuple[float, ...]) -> int:
 
 @kernel
 def _pole(points: Array, own: Array, tick: float) -> tuple[float, ...]:
-    """`points` are one ring's, and `own` the columns of a run with nothing near on either side."""
+    """A detection for `_add`: the centre of a cylinder through the columns `own` of one ring's
+    `points`.
+    """
     x = y = z = 0.0
     for k in own:
         x, y, z = (
@@ -131,7 +145,7 @@ def _pole(points: Array, own: Array, tick: float) -> tuple[float, ...]:
 
 @kernel
 def _edge(points: Array, run: Array, kind: float, tick: float, jump_m: float) -> tuple[float, ...]:
-    """`run` are the columns of the surface that the edge begins or ends."""
+    """A detection for `_add`. `run` are the columns of the surface that the edge begins or ends."""
     own = run[:: 1 if kind == FIRST_EDGE else -1]
     x, y, z = 1.0 * points[0, own[0]], 1.0 * points[1, own[0]], 1.0 * points[2, own[0]]
     last, length = 0, 0.0
@@ -157,10 +171,9 @@ def _edge(points: Array, run: Array, kind: float, tick: float, jump_m: float) ->
 
 @kernel
 def _gather(points: Array, range_m: Array, ticks: Array) -> Array:
-    sums, count = (
-        np.zeros((_MOST, _KIND + 1)),
-        len(range_m[:0]),
-    )  # not a literal, or `_add` compiles twice
+    """The sums over the rings of each pole and edge."""
+    sums = np.zeros((_MOST, _KIND + 1))
+    count = len(range_m[:0])  # not a literal 0, or `_add` would compile twice
     width = range_m.shape[1]
     columns, places = np.empty(width, np.int64), np.empty(width, np.int64)
     metres, sizes = np.empty(width), np.empty(width)
@@ -192,10 +205,12 @@ def _gather(points: Array, range_m: Array, ticks: Array) -> Array:
 
 @kernel
 def _describe(sums: Array, tick_s: Array, out: Array) -> int:
-    """Each post where it passes the sensor's height, so that its lean does not look like motion."""
+    """Fill `out` and give the count. A pole is placed at the sensor's height, so that its lean does
+    not look like motion.
+    """
     count = 0
     for own in sums:
-        n, post = own[_N], out[count]
+        n, vertical = own[_N], out[count]
         x, y, z = own[_X] / n, own[_Y] / n, own[_Z] / n
         zz, xz, yz = own[_ZZ] / n - z * z, own[_XZ] / n - x * z, own[_YZ] / n - y * z
         lean_x, lean_y = xz / (zz + _LEAN_PRIOR_M2), yz / (zz + _LEAN_PRIOR_M2)
@@ -206,20 +221,24 @@ def _describe(sums: Array, tick_s: Array, out: Array) -> int:
         if own[_KIND] == POLE:
             x, y, z = x - lean_x * z, y - lean_y * z, 0.0
         size = math.hypot(own[_NX], own[_NY])
-        axes, spread = post["axes"], post["spread_m2"]
-        post["centroid"][0], post["centroid"][1], post["centroid"][2] = x, y, z
+        axes, spread = vertical["axes"], vertical["spread_m2"]
+        vertical["centroid"][0], vertical["centroid"][1], vertical["centroid"][2] = x, y, z
         axes[2, 0], axes[2, 1], axes[1, 2] = own[_NX] / size, own[_NY] / size, 1.0
         axes[0, 0], axes[0, 1] = -axes[2, 1], axes[2, 0]
         spread[0], spread[1] = own[_ACROSS_M2] / n + bent_m2 / n, 1.0
         spread[2] = own[_NORMAL_M2] / n + bent_m2 / n + _FLOOR_M**2
-        post["tile"], post["points"], post["time_s"] = own[_KIND], n, tick_s[int(own[_TICK])]
-        post["depth_m"] = own[_DEPTH] / n
+        vertical["kind"], vertical["points"], vertical["time_s"] = (
+            own[_KIND],
+            n,
+            tick_s[int(own[_TICK])],
+        )
+        vertical["depth_m"] = own[_DEPTH] / n
         count += 1
     return count
 
 
-def extract_posts(image: RangeImage) -> Array:
-    """Points come in a level frame whose origin is the sensor."""
+def extract_verticals(image: RangeImage) -> Array:
+    """PLANE rows, from an image whose points are in a level frame with its origin at the sensor."""
     sums = _gather(image.points_lidar, image.range_m, image.ticks)
     out = np.zeros(len(sums), PLANE)
     return out[: _describe(sums, image.tick_s, out)]

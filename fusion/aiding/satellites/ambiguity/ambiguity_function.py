@@ -1,7 +1,7 @@
-"""Evidence for a position from how whole all of an epoch's phases come out there.
+"""The ambiguity function method (AFM): how close to integers all phases are at a given position.
 
-It needs no float solution and no covariance, and a bad phase costs only itself. So it can judge
-integers that were found from those, by phases that the search left out.
+It needs no float solution and no covariance, and it allows for outliers. So it can test integers
+from the LAMBDA search with the phases that the search left out.
 """
 
 import math
@@ -9,25 +9,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.carrier_phase import Carriers
-from planefix.fusion.aiding.satellites.errors.signal_states import Tracks
+from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import Screened
+from planefix.fusion.filter.innovations import GatedUpdate
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE
 
-_INLIER_SHARE = 0.85  # the rest are reflections, and fall anywhere
-_BIAS_CYCLES = 0.04  # antennas and the atmosphere leave this much in every phase
-_DROWNED_CYCLES, _LASTING_SHARE = 0.12, 0.25
-UNKNOWN_CYCLES = 0.25  # a phase whose delays are no better known could fall anywhere
-_PEAK_M2 = 0.01**2  # no peak of the odds is narrower
-_OFFSETS = 24  # of the receiver's own phase, over which each group is averaged
+_INLIER_SHARE = 0.85  # of phases; the rest are NLOS, and uniform over the cycle
+_BIAS_CYCLES = 0.04  # sigma of what antennas and the atmosphere leave in every phase
+_NOISIEST_CYCLES = 0.12  # above this sigma, right integers cannot be told in one epoch
+_CORRELATED_SHARE = 0.25  # of the variance; with less than this, the noise counts as white
+UNKNOWN_CYCLES = 0.25  # a phase whose atmospheric delay has a larger sigma could fall anywhere
+_PEAK_M2 = 0.01**2  # no peak of the function is narrower
+_OFFSETS = 24  # trial values of the receiver's phase bias, over which each group is averaged
 
 
 @kernel
-def wholeness(cycles: Array, sigma_cycles: Array, groups: Array) -> float:
-    """The log of the odds that these phases are whole, against their being anywhere."""
+def ambiguity_function(cycles: Array, sigma_cycles: Array, groups: Array) -> float:
+    """The log likelihood ratio of integer phases against uniform ones. Arrays are (n,).
+
+        sum over groups of log mean_b prod_i (1 - p + p N(cycles_i - b; sigma_i))
+
+    b is the group's receiver phase bias, p the inlier share, and N the wrapped normal density.
+    """
     total, done = 0.0, np.zeros(len(cycles), np.bool_)
     for first in range(len(cycles)):
         if done[first]:
@@ -48,42 +54,51 @@ def wholeness(cycles: Array, sigma_cycles: Array, groups: Array) -> float:
     return total
 
 
-class Lanes(NamedTuple):
-    """An epoch's phases as the filter's states leave them: range, clock and whole cycles."""
+class PhaseResiduals(NamedTuple):
+    """Carrier-phase residuals at a position, which hold only the clock and the integers if it is
+    right.
+    """
 
     cycles: Array
     variance: Array  # cycles2, of this epoch's noise
-    unknown: Array  # and of the delays that were taken off
+    unknown: Array  # cycles2, of the estimated delays that were removed
 
     @classmethod
-    def of(cls, tracks: Tracks, carriers: Carriers, antenna_ecef: Array) -> "Lanes":
+    def of(
+        cls, signal_states: SignalStates, carriers: CarrierPhases, antenna_ecef: Array
+    ) -> "PhaseResiduals":
         rows, length = carriers.rows, carriers.rows["wavelength_m"]
-        delay_m, delay_m2 = tracks.delays(rows)
+        delay_m, delay_m2 = signal_states.delays(rows)
         moved_m = rows["sight_ecef"] @ (antenna_ecef - carriers.position_ecef)
         cycles = (rows["phase_m"] + moved_m - delay_m) / length
         return cls(cycles, carriers.variance / length**2, delay_m2 / length**2)
 
 
-def is_drowned(tracks: Tracks, carriers: Carriers) -> bool:
-    """Whether new noise in each epoch, or the atmosphere, keeps even right phases from looking whole."""
-    lanes = Lanes.of(tracks, carriers, carriers.position_ecef)
-    passing = np.median(carriers.lasting / carriers.variance) < _LASTING_SHARE
-    unknown = np.median(lanes.variance * passing + lanes.unknown)
-    return bool(unknown > _DROWNED_CYCLES**2)
+def is_too_noisy(signal_states: SignalStates, carriers: CarrierPhases) -> bool:
+    """Whether white noise or the atmosphere keeps even right phases from being near integers."""
+    residuals = PhaseResiduals.of(signal_states, carriers, carriers.position_ecef)
+    is_white = np.median(carriers.correlated / carriers.variance) < _CORRELATED_SHARE
+    unknown = np.median(residuals.variance * is_white + residuals.unknown)
+    return bool(unknown > _NOISIEST_CYCLES**2)
 
 
-def evidence_for(
-    navigator: Navigator, tracks: Tracks, carriers: Carriers, condition: Screened
+def log_likelihood_ratio(
+    navigator: Navigator,
+    signal_states: SignalStates,
+    carriers: CarrierPhases,
+    condition: GatedUpdate,
 ) -> float:
-    """Wholeness where these integers put the antenna, less what a search that wide finds by chance."""
+    """The ambiguity function at the position that the integers give, less the log of the number of
+    peaks searched and the step's prior cost. `condition` is the update by those integers.
+    """
     antenna, rows = navigator.antenna(carriers.time_ns), carriers.rows
     gain = condition.cross[:, :CORE] @ antenna.position_jacobian.T
     step, before = condition.whitened @ gain, navigator.covariance_of(antenna)
-    lanes = Lanes.of(tracks, carriers, antenna.position_ecef + step)
-    lasting = carriers.lasting / rows["wavelength_m"] ** 2
-    sigma = np.sqrt(lanes.variance + lanes.unknown + lasting + _BIAS_CYCLES**2)
-    whole = ~rows["half_cycle"] & (lanes.unknown < UNKNOWN_CYCLES**2)
-    odds = wholeness(lanes.cycles[whole], sigma[whole], rows["group"][whole])
+    residuals = PhaseResiduals.of(signal_states, carriers, antenna.position_ecef + step)
+    correlated = carriers.correlated / rows["wavelength_m"] ** 2
+    sigma = np.sqrt(residuals.variance + residuals.unknown + correlated + _BIAS_CYCLES**2)
+    usable = ~rows["half_cycle"] & (residuals.unknown < UNKNOWN_CYCLES**2)
+    odds = ambiguity_function(residuals.cycles[usable], sigma[usable], rows["group"][usable])
     after = before - gain.T @ gain + _PEAK_M2 * np.eye(3)
-    places = np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]
-    return float(odds - (max(places, 0.0) + step @ np.linalg.solve(before, step)) / 2)
+    log_volume_ratio = np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]
+    return float(odds - (max(log_volume_ratio, 0.0) + step @ np.linalg.solve(before, step)) / 2)

@@ -1,34 +1,36 @@
-"""Phases that have lately been lost, as if they were still there.
+"""Keeps the ambiguities of recently ended arcs in the integer search.
 
-In a street few phases last, so no one epoch has enough for a first fix. But a lost phase's ambiguity
-is still whole, and the phases that ran on tie it to the present position.
+In a street few phases last, so no one epoch has enough for a first fix. The ambiguity of an ended
+arc is still an integer, and the arcs that continued correlate it with the present position.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.carrier_phase import Carriers
-from planefix.fusion.aiding.satellites.errors.signal_states import Tracks
+from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import KEY_COUNT
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
-_KEPT_NS = 20 * SECOND
+_KEPT_NS = 20 * SECOND  # after an arc's end; later, its line of sight has changed too much
 _LEAST_EPOCHS = 2  # a phase that was seen once has passed no gate
-_TIED_CYCLES = 0.15  # given the position, it must be known as well as this
+_WORST_SIGMA_CYCLES = 0.15  # given the position, the ambiguity must be known as well as this
 
 
-class LapsedPhases:
+class EndedArcs:
     def __init__(self) -> None:
         self._rows, self._seen_ns = np.zeros(KEY_COUNT, RESIDUAL), np.zeros(KEY_COUNT, np.int64)
         self._noise = np.zeros((KEY_COUNT, 2))
 
-    def add_to(self, navigator: Navigator, tracks: Tracks, carriers: Carriers) -> Carriers:
-        """With a row for each, after the epoch's own."""
-        rows, now_ns, table = carriers.rows, carriers.time_ns, tracks.table
+    def add_to(
+        self, navigator: Navigator, signal_states: SignalStates, carriers: CarrierPhases
+    ) -> CarrierPhases:
+        """`carriers` with a synthetic row for each usable ended arc, after the epoch's own rows."""
+        rows, now_ns, table = carriers.rows, carriers.time_ns, signal_states.table
         present = rows["key"]
         self._seen_ns[present] = 0
         keys = np.flatnonzero(np.abs(now_ns - self._seen_ns) < _KEPT_NS)
@@ -36,30 +38,32 @@ class LapsedPhases:
             (table["age"][keys] >= _LEAST_EPOCHS) & (table["arc"][keys] == self._rows["arc"][keys])
         ]
         self._rows[present], self._seen_ns[present] = rows, now_ns * carriers.usable
-        self._noise[present, 0], self._noise[present, 1] = carriers.variance, carriers.lasting
+        self._noise[present, 0], self._noise[present, 1] = carriers.variance, carriers.correlated
         if not len(keys):
             return carriers
         # Each is made from the oldest phase that is present, by the difference of their ambiguities.
         kalman, antenna = navigator.kalman, navigator.antenna(now_ns)
         pivot = int(np.argmax(table["age"][present] / carriers.variance))
-        lost, own = self._rows.take(keys), rows[pivot : pivot + 1]
+        ended, own = self._rows.take(keys), rows[pivot : pivot + 1]
         slots, pivot_slot = table["ambiguity"][keys], table["ambiguity"][present[pivot]]
-        covariance, turn = kalman.covariance, lost["sight_ecef"] - own["sight_ecef"]
-        # That difference, less what the position's error gives it
-        apart = covariance[slots, :CORE] - covariance[pivot_slot, :CORE]
-        loose_m2 = covariance[slots, slots] - 2 * covariance[slots, pivot_slot]
-        loose_m2 += covariance[pivot_slot, pivot_slot]
-        loose_m2 -= 2 * np.sum(apart @ antenna.position_jacobian.T * turn, axis=1)
-        loose_m2 += np.sum(turn @ navigator.covariance_of(antenna) * turn, axis=1)
-        lost["phase_m"] = own["phase_m"] + kalman.state[slots] - kalman.state[pivot_slot]
-        lost["phase_m"] += tracks.delays(lost)[0] - tracks.delays(own)[0]
-        lost["phase_m"] -= turn @ (antenna.position_ecef - carriers.position_ecef)
-        tied = loose_m2 < (_TIED_CYCLES * lost["wavelength_m"]) ** 2
-        variance, lasting = self._noise[keys[tied]].T
+        covariance, sight_change = kalman.covariance, ended["sight_ecef"] - own["sight_ecef"]
+        # The variance of that difference, less the part that the position's error explains.
+        cross = covariance[slots, :CORE] - covariance[pivot_slot, :CORE]
+        conditional_m2 = covariance[slots, slots] - 2 * covariance[slots, pivot_slot]
+        conditional_m2 += covariance[pivot_slot, pivot_slot]
+        conditional_m2 -= 2 * np.sum(cross @ antenna.position_jacobian.T * sight_change, axis=1)
+        conditional_m2 += np.sum(
+            sight_change @ navigator.covariance_of(antenna) * sight_change, axis=1
+        )
+        ended["phase_m"] = own["phase_m"] + kalman.state[slots] - kalman.state[pivot_slot]
+        ended["phase_m"] += signal_states.delays(ended)[0] - signal_states.delays(own)[0]
+        ended["phase_m"] -= sight_change @ (antenna.position_ecef - carriers.position_ecef)
+        known = conditional_m2 < (_WORST_SIGMA_CYCLES * ended["wavelength_m"]) ** 2
+        variance, correlated = self._noise[keys[known]].T
         return replace(
             carriers,
-            rows=np.concatenate([rows, lost[tied]]),
-            variance=np.r_[carriers.variance, variance + loose_m2[tied]],
-            lasting=np.r_[carriers.lasting, lasting],
+            rows=np.concatenate([rows, ended[known]]),
+            variance=np.r_[carriers.variance, variance + conditional_m2[known]],
+            correlated=np.r_[carriers.correlated, correlated],
             usable=np.r_[carriers.usable, np.ones(len(variance), np.bool_)],
         )

@@ -1,63 +1,74 @@
-"""Whether phases that do not come out whole could be showing a larger ionosphere.
+"""Tests the hypothesis that the differential ionosphere is larger than its present estimate.
 
-Float phases cannot show a steady one. Left unseen, it has a low satellite fixed a cycle out on every
-band, and the height follows.
+Float phases cannot show a steady ionospheric delay. If it is underestimated, a low satellite can be
+fixed one cycle out on every band, and the height follows it.
 """
 
 import math
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.ambiguity.double_differences import Pairs
+from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
-from planefix.fusion.aiding.satellites.carrier_phase import Carriers
-from planefix.fusion.aiding.satellites.errors.baseline import STORM_TIMES
-from planefix.fusion.aiding.satellites.errors.signal_states import Tracks
+from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
+from planefix.fusion.aiding.satellites.errors.baseline import INFLATION_FACTOR
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.kalman import Kalman
 
-_LEAST_SIGMA_M = 0.002  # from a nearer base, even a storm's is a small part of a cycle
-_LOG_ODDS = 4.0
-_SETTLED_M = 1e-4  # a state that has just been added has no variance yet
-_LEAST_SEEN = 4  # satellites on two bands
+_LEAST_SIGMA_M = 0.002  # a smaller ionosphere is a small part of a cycle even when inflated
+_LOG_ODDS = 4.0  # 55 to 1, since accepting the hypothesis restarts every ambiguity
+_JITTER_M = 1e-4  # a state that has just been added has no variance yet
+_LEAST_SEEN = 4  # satellites on two bands, for the ionosphere to be observed
 
 
 def _log_likelihood(floats: Array, covariance: Array) -> float:
-    """Of the floats about their nearest integers, if the covariance may be too small as a whole."""
+    """Of the floats about their nearest integers, with the variance factor estimated as at least 1."""
     norm, size = search(floats, covariance).best_norm, len(floats)
     scale = max(norm / size, 1.0)
     return -float(norm / scale + size * math.log(scale) + np.linalg.slogdet(covariance)[1]) / 2
 
 
-def may_be_stormy(tracks: Tracks) -> bool:
-    return tracks.satellite_sigma_m >= _LEAST_SIGMA_M
+def ionosphere_matters(signal_states: SignalStates) -> bool:
+    """Whether the baseline is long enough for the ionosphere to change an integer."""
+    return signal_states.satellite_sigma_m >= _LEAST_SIGMA_M
 
 
-def is_unseen(carriers: Carriers) -> bool:
-    """On one band the ionosphere passes for a shift of the position, so its size is only assumed."""
+def is_unobserved(carriers: CarrierPhases) -> bool:
+    """On one band the ionosphere looks like a shift of the position, so its size is only assumed."""
     phases = np.unique(satellite_of(carriers.rows["key"]), return_counts=True)[1]
     return bool(np.count_nonzero(phases > 1) < _LEAST_SEEN)
 
 
-def storm_margin(kalman: Kalman, tracks: Tracks, cross: Array) -> Array:
-    """What the floats' covariance gains if the ionosphere that is still unknown is a storm's.
+def inflation_margin(kalman: Kalman, signal_states: SignalStates, cross: Array) -> Array:
+    """What the floats' covariance gains if the ionosphere's remaining sigma is INFLATION_FACTOR
+    times larger.
 
-    Beside a fix there is no hurry, so a new integer waits until it would be right in that case too.
+    `cross` (k, n) is the floats' covariance with the states. Beside an existing fix, a new integer
+    can wait until it would be right in that case too.
     """
-    slots = tracks.satellite_slots
+    slots = signal_states.satellite_slots
     own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
-    own.flat[:: len(slots) + 1] += _SETTLED_M**2
-    return np.asarray((STORM_TIMES**2 - 1) * (part @ np.linalg.solve(own, part.T)))
+    own.flat[:: len(slots) + 1] += _JITTER_M**2
+    return np.asarray((INFLATION_FACTOR**2 - 1) * (part @ np.linalg.solve(own, part.T)))
 
 
-def is_stormier(
-    tracks: Tracks, pairs: Pairs, floats: Array, covariance: Array, rows: Array
+def inflation_fits_better(
+    signal_states: SignalStates,
+    differences: DoubleDifferences,
+    floats: Array,
+    covariance: Array,
+    rows: Array,
 ) -> bool:
-    """`rows` are the open ambiguities that did not fit."""
+    """The likelihood-ratio test, on the float ambiguities `rows` that no integer candidate fitted."""
     square = np.ix_(rows, rows)
-    more = (STORM_TIMES**2 - 1) * tracks.satellite_sigma_m**2 * pairs.dispersion()[square]
-    calm, stormy = (
+    more = (
+        (INFLATION_FACTOR**2 - 1)
+        * signal_states.satellite_sigma_m**2
+        * differences.dispersion()[square]
+    )
+    nominal, inflated = (
         _log_likelihood(floats[rows], covariance[square] + extra) for extra in (0, more)
     )
-    return stormy - calm > _LOG_ODDS
+    return inflated - nominal > _LOG_ODDS

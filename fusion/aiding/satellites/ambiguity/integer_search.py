@@ -13,6 +13,8 @@ _MAX_NODES = 100_000  # a search this long has no clear winner anyway
 
 @dataclass(frozen=True)
 class Candidates:
+    """The two best integer vectors, and their squared Mahalanobis distances from the floats."""
+
     best: Array
     second: Array
     best_norm: float
@@ -21,17 +23,22 @@ class Candidates:
     steps: Array  # for each of them, the change of the integers that it would confuse
 
     def success_rate(self, scale: float = 1.0) -> float:
-        """Bootstrapped: a lower bound on that of the search, were the covariance `scale` times larger."""
+        """The bootstrapped success rate with the covariance times `scale`: a lower bound for the
+        search.
+        """
         return _bootstrap_rate(self.variances * scale)
 
     @property
     def ratio(self) -> float:
+        """The ratio test's statistic: the second-best squared distance over the best."""
         return min(self.second_norm / max(self.best_norm, 1e-9), 999.9)
 
 
 @kernel
 def _decorrelate(covariance: Array, centre: Array) -> tuple[Array, Array, Array]:
-    """Reduce Q to L D L' with flat D. Transforms `centre`; gives L, D, and the way back."""
+    """The Z-transformation: reduce Q to L D L' with a flat D. Transforms `centre` in place, and
+    gives L, D, and the inverse transformation.
+    """
     n = len(centre)
     lower, diagonal, back = np.zeros((n, n)), np.zeros(n), np.zeros((n, n))
     for i in range(n):
@@ -114,6 +121,7 @@ def _enumerate(lower: Array, diagonal: Array, centre: Array) -> tuple[Array, flo
 
 @kernel
 def _bootstrap_rate(diagonal: Array) -> float:
+    """The product of 2 Phi(1 / (2 sigma_i)) - 1 over the conditional variances (Teunissen 1998)."""
     rate = 1.0
     for variance in diagonal:
         rate *= math.erf(1 / math.sqrt(8 * variance))
@@ -121,12 +129,14 @@ def _bootstrap_rate(diagonal: Array) -> float:
 
 
 def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) -> Candidates:
-    """The nearest integers to `floats`. Below the success rate, the search is not worth making."""
-    whole = np.rint(floats)
-    centre = floats - whole
+    """The integer vectors nearest to `floats` (k,), in cycles. Below the success rate, no search is
+    made.
+    """
+    rounded = np.rint(floats)
+    centre = floats - rounded
     lower, diagonal, back = _decorrelate(np.ascontiguousarray(covariance), centre)
     if _bootstrap_rate(diagonal) < least_success_rate:
-        return Candidates(whole, whole, math.inf, 0.0, diagonal, back)
+        return Candidates(rounded, rounded, math.inf, 0.0, diagonal, back)
     both, first, second = _enumerate(lower, diagonal, centre)
-    best, runner_up = whole + both @ back
+    best, runner_up = rounded + both @ back
     return Candidates(best, runner_up, first, second, diagonal, back)

@@ -1,4 +1,4 @@
-"""Whether an epoch is fixed, when integers are held, and when they are released."""
+"""Ambiguity resolution for one filter: search, validation, fix-and-hold, and release."""
 
 import math
 from dataclasses import dataclass
@@ -6,233 +6,306 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import evidence_for, is_drowned
-from planefix.fusion.aiding.satellites.ambiguity.double_differences import Pairs
-from planefix.fusion.aiding.satellites.ambiguity.ended_arcs import LapsedPhases
+from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
+    is_too_noisy,
+    log_likelihood_ratio,
+)
+from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
+from planefix.fusion.aiding.satellites.ambiguity.ended_arcs import EndedArcs
 from planefix.fusion.aiding.satellites.ambiguity.inflated_ionosphere import (
-    is_stormier,
-    is_unseen,
-    may_be_stormy,
-    storm_margin,
+    inflation_fits_better,
+    inflation_margin,
+    ionosphere_matters,
+    is_unobserved,
 )
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
-    LEAST_PAIRS,
+    LEAST_DIFFERENCES,
     Subset,
-    best_subset,
+    largest_valid_subset,
 )
-from planefix.fusion.aiding.satellites.carrier_phase import Carriers
-from planefix.fusion.aiding.satellites.errors.signal_states import Tracks
+from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import GLONASS_KEYS, satellite_of
 from planefix.fusion.faults import Reason
-from planefix.fusion.filter.innovations import Screened
+from planefix.fusion.filter.innovations import GatedUpdate
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, POSITION
 
-_ANCHORED_M = 0.1  # a prediction this good checks the integers by itself
-_LEAST_SATELLITES = 5  # without such a prediction
-_FIT_GATE = 4.5  # sigmas: one wrong integer in a right set
-_BAD_SHARE = 0.15  # with more misfits, it is the set that is wrong
-_PRECISE_CYCLES, _ASTRAY_CYCLES = 0.12, 0.2  # a float this precise and this far off is not whole
-_HOLD_EPOCHS, _HOLD_NS = 3, 2 * SECOND - SECOND // 20  # a held integer is hard to take back
-# Log odds at which one epoch's phases prove a first fix. Wrong sets have reached 7, and 10 if picked.
-_PROOF, _PICKED_PROOF = 10.0, 14.0
-_SUPPORT = 0.0  # and integers that repeat must still be likelier than chance
-_STEADY_SUPPORT = 7.0  # but a wrong set that the ionosphere has made repeats for minutes
-_LASTING_SHARE = 0.6  # of a first set
-_PICKED_NS = 25 * SECOND  # for the sky to move, since at rest a wrong pick has repeated for 20 s
-_PICKED_MOVING_NS, _MOVING_MPS = 2 * SECOND, 1.0  # driving changes every reflection sooner
-_CONTRADICTIONS_TO_RELEASE = 3  # one epoch's may be a passing reflection
-_PATIENCE_EPOCHS = 6  # a young ambiguity may still be settling
-_LEAST_ASTRAY, _ASTRAY_SHARE = 3, 0.3  # fewer satellites are reflections, not a wrong position
+_STRONG_PRIOR_M = 0.1  # a prediction with this sigma checks the integers by itself
+_LEAST_SATELLITES = 5  # for a fix without such a prediction: one more than the unknowns
+_BAD_SHARE = 0.15  # with more outliers after the fit, it is the set that is wrong
+_PRECISE_CYCLES = 0.12  # a float ambiguity with a smaller sigma should be near an integer
+_NON_INTEGER_CYCLES = 0.2  # and if it is further off than this, it is not one
+_HOLD_EPOCHS = 3  # of repetition before an integer is held, since that is hard to undo
+_HOLD_NS = 2 * SECOND - SECOND // 20  # likewise in time: two seconds, less the jitter of time tags
+_FIRST_FIX_LLR = (
+    10.0  # log likelihood ratio for a first fix in one epoch; wrong sets have reached 7
+)
+_DATA_DRIVEN_LLR = 14.0  # the same for a data-driven set, where wrong ones have reached 10
+_REPEATED_LLR = 0.0  # integers that repeat must still be likelier than chance
+_IONOSPHERE_LLR = 7.0  # more, where the ionosphere could make a wrong set repeat for minutes
+_REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
+_DATA_DRIVEN_NS = (
+    25 * SECOND
+)  # of repetition at rest, where a wrong data-driven set has lasted 20 s
+_DATA_DRIVEN_MOVING_NS = 2 * SECOND  # driving decorrelates multipath sooner
+_DECORRELATING_MPS = 1.0  # the speed from which that holds
+_CONTRADICTIONS_TO_RELEASE = 3  # epochs in a row, since one may be passing multipath
+_CONVERGING_EPOCHS = 6  # a younger ambiguity may still be converging
+_LEAST_NON_INTEGER = 3  # fewer non-integer satellites are NLOS, and not a wrong position
+_NON_INTEGER_SHARE = 0.3  # of the precise ambiguities; a wrong position gives more than half
 _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
 
 
 @dataclass(slots=True)
 class Resolution:
+    """The outcome of one epoch's ambiguity resolution."""
+
     reason: Reason | None = None  # none when the epoch is fixed
-    pairs: int = 0
+    differences: int = 0
     satellites: int = 0
     ratio: float = 0.0
     success_rate: float = 0.0
-    condition: Screened | None = None  # what the new integers would do to the filter
+    condition: GatedUpdate | None = None  # the update by the integers that are not yet held
     contradicted: bool = False
-    stormier: bool = False  # a larger ionosphere would explain the misfits
+    needs_larger_ionosphere: bool = False  # that would explain why no candidate fits
 
 
 class _Trial(NamedTuple):
-    pairs: Pairs
+    differences: DoubleDifferences
     subset: Subset
-    new: Array  # the rows of it that fit together
+    new: Array  # the rows of the subset that pass the post-fit test
     integers: Array
-    tight: bool  # the position is already good
+    strong_prior: bool  # the position is already good
 
 
-class Resolver:
+class AmbiguityResolver:
     def __init__(self) -> None:
-        self._contradictions, self._lapsed = 0, LapsedPhases()
+        self._contradictions, self._ended_arcs = 0, EndedArcs()
 
     def resolve(
         self,
         navigator: Navigator,
-        tracks: Tracks,
-        carriers: Carriers,
-        descended: bool,
+        signal_states: SignalStates,
+        carriers: CarrierPhases,
+        has_lock: bool,
         shift_ecef: Array | None = None,
     ) -> Resolution:
-        """`shift_ecef` is the particle filter's correction; it moves the search centre (33).
+        """Search for the float ambiguities' integers, validate them, and hold those that repeat.
 
-        `descended` says that the position has an unbroken line back to validated integers.
+        `has_lock` says that the position has been precise ever since a validated fix. `shift_ecef`
+        is the particle filter's correction, which moves the centre of the search (33).
         """
-        kalman, table, time_ns = navigator.kalman, tracks.table, carriers.time_ns
+        kalman, table, time_ns = navigator.kalman, signal_states.table, carriers.time_ns
         present = carriers.rows["key"]
-        if not descended and not table["held"][present].any():
-            carriers = self._lapsed.add_to(navigator, tracks, carriers)
-        pairs = Pairs(kalman, tracks, carriers)
-        held = pairs.count
-        anchored = descended and carriers.prior_sigma_m < _ANCHORED_M
-        tight, result = anchored or held >= LEAST_PAIRS, Resolution(success_rate=float(held > 0))
-        subset, integers = Subset(pairs.open[:0], None, Reason.FEW_PHASES), np.zeros(0)
-        if len(pairs.open):
-            floats, covariance, cross = pairs.floats()
-            keys = pairs.keys[pairs.open]
-            untried = _untried(table, keys)
-            ready = self._ready(tracks, keys, floats, covariance, held)
+        if not has_lock and not table["held"][present].any():
+            carriers = self._ended_arcs.add_to(navigator, signal_states, carriers)
+        differences = DoubleDifferences(kalman, signal_states, carriers)
+        held = differences.count
+        predicted = has_lock and carriers.prior_sigma_m < _STRONG_PRIOR_M
+        strong_prior, result = (
+            predicted or held >= LEAST_DIFFERENCES,
+            Resolution(success_rate=float(held > 0)),
+        )
+        subset, integers = Subset(differences.floating[:0], None, Reason.FEW_PHASES), np.zeros(0)
+        if len(differences.floating):
+            floats, covariance, cross = differences.floats()
+            keys = differences.keys[differences.floating]
+            candidates = self._candidates(signal_states, keys, floats, covariance, held)
             if self._contradictions:
-                return self._release(navigator, tracks)
+                return self._release(navigator, signal_states)
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
                 floats = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
-            if tight and may_be_stormy(tracks):
-                covariance = covariance + storm_margin(kalman, tracks, cross)
-            references = pairs.free_references()
-            subset = best_subset(floats, covariance, ready, tight, references)
-            if subset.misfit is not None and untried[subset.misfit].any():
-                others = best_subset(floats, covariance, ready[~untried[ready]], tight, references)
-                if len(others.rows) and not (len(subset.rows) and (tight or others.picked)):
-                    subset = others
-                    tracks.doubt_slopes()
-            if subset.blamed >= 0:
-                table["shunned"][subset.blamed] = True
-            if not tight and subset.misfit is not None and may_be_stormy(tracks):
-                if is_stormier(tracks, pairs, floats, covariance, subset.misfit):
-                    return Resolution(Reason.NO_CANDIDATE, stormier=True)
+            if strong_prior and ionosphere_matters(signal_states):
+                covariance = covariance + inflation_margin(kalman, signal_states, cross)
+            subset = _search(
+                signal_states, differences, (floats, covariance), candidates, strong_prior
+            )
+            if (
+                not strong_prior
+                and subset.rejected is not None
+                and ionosphere_matters(signal_states)
+            ):
+                if inflation_fits_better(
+                    signal_states, differences, floats, covariance, subset.rejected
+                ):
+                    return Resolution(Reason.NO_CANDIDATE, needs_larger_ionosphere=True)
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
                 integers = found.best
-            table["agreed"][np.delete(keys, subset.rows)] = 0
-        self._contradictions, new, reason = 0, pairs.open[subset.rows], subset.reason
+            table["repeats"][np.delete(keys, subset.rows)] = 0
+        self._contradictions, new, reason = 0, differences.floating[subset.rows], subset.reason
         if len(new):
-            new, integers, result.condition = _fitting(navigator, pairs, new, integers)
+            new, integers, result.condition = _post_fit_test(navigator, differences, new, integers)
             reason = None if len(new) else Reason.PHASE_MISFIT
-        pairs.fixed[new] = True
-        result.satellites = pairs.fixed_satellites(present)
-        result.pairs = max(pairs.count, result.satellites - 1)
-        if result.satellites < (2 if anchored else _LEAST_SATELLITES):
+        differences.fixed[new] = True
+        result.satellites = differences.fixed_satellites(present)
+        result.differences = max(differences.count, result.satellites - 1)
+        if result.satellites < (2 if predicted else _LEAST_SATELLITES):
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif result.condition is not None:
             self._confirm(
-                navigator, tracks, carriers, _Trial(pairs, subset, new, integers, tight), result
+                navigator,
+                signal_states,
+                carriers,
+                _Trial(differences, subset, new, integers, strong_prior),
+                result,
             )
         return result
 
     def _confirm(
         self,
         navigator: Navigator,
-        tracks: Tracks,
-        carriers: Carriers,
+        signal_states: SignalStates,
+        carriers: CarrierPhases,
         trial: _Trial,
         result: Resolution,
     ) -> None:
-        """A first fix moves the position by metres, so it needs evidence that did not choose it."""
-        pairs, subset, new, integers, tight = trial
-        epochs, lasted_ns = _note_agreement(pairs, new, integers, carriers.time_ns)
-        wait_ns, needed, picked = 1, _PROOF, subset.picked or len(new) < len(subset.rows)
-        if picked:
-            wait_ns = _PICKED_MOVING_NS if navigator.speed_mps > _MOVING_MPS else _PICKED_NS
-            needed = _PICKED_PROOF
-        # Rival positions share many of their integers, so it is most of the set that must last.
-        most = 1 if tight else max(LEAST_PAIRS, _LASTING_SHARE * len(new))
-        waived = tight
-        if not tight and np.count_nonzero(lasted_ns >= wait_ns) >= most:
-            if (
-                picked
-                and may_be_stormy(tracks)
-                and (subset.misfit is not None or is_unseen(carriers))
-            ):
-                needed = _STEADY_SUPPORT
-            else:  # where one epoch can show nothing, repetition is the whole test
-                needed, waived = _SUPPORT, is_drowned(tracks, carriers)
-        ripe = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
-        assert result.condition is not None
-        if not waived and evidence_for(navigator, tracks, carriers, result.condition) < needed:
-            result.reason, result.condition = Reason.MUST_REPEAT, None
-        elif np.count_nonzero(ripe) >= most:
-            navigator.update(pairs.constraints(new[ripe], integers[ripe], held=True))
-            pairs.hold(new[ripe], carriers.time_ns)
-            result.condition = navigator.kalman.screen(pairs.constraints(new, integers), math.inf)
+        """Accept or withhold the fix in `result`, and hold the integers that have repeated.
 
-    def _ready(
-        self, tracks: Tracks, keys: Array, floats: Array, covariance: Array, held: int
+        A first fix moves the position by metres, so it must pass the ambiguity function or repeat.
+        """
+        differences, subset, new, integers, strong_prior = trial
+        epochs, lasted_ns = _count_repeats(differences, new, integers, carriers.time_ns)
+        wait_ns, needed, data_driven = (
+            1,
+            _FIRST_FIX_LLR,
+            subset.data_driven or len(new) < len(subset.rows),
+        )
+        if data_driven:
+            wait_ns = (
+                _DATA_DRIVEN_MOVING_NS
+                if navigator.speed_mps > _DECORRELATING_MPS
+                else _DATA_DRIVEN_NS
+            )
+            needed = _DATA_DRIVEN_LLR
+        most = 1 if strong_prior else max(LEAST_DIFFERENCES, _REPEATING_SHARE * len(new))
+        waived = strong_prior
+        if not strong_prior and np.count_nonzero(lasted_ns >= wait_ns) >= most:
+            if (
+                data_driven
+                and ionosphere_matters(signal_states)
+                and (subset.rejected is not None or is_unobserved(carriers))
+            ):
+                needed = _IONOSPHERE_LLR
+            else:  # where one epoch can show nothing, repetition is the only test
+                needed, waived = _REPEATED_LLR, is_too_noisy(signal_states, carriers)
+        repeated = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
+        assert result.condition is not None
+        if (
+            not waived
+            and log_likelihood_ratio(navigator, signal_states, carriers, result.condition) < needed
+        ):
+            result.reason, result.condition = Reason.MUST_REPEAT, None
+        elif np.count_nonzero(repeated) >= most:
+            navigator.update(differences.constraints(new[repeated], integers[repeated], held=True))
+            differences.hold(new[repeated], carriers.time_ns)
+            result.condition = navigator.kalman.gate(
+                differences.constraints(new, integers), math.inf
+            )
+
+    def _candidates(
+        self, signal_states: SignalStates, keys: Array, floats: Array, covariance: Array, held: int
     ) -> Array:
-        """The open ambiguities that are worth trying. Also notes a contradiction."""
-        table = tracks.table
-        sigma, off, ages = (
+        """Indices of the float ambiguities that are worth trying. Also counts a contradiction:
+        precise ambiguities that are far from integers.
+        """
+        table = signal_states.table
+        sigma, fraction, ages = (
             np.sqrt(covariance.diagonal()),
             np.abs(floats - np.rint(floats)),
             table["age"][keys],
         )
         precise = sigma < _PRECISE_CYCLES
-        astray = precise & (off > _ASTRAY_CYCLES)
-        misfit = astray & (off > 3 * sigma)
-        stuck = astray & (ages > _PATIENCE_EPOCHS) & (table["agreed"][keys] == 0)
-        # At a wrong position, more than half of the precise ambiguities are far from whole.
-        untried = _untried(table, keys)
-        if np.count_nonzero(misfit & untried) >= _LEAST_ASTRAY:
-            tracks.doubt_slopes()
-        wrong = satellite_of(keys[(misfit | stuck) & ~untried]).tolist()
-        share = len(wrong) / max(held + int(np.count_nonzero(precise & ~untried)), 1)
-        contradicted = len(set(wrong)) >= _LEAST_ASTRAY and share >= _ASTRAY_SHARE
+        non_integer = precise & (fraction > _NON_INTEGER_CYCLES)
+        significant = non_integer & (fraction > 3 * sigma)
+        persistent = non_integer & (ages > _CONVERGING_EPOCHS) & (table["repeats"][keys] == 0)
+        uncalibrated = _uncalibrated(table, keys)
+        if np.count_nonzero(significant & uncalibrated) >= _LEAST_NON_INTEGER:
+            signal_states.reset_ifb()
+        wrong = satellite_of(keys[(significant | persistent) & ~uncalibrated]).tolist()
+        share = len(wrong) / max(held + int(np.count_nonzero(precise & ~uncalibrated)), 1)
+        contradicted = len(set(wrong)) >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
         self._contradictions = self._contradictions + 1 if contradicted else 0
-        # Beside known integers there is no hurry: a new phase first shows that it is steady.
-        return np.flatnonzero(~misfit & (ages > (1 if held else 0)))
+        # Beside held integers, a new phase must first pass its gate once.
+        return np.flatnonzero(~significant & (ages > (1 if held else 0)))
 
-    def _release(self, navigator: Navigator, tracks: Tracks) -> Resolution:
+    def _release(self, navigator: Navigator, signal_states: SignalStates) -> Resolution:
+        """Withhold the fix. If the contradiction lasts, drop the held integers and inflate the
+        position.
+        """
         if self._contradictions >= _CONTRADICTIONS_TO_RELEASE:
             self._contradictions = 0
-            tracks.release_integers()
-            navigator.doubt(POSITION, _RELEASED_SIGMA_M)
+            signal_states.release_integers()
+            navigator.inflate(POSITION, _RELEASED_SIGMA_M)
             navigator.resets += 1
         return Resolution(Reason.CONTRADICTED, contradicted=True)
 
 
-def _untried(table: Array, keys: Array) -> Array:
-    """GLONASS's, until some are held: these receivers' channels may fit no slope that is known."""
+def _uncalibrated(table: Array, keys: Array) -> Array:
+    """A mask of GLONASS's keys, until one is held: before that, the IFB rate may be wrong."""
     return (keys >= GLONASS_KEYS.start) & ~table["held"][GLONASS_KEYS].any()
 
 
-def _fitting(
-    navigator: Navigator, pairs: Pairs, new: Array, integers: Array
-) -> tuple[Array, Array, Screened | None]:
-    """The integers that fit together, and their effect. One bad phase costs only itself."""
+def _search(
+    signal_states: SignalStates,
+    differences: DoubleDifferences,
+    floats: tuple[Array, Array],
+    candidates: Array,
+    strong_prior: bool,
+) -> Subset:
+    """Partial fixing on `floats` (values and covariance), again without GLONASS if that fails."""
+    uncalibrated = _uncalibrated(signal_states.table, differences.keys[differences.floating])
+    references = differences.free_references()
+    subset = largest_valid_subset(*floats, candidates, strong_prior, references)
+    if subset.rejected is not None and uncalibrated[subset.rejected].any():
+        calibrated = candidates[~uncalibrated[candidates]]
+        others = largest_valid_subset(*floats, calibrated, strong_prior, references)
+        if len(others.rows) and not (len(subset.rows) and (strong_prior or others.data_driven)):
+            subset = others
+            signal_states.reset_ifb()
+    if subset.bad_reference >= 0:
+        signal_states.table["barred"][subset.bad_reference] = True
+    return subset
+
+
+def _post_fit_test(
+    navigator: Navigator, differences: DoubleDifferences, new: Array, integers: Array
+) -> tuple[Array, Array, GatedUpdate | None]:
+    """The rows and integers that pass the w-test together, and their update. A few outliers are
+    dropped.
+    """
     for _ in range(2):
-        condition = navigator.kalman.screen(pairs.constraints(new, integers), _FIT_GATE)
+        condition = navigator.kalman.gate(differences.constraints(new, integers), DECISION_GATE)
         if condition.accepted.all():
             return new, integers, condition
         keep = condition.accepted[: len(new)]
-        if np.mean(~condition.accepted) > _BAD_SHARE or keep.all() or keep.sum() < LEAST_PAIRS:
+        if (
+            np.mean(~condition.accepted) > _BAD_SHARE
+            or keep.all()
+            or keep.sum() < LEAST_DIFFERENCES
+        ):
             break
         new, integers = new[keep], integers[keep]
     return new[:0], integers[:0], None
 
 
-def _note_agreement(pairs: Pairs, new: Array, integers: Array, time_ns: int) -> tuple[Array, Array]:
-    """For how many epochs, and how long, each integer has come out the same."""
-    table, keys, pivots = pairs.table, pairs.keys[new], pairs.keys[pairs.reference[new]]
+def _count_repeats(
+    differences: DoubleDifferences, new: Array, integers: Array, time_ns: int
+) -> tuple[Array, Array]:
+    """For how many epochs, and how many nanoseconds, each integer has come out the same."""
+    table, keys, pivots = (
+        differences.table,
+        differences.keys[new],
+        differences.keys[differences.reference[new]],
+    )
     same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
-    table["agreed"][keys] = agreed = table["agreed"][keys] * same + 1
+    table["repeats"][keys] = repeats = table["repeats"][keys] * same + 1
     table["reference"][keys], table["integer"][keys] = pivots, integers
-    table["agreed_ns"][keys[agreed == 1]] = time_ns
-    return agreed, time_ns - table["agreed_ns"][keys]
+    table["first_seen_ns"][keys[repeats == 1]] = time_ns
+    return repeats, time_ns - table["first_seen_ns"][keys]

@@ -1,8 +1,8 @@
-"""The error that no averaging of codes removes, kept as states.
+"""The position error that multipath gives all pseudoranges in common, kept as states.
 
-A reflection lasts as long as its geometry and only ever lengthens a path, so the codes agree on a
-place that is not the antenna's. The size of that shift follows from the sky and the street.
-Phases that drift as their reflections move agree on a wrong place in the same way.
+Multipath lasts as long as its geometry, and NLOS only lengthens a path, so averaging does not
+remove this error. Its covariance follows from the satellites' geometry and from how obstructed the
+sky is. Float carrier phases drift towards a similar error, and have a second block of states.
 """
 
 import math
@@ -11,40 +11,42 @@ import numpy as np
 from scipy.linalg.lapack import dsygv
 
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
-from planefix.fusion.aiding.satellites.weighted_epoch import View
+from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.states import FLOORS
+from planefix.fusion.filter.states import COMMON_MULTIPATH
 
-_OPEN_SKY_M = 0.1  # of one code at unit weight: no site is free of reflections
-_SPOILT_SHARE, _SPOILT_M = 0.2, 5.0  # open sky loses this share too; and the error if all were lost
-_STREET_SHARE = 0.35
-_CLEAR_DB = 2.0  # weaker than this, a signal has passed through or off something
-_STREET_S, _STREET_M = 60.0, 60.0  # a place stays as reflective as it lately was
-_UNKNOWNS, _HIDDEN = 5, 4  # satellites that a position takes, and spare ones that show half
-_LEARNING_S = 30.0  # before this, the residuals have not yet shown what lasts
-_COMPARED_S = 5.0
-_TOGETHER = 1.5  # several codes err together, which independent errors would not
-_WIDEST_M = 30.0  # with too few satellites for a position, the size of a street
-_RISE_S, _FALL_S = 1.0, 6.0  # a size that flickered would be taken for new, independent errors
-_MEMORY_S, _MEMORY_M = 1200.0, 600.0  # satellites move on; so does the vehicle
-_PLACE_S, _PLACE_M = 30.0, 20.0  # to learn a place, and to leave it
-_AVERAGED_SHARE = 0.25  # of its variance, the least that satellites which come and go leave
-_LONE_ONSET_S = 100.0  # for a position from before the base was lost to take on the codes' error
-_UNKNOWN_IONOSPHERE_M, _LEAST_IONOSPHERE_M = 4.0, 1.5  # at the zenith, with no model and with one
-_IONOSPHERE_SHARE = 0.5  # of the delay, that the broadcast model leaves
-_IONOSPHERE_SHIFT = np.array([0.7, 0.7, 1.5])  # east, north and up, for a metre at the zenith
-_PHASE_LASTING_M, _PHASE_PER_CODE = 0.005, 0.01  # what reflects codes reflects phases
-_MOST_PHASE_M = 0.025  # a phase further out is not fixed
+_OPEN_SKY_M = 0.1  # the least multipath sigma of a pseudorange at unit weight
+_OPEN_SKY_OBSTRUCTION = 0.2  # the share of satellites that is missing or weak even in the open
+_OBSTRUCTED_M = 5.0  # the multipath sigma under a fully obstructed sky
+_STREET_OBSTRUCTION = 0.35  # above this share, NLOS is common
+_WEAK_DB = 2.0  # with a larger C/N0 deficit, a signal counts as obstructed
+_STREET_S = 60.0  # time for which the share of weak signals is remembered
+_STREET_M = 60.0  # distance for which it is remembered: about a city block
+_UNKNOWNS = 5  # of a position with two receiver clocks
+_HIDDEN = 4  # redundant satellites with which the residuals show half of the error
+_LEARNING_S = 30.0  # before this, the residuals have not shown the correlated error
+_COMPARED_S = 5.0  # before this, all of the noise may be correlated
+_CORRELATION_FACTOR = 1.5  # of the sigma, since several pseudoranges err together
+_WIDEST_M = 30.0  # the sigma with too few satellites for a position: the width of a street
+_RISE_S = 1.0  # time constant with which the covariance grows
+# And shrinks; if it flickered, the filter would take that for new, independent errors.
+_FALL_S = 6.0
+_CORRELATION_S = 1200.0  # of the error at rest, as the satellites move
+_CORRELATION_M = 600.0  # of the error when driving
+_PLACE_S = 30.0  # time to learn one place's covariance
+_PLACE_M = 20.0  # distance after which it is another place
+_AVERAGED_SHARE = 0.25  # of the variance: the least that remains as satellites come and go
 _EYE = np.eye(3)
 
 
 @kernel
-def _information(rows: Array, unit: Array, used: Array) -> Array:
-    """Of a position from each satellite's first code at unit noise, with a clock for each group."""
+def position_information(rows: Array, cofactor: Array, used: Array) -> Array:
+    """H' W H (3, 3) of the position from each satellite's first signal, with weights 1 / `cofactor`
+    and a clock eliminated for each group.
+    """
     groups, sums = np.empty(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
     for i in range(len(rows)):
@@ -54,11 +56,11 @@ def _information(rows: Array, unit: Array, used: Array) -> Array:
         while group < count and groups[group] != rows[i]["code_group"]:
             group += 1
         groups[group], count = rows[i]["code_group"], max(count, group + 1)
-        sums[group, 3] += 1 / unit[i]
+        sums[group, 3] += 1 / cofactor[i]
         for a in range(3):
-            sums[group, a] += sight[a] / unit[i]
+            sums[group, a] += sight[a] / cofactor[i]
             for b in range(3):
-                out[a, b] += sight[a] * sight[b] / unit[i]
+                out[a, b] += sight[a] * sight[b] / cofactor[i]
     for group in range(count):
         for a in range(3):
             for b in range(3):
@@ -66,119 +68,103 @@ def _information(rows: Array, unit: Array, used: Array) -> Array:
     return out
 
 
-def lone_floor(view: View, modelled: bool, since_base_s: float) -> Array:
-    """Without a base, the ionosphere shifts codes and phases together, in every filter alike."""
-    zenith_m = _UNKNOWN_IONOSPHERE_M
-    if modelled:
-        zenith_m = max(_IONOSPHERE_SHARE * view.rows["ionosphere_m"].min(), _LEAST_IONOSPHERE_M)
-    axes = ecef_from_enu(view.origin_ecef) * (zenith_m * _IONOSPHERE_SHIFT)
-    axes *= min(since_base_s / _LONE_ONSET_S, 1.0)
-    return np.asarray(axes @ axes.T)
-
-
-def phase_floor(covariance: Array, before: Array, rows: Array, reflective_m2: float) -> Array:
-    """A covariance that has narrowed from `before` only as far as these fixed phases' geometry can.
-
-    A few phases, averaged against a smooth track, would else seem to give millimetres.
-    """
-    lasting_m = min(_PHASE_LASTING_M + _PHASE_PER_CODE * math.sqrt(reflective_m2), _MOST_PHASE_M)
-    root = np.linalg.cholesky(before)
-    information = _information(rows, np.ones(len(rows)), np.ones(len(rows), np.bool_))
-    gain, turn = np.linalg.eigh(root.T @ information @ root / lasting_m**2)
-    axes = root @ turn / np.sqrt(np.maximum(gain, 1.0))
-    back = np.linalg.inv(axes)
-    ratio, turn = np.linalg.eigh(back @ covariance @ back.T)
-    axes = axes @ turn
-    return np.asarray(axes * np.maximum(ratio, 1.0) @ axes.T)
-
-
 @kernel
 def _follow(
     axes: Array, back: Array, ratios: Array, step_s: float, rate: float
 ) -> tuple[Array, Array, Array]:
-    """A step towards a size that is `ratios` of the present one along its `axes`.
+    """One step towards a covariance that is `ratios` of the present one along its `axes`.
 
-    Gives the new size, and the transition and noise of both of the filter's copies.
+    Gives the new covariance (3, 3), and F and Q (6, 6) for the two blocks of states.
     """
-    size, carry, noise = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros((6, 6))
+    size, transition, noise = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros((6, 6))
     for k in range(3):
         ratio = max(ratios[k], 1e-12)
-        pace = 1 - math.exp(-step_s / (_RISE_S if ratio > 1 else _FALL_S))
-        ratio = 1 + pace * (ratio - 1) if ratio > 1 else ratio**pace
+        gain = 1 - math.exp(-step_s / (_RISE_S if ratio > 1 else _FALL_S))
+        ratio = 1 + gain * (ratio - 1) if ratio > 1 else ratio**gain
         kept = math.exp(-step_s * rate) * min(ratio, 1.0)
         for a in range(3):
             for b in range(3):
                 size[a, b] += axes[a, k] * ratio * axes[b, k]
                 for first in range(0, 6, 3):
-                    carry[first + a, first + b] += axes[a, k] * kept * back[k, b]
+                    transition[first + a, first + b] += axes[a, k] * kept * back[k, b]
                     noise[first + a, first + b] += axes[a, k] * (ratio - kept**2) * axes[b, k]
-    return size, carry, noise
+    return size, transition, noise
 
 
-class CodeFloor:
+class CommonMultipath:
+    """`covariance` is the error's steady-state covariance in ECEF, in m2."""
+
     def __init__(self) -> None:
         self.covariance: Array | None = None
-        self.reflective_m2 = 0.0  # the lasting error of one code at unit weight
+        self.multipath_m2 = 0.0  # the correlated variance of one pseudorange at unit weight
         self.weak_share = 0.0  # of the signals, lately
-        self.is_spoilt = (
-            False  # so much of the sky is missing or weak that codes are often reflected
-        )
-        self._best: Array | None = None  # the size at the kindest place so far
+        self.is_obstructed = False  # so much of the sky is missing or weak that NLOS is common
+        self._best: Array | None = None  # the covariance at the most open place so far
         self._since_best_m = self._renewals = 0.0
 
-    def cover(self, covariance: Array) -> Array:
-        """For a position that owes everything to codes.
-
-        The phases hold it where the first codes put it, before the place had shown how reflective it is.
-        """
-        if self._best is None:
-            return covariance
-        least = self._best * _AVERAGED_SHARE / (1 + self._renewals)
-        return np.asarray(covariance + least * max(1 - covariance.trace() / least.trace(), 0.0))
+    @property
+    def least_covariance(self) -> Array | None:
+        """The least error that averaging so far can leave in a position from pseudoranges alone."""
+        return None if self._best is None else self._best * _AVERAGED_SHARE / (1 + self._renewals)
 
     def _note_place(self, size: Array, step_s: float, speed_mps: float) -> None:
+        """Track the smallest covariance, and how many correlation times have passed."""
         best = size if self._best is None else self._best
         self._since_best_m = (self._since_best_m + speed_mps * step_s) * (
             size.trace() > best.trace()
         )
         gain = -math.expm1(-step_s * (1 / _PLACE_S + speed_mps / _PLACE_M))
         self._best = best + (size - best) * gain * (self._since_best_m < _PLACE_M)
-        self._renewals += step_s * (1 / _MEMORY_S + speed_mps / _STREET_M)
+        self._renewals += step_s * (1 / _CORRELATION_S + speed_mps / _STREET_M)
 
-    def predict(self, kalman: Kalman, view: View, noise: NoiseLevel, speed_mps: float) -> None:
-        remembered = math.exp(-view.step_s * (1 / _STREET_S + speed_mps / _STREET_M))
-        weak = np.count_nonzero(view.weakness_db > _CLEAR_DB) / len(view.rows)
+    def predict(
+        self, kalman: Kalman, epoch: WeightedEpoch, noise: NoiseLevel, speed_mps: float
+    ) -> None:
+        """The Gauss-Markov time update of both blocks, towards the covariance that this epoch
+        implies.
+        """
+        decay = math.exp(-epoch.step_s * (1 / _STREET_S + speed_mps / _STREET_M))
+        weak = np.count_nonzero(epoch.cn0_deficit_db > _WEAK_DB) / len(epoch.rows)
         self.weak_share = (
-            weak if self.covariance is None else weak + remembered * (self.weak_share - weak)
+            weak if self.covariance is None else weak + decay * (self.weak_share - weak)
         )
-        satellites = len(set(satellite_of(view.rows["key"]).tolist()))
-        spoilt = 1 - satellites / view.overhead * (1 - max(weak, self.weak_share))
-        spoilt_m = _SPOILT_M * max(spoilt - _SPOILT_SHARE, 0.0) / (1 - _SPOILT_SHARE)
-        self.is_spoilt = bool(spoilt > _STREET_SHARE)
+        satellites = len(set(satellite_of(epoch.rows["key"]).tolist()))
+        obstructed = 1 - satellites / epoch.overhead * (1 - max(weak, self.weak_share))
+        obstruction_m = (
+            _OBSTRUCTED_M
+            * max(obstructed - _OPEN_SKY_OBSTRUCTION, 0.0)
+            / (1 - _OPEN_SKY_OBSTRUCTION)
+        )
+        self.is_obstructed = bool(obstructed > _STREET_OBSTRUCTION)
         # The fewer the satellites, the less their residuals can show, and the more the street must.
-        unseen = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
-        unseen = max(unseen, math.exp(-noise.experience_s / _LEARNING_S))
-        # Until epochs have been compared, all of the noise may be of the kind that lasts.
-        lasting_m2 = noise.lasting + math.exp(-noise.experience_s / _COMPARED_S) * noise.white
-        self.reflective_m2 = max(_OPEN_SKY_M**2, lasting_m2 + (unseen * spoilt_m) ** 2)
-        information = _information(
-            view.rows, view.unit * view.code_scale, np.ones(len(view.rows), np.bool_)
+        unobserved = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
+        unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
+        correlated_m2 = noise.correlated + math.exp(-noise.experience_s / _COMPARED_S) * noise.white
+        self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
+        information = position_information(
+            epoch.rows, epoch.cofactor * epoch.code_scale, np.ones(len(epoch.rows), np.bool_)
         )
         size = np.linalg.inv(
-            information / (_TOGETHER**2 * self.reflective_m2) + _EYE / _WIDEST_M**2
+            information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _EYE / _WIDEST_M**2
         )
-        self._note_place(size, view.step_s, speed_mps)
+        self._note_place(size, epoch.step_s, speed_mps)
         before = self.covariance
         if before is None:
             self.covariance = size
-            kalman.restart(FLOORS, 0.0, np.kron(np.eye(2), size))
+            kalman.initialise(COMMON_MULTIPATH, 0.0, np.kron(np.eye(2), size))
             return
         # Along each axis that the two share, the smaller error is a part of the larger one.
         ratio, turn, failed = dsygv(size, before)
         if failed:
-            raise np.linalg.LinAlgError("the codes' lasting error has no covariance")
-        rate = 1 / _MEMORY_S + speed_mps / _MEMORY_M
-        self.covariance, carry, added = _follow(
-            before @ turn, turn.T.copy(), ratio, view.step_s, rate
+            raise np.linalg.LinAlgError("the multipath covariance is not positive definite")
+        rate = 1 / _CORRELATION_S + speed_mps / _CORRELATION_M
+        self.covariance, transition, added = _follow(
+            before @ turn, turn.T.copy(), ratio, epoch.step_s, rate
         )
-        kalman.derive(FLOORS, carry @ kalman.state[FLOORS], FLOORS, carry, added)
+        kalman.augment(
+            COMMON_MULTIPATH,
+            transition @ kalman.state[COMMON_MULTIPATH],
+            COMMON_MULTIPATH,
+            transition,
+            added,
+        )

@@ -1,4 +1,4 @@
-"""Noise levels learnt from residuals, so that one configuration serves any receiver."""
+"""Variance factors learnt from residuals, and the weights of signals by elevation and C/N0."""
 
 import math
 from typing import NamedTuple
@@ -18,41 +18,45 @@ from planefix.fusion.common.signals import (
 
 _MEMORY_S = 10.0  # a street's noise changes from block to block
 _PRIOR_SAMPLES = 20.0  # so that the first few residuals do not set the level
-_LEAST_SAMPLES = 150.0  # nothing is forgotten below this, so few satellites keep a sound level
-_LAG_NS = 950_000_000  # an error that lasts this long does not average out
-_LONGEST_LAG_NS = 31_000_000_000  # so that slow epochs show it too
-_LARGEST_SQUARE = 12.0  # times the level: one wild residual must not lift it
+# Nothing is forgotten below this, so that few satellites still give a stable level.
+_LEAST_SAMPLES = 150.0
+_LAG_NS = 950_000_000  # an error that is still correlated after this does not average out
+_LONGEST_LAG_NS = 31_000_000_000  # so that epochs 30 s apart show the correlation too
+_LARGEST_SQUARE = 12.0  # times the level, so that one outlier cannot raise it
 _LEAST_REDUNDANCY = 0.05  # a row that nothing checks says nothing of the noise
-_LEAST_WHITE_SHARE = 0.2  # else a lasting error would be taken as known exactly
-_SINKING_DBPS = 0.02  # slow, so that a minute in a canyon does not become the clear level
-_DB_PER_DECADE = 8.0  # of variance: a little steeper than thermal noise, for the reflection
+_LEAST_WHITE_SHARE = 0.2  # of the variance; else a correlated error would be taken as known exactly
+_SINKING_DBPS = 0.02  # fall of the C/N0 template; slow, so that a canyon does not become the norm
+_DB_PER_DECADE = 8.0  # of variance: a little steeper than thermal noise, to allow for multipath
 _REJECTED_SQUARE = 2.5  # what an outlier counts for: enough to lift a level that is far too low
 _CN0_RISE_DB = 12.0  # from horizon to zenith, for a typical antenna
-_CN0_ALLOWANCE_DB = 4.0  # clear signals differ this much by satellite
+_CN0_ALLOWANCE_DB = 4.0  # unobstructed signals differ this much between satellites
 _CODELESS = (ord("W"), ord("D"))
-SUSPECT_DB = 4.0  # this much weaker again, a signal is probably a reflection
+SUSPECT_DB = 4.0  # with this C/N0 deficit, a signal is probably NLOS
 
 
-class Misfits(NamedTuple):
-    """One epoch's residuals. `weight` is each row's share of a degree of freedom."""
+class Residuals(NamedTuple):
+    """One epoch's post-fit residuals, each (m,). `weight` is each row's share of a degree of
+    freedom.
+    """
 
     key: Array
     residual: Array
-    unit: Array
+    cofactor: Array
     weight: Array
     accepted: Array
 
 
 @kernel
-def _learn(misfits: Misfits, time_ns: int, past: Array, past_ns: Array, sums: Array) -> None:
-    keys, residual, unit, weight, accepted = misfits
+def _learn(residuals: Residuals, time_ns: int, past: Array, past_ns: Array, sums: Array) -> None:
+    """Add to `sums`: the squares and their degrees of freedom, then the lagged products and theirs."""
+    keys, residual, cofactor, weight, accepted = residuals
     level = sums[0] / sums[1]
     most = _LARGEST_SQUARE * level
     for i in range(len(keys)):
         key = keys[i]
         if not weight[i] > _LEAST_REDUNDANCY:
             continue
-        value = residual[i] / math.sqrt(unit[i])
+        value = residual[i] / math.sqrt(cofactor[i])
         sums[0] += min(value * value, most) if accepted[i] else _REJECTED_SQUARE * level
         sums[1] += weight[i] if accepted[i] else 1.0
         if accepted[i] and time_ns - past_ns[key] >= _LAG_NS:
@@ -63,21 +67,24 @@ def _learn(misfits: Misfits, time_ns: int, past: Array, past_ns: Array, sums: Ar
 
 
 class NoiseLevel:
-    """Variance of one kind of measurement at unit weight, split by how long an error lasts."""
+    """The variance of one kind of measurement at unit weight.
 
-    def __init__(self, variance: float, least_lasting: float) -> None:
-        self._least, self._least_lasting = variance / 2, least_lasting
-        self._sums = np.array([variance, 1.0, least_lasting, 1.0]) * _PRIOR_SAMPLES
+    `total` is from the squared residuals, and its time-`correlated` part from their autocovariance.
+    """
+
+    def __init__(self, variance: float, least_correlated: float) -> None:
+        self._least, self._least_correlated = variance / 2, least_correlated
+        self._sums = np.array([variance, 1.0, least_correlated, 1.0]) * _PRIOR_SAMPLES
         self._past, self._past_ns = np.zeros(KEY_COUNT), np.zeros(KEY_COUNT, np.int64)
         self._time_ns = 0
-        self.total, self.lasting = variance, least_lasting
+        self.total, self.correlated = variance, least_correlated
         self.experience_s = 0.0
 
     @property
     def white(self) -> float:
-        return max(self.total - self.lasting, _LEAST_WHITE_SHARE * self.total)
+        return max(self.total - self.correlated, _LEAST_WHITE_SHARE * self.total)
 
-    def learn(self, time_ns: int, misfits: Misfits) -> None:
+    def learn(self, time_ns: int, residuals: Residuals) -> None:
         keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
         self.experience_s += (
             min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
@@ -87,49 +94,57 @@ class NoiseLevel:
             self._sums[:2] *= keep
         if self._sums[3] > _LEAST_SAMPLES:
             self._sums[2:] *= keep
-        _learn(misfits, time_ns, self._past, self._past_ns, self._sums)
-        squares, count, products, pairs = self._sums.tolist()
+        _learn(residuals, time_ns, self._past, self._past_ns, self._sums)
+        squares, count, products, lagged = self._sums.tolist()
         self.total = max(squares / count, self._least)
-        # White noise shows some correlation by chance; that much is not believed.
-        lasting = 1.2 * products / pairs - 1.5 * self.total / math.sqrt(pairs)
-        self.lasting = max(min(lasting, self.total), self._least_lasting)
+        # White noise shows some correlation by chance, which is taken off.
+        correlated = 1.2 * products / lagged - 1.5 * self.total / math.sqrt(lagged)
+        self.correlated = max(min(correlated, self.total), self._least_correlated)
 
 
 @kernel
 def _weigh(rows: Array, levels: Array, step_s: float) -> tuple[Array, Array, Array]:
-    clear, unit, weakness = np.empty(len(rows)), np.empty(len(rows)), np.zeros(len(rows))
+    elevation_cofactor, cofactor, deficit_db = (
+        np.empty(len(rows)),
+        np.empty(len(rows)),
+        np.zeros(len(rows)),
+    )
     zenith = np.empty(len(rows))
     for i in range(len(rows)):
         sine = max(math.sin(rows[i]["elevation"]), 0.05)
-        clear[i] = unit[i] = 1 + 1 / (sine * sine)
+        elevation_cofactor[i] = cofactor[i] = 1 + 1 / (sine * sine)
         zenith[i] = rows[i]["cn0_dbhz"] + _CN0_RISE_DB * (1 - sine)
-    for judging in range(2):  # every signal teaches the level before any is judged by it
+    for judging in range(2):  # first update the template, then take deficits from it
         for i in range(len(rows)):
             kind = (system_of(satellite_of(rows[i]["key"])), band_of(rows[i]["key"]))
             excess = zenith[i] - levels[kind]
             if judging:
-                weakness[i] = -excess - _CN0_ALLOWANCE_DB if excess < -_CN0_ALLOWANCE_DB else 0.0
+                deficit_db[i] = -excess - _CN0_ALLOWANCE_DB if excess < -_CN0_ALLOWANCE_DB else 0.0
                 # Tracked without its code, L2 P(Y) fades far faster than the path explains.
                 if (
                     i
                     and rows[i]["attribute"] in _CODELESS
                     and rows[i]["key"] == rows[i - 1]["key"] + 1
                 ):
-                    weakness[i] = weakness[i - 1]
-                unit[i] *= 10 ** (weakness[i] / _DB_PER_DECADE)
+                    deficit_db[i] = deficit_db[i - 1]
+                cofactor[i] *= 10 ** (deficit_db[i] / _DB_PER_DECADE)
             elif not math.isnan(excess):
-                # Rises fast and sinks slowly, so it stays near the strength of a clear signal.
+                # It rises fast and sinks slowly, so it stays near an unobstructed signal's C/N0.
                 rise = max(0.1 * excess, excess - _CN0_ALLOWANCE_DB)
                 levels[kind] += rise if excess > 0 else -_SINKING_DBPS * min(step_s, 1.0)
-    return clear, unit, weakness
+    return elevation_cofactor, cofactor, deficit_db
 
 
-class Weights:
-    """The paper's elevation model (54), times a penalty for being weaker than its peers."""
+class SignalWeights:
+    """The elevation model (54), times a penalty for C/N0 below a template learnt for each band."""
 
     def __init__(self) -> None:
         self._levels = np.zeros((len(SYSTEMS), BAND_COUNT))
 
     def weigh(self, rows: Array, step_s: float) -> tuple[Array, Array, Array]:
-        """Each row's variance at unit noise level, if clear and as it is, and its shortfall in dB."""
+        """Each row's cofactor by elevation, its cofactor with the C/N0 penalty, and its deficit in
+        dB.
+
+            cofactor = (1 + 1 / sin^2(elevation)) 10^(deficit / 8)
+        """
         return _weigh(rows, self._levels, step_s)

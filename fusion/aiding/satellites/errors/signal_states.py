@@ -1,8 +1,8 @@
-"""The filter states that belong to signals and satellites, from first sight to loss.
+"""The filter states that belong to signals and satellites, from acquisition to loss.
 
-A signal has a single-difference ambiguity in metres and a slowly varying code error. A satellite
-has a state for its ionosphere across the baseline or, without a base, its range error. With a distant
-base it has another, for what delays all its bands alike.
+A signal has a single-difference ambiguity in metres, and a Gauss-Markov pseudorange multipath. A
+satellite has a Gauss-Markov state for its differential ionosphere or, without a base, for its range
+error. With a distant base it has another, for its non-dispersive slant delay.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
-from planefix.fusion.aiding.satellites.errors.phase_biases import DATUM_COUNT, Datums
+from planefix.fusion.aiding.satellites.errors.phase_biases import PHASE_BIAS_COUNT, PhaseBiases
 from planefix.fusion.aiding.satellites.errors.troposphere import Troposphere
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
@@ -26,11 +26,11 @@ from planefix.fusion.common.signals import (
     signal_key,
 )
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.states import PHASE_DRIFT
-from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_SLOPES
+from planefix.fusion.filter.states import PHASE_MULTIPATH
+from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_IFB
 
 # Slot 0 is a core state, so it stands for "none".
-TRACK = np.dtype(
+SIGNAL_STATE = np.dtype(
     [
         ("ambiguity", "i8"),
         ("multipath", "i8"),
@@ -40,25 +40,26 @@ TRACK = np.dtype(
         ("age", "i8"),  # epochs that the ambiguity has been measured; 0 when there is none
         ("partner", "i8"),  # the other key of `geometry_free_m`
         ("reference", "i8"),  # the key against which `integer` was found
-        ("agreed", "i8"),
-        ("agreed_ns", "i8"),
+        ("repeats", "i8"),  # epochs in a row in which the search gave `integer`
+        ("first_seen_ns", "i8"),
         ("integer", "f8"),
         ("geometry_free_m", "f8"),
         ("trend", "f8"),  # smoothed residual in sigmas
         ("sight_ecef", "f8", 3),  # when it was last seen
         ("held", "?"),
-        ("shunned", "?"),  # as a reference, since the others did not come out whole against it
+        ("barred", "?"),  # as a reference, since it was itself the outlier
     ],
     align=True,
 )
-_SLANT_MEMORY_S = 900.0  # patches of vapour blow past, and the satellite moves over the antenna
-_GROUP_DRIFT_M2PS = 1e-6  # a receiver's delay on one band wanders against the others
+_SLANT_CORRELATION_S = 900.0  # water vapour drifts past, and the satellite moves over the antenna
+_GROUP_DRIFT_M2PS = 1e-6  # random walk of a receiver's delay on one band against the others
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
-_FREE_JUMP_M, _FREE_DRIFT_MPS = 0.03, 0.003  # reflections and the ionosphere do this without a slip
+_FREE_JUMP_M = 0.03  # multipath can move the geometry-free phase by this much without a cycle slip
+_FREE_DRIFT_MPS = 0.003  # and the ionosphere by this much
 
 
-class Ageing(NamedTuple):
-    """How the tracks' errors change over one step."""
+class ErrorProcesses(NamedTuple):
+    """The sigmas and correlation times of the Gauss-Markov states, for one step."""
 
     step_s: float
     multipath_m2: Array  # for each row
@@ -67,7 +68,7 @@ class Ageing(NamedTuple):
     satellite_s: float
     slant_sigma_m: float  # at the zenith
     float_walk_m2ps: float
-    drift_share: float  # of the shift that reflections give the codes, that they give the phases
+    drift_share: float  # of the common multipath error, that float phases drift towards
 
 
 class _Slots(NamedTuple):
@@ -77,39 +78,46 @@ class _Slots(NamedTuple):
 
 
 @kernel
-def _fading(
-    rows: Array, slots: _Slots, moments: tuple[Array, Array], ageing: Ageing, earlier_sigma_m: float
+def _gauss_markov_terms(
+    rows: Array,
+    slots: _Slots,
+    estimate: tuple[Array, Array],
+    processes: ErrorProcesses,
+    earlier_sigma_m: float,
 ) -> tuple[Array, Array, float]:
-    """What each state keeps and gains, and the satellites' states' mean square over that expected."""
-    (table, satellites, slants), (state, covariance) = slots, moments
-    keep, added = np.ones(len(state)), np.zeros(len(state))
+    """Each state's decay exp(-dt / tau) and process noise sigma^2 (1 - decay^2), both (n,).
+
+    Also gives the mean square of the satellites' states over that expected.
+    """
+    (table, satellites, slants), (state, covariance) = slots, estimate
+    decay, added = np.ones(len(state)), np.zeros(len(state))
     found = expected = 1.0
-    multipath_keep = math.exp(-ageing.step_s / ageing.multipath_s)
-    satellite_keep = math.exp(-ageing.step_s / ageing.satellite_s)
-    slant_keep = math.exp(-ageing.step_s / _SLANT_MEMORY_S)
-    satellite_m2, earlier_m2 = ageing.satellite_sigma_m**2, earlier_sigma_m**2
+    multipath_decay = math.exp(-processes.step_s / processes.multipath_s)
+    satellite_decay = math.exp(-processes.step_s / processes.satellite_s)
+    slant_decay = math.exp(-processes.step_s / _SLANT_CORRELATION_S)
+    satellite_m2, earlier_m2 = processes.satellite_sigma_m**2, earlier_sigma_m**2
     for i in range(len(rows)):
-        track = table[rows[i]["key"]]
-        slot = track["multipath"]
-        keep[slot] = multipath_keep if covariance[slot, slot] > 0 else 0.0
-        added[slot] = ageing.multipath_m2[i] * (1 - keep[slot] ** 2)
+        signal = table[rows[i]["key"]]
+        slot = signal["multipath"]
+        decay[slot] = multipath_decay if covariance[slot, slot] > 0 else 0.0
+        added[slot] = processes.multipath_m2[i] * (1 - decay[slot] ** 2)
         slot = satellites[satellite_of(rows[i]["key"])]
         if slot:
-            keep[slot] = satellite_keep if covariance[slot, slot] > 0 else 0.0
+            decay[slot] = satellite_decay if covariance[slot, slot] > 0 else 0.0
             slant = obliquity2(rows[i]["elevation"])
-            if keep[slot] > 0 and added[slot] == 0:
+            if decay[slot] > 0 and added[slot] == 0:
                 found += state[slot] ** 2 / (earlier_m2 * slant)
                 expected += max(1 - covariance[slot, slot] / (earlier_m2 * slant), 0.0)
-            widening = max(satellite_m2 - earlier_m2, 0.0) * keep[slot] ** 2
-            added[slot] = slant * (satellite_m2 * (1 - keep[slot] ** 2) + widening)
+            widening = max(satellite_m2 - earlier_m2, 0.0) * decay[slot] ** 2
+            added[slot] = slant * (satellite_m2 * (1 - decay[slot] ** 2) + widening)
         slot = slants[satellite_of(rows[i]["key"])]
         if slot:
-            keep[slot] = slant_keep if covariance[slot, slot] > 0 else 0.0
+            decay[slot] = slant_decay if covariance[slot, slot] > 0 else 0.0
             sine = max(math.sin(rows[i]["elevation"]), 0.1)
-            added[slot] = (ageing.slant_sigma_m / sine) ** 2 * (1 - keep[slot] ** 2)
-        if track["age"] > 0 and not track["held"]:
-            added[track["ambiguity"]] = ageing.float_walk_m2ps * ageing.step_s
-    return keep, added, found / expected
+            added[slot] = (processes.slant_sigma_m / sine) ** 2 * (1 - decay[slot] ** 2)
+        if signal["age"] > 0 and not signal["held"]:
+            added[signal["ambiguity"]] = processes.float_walk_m2ps * processes.step_s
+    return decay, added, found / expected
 
 
 @kernel
@@ -130,42 +138,48 @@ def _group_drift(table: Array, step_s: float) -> tuple[Array, Array]:
 
 @kernel
 def _sight_changes(rows: Array, table: Array) -> tuple[Array, Array]:
-    """The slots of the float ambiguities, and how each would drift with a shift of the position."""
+    """The slots of the float ambiguities, and the change of each one's line of sight (k, 3)."""
     slots, changes, count = np.empty(len(rows), np.int64), np.empty((len(rows), 3)), 0
     for row in rows:
-        track = table[row["key"]]
-        slots[count] = track["ambiguity"]
+        signal = table[row["key"]]
+        slots[count] = signal["ambiguity"]
         for axis in range(3):
-            changes[count, axis] = track["sight_ecef"][axis] - row["sight_ecef"][axis]
-            track["sight_ecef"][axis] = row["sight_ecef"][axis]
-        count += track["age"] > 0 and not track["held"]
+            changes[count, axis] = signal["sight_ecef"][axis] - row["sight_ecef"][axis]
+            signal["sight_ecef"][axis] = row["sight_ecef"][axis]
+        count += signal["age"] > 0 and not signal["held"]
     return slots[:count], changes[:count]
 
 
 @kernel
 def _find_slips(rows: Array, table: Array, variance: Array, step_s: float) -> int:
-    """Zero the age of each signal whose arc ended or whose geometry-free phase jumped."""
+    """Count the cycle slips shown by a new arc or a geometry-free jump, and zero those signals'
+    ages.
+    """
     slips, before = 0, -1
     for i in range(len(rows)):
         row = rows[i]
-        track = table[row["key"]]
+        signal = table[row["key"]]
         if math.isnan(row["phase_m"]):
             continue
-        if track["age"] > 0 and (track["arc"] != row["arc"] or track["group"] != row["group"]):
-            track["age"] = 0
+        if signal["age"] > 0 and (signal["arc"] != row["arc"] or signal["group"] != row["group"]):
+            signal["age"] = 0
             slips += 1
         if before >= 0 and satellite_of(rows[before]["key"]) == satellite_of(row["key"]):
             other = table[rows[before]["key"]]
             free_m = row["phase_m"] - rows[before]["phase_m"]
             limit_m = _FREE_JUMP_M + _FREE_DRIFT_MPS * step_s
             limit_m += 4 * math.sqrt(2 * (variance[i] + variance[before]))
-            comparable = track["partner"] == rows[before]["key"] and other["age"] > 0
-            if comparable and track["age"] > 0 and abs(free_m - track["geometry_free_m"]) > limit_m:
-                track["age"] = other["age"] = 0
+            comparable = signal["partner"] == rows[before]["key"] and other["age"] > 0
+            if (
+                comparable
+                and signal["age"] > 0
+                and abs(free_m - signal["geometry_free_m"]) > limit_m
+            ):
+                signal["age"] = other["age"] = 0
                 slips += 2
-            track["geometry_free_m"], track["partner"] = free_m, rows[before]["key"]
+            signal["geometry_free_m"], signal["partner"] = free_m, rows[before]["key"]
         else:
-            track["partner"] = -1
+            signal["partner"] = -1
         before = i
     return slips
 
@@ -175,8 +189,8 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
     """The slots and first values of the ambiguities whose age is zero."""
     slots, values, count = np.empty(len(rows), np.int64), np.empty(len(rows)), 0
     for i in range(len(rows)):
-        track = table[rows[i]["key"]]
-        if track["age"] > 0 or math.isnan(rows[i]["phase_m"]):
+        signal = table[rows[i]["key"]]
+        if signal["age"] > 0 or math.isnan(rows[i]["phase_m"]):
             continue
         clock_m = 0.0
         for j in range(len(rows)):
@@ -185,29 +199,32 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
             if other["age"] > 0 and same_clock and not math.isnan(rows[j]["phase_m"]):
                 clock_m = rows[j]["phase_m"] - state[other["ambiguity"]]
                 break
-        slots[count], values[count] = track["ambiguity"], rows[i]["phase_m"] - clock_m
+        slots[count], values[count] = signal["ambiguity"], rows[i]["phase_m"] - clock_m
         count += 1
-        track["arc"], track["group"] = rows[i]["arc"], rows[i]["group"]
-        track["held"], track["agreed"], track["trend"], track["shunned"] = False, 0, 0.0, False
+        signal["arc"], signal["group"] = rows[i]["arc"], rows[i]["group"]
+        signal["held"], signal["repeats"], signal["trend"], signal["barred"] = False, 0, 0.0, False
     return slots[:count], values[:count]
 
 
 @kernel
-def _link(
+def _observation_terms(
     rows: Array,
     own: tuple[_Slots, tuple[Array, Array]],
     state: Array,
     carrier: bool,
     differential: bool,
 ) -> tuple[Array, Array, Array]:
+    """See `SignalStates.observation_terms`. The ionosphere delays a pseudorange and advances a
+    phase.
+    """
     (table, satellites, slants), (shared, mappings) = own
     count, width = len(rows), 3 + len(shared) if len(shared) else 2
     slots, weights = np.empty((count, width), np.int64), np.empty((count, width))
     innovation = np.empty(count)
     for i in range(count):
         row = rows[i]
-        track = table[row["key"]]
-        slots[i, 0] = track["ambiguity"] if carrier else track["multipath"]
+        signal = table[row["key"]]
+        slots[i, 0] = signal["ambiguity"] if carrier else signal["multipath"]
         slots[i, 1] = satellites[satellite_of(row["key"])]
         weight = 0.0 if carrier else 1.0
         if differential:
@@ -225,6 +242,7 @@ def _link(
 
 @kernel
 def _sums(slots: Array, weights: Array, state: Array, covariance: Array) -> tuple[Array, Array]:
+    """Weighted sums of states, and their variances."""
     values, variances = np.zeros(len(slots)), np.zeros(len(slots))
     for i in range(len(slots)):
         for a in range(slots.shape[1]):
@@ -234,17 +252,17 @@ def _sums(slots: Array, weights: Array, state: Array, covariance: Array) -> tupl
     return values, variances
 
 
-class Tracks:
+class SignalStates:
+    """`table` holds SIGNAL_STATE rows by signal key. `differential` says that a base is in use."""
+
     def __init__(self, kalman: Kalman, differential: bool) -> None:
         self._kalman = kalman
         self.differential = differential
-        self.table: Array = np.zeros(KEY_COUNT + DATUM_COUNT, TRACK)
-        self.datums = Datums(kalman, self.table)
+        self.table: Array = np.zeros(KEY_COUNT + PHASE_BIAS_COUNT, SIGNAL_STATE)
+        self.phase_biases = PhaseBiases(kalman, self.table)
         self.troposphere = Troposphere(kalman)
-        self.slopes: Array = np.empty(
-            0, np.int64
-        )  # slots, by band: see fusion/sensors/gnss/glonass_channels.py
-        self._slopes_stated = False
+        self.ifb_slots: Array = np.empty(0, np.int64)  # of the GLONASS IFB rates, by band
+        self._ifb_stated = False
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
         self._slants = np.zeros(SATELLITE_COUNT, np.int64)
         self._slots = _Slots(self.table, self._satellites, self._slants)
@@ -257,7 +275,7 @@ class Tracks:
         seen_ns = self.table["seen_ns"]
         seen_ns[rows["key"]] = time_ns
         self.forget([key for key in self._live - keys if time_ns - seen_ns[key] > _FORGET_NS])
-        self.datums.renew(rows, time_ns)
+        self.phase_biases.age(rows, time_ns)
         new = sorted(keys - self._live)
         if new:
             slots = self._kalman.add(2 * len(new))
@@ -270,12 +288,13 @@ class Tracks:
                 own[lacking] = self._kalman.add(len(lacking))
 
     def forget(self, keys: list[int] | None = None) -> None:
+        """Drop the states of these signals or, with no keys, all states."""
         if keys is None:
             self.troposphere.forget()
             self._forget_receivers()
         for key in list(self._live) if keys is None else keys:
-            track = self.table[key]
-            self._kalman.drop([int(track["ambiguity"]), int(track["multipath"])])
+            signal = self.table[key]
+            self._kalman.drop([int(signal["ambiguity"]), int(signal["multipath"])])
             self.table[key] = 0
             self._live.remove(key)
             satellite = satellite_of(key)
@@ -286,17 +305,18 @@ class Tracks:
                         self._kalman.drop([int(own[satellite])])
                         own[satellite] = 0
 
-    def predict(self, rows: Array, ageing: Ageing) -> None:
+    def predict(self, rows: Array, processes: ErrorProcesses) -> None:
+        """The time update of all these states."""
         kalman = self._kalman
-        keep, added, self.satellite_excess = _fading(
-            rows, self._slots, (kalman.state, kalman.covariance), ageing, self.satellite_sigma_m
+        decay, added, self.satellite_excess = _gauss_markov_terms(
+            rows, self._slots, (kalman.state, kalman.covariance), processes, self.satellite_sigma_m
         )
-        kalman.fade(keep, added)
-        kalman.inflate(*_group_drift(self.table, ageing.step_s))
+        kalman.gauss_markov(decay, added)
+        kalman.inflate(*_group_drift(self.table, processes.step_s))
         slots, changes = _sight_changes(rows, self.table)
         if len(slots):
-            kalman.couple(slots, PHASE_DRIFT, changes * ageing.drift_share)
-        self.satellite_sigma_m = max(ageing.satellite_sigma_m, 1e-6)
+            kalman.add_linear(slots, PHASE_MULTIPATH, changes * processes.drift_share)
+        self.satellite_sigma_m = max(processes.satellite_sigma_m, 1e-6)
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)
@@ -305,44 +325,48 @@ class Tracks:
         """Give a new ambiguity to each phase whose age is zero."""
         slots, values = _start_ambiguities(rows, self.table, self._kalman.state)
         if len(slots):
-            self._kalman.restart(slots, values, variance)
+            self._kalman.initialise(slots, values, variance)
 
-    def link(self, rows: Array, carrier: bool) -> tuple[Array, Array, Array]:
-        """Innovations of the phases or the codes, and the slots and weights of their states."""
-        air = self.troposphere.slots, self.troposphere.weights(rows)
-        return _link(rows, (self._slots, air), self._kalman.state, carrier, self.differential)
+    def observation_terms(self, rows: Array, carrier: bool) -> tuple[Array, Array, Array]:
+        """The phases' or pseudoranges' residuals less these states (m,), and the states' slots and
+        weights in H (m, k).
+        """
+        troposphere = self.troposphere.slots, self.troposphere.weights(rows)
+        return _observation_terms(
+            rows, (self._slots, troposphere), self._kalman.state, carrier, self.differential
+        )
 
     def delays(self, rows: Array) -> tuple[Array, Array]:
-        """What the phases hold besides range and ambiguity, by the states, and its variance."""
-        _, slots, weights = self.link(rows, carrier=True)
-        slots[:, 0], weights[:, 0] = self.slope_slots(rows), rows["channel"]
+        """The estimated atmosphere and IFB in each phase, in metres, and their variance."""
+        _, slots, weights = self.observation_terms(rows, carrier=True)
+        slots[:, 0], weights[:, 0] = self.ifb_slot_of(rows), rows["channel"]
         return _sums(slots, weights, self._kalman.state, self._kalman.covariance)
 
     @property
     def satellite_slots(self) -> Array:
         return np.asarray(self._satellites[self._satellites > 0])
 
-    def start_slopes(self, slopes_m: Array, covariance: Array) -> None:
-        self.slopes = np.array(self._kalman.add(2))
-        self._kalman.restart(self.slopes, slopes_m, covariance)
-        self._slopes_stated = covariance.trace() < UNKNOWN_SLOPES.trace()
+    def start_ifb(self, rates_m: Array, covariance: Array) -> None:
+        self.ifb_slots = np.array(self._kalman.add(2))
+        self._kalman.initialise(self.ifb_slots, rates_m, covariance)
+        self._ifb_stated = covariance.trace() < UNKNOWN_IFB.trace()
 
-    def doubt_slopes(self) -> None:
-        """What the receivers said of them may be untrue, so learn them from nothing."""
-        if self._slopes_stated and len(self.slopes):
-            self._slopes_stated = False
-            self._kalman.restart(self.slopes, 0.0, UNKNOWN_SLOPES)
+    def reset_ifb(self) -> None:
+        """Replace the IFB rates that the receivers stated by an uninformed prior."""
+        if self._ifb_stated and len(self.ifb_slots):
+            self._ifb_stated = False
+            self._kalman.initialise(self.ifb_slots, 0.0, UNKNOWN_IFB)
 
-    def slope_slots(self, rows: Array) -> Array:
-        """For each row; any slot will do for one whose channel is 0."""
-        if not len(self.slopes):
+    def ifb_slot_of(self, rows: Array) -> Array:
+        """The slot of each row's IFB rate. Any slot serves for a row whose channel is 0."""
+        if not len(self.ifb_slots):
             return np.zeros(len(rows), np.int64)
-        return np.asarray(self.slopes[band_of(rows["key"]) % 2])
+        return np.asarray(self.ifb_slots[band_of(rows["key"]) % 2])
 
     def _forget_receivers(self) -> None:
-        self.datums.forget()
-        self._kalman.drop(self.slopes.tolist())
-        self.slopes = self.slopes[:0]
+        self.phase_biases.forget()
+        self._kalman.drop(self.ifb_slots.tolist())
+        self.ifb_slots = self.ifb_slots[:0]
 
     def end_arcs(self, keys: Array) -> None:
         self.table["age"][keys], self.table["held"][keys] = 0, False

@@ -1,4 +1,6 @@
-"""What the model of the troposphere misses between base and rover: at the zenith, and as a tilt."""
+"""The residual troposphere between base and rover: a zenith delay and two gradients, as
+Gauss-Markov states.
+"""
 
 import math
 
@@ -8,16 +10,21 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.filter.kalman import Kalman
 
-_ZENITH_PER_M, _TILT_PER_M = 7e-7, 1.5e-7  # of the baseline: water vapour is patchy
-_PATCH_M = 50_000.0  # further apart, two places hardly differ more
-_ZENITH_PER_HEIGHT = 5e-5  # the model's humidity is a guess
-_NEGLIGIBLE_M, _MEMORY_S = 0.002, 7200.0
+_ZENITH_PER_M = 7e-7  # sigma of the zenith delay per metre of baseline, from water vapour
+_GRADIENT_PER_M = 1.5e-7  # the same for each gradient
+_PATCH_M = 50_000.0  # the scale of weather; further apart, two places hardly differ more
+# Sigma per metre of height difference, since the model's humidity is a guess.
+_ZENITH_PER_HEIGHT = 5e-5
+_NEGLIGIBLE_M = 0.002  # a smaller zenith sigma is not worth its states
+_CORRELATION_S = 7200.0  # weather changes over hours
 _NO_WEIGHTS, _EYE = np.empty((0, 3)), np.eye(3)
 
 
 @kernel
 def _mappings(rows: Array) -> Array:
-    """The tilt's is that of Chen and Herring, 1997."""
+    """(m, 3): the mapping functions of the zenith delay, and of the east and north gradients (Chen
+    and Herring 1997).
+    """
     out = np.empty((len(rows), 3))
     for i in range(len(rows)):
         elevation, azimuth = max(rows[i]["elevation"], 0.0), rows[i]["azimuth"]
@@ -35,17 +42,20 @@ class Troposphere:
         self._variances = np.zeros(3)
 
     def predict(self, length_m: float, rise_m: float, step_s: float) -> None:
+        """The time update, for a baseline of this length and height difference."""
         length_m = _PATCH_M * math.tanh(length_m / _PATCH_M)
         zenith_m = math.hypot(_ZENITH_PER_M * length_m, _ZENITH_PER_HEIGHT * rise_m)
         if not len(self.slots):
             if zenith_m < _NEGLIGIBLE_M:
                 return
             self.slots = np.array(self._kalman.add(3))
-        variances = np.array([zenith_m, _TILT_PER_M * length_m, _TILT_PER_M * length_m]) ** 2
-        keep = math.exp(-step_s / _MEMORY_S)
-        added = np.maximum(variances - keep**2 * self._variances, variances * (1 - keep**2))
-        values, self._variances = keep * self._kalman.state[self.slots], variances
-        self._kalman.derive(self.slots, values, self.slots, keep * _EYE, added * _EYE)
+        variances = (
+            np.array([zenith_m, _GRADIENT_PER_M * length_m, _GRADIENT_PER_M * length_m]) ** 2
+        )
+        decay = math.exp(-step_s / _CORRELATION_S)
+        added = np.maximum(variances - decay**2 * self._variances, variances * (1 - decay**2))
+        values, self._variances = decay * self._kalman.state[self.slots], variances
+        self._kalman.augment(self.slots, values, self.slots, decay * _EYE, added * _EYE)
 
     def weights(self, rows: Array) -> Array:
         return _mappings(rows) if len(self.slots) else _NO_WEIGHTS

@@ -7,8 +7,8 @@ import pytest
 
 from planefix.daemon.config.model import Config
 from planefix.drivers.containers.capture.events import Topic
+from planefix.fusion.aiding.wheels.source import Wheels
 from planefix.fusion.filter.states import IMU_DELAY, LIDAR_DELAY
-from planefix.fusion.integrity.bank import FULL
 from planefix.fusion.measurements import Epoch, Station, WheelBatch
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Status
@@ -67,8 +67,8 @@ def test_wheels_narrow_the_tunnel_and_their_scale_and_delay_are_found():
     )
     assert np.all(errors_m < bounds_m)
     assert bounds_m[20:].max() < 0.7 * alone_m[20:].max()
-    solver = outcome.fuser.estimator.panel.solvers[FULL]
-    kalman, slots = solver.navigator.kalman, solver.wheels.slots
+    estimator = outcome.fuser.estimator
+    kalman, slots = estimator.navigator.kalman, estimator.own_states(estimator.source(Wheels)).slots
     sigmas = np.sqrt(kalman.covariance.diagonal()[slots])
     # The delay is against the IMU's samples, which come 5 ms late themselves.
     assert np.all(np.abs(kalman.state[slots] - [0.02, 0.025]) < 3 * sigmas), (
@@ -86,8 +86,8 @@ def test_wheels_narrow_the_tunnel_and_their_scale_and_delay_are_found():
         ({"change": lambda _, v: 0 * v}, "the wheels read 0 times"),
         ({"late_s": -1.5}, "wheels.time_offset_s"),
         ({"change": lambda s, v: v * (s < in_tunnel()[5])}, "the wheels"),
-        ({"change": lambda s, v: v * (1 + 0.3 * (in_tunnel()[5] < s < in_tunnel()[8]))}, ""),
-        ({"change": lambda _, v: -v}, ""),
+        ({"change": lambda s, v: v * (1 + 0.3 * (in_tunnel()[5] < s < in_tunnel()[8]))}, None),
+        ({"change": lambda _, v: -v}, None),
     ],
     ids=["km/h", "dead", "early", "dies in the tunnel", "spins in the tunnel", "wrong sign"],
 )
@@ -96,7 +96,8 @@ def test_wrong_wheels_are_named_and_cost_only_themselves(keys, named):
     errors_m, bounds_m = errors_and_bounds(outcome)
     assert np.all(errors_m < bounds_m)
     assert outcome.solutions[-1].status == Status.FIXED
-    assert any(named in fault for fault in outcome.faults)
+    about_wheels = [fault for fault in outcome.faults if "wheels" in fault]
+    assert any(named in fault for fault in about_wheels) if named else about_wheels == []
 
 
 @pytest.mark.slow

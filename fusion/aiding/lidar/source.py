@@ -1,0 +1,85 @@
+"""The LiDAR's life cycle: which scans are used, when it may start, and what its stop does to the map."""
+
+from planefix.fusion.aiding.lidar.check import LidarCheck
+from planefix.fusion.aiding.lidar.update import LidarUpdate
+from planefix.fusion.aiding.source import AidingSource, Report, Situation
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.measurements import Measurement, Scan
+from planefix.fusion.memory.store import Memory
+from planefix.fusion.sensors.lidar.features import FeatureExtractor, ScanFeatures
+from planefix.fusion.settings import Mode, Settings
+
+_SCAN_REACH_NS = 2 * SECOND  # a scan further from the filter's time has a wrong stamp
+_SKIPPED_NS = SECOND // 20  # from the end of the last scan used: every second scan at 10 Hz
+
+
+class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
+    name, inputs = "lidar", (Scan,)
+
+    def __init__(self, settings: Settings, memory: Memory) -> None:
+        super().__init__(settings, memory)
+        self._extractor = FeatureExtractor()
+        self.mounting_check = LidarCheck(settings.lidar_xyz_m[2])
+        self.features: ScanFeatures | None = None  # of the newest scan that was used
+        self._arrival_stamped = False
+        self._verified_ns = 0  # when a redundant fix last showed the filter to be right
+
+    @property
+    def mode(self) -> Mode:
+        return self.settings.mode
+
+    def is_due(self, item: Measurement) -> bool:
+        return isinstance(item, Scan) and self.settings.mode.uses_lidar
+
+    def observe(self, item: Measurement, situation: Situation) -> ScanFeatures | None:
+        assert isinstance(item, Scan)
+        self._verified_ns = max(self._verified_ns, situation.redundant_fix_ns)
+        navigator = situation.navigator
+        if abs(item.start_ns - navigator.time_ns) > _SCAN_REACH_NS or self._can_skip(
+            item, situation
+        ):
+            return None
+        if features := self._extractor.extract(navigator, item):
+            self.features, self._arrival_stamped = features, item.arrival_stamped
+        return features
+
+    def _can_skip(self, scan: Scan, situation: Situation) -> bool:
+        """Under a redundant fix, a few scans a second are enough to keep the landmarks ready."""
+        if self.settings.every_scan or not situation.started or self.features is None:
+            return False
+        fixed = scan.start_ns - situation.redundant_fix_ns < SECOND
+        return fixed and scan.start_ns - self.features.time_ns < _SKIPPED_NS
+
+    def check(self, observation: ScanFeatures, situation: Situation) -> float:
+        self.mounting_check.review(observation)
+        return 0.0  # it looks only for gross errors, so passing it does not end an exclusion
+
+    def can_start(self, situation: Situation) -> bool:
+        return self.can_continue()
+
+    def start(self, navigator: Navigator, observation: ScanFeatures) -> LidarUpdate:
+        self._verified_ns = navigator.time_ns
+        return LidarUpdate(navigator, self.memory, self._arrival_stamped)
+
+    def can_continue(self) -> bool:
+        return self.mounting_check.passed and not self.mounting_check.fault
+
+    def update(self, navigator: Navigator, own: LidarUpdate, observation: ScanFeatures) -> Report:
+        return own.update(observation)
+
+    def stop(self, own: LidarUpdate) -> None:
+        """The filter may have been wrong since it was last verified, and so may the planes it stored."""
+        self.memory.map.withdraw_since(self._verified_ns)
+
+    def restart_checks(self, imu_was_faulty: bool) -> None:
+        if imu_was_faulty:
+            self.mounting_check = LidarCheck(self.settings.lidar_xyz_m[2])
+        else:
+            self.mounting_check.forget_scan()
+
+    def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
+        if imu_verified and self.mounting_check.fault:
+            return [self.mounting_check.fault]
+        return [Fault(Sensor.LIDAR, FusionFault.LIDAR_DISAGREES)] * excluded

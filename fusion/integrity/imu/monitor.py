@@ -1,0 +1,62 @@
+"""The IMU's life cycle: its checks, the alignment that starts the inertial filters, and their end."""
+
+from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.alignment import Aligner
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.integrity.bank import FilterBank, Role
+from planefix.fusion.integrity.imu.check import ImuCheck
+from planefix.fusion.integrity.imu.history import level_velocity
+from planefix.fusion.integrity.sub_filter import Source
+from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.settings import Settings
+
+
+class ImuMonitor:
+    def __init__(self, settings: Settings, sources: list[Source]) -> None:
+        self.samples = ImuBuffer(settings.vehicle_from_imu, bool(settings.reversal_ns))
+        self.check, self._aligner, self._sources = ImuCheck(settings.imu), Aligner(), sources
+        self._lost_by: FusionFault | None = None  # why the attitude was lost, until it is back
+
+    def add(self, batch: ImuBatch) -> None:
+        self.samples.add(batch)
+        self.check.history.note_imu(self.samples)
+
+    def fault(self, excluded: bool) -> Fault | None:
+        kind = (
+            self.samples.fault or self._lost_by or (FusionFault.IMU_DISAGREES if excluded else None)
+        )
+        return self.check.fault or (Fault(Sensor.IMU, kind) if kind else None)
+
+    def restart_alignment(self) -> None:
+        self._aligner = Aligner()
+
+    def drop_after_gap(self, bank: FilterBank, time_ns: int) -> None:
+        """A long gap in the samples ends the inertial filters, and excludes no source."""
+        for role in (Role.INERTIAL, Role.FULL):
+            if (own := bank.filters.get(role)) and not own.navigator.has_imu_until(time_ns):
+                self._lost_by = self.samples.fault or FusionFault.IMU_GAP
+                bank.drop(Role.INERTIAL)
+
+    def review(self, bank: FilterBank) -> None:
+        """After an epoch of the GNSS-only filter: check the IMU against it, and align if need be."""
+        gnss, inertial, check = bank.filters[Role.GNSS], bank.filters.get(Role.INERTIAL), self.check
+        if inertial and inertial.navigator.jumps_often:
+            bank.exclude(Role.INERTIAL)
+        satellites = gnss.solution.diagnostics.satellites if gnss.solution else 0
+        if (velocity := level_velocity(gnss.navigator, satellites)) is None:
+            return
+        if check.history.note_velocity(velocity):
+            check.review(gnss.navigator.time_ns, bank.imu_latch.excluded)
+        if check.fault and Role.INERTIAL in bank.filters:
+            bank.drop(Role.INERTIAL)
+            self._restart_checks(imu_was_faulty=True)
+        if Role.INERTIAL not in bank.filters:
+            alignment = self._aligner.observe(gnss.navigator, check.direction)
+            if alignment and not check.fault:
+                bank.filters[Role.INERTIAL] = gnss.aligned(alignment)
+                self._aligner, self._lost_by = Aligner(), None
+                self._restart_checks(imu_was_faulty=False)
+
+    def _restart_checks(self, imu_was_faulty: bool) -> None:
+        for source in self._sources:
+            source.restart_checks(imu_was_faulty)

@@ -1,0 +1,53 @@
+"""The kernel cache must notice an edit of anything that is compiled into a kernel."""
+
+import ast
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from planefix.fusion.common import jit
+from tests.support.outside import ROOT
+
+HEAD = "from planefix.fusion.common.jit import kernel\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "call"),
+    [
+        ("from planefix.fusion.inner import inner", "inner()"),
+        ("from planefix.fusion import (\n    common,\n    inner as other,\n)", "other.inner()"),
+    ],
+    ids=["a name", "a module"],
+)
+def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, line, call):
+    """In a checkout's layout, where planefix/fusion is a link."""
+    (fusion := tmp_path / "fusion").mkdir()
+    for package in (tmp_path / "planefix", fusion, fusion / "common"):
+        package.mkdir(exist_ok=True)
+        (package / "__init__.py").touch()
+    (tmp_path / "planefix/fusion").symlink_to("../fusion")
+    shutil.copy(jit.__file__, fusion / "common")
+    (fusion / "outer.py").write_text(f"{line}\n{HEAD}@kernel\ndef outer():\n    return {call}")
+    code = "from planefix.fusion.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+    answers = []
+    for value in (1, 1, 22):
+        (fusion / "inner.py").write_text(f"{HEAD}@kernel\ndef inner():\n    return {value}")
+        answers.append(
+            subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+        )
+    assert answers == ["1 0\n", "1 1\n", "22 0\n"]
+
+
+def test_the_cache_sees_every_import_that_python_does():
+    for path in (*(ROOT / "fusion").rglob("[a-z]*.py"), *(ROOT / "drivers").rglob("[a-z]*.py")):
+        module = ".".join(["planefix", *path.relative_to(ROOT).with_suffix("").parts])
+        imported = set()
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom):
+                imported.add("planefix (relative)" if node.level else node.module)
+            elif isinstance(node, ast.Import):
+                imported.update(alias.name for alias in node.names)
+        own = {name for name in imported if name.startswith("planefix")}
+        assert own <= set(jit.own_imports(module)), module
