@@ -1,4 +1,4 @@
-"""Measurements that write the figures in docs/. They need the reference material."""
+"""Measurements that write the figures in the README and docs/."""
 
 from planefix.cli import limit_threads
 

@@ -1,10 +1,11 @@
-"""All four modes and RTKLIB on the same drives; writes the tables and plots of docs/results.md."""
+"""Writes the tables and plots of docs/results.md and the README: python -m benchmarks.accuracy
+[PART...]
+"""
 
 import math
 import statistics
 import subprocess
-import tempfile
-from collections.abc import Iterator
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -15,24 +16,27 @@ from benchmarks import (
     after_the_drive,
     beside_rtklib,
     drive_plots,
+    headline,
     integrity,
+    own_drives,
     roughness,
     surfaces,
     thinning,
 )
 from benchmarks.pages import markdown, publish, quieten
+from benchmarks.parts import Part, run_parts
 from benchmarks.reference import (
-    SCRATCH,
     SHARED,
     Point,
     drive_case,
+    own_case,
     points_of,
     refdrive,
     score_file,
     score_solutions,
     solve,
 )
-from planefix.analysis.score import Reference, Score, score
+from planefix.analysis.score import Reference, score
 from planefix.daemon.files.recording import Recording
 from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.settings import Mode
@@ -119,7 +123,7 @@ def simulated(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
         found[job], scene = figures, job[0].split()[1]
         sets.add(
             "a real IMU, with outages" if scene == "recorded" else f"{scene}, all modes",
-            False,
+            integrity.Group.SIMULATED,
             points,
         )
 
@@ -197,45 +201,24 @@ def laps(job: tuple[str, bool]) -> list[str]:
     return cells
 
 
-def dense_slips(seed: int) -> list[Score | None]:
-    streets = ["open", "canyon", "alley", "canyon"]
-    route = [
-        leg
-        for street in streets
-        for leg in (
-            {"length_m": 200, "street": street},
-            {"length_m": 24, "speed_mps": 5, "turn_deg": 90},
-        )
-    ]
-    errors = {"roughness": 1, "code_sigma_m": 1.5, "phase_sigma_m": 0.015}
-    drive = Drive(
-        Scenario.model_validate(
-            {"seed": seed, "wait_s": 20, "route": route, "rover_rate_hz": 1, "errors": errors}
-        )
-    )
-    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
-        drive.write(Path(folder))
-        return [
-            score(solve(drive_case(Path(folder)), mode)[45:], drive.reference()) for mode in Mode
-        ]
-
-
-def _dense_rows(pool: ProcessPoolExecutor) -> Iterator[list[object]]:
-    for mode, scores in zip(
-        Mode, zip(*pool.map(dense_slips, range(1, 6)), strict=True), strict=True
-    ):
-        runs = [vars(figures) for figures in scores]
-        shares = [_mean(runs, name) for name in ("right_fix_pct", "fixed_pct", "converged_pct")]
-        yield [mode, *shares, sum(run["wrong_fixes"] for run in runs), _mean(runs, "rms_m", 3)]
-
-
-def real(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
+def thinned(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
     tallies = list(pool.map(thinning.trial, range(5000, 7000), chunksize=50))
     sets.add(
-        "the first five, thinned 2,000 ways", True, [p for t in tallies for p in t.points], 0.03
+        "five of the easier sets, thinned 2,000 ways",
+        integrity.Group.THINNED,
+        [p for t in tallies for p in t.points],
+        0.03,
     )
     tallies = list(pool.map(thinning.trial, range(1000, 1400), [True] * 400, chunksize=10))
-    sets.add("the last four, thinned 400 ways", True, [p for t in tallies for p in t.points], 0.03)
+    sets.add(
+        "the four hard sets, thinned 400 ways",
+        integrity.Group.THINNED,
+        [p for t in tallies for p in t.points],
+        0.03,
+    )
+
+
+def city_statistics() -> None:
     city, ours = roughness.real(), roughness.simulated()
     publish(
         PAGE,
@@ -249,35 +232,66 @@ def real(pool: ProcessPoolExecutor, sets: integrity.Sets) -> None:
 
 def unevenness(pool: ProcessPoolExecutor) -> None:
     streets = [refdrive(integrity.street(name, dark, 1)) for name, dark in integrity.STREETS]
-    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
-        Drive(Scenario()).write(Path(folder))
-        drives = [*streets, refdrive(options("downtown", "simple", "1")), Path(folder)]
-        *real_streets, downtown, own = pool.map(surfaces.misfits, map(drive_case, drives))
+    with own_case(Drive(Scenario())) as demo:
+        cases = map(drive_case, [*streets, refdrive(options("downtown", "simple", "1"))])
+        *real_streets, downtown, own = pool.map(surfaces.residuals, [*cases, demo])
     head = ["Landmark", "Driven, m", "Real scans", "`refdrive` downtown", "The demo's drive"]
     rows = surfaces.rows([np.concatenate(real_streets), downtown, own])
     publish(PAGE, "surfaces", markdown(head, rows))
 
 
+def beside(pool: ProcessPoolExecutor) -> None:
+    headline.write(beside_rtklib.compare(pool))
+    beside_rtklib.compare(pool, smooth=True)
+
+
+def error_against_bound(pool: ProcessPoolExecutor) -> None:
+    """The modes' tables come from the same runs."""
+    sets = integrity.Sets()
+    integrity.real(pool, sets)
+    thinned(pool, sets)
+    simulated(pool, sets)
+    integrity.hard_drives(pool, sets)
+    sets.publish(PAGE)
+
+
+def map_and_plots(pool: ProcessPoolExecutor) -> None:
+    scenes = "park", "tunnel"
+    list(pool.map(refdrive, [options(scene, "simple", LONG) for scene in scenes]))
+    rows = pool.map(laps, [(scene, use_map) for scene in scenes for use_map in (False, True)])
+    publish(PAGE, "laps", markdown(["Zone", "Map", "Lap 1", "Lap 2", "Lap 3"], rows))
+    drive_plots.draw(drive_case(refdrive(options("park", "simple", "1"))))
+
+
+def realism(pool: ProcessPoolExecutor) -> None:
+    city_statistics()
+    unevenness(pool)
+
+
+def parts(pool: ProcessPoolExecutor) -> list[Part]:
+    data, tools, rtklib = ("data",), ("tools",), ("rnx2rtkp", "convbin")
+    return [
+        Part("own", "the four modes on planefix's simulator", lambda: own_drives.measure(pool)),
+        Part("rtklib", "the real recordings beside RTKLIB", lambda: beside(pool), data, rtklib),
+        Part(
+            "bound",
+            "error against bound, and the modes on refdrive",
+            lambda: error_against_bound(pool),
+            data + tools,
+            rtklib,
+        ),
+        Part(
+            "aids", "wheels and smoothing on refdrive", lambda: after_the_drive.measure(pool), tools
+        ),
+        Part("map", "what the map is worth, and the plots", lambda: map_and_plots(pool), tools),
+        Part("realism", "the simulators against real streets", lambda: realism(pool), data + tools),
+    ]
+
+
 def main() -> None:
     quieten()
     with ProcessPoolExecutor(initializer=quieten) as pool:
-        sets = integrity.Sets()
-        integrity.real(pool, sets)
-        real(pool, sets)
-        beside_rtklib.compare(pool)
-        beside_rtklib.compare(pool, smooth=True)
-        simulated(pool, sets)
-        after_the_drive.measure(pool)
-        unevenness(pool)
-        integrity.hard_drives(pool, sets)
-        sets.publish(PAGE)
-        rows = pool.map(
-            laps, [(scene, recall) for scene in ("park", "tunnel") for recall in (False, True)]
-        )
-        publish(PAGE, "laps", markdown(["Zone", "Map", "Lap 1", "Lap 2", "Lap 3"], rows))
-        head = ["Mode", "Right fixes, %", "`fixed`, %", "`converged`, %", "Wrong fixes", "RMS, m"]
-        publish(PAGE, "dense", markdown(head, _dense_rows(pool)))
-    drive_plots.draw(drive_case(refdrive(options("park", "simple", "1"))))
+        run_parts(parts(pool), sys.argv[1:])
 
 
 if __name__ == "__main__":

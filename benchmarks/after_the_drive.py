@@ -10,7 +10,7 @@ import laspy
 import numpy as np
 
 import planefix
-from benchmarks.pages import markdown, publish, quieten
+from benchmarks.pages import markdown, publish
 from benchmarks.reference import drive_case, refdrive, score_solutions, solve
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.settings import Mode
@@ -94,9 +94,3 @@ def measure(pool: ProcessPoolExecutor) -> None:
     text = f"Over {len(thick):,} pieces of wall, the median sigma is {100 * median_m:.1f} cm,"
     text += f" and nine in ten are within {100 * most_m:.1f} cm."
     publish("results.md", "walls", text)
-
-
-if __name__ == "__main__":
-    quieten()
-    with ProcessPoolExecutor(initializer=quieten) as processes:
-        measure(processes)

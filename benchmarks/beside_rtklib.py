@@ -11,8 +11,8 @@ from typing import NamedTuple
 import hatanaka
 import numpy as np
 
-from benchmarks.pages import markdown, publish, quieten
-from benchmarks.reference import HARD, REAL, Case, forest, solve
+from benchmarks.pages import markdown, publish
+from benchmarks.reference import FOREST, HARD, REAL, SURVEYED, Case, forest, solve
 from planefix.analysis.score import RIGHT_M, Reference
 from planefix.daemon.files.recording import Recording
 from planefix.fusion.common import gpstime
@@ -44,7 +44,9 @@ _VARIANTS: tuple[dict[str, object], ...] = (
 
 
 class Fixes(NamedTuple):
-    epochs: int
+    epochs: int  # all of the rover's
+    fixed: int  # of those, whether or not they have a reference
+    scored: int  # the epochs that have one
     right: int
     wrong: int
     first_s: float  # to the first fix that is not known to be wrong
@@ -59,12 +61,14 @@ def _count(case: Case, times_ns: list[int], fixes: list[tuple[int, Array]]) -> F
         math.nan if true is None else math.dist(true, place)
         for (_, place), true in zip(fixes, truths, strict=True)
     ]
-    sound_ns = (t for (t, _), m in zip(fixes, errors_m, strict=True) if not m > FIX_LIMIT_M)
+    valid_ns = (t for (t, _), m in zip(fixes, errors_m, strict=True) if not m > FIX_LIMIT_M)
     return Fixes(
+        len(times_ns),
+        len(fixes),
         sum(not track or track.at(time_ns) is not None for time_ns in times_ns),
         sum(m <= RIGHT_M for m in errors_m),
         sum(m > FIX_LIMIT_M for m in errors_m),
-        (next(sound_ns, math.inf) - times_ns[0]) / gpstime.SECOND,
+        (next(valid_ns, math.inf) - times_ns[0]) / gpstime.SECOND,
     )
 
 
@@ -128,17 +132,22 @@ def measure(case: Case, smooth: bool) -> list[Fixes]:
 
 
 def _cells(runs: tuple[Fixes, ...]) -> list[str]:
-    epochs, right, wrong, _ = map(sum, zip(*runs, strict=True))
+    _, _, scored, right, wrong, _ = map(sum, zip(*runs, strict=True))
     first_s = statistics.median(run.first_s for run in runs)
     return [
-        f"{100 * right / epochs:.1f} ({wrong:,})",
+        f"{100 * right / scored:.1f} ({wrong:,})",
         f"{abs(first_s):.0f}" if first_s < math.inf else "never",
     ]
 
 
-def compare(pool: ProcessPoolExecutor, smooth: bool = False) -> None:
-    sets = {name: [case] for name, case in (REAL | HARD).items() if case.inputs.base}
-    sets["forest, 24 cold starts"] = [forest(hour) for hour in range(24)]
+Runs = tuple[Fixes, ...]  # one for each start
+
+
+def compare(pool: ProcessPoolExecutor, smooth: bool = False) -> dict[str, tuple[Runs, Runs]]:
+    """Writes the table, and gives each set's runs: ours, and RTKLIB's in its best configuration."""
+    sets = {name: [case] for name, case in (SURVEYED | REAL | HARD).items() if case.inputs.base}
+    found = {}
+    sets[FOREST] = [forest(hour) for hour in range(24)]
     pending, rows = (
         {name: pool.map(measure, cases, [smooth] * len(cases)) for name, cases in sets.items()},
         [],
@@ -146,6 +155,7 @@ def compare(pool: ProcessPoolExecutor, smooth: bool = False) -> None:
     for name, results in pending.items():
         ours, *theirs = zip(*results, strict=True)
         best = max(theirs, key=lambda runs: sum(run.right - run.wrong for run in runs))
+        found[name] = ours, best
         km = math.dist(_base_ecef(case := sets[name][0]), _start_ecef(case)) / 1000
         rows.append([name, f"{km:.1f}", *_cells(ours), *_cells(best)])
     head = ["Right fixes, % (wrong ones)", "First fix, s"]
@@ -154,10 +164,4 @@ def compare(pool: ProcessPoolExecutor, smooth: bool = False) -> None:
         head = ["Set", "`--smooth`: right fixes, % (wrong ones)", "RTKLIB's combined solution"]
         rows = [[row[0], row[2], row[4]] for row in rows]
     publish("results.md", "combined" if smooth else "rtklib", markdown(head, rows))
-
-
-if __name__ == "__main__":
-    quieten()
-    with ProcessPoolExecutor(initializer=quieten) as processes:
-        compare(processes)
-        compare(processes, smooth=True)
+    return found

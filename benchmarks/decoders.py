@@ -4,7 +4,7 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 
-from benchmarks.pages import markdown, publish, quieten
+from benchmarks.pages import markdown, publish
 from benchmarks.reference import SHARED
 from planefix.daemon.config.model import Config
 from planefix.daemon.pipeline.frontend import Frontend
@@ -101,7 +101,7 @@ def _imu_lines() -> float:
     return _least_s([], [Event(Topic.IMU, k * _POLL_NS, row) for k, row in enumerate(rows)])[0] / 20
 
 
-def main() -> None:
+def measure() -> None:
     works: dict[str, Callable[[], float]] = {
         **{
             f"{title}, at {_EPOCH_HZ} Hz": functools.partial(_receiver, name)
@@ -113,8 +113,3 @@ def main() -> None:
     }
     rows = [[title, f"{100 * work():.1f}"] for title, work in works.items()]
     publish("speed.md", "decoders", markdown(["Decoder", "% of a core"], rows))
-
-
-if __name__ == "__main__":
-    quieten()
-    main()

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -9,10 +10,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from benchmarks.drive_plots import save
-from benchmarks.pages import markdown, publish
+from benchmarks.pages import README, markdown, publish
 from benchmarks.reference import (
+    FOREST,
     HARD,
     REAL,
+    SURVEYED,
     Case,
     Point,
     drive_case,
@@ -38,6 +41,14 @@ _HEAD = [
     "Median error, m",
     "Median bound, m",
 ]
+
+
+class Group(StrEnum):
+    """Totals are given for each, since a rerun of a recording is not new evidence."""
+
+    REAL = "Real recordings, each epoch once"
+    THINNED = "Thinned reruns of nine of them"
+    SIMULATED = "Simulated satellites"
 
 
 class Drive(NamedTuple):
@@ -82,25 +93,24 @@ def _cells(rows: Array) -> list[str]:
 
 @dataclass
 class Sets:
-    rows: dict[tuple[bool, str], list[Array]] = field(default_factory=dict)
+    rows: dict[tuple[Group, str], list[Array]] = field(default_factory=dict)
 
-    def add(self, name: str, is_real: bool, points: list[Point], slack_m: float = 0.0) -> None:
+    def add(self, name: str, group: Group, points: list[Point], slack_m: float = 0.0) -> None:
         if points:
             rows = np.c_[np.array(points, float), np.full(len(points), slack_m)]
-            self.rows.setdefault((is_real, name), []).append(rows)
+            self.rows.setdefault((group, name), []).append(rows)
 
     def publish(self, page: str) -> None:
-        table, panels = [], plt.subplots(1, 2, figsize=(12, 5.2), layout="constrained")[1]
-        edges, everything = np.geomspace(1e-3, 1e3, 97), []
-        for is_real, title, panel in zip((True, False), ("Real", "Simulated"), panels, strict=True):
+        table, panels = [], plt.subplots(1, 3, figsize=(16, 5), layout="constrained")[1]
+        edges, totals = np.geomspace(1e-3, 1e3, 97), []
+        for group, panel in zip(Group, panels, strict=True):
             sets = {
-                name: np.vstack(parts)
-                for (real, name), parts in self.rows.items()
-                if real == is_real
+                name: np.vstack(parts) for (own, name), parts in self.rows.items() if own == group
             }
-            everything.append(rows := np.vstack(list(sets.values())))
+            rows = np.vstack(list(sets.values()))
             table += [[name, *_cells(part)] for name, part in sets.items()]
-            table.append([f"**All {title.lower()}**", *_cells(rows)])
+            table.append([f"**{group}**", *(cells := _cells(rows))])
+            totals.append([group, cells[0], cells[2], cells[4]])
             bound, error = np.clip(rows[:, [1, 0]].T, edges[0], edges[-1])
             drawn = panel.hist2d(bound, error, edges, norm=LogNorm())[3]
             panel.plot(edges, edges, "r", linewidth=1, label="error = bound")
@@ -119,24 +129,25 @@ class Sets:
                 xlabel="Error bound, m",
                 ylabel="Error, m",
             )
-            panel.set_title(f"{title}: {len(rows):,} epochs")
+            panel.set_title(f"{group}: {len(rows):,} epochs")
             panel.legend(loc="lower right")
             plt.colorbar(drawn, ax=panel, label="Epochs")
         save("integrity.png")
-        table.append(["**All**", *_cells(np.vstack(everything))])
+        publish(README, "totals", markdown(["", *(_HEAD[k] for k in (0, 2, 4))], totals))
         publish(page, "integrity", markdown(["Set", *_HEAD], table))
 
 
 def real(pool: ProcessPoolExecutor, sets: Sets) -> None:
     cases = [
+        *SURVEYED.items(),
         *REAL.items(),
-        *(("forest, 24 cold starts", forest(hour)) for hour in range(24)),
+        *((FOREST, forest(hour)) for hour in range(24)),
         *HARD.items(),
     ]
     for (name, case), points in zip(
         cases, pool.map(_points, [case for _, case in cases]), strict=True
     ):
-        sets.add(name, True, points, case.slack_m)
+        sets.add(name, Group.REAL, points, case.slack_m)
 
 
 def hard_drives(pool: ProcessPoolExecutor, sets: Sets) -> None:
@@ -170,4 +181,4 @@ def hard_drives(pool: ProcessPoolExecutor, sets: Sets) -> None:
     for (name, drive), points in zip(
         drives, pool.map(_points, [drive for _, drive in drives]), strict=True
     ):
-        sets.add(name, False, points, _STREET_SLACK_M * ("street" in drive.options))
+        sets.add(name, Group.SIMULATED, points, _STREET_SLACK_M * ("street" in drive.options))

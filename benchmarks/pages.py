@@ -8,6 +8,7 @@ from pathlib import Path
 import structlog
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+README = "../README.md"  # as a page of DOCS
 
 
 def markdown(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,11 +1,13 @@
 """The reference material: real recordings, the outside simulator, and the scorer."""
 
+import contextlib
 import json
 import math
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +23,7 @@ from planefix.drivers.outputs.tables import POS_HEADER, pos_row
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Solution, Status
 from planefix.process import Request, results
+from planefix.simulator.drive import Drive
 from planefix.tasks import Task
 
 SHARED = Path(os.environ.get("PLANEFIX_SHARED", Path(__file__).resolve().parents[2] / "shared"))
@@ -114,6 +117,20 @@ HARD = dict(
 )
 
 
+# Its reference is independent of any RTK solution, and it is not among the thinned sets.
+SURVEYED = dict(
+    [
+        _real(
+            "surveyed-pair",
+            "rover.obs.gz base.obs.gz brdc.nav.gz",
+            (4639940.4296, -136224.8116, 4359552.5028),
+            "4644908.9870 -156644.9371 4353623.1586",
+        )
+    ]
+)
+FOREST = "forest, 24 cold starts"
+
+
 def forest(hour: int) -> Case:
     files = f"rover-{hour:02d}15.crx.gz base-{hour:02d}15.crx.gz day.nav.gz"
     base_ecef, reference = (
@@ -127,6 +144,15 @@ def drive_case(folder: Path, scans: Path | None = None) -> Case:
     lidar = next((path for path in (scans or folder).glob("lidar.*")), None)
     inputs = Inputs(folder / "rover.gps", folder / "base.rtcm3", lidar=lidar)
     return Case(inputs, load_config(folder / "planefix.yaml"), str(folder / "truth.csv"))
+
+
+@contextlib.contextmanager
+def own_case(drive: Drive) -> Iterator[Case]:
+    """A drive of planefix's own simulator, as files that last until the block ends."""
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
+        drive.write(Path(folder))
+        yield drive_case(Path(folder))
 
 
 def refdrive(options: str, scratch: Path = SCRATCH) -> Path:

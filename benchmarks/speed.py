@@ -1,4 +1,7 @@
-"""Each piece of work beside its peer, after warm-up, on one core. Writes docs/speed.md."""
+"""Writes docs/speed.md: python -m benchmarks.speed [PART...]
+
+Each piece of work is timed beside its peer, after warm-up, on one core.
+"""
 
 import contextlib
 import itertools
@@ -15,8 +18,11 @@ import numpy as np
 
 from benchmarks import decoders, live_speed, odometry, plain_particles
 from benchmarks.clouds import velodyne_packets
+from benchmarks.own_drives import BLOCK
 from benchmarks.pages import hardware, markdown, publish, quieten
-from benchmarks.reference import REAL, Case, drive_case, refdrive, solve
+from benchmarks.parts import Part, run_parts
+from benchmarks.reference import REAL, Case, drive_case, own_case, refdrive, solve
+from planefix.daemon.config.loading import load_model
 from planefix.daemon.files.recording import Recording
 from planefix.drivers.containers.pcap import PcapReader
 from planefix.drivers.lidars.stream import LidarStream
@@ -32,6 +38,8 @@ from planefix.fusion.measurements import Scan
 from planefix.fusion.sensors.lidar import features
 from planefix.fusion.sensors.lidar.image import range_image
 from planefix.fusion.settings import Mode
+from planefix.simulator.drive import Drive
+from planefix.simulator.scenario import Scenario
 
 Row = list[str]
 
@@ -115,7 +123,7 @@ def stopwatch(
         yield seconds, calls
 
 
-def whole_drive(case: Case) -> Row:
+def whole_drive(case: Case, name: str) -> Row:
     solutions = solve(case)
     length_s = (solutions[-1].time_ns - solutions[0].time_ns) / SECOND
     outputs = ["--pos", os.devnull, "--nmea", os.devnull, "--pose", os.devnull]
@@ -128,6 +136,17 @@ def whole_drive(case: Case) -> Row:
         lambda: subprocess.run(command + outputs, cwd=folder, check=True, capture_output=True),
         repeats=1,
     )
+    return [
+        f"`solve` of {name} to .pos, NMEA and poses, with start-up",
+        f"{command_s:.1f} s",
+        f"the drive: {length_s:.0f} s",
+        f"{length_s / command_s:.0f} times real time",
+    ]
+
+
+def time_stages(case: Case) -> None:
+    solutions = solve(case)
+    length_s = (solutions[-1].time_ns - solutions[0].time_ns) / SECOND
     stages = {
         "Reading files, framing and synchronizing": (sys.modules[__name__], "solve"),
         "Packets to points": (features, "range_image"),
@@ -135,7 +154,7 @@ def whole_drive(case: Case) -> Row:
         "Association, plane update and map": (LidarUpdate, "update"),
         "Checking the LiDAR": (LidarCheck, "review"),
         "Inertial propagation": (Navigator, "advance"),
-        "Orbits; Doppler, code and carrier updates": (GnssUpdate, "update"),
+        "Orbits; Doppler, pseudorange and phase updates": (GnssUpdate, "update"),
         "Integer search and validation": (AmbiguityResolver, "resolve"),
         "Particle filter": (particles.ParticleFilter, "update"),
     }
@@ -152,12 +171,6 @@ def whole_drive(case: Case) -> Row:
         "stages",
         markdown(["Stage", "ms for each second of driving", "Calls a second"], rows),
     )
-    return [
-        "`solve` of the park to .pos, NMEA and poses, with start-up",
-        f"{command_s:.1f} s",
-        f"the drive: {length_s:.0f} s",
-        f"{length_s / command_s:.0f} times real time",
-    ]
 
 
 def particle_update() -> Row:
@@ -220,33 +233,57 @@ def rtk_epoch(name: str, systems: str) -> Row:
     )
 
 
-def main() -> None:
-    case, cores = (
-        drive_case(refdrive("--scene park --noise simple --seed 1")),
-        os.sched_getaffinity(0),
-    )
-    quieten()
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
-    rows = [
-        decoding(case),
-        particle_update(),
-        rtk_epoch("car-rtk", "G,E,J"),
-        rtk_epoch("static-all-systems", "G,E,J,C"),
-    ]
-    rows.append(whole_drive(case))
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def _publish(name: str, rows: list[Row]) -> None:
+    table = markdown(["Work", "planefix", "Peer", "Ratio"], rows)
+    publish("speed.md", name, f"On {hardware()}.\n\n{table}")
+
+
+@one_core()
+def own() -> None:
+    with own_case(Drive(load_model(BLOCK, Scenario))) as case:
+        rows = [particle_update(), whole_drive(case, "the drive round a block")]
+        time_stages(case)
     dense = f"{100 * odometry.dense_share():.0f} % of a core"
-    rows.append(["A LiDAR of 128 beams by 1,800 points, at 10 Hz", dense, "", ""])
+    _publish("own", [*rows, ["A LiDAR of 128 beams by 1,800 points, at 10 Hz", dense, "", ""]])
+
+
+@one_core()
+def peers() -> None:
+    case = drive_case(refdrive("--scene park --noise simple --seed 1"))
+    epochs = rtk_epoch("car-rtk", "G,E,J"), rtk_epoch("static-all-systems", "G,E,J,C")
+    _publish("peers", [decoding(case), *epochs, whole_drive(case, "refdrive's park")])
     head = ["", "Largest error", "At the end", "A scan"]
     publish("speed.md", "odometry", markdown(head, odometry.real_street()))
-    publish(
-        "speed.md",
-        "peers",
-        f"On {hardware()}.\n\n" + markdown(["Work", "planefix", "Peer", "Ratio"], rows),
-    )
-    decoders.main()
-    os.sched_setaffinity(0, cores)
+
+
+def live() -> None:
     publish("speed.md", "live", markdown(["Live", "Measured"], live_speed.rows()))
 
 
+PARTS = [
+    Part("own", "whole drives and their stages, on planefix's simulator", own),
+    Part(
+        "peers",
+        "real data beside RTKLIB, velodyne-decoder and kiss-icp",
+        peers,
+        ("data", "tools"),
+        ("rnx2rtkp",),
+    ),
+    Part("decoders", "each decoder on a real sample", one_core()(decoders.measure), ("data",)),
+    Part("live", "the daemon against simulated sensors", live),
+]
+
+
 if __name__ == "__main__":
-    main()
+    quieten()
+    run_parts(PARTS, sys.argv[1:])

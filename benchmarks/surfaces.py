@@ -17,7 +17,9 @@ from planefix.fusion.sensors.lidar import landmarks
 from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
 from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE
 
-MISFIT = np.dtype([(name, "f8") for name in ("metres", "kind", "moved_m", "range_m", "angle_deg")])
+RESIDUAL = np.dtype(
+    [(name, "f8") for name in ("metres", "kind", "moved_m", "range_m", "angle_deg")]
+)
 _WALL, _ROAD, _KERB = range(3)
 _KINDS = {
     "Walls": [_WALL],
@@ -58,7 +60,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
         hat = design @ np.linalg.solve(weighted @ design + _PRIOR, weighted)
         residual = offsets - hat @ offsets
     checked, sight = 1 - hat.diagonal(), planes["centroid"] - viewpoint.sensor_ecef
-    out = np.empty(len(planes), MISFIT)
+    out = np.empty(len(planes), RESIDUAL)
     out["metres"], out["moved_m"] = residual / np.sqrt(checked), moved_m
     out["kind"] = np.where(
         planes["spread_m2"][:, 1] == HEIGHT_M2, _KERB, np.minimum(planes["kind"], 1)
@@ -69,7 +71,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
     return out.compress(checked > _LEAST_CHECKED)
 
 
-def misfits(case: Case) -> Array:
+def residuals(case: Case) -> Array:
     scans = _features(case)
     places = np.array([viewpoint.sensor_ecef for _, viewpoint in scans])
     driven_m = np.r_[0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1))]

@@ -13,6 +13,7 @@ import hatanaka
 
 from benchmarks.bag_memory import PRINT_PEAK
 from benchmarks.pages import markdown, publish
+from benchmarks.parts import Part, run_parts
 from benchmarks.reference import REAL, SCRATCH
 from planefix.fusion.common import gpstime
 
@@ -81,4 +82,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts([Part("texts", "memory for a day of RINEX", main, ("data/car-rtk",))], [])

@@ -193,7 +193,7 @@ _LIDAR: _Section = {
         "They come once a second"),
     Problem.LIDAR_MISFIT: ("lidar.calibration", "the LiDAR's packets do not fit lidar.calibration_file: {cause}",
         "Save the file again after each change of the sensor's mode or profile"),
-    Problem.CLOCK_TIED: ("{sensor}.tied",
+    Problem.CLOCK_BY_ARRIVAL: ("{sensor}.tied",
         "the {name}'s clock is not locked to GPS, so it is tied by arrival times and the rest is estimated",
         "It works so, with a wider bound. PPS or PTP is better; see [clocks](sensors.md#clocks)"),
     FusionFault.LIDAR_TURNED: ("fusion.lidar", "the LiDAR is turned from mounting.lidar.rpy_deg: run planefix calibrate",

@@ -53,6 +53,7 @@ class Estimator:
         return None
 
     def _step(self, item: Measurement) -> Solution | None:
+        """Buffer the measurement, run the sources that it makes due, and give any solution."""
         if isinstance(item, ImuBatch):
             if self.settings.mode != Mode.R:
                 self.imu.add(item)
@@ -74,6 +75,7 @@ class Estimator:
         return [s for s in self.sources if s.scope != Scope.ALL and s.is_due(item)]
 
     def _tick(self, supervisor: Supervisor, tick: FilterTick) -> Solution | None:
+        """Advance by the IMU and run the sources that are due. A tick without an epoch may coast."""
         bank, due = supervisor.bank, self._due(tick)
         if abs(tick.time_ns - bank.primary.navigator.time_ns) > MAX_STEP_NS:
             return None
@@ -84,6 +86,7 @@ class Estimator:
         return supervisor.coast(tick.time_ns) if tick.report else None
 
     def _epoch(self) -> Solution | None:
+        """Start or restart the filters if need be, then process the rover's present epoch."""
         if self._supervisor and (cause := self._supervisor.restart_cause()):
             self._restart(cause)
         if self._supervisor is None:

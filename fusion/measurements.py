@@ -37,9 +37,8 @@ class Equipment:
 
     antenna: str | None = None  # the IGS name, then the radome's
     receiver: str | None = None
-    phase_bias_m: tuple[float, float] | None = (
-        None  # added to GLONASS's phases, aligns them to codes
-    )
+    # By band: added to GLONASS's phases, it aligns them to the pseudoranges.
+    phase_bias_m: tuple[float, float] | None = None
     of_base: bool = False
 
     @property

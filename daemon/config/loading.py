@@ -15,7 +15,7 @@ from planefix.daemon.config.sensors import Base
 from planefix.drivers.common.errors import InputError, printable
 from planefix.drivers.containers.files import read_text
 
-MAX_CONFIG_BYTES = 1 << 20
+MAX_CONFIG_BYTES = 1 << 20  # a larger file is not a config
 _MAX_VALUES = 20_000  # aliases could expand without end
 PASSWORD_VARIABLE, PASSWORD_CREDENTIAL = "PLANEFIX_NTRIP_PASSWORD", "ntrip-password"
 _LOOSE_SPACE = re.compile(r"^[\t \u00a0]+|(?<=[:,-])[\t\u00a0]+|[\t\u00a0]+(?=#|$)", re.MULTILINE)

@@ -133,7 +133,7 @@ class Base(Section):
     ntrip_version: int = key(2, "Version to ask for; either kind of reply is taken", ge=1, le=2)
     send_gga: bool = key(True, "Tell the caster where the vehicle is, as network mounts require")
     ca_file: Path | None = key(None, "Certificates to trust for ntrips, in place of the system's")
-    timeout_s: float = key(30, "Reconnect after this long without a sound RTCM frame", ge=1, le=600)
+    timeout_s: float = key(30, "Reconnect after this long without a valid RTCM frame", ge=1, le=600)
     retry_s: float = key(
         10, "First wait before reconnecting; doubles up to 30 times", ge=0.1, le=600
     )
@@ -158,7 +158,7 @@ class Lidar(Section):
     topic: str | None = key(None, "Of a bag that has several topics of clouds or packets")
     time_offset_s: Offset = key(0, "Added to the LiDAR's time stamps")
     clock: Clock = key(
-        "auto", "`arrival` ties its stamps to arrival times; `auto` does unless it is locked"
+        "auto", "`arrival` sets its clock by arrival times; `auto` does unless it is locked"
     )
     check_clock: bool = key(True, "Compare its stamps with arrival times; false believes them")
 

@@ -13,7 +13,7 @@ from planefix.drivers.receivers.rinex import header
 from planefix.drivers.receivers.stream import GnssStream
 from planefix.drivers.wheels.files import looks_like_candump
 
-_SNIFF_BYTES = 1 << 18
+_SNIFF_BYTES = 1 << 18  # enough to hold some frames of any format
 
 
 class FileKind(Enum):

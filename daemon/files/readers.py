@@ -23,7 +23,7 @@ from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
 
 _STREAMS = ", ".join(kind.name for kind in RECEIVERS)
-_SURVEY_BYTES = 1 << 16
+_SURVEY_BYTES = 1 << 16  # read at a time while a file's start is surveyed
 _READ_BYTES = 1 << 10  # small, so that damage is counted near the time at which it came
 
 

@@ -143,7 +143,7 @@ class ImuFile:
     def _from_lidar(self, reading: Reading, context: Context) -> Iterator[ImuBatch]:
         for item in reading.items:
             if isinstance(item, ImuBatch):
-                context.faults.set(Problem.CLOCK_TIED, item.arrival_stamped, name="IMU")
+                context.faults.set(Problem.CLOCK_BY_ARRIVAL, item.arrival_stamped, name="IMU")
                 yield item
             elif (counts := reading.context.counts)["turns"] > 20 and not counts["imu_samples"]:
                 break

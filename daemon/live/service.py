@@ -41,7 +41,9 @@ from planefix.fusion.measurements import Measurement
 log = structlog.get_logger()
 
 HUNG_S = 4.0  # without a result; the pipeline sends a job at least twice a second
-_REVIEW_S, _RESPAWN_S, _WARM_UP_S = 0.5, 0.2, 300.0
+_REVIEW_S = 0.5  # between updates of the status and the watchdog
+_RESPAWN_S = 0.2  # first wait before a new worker; it grows with each failure
+_WARM_UP_S = 300.0  # for a worker to compile its kernels on a slow computer
 
 
 def _delayed(write: Write, delay_s: float) -> Write:

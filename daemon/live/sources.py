@@ -25,8 +25,9 @@ from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
 
-TICK_S = 0.01
-_COMMAND_PATIENCE_S, _OLD_IMU_AFTER_S = 2.0, 20.0  # a reboot; a receiver that waits for its time
+TICK_S = 0.01  # NMEA has two decimals of seconds
+_COMMAND_PATIENCE_S = 2.0  # of silence before the logs are requested again, as after a reboot
+_OLD_IMU_AFTER_S = 20.0  # before the older IMU log is tried; a receiver first waits for its time
 
 
 class Sources:

@@ -33,7 +33,7 @@ from planefix.fusion.sensors.gnss.orbits import Orbits, satellite_state
 from planefix.fusion.settings import Settings
 from planefix.fusion.solution import Snapshot, Solution, Status
 
-_START_NS = 2400 * WEEK
+_START_NS = 2400 * WEEK  # any time will do
 _PLACE = ecef(0.0, 0.0, 0.0)
 
 

@@ -39,7 +39,7 @@ _STREAM_OF = {
     Topic.BASE_CONTEXT: Sensor.BASE,
 }
 _EPOCH_PATIENCE_NS = 400 * MILLISECOND  # for the message that closes an epoch
-MAX_SENSOR_FILE_BYTES = 4 << 20
+MAX_SENSOR_FILE_BYTES = 4 << 20  # of a DBC or a LiDAR's calibration, which a capture must hold
 _SAME_SITE_M = 20.0  # a base that averages its own position wanders less
 _SENSOR_OF = {
     Epoch: Sensor.ROVER,

@@ -12,7 +12,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.settings import Mode
 
-REVIEW_NS = SECOND // 2
+REVIEW_NS = SECOND // 2  # between reviews of the sensors' health
 _SILENT_NS = 2 * SECOND  # longer than any sensor's own pauses
 _BASE_SILENT_NS = 10 * SECOND  # a mobile link stalls for less without harm
 _STATION_PATIENCE_NS = 3 * SECOND  # a caster usually sends the position at once

@@ -25,7 +25,8 @@ from planefix.fusion.measurements import (
 )
 from planefix.fusion.settings import Mode
 
-SCAN_BACKLOG, MAX_BACKLOG = 4, 40  # jobs at the worker: past the first, scans are left out
+SCAN_BACKLOG = 4  # jobs at the worker, from which scans are left out
+MAX_BACKLOG = 40  # and from which entire jobs are
 _HEARTBEAT_NS = SECOND // 2  # an empty job, so that a silent sensor is not taken for a hung worker
 _DROP_FAULTS = {
     "scan_overload": Fault(Sensor.HOST, Problem.OVERLOAD),
@@ -37,7 +38,7 @@ _DROP_FAULTS = {
 @dataclass(frozen=True)
 class Sinks:
     publisher: Publisher
-    submit: Callable[[list[Measurement]], object] | None  # none: only decode and watch
+    submit: Callable[[list[Measurement]], object] | None  # none: only decode and check health
     report: Callable[[list[Fault]], object]  # all that is wrong, twice a second
 
 

@@ -19,8 +19,11 @@ from planefix.fusion.measurements import (
     Station,
 )
 
+# Between the filter's snapshots, which bounds the predictor's span.
 FILTER_TICK_NS = 100 * MILLISECOND
-MAX_WAITING_EPOCHS, MAX_WAITING_SCANS, MAX_UNTIMED = 64, 32, 4096
+MAX_WAITING_EPOCHS = 64  # three seconds at 20 Hz
+MAX_WAITING_SCANS = 32  # three seconds at 10 Hz
+MAX_UNTIMED = 4096  # bounds the memory while nothing is released
 _MAX_DELAY_NS = 800 * MILLISECOND  # the predictor's error grows with the delay
 _IMU_SILENT_NS = 900 * MILLISECOND  # past the longest delay, epochs must not wait for a dead IMU
 _JUMP_NS = 5 * SECOND  # a larger step is a wrong or a new clock, not lateness

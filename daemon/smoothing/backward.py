@@ -24,9 +24,10 @@ from planefix.fusion.measurements import (
 from planefix.fusion.smoothing import time_reversal
 from planefix.fusion.smoothing.two_filter import StateEstimate
 
-Key = tuple[int, bool]  # the time of an epoch or a mark, and whether it is a mark
+Key = tuple[int, bool]  # the time of an epoch or a tick, and whether it is a tick
 _DISORDER_NS = 3 * SECOND  # nothing reaches the estimator so long before its time
-_BASE_LEAD_NS, _DELAY_S = 30 * MILLISECOND, 0.2
+_BASE_LEAD_NS = 30 * MILLISECOND  # so that a base epoch comes before the rover's of the same time
+_DELAY_S = 0.2  # of the synchronizer, as by default
 
 
 class Correction(NamedTuple):
@@ -50,7 +51,7 @@ class _Reverser:
         self._said: tuple[Station | None, Equipment | None] = None, None
 
     def of(self, item: Kept) -> Iterator[tuple[int, Measurement]]:
-        """With the mirrored time at which each is due."""
+        """With the reversed time at which each is due."""
         if isinstance(item, time_reversal.NumberedEpoch):
             yield (epoch := self._rover.epoch(item)).time_ns, epoch
         elif isinstance(item, Correction):

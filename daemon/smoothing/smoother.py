@@ -24,16 +24,18 @@ from planefix.fusion.smoothing.time_reversal import ArcNumbers
 from planefix.fusion.smoothing.two_filter import LIDAR_STATES, StateEstimate, join, solution_of
 from planefix.fusion.solution import Solution, Status
 
-STRETCH_NS, LONGEST_NS = 600 * SECOND, 1800 * SECOND
+STRETCH_NS = 600 * SECOND  # smoothed at a time, which bounds the temporary file
+LONGEST_NS = 1800 * SECOND  # a stretch grows up to this, to end under a steady fix
 RUN_UP_NS = 120 * SECOND  # for the backward filter to fix and align, before its results are used
-_MOST_BYTES = 8 << 30
+_MOST_BYTES = 8 << 30  # of that file, for a dense LiDAR
 _CLEAR_NS = 30 * SECOND  # of fixes, where the backward filter is to start
-_STEP_BACK_NS, _PAUSE_NS = 5 * SECOND, 3600 * SECOND
+_STEP_BACK_NS = 5 * SECOND  # a larger step back in time starts a new stretch
+_PAUSE_NS = 3600 * SECOND  # and so does a longer gap
 _MOST_PENDING = 400  # of the base's epochs, while the rover is silent
 
 
-class Stop(NamedTuple):
-    """An epoch or a mark, as the forward estimator left it."""
+class Instant(NamedTuple):
+    """An epoch or a tick, as the forward estimator left it."""
 
     key: Key
     reports: bool
@@ -45,12 +47,12 @@ class Step(NamedTuple):
 
     time_ns: int
     items: list[Kept]
-    stops: list[Stop]
+    instants: list[Instant]
     result: Result
 
 
 class Smoothed(NamedTuple):
-    """One job's measurements, and the joined moments with the solution of each that has one."""
+    """One job's measurements, and the combined estimates with the solution of each that has one."""
 
     step: Step
     estimates: list[tuple[StateEstimate, Solution | None]]
@@ -60,11 +62,11 @@ class Smoother:
     """Call `note` with each measurement that the estimator has taken, and `close_job` after each job."""
 
     def __init__(self, every_tick: bool = True, tell: Callable[[], object] = lambda: None) -> None:
-        """Only poses and scans need the marks that have no solution."""
+        """Only poses and scans need the ticks that have no solution."""
         self._every_tick = every_tick
         self._steps, self._tell = ObjectSpool[Step](), tell
         self._items: list[Kept] = []
-        self._stops: list[Stop] = []
+        self._instants: list[Instant] = []
         self._pending: list[Correction] = []
         self._rover, self._base = ArcNumbers(), ArcNumbers()
         self._station: Station | None = None
@@ -98,8 +100,8 @@ class Smoother:
         ):
             is_tick, estimate = isinstance(item, FilterTick), StateEstimate.of(estimator, solution)
             reports = not isinstance(item, FilterTick) or item.report
-            self._stops.append(
-                Stop((item.time_ns, is_tick), reports, estimate if solution or is_tick else None)
+            self._instants.append(
+                Instant((item.time_ns, is_tick), reports, estimate if solution or is_tick else None)
             )
             if solution and solution.status < Status.CONVERGED:
                 self._unfixed_ns = item.time_ns
@@ -118,9 +120,9 @@ class Smoother:
         if self._now_ns and not -_STEP_BACK_NS < time_ns - self._now_ns < _PAUSE_NS:
             yield from self.finish(estimator)
         self._steps.append(
-            Step(time_ns, self._items, self._stops, replace(result, solutions=[], snapshot=None))
+            Step(time_ns, self._items, self._instants, replace(result, solutions=[], snapshot=None))
         )
-        self._items, self._stops, self._forward_jobs = [], [], self._forward_jobs + 1
+        self._items, self._instants, self._forward_jobs = [], [], self._forward_jobs + 1
         self._first_ns, self._now_ns = self._first_ns or time_ns, time_ns
         span_ns, clear = time_ns - self._first_ns, time_ns - self._unfixed_ns > _CLEAR_NS
         full = self._steps.size > _MOST_BYTES and span_ns > 2 * RUN_UP_NS
@@ -153,7 +155,7 @@ class Smoother:
                 if (entry := next(found, None)) is None:
                     break
                 near[entry[0]] = entry[1]
-            joined = [self._join(stop, near.get(stop.key)) for stop in step.stops]
+            joined = [self._join(instant, near.get(instant.key)) for instant in step.instants]
             near = {key: estimate for key, estimate in near.items() if key[0] >= step.time_ns}
             yield Smoothed(step, list(filter(None, joined)))
 
@@ -164,13 +166,13 @@ class Smoother:
             self.mounted = estimate
 
     def _join(
-        self, stop: Stop, backward: StateEstimate | None
+        self, instant: Instant, backward: StateEstimate | None
     ) -> tuple[StateEstimate, Solution | None] | None:
-        if not (estimates := list(filter(None, [stop.estimate, backward]))):
+        if not (estimates := list(filter(None, [instant.estimate, backward]))):
             return None
-        self._resets = stop.estimate.resets if stop.estimate else self._resets
+        self._resets = instant.estimate.resets if instant.estimate else self._resets
         solved = [estimate.solution.time_ns for estimate in estimates if estimate.solution]
-        joined, agreed = join(estimates, solved[0] if solved else stop.key[0])
+        joined, agreed = join(estimates, solved[0] if solved else instant.key[0])
         self._note_mounting(joined)
-        published = stop.reports and solved
+        published = instant.reports and solved
         return joined, solution_of(estimates, joined, agreed, self._resets) if published else None

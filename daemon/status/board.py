@@ -20,8 +20,8 @@ from planefix.fusion.predictor import Pose
 from planefix.fusion.solution import Diagnostics, Solution, Status
 
 STATUS_FORMAT = 1
-_TRACK_POINTS = 900
-_STALE_NS = 2 * SECOND
+_TRACK_POINTS = 900  # a quarter of an hour at one a second
+_STALE_NS = 2 * SECOND  # an older epoch is not shown while the rover is down
 # Keys of the status, and the fields of `Diagnostics` that they hold.
 _RELEASED_NAMES = {"witness_gap_m": "separation_m", "witness_sigmas": "separation_sigmas"}
 _GAUGES = {

@@ -4,12 +4,16 @@ from planefix.fusion.common.gpstime import MILLISECOND, SECOND, UNIX_OFFSET, Lea
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _DRIFT = 5000  # the host's clock may gain one part in this many
-_LAG_NS, _LAG_PATIENCE_NS = 200 * MILLISECOND, 2 * SECOND  # a lag that lasts is a step, not a queue
+# A message that is later than this was queued, or its clock has stepped.
+_LAG_NS = 200 * MILLISECOND
+_LAG_PATIENCE_NS = 2 * SECOND  # a lag that lasts this long is a step, and not a queue
 _JUMP_NS = 30 * SECOND  # no queue is this long
+# For the least delayed message to show; after it the offset changes slowly.
 _SETTLING_NS = SECOND // 2
 _SCALES_NS = 0, -18 * SECOND, -37 * SECOND  # UTC, or what a PTP master gives: GPS time or TAI
-_AGREED_NS, _PARTED_NS = 100 * MILLISECOND, 150 * MILLISECOND  # a receiver's own messages come late
-_MOST_REST_S = 3600.0
+_AGREED_NS = 100 * MILLISECOND  # from a known time scale; a receiver's own messages come this late
+_PARTED_NS = 150 * MILLISECOND  # the hysteresis on that limit
+_MOST_REST_S = 3600.0  # a larger configured offset was meant for a free-running clock
 
 
 def from_unix_ns(unix_ns: int, leap: LeapSeconds | None = None) -> int:
@@ -48,7 +52,7 @@ class SensorClock:
         return None if self._offset_ns is None else arrival_ns + self._offset_ns
 
 
-class Tie:
+class ArrivalOffset:
     """From a sensor's clock that runs free to GPS time, by the least delayed of its messages.
 
     What is left is a delay that the filter estimates, so it may change only slowly.
@@ -73,10 +77,10 @@ class Tie:
 
 
 class Stamps:
-    """Decides whether a sensor's stamps are GPS time, another known scale, or to be tied."""
+    """Decides whether a sensor's stamps are GPS time, another known scale, or must go by arrival times."""
 
     def __init__(self, rule: str, time_offset_s: float) -> None:
-        self._rule, self._tie = rule, Tie()
+        self._rule, self._arrival = rule, ArrivalOffset()
         # A small offset is the rest of the delay. A large one was meant for the sensor's own clock.
         self._rest_ns = round(time_offset_s * SECOND) if abs(time_offset_s) < _MOST_REST_S else 0
         self._scale_ns: int | None = None
@@ -85,17 +89,21 @@ class Stamps:
 
     def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> None:
         """The stamp has the config's offset in it. `locked` is what the sensor says, if it does."""
-        tied_ns = self._tie.observe(sensor_ns, arrival_ns)
+        by_arrival_ns = self._arrival.observe(sensor_ns, arrival_ns)
         if self._rule == "sensor" or (locked and self._rule == "auto"):
             self.arrival_stamped, self.offset_ns, self._scale_ns = False, 0, None
         elif self._rule == "auto":
-            scale_ns = min(_SCALES_NS, key=lambda other: abs(tied_ns - other))
+            scale_ns = min(_SCALES_NS, key=lambda other: abs(by_arrival_ns - other))
             # Once chosen, each holds until it is clearly wrong, since a change is a step in time.
-            if abs(tied_ns - scale_ns) > (_AGREED_NS if self._scale_ns is None else _PARTED_NS):
+            if abs(by_arrival_ns - scale_ns) > (
+                _AGREED_NS if self._scale_ns is None else _PARTED_NS
+            ):
                 self.arrival_stamped, self._scale_ns = True, None
-            elif not (self.arrival_stamped and self._tie.settled):
+            elif not (self.arrival_stamped and self._arrival.settled):
                 self.arrival_stamped, self._scale_ns = False, scale_ns
-        self.offset_ns = tied_ns + self._rest_ns if self.arrival_stamped else self._scale_ns or 0
+        self.offset_ns = (
+            by_arrival_ns + self._rest_ns if self.arrival_stamped else self._scale_ns or 0
+        )
         self.error_s = (
             0.0 if self.arrival_stamped else (sensor_ns + self.offset_ns - arrival_ns) / SECOND
         )

@@ -48,7 +48,7 @@ class Context:
 
     def __init__(self, sensor: Sensor, options: Options | None = None) -> None:
         self.options, self.faults = options or Options(), Faults(sensor)
-        self.counts: Counter[str] = Counter()  # of sound frames, packets and turns
+        self.counts: Counter[str] = Counter()  # of valid frames, packets and turns
         self.damage: Counter[str] = Counter()  # of what was skipped, by kind
         self.near_ns: int | None = None  # GPS time, roughly, for messages with no date
         self.start_ns: int | None = None  # the same for a whole file, if `near_ns` is not known

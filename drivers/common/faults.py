@@ -59,7 +59,7 @@ class Problem(Kind):
     LIDAR_NEEDS_FILE = auto()
     LIDAR_NEEDS_ANGLES = auto()
     LIDAR_MISFIT = auto()
-    CLOCK_TIED = auto()
+    CLOCK_BY_ARRIVAL = auto()
     IMU_GARBLED = auto()
     IMU_UNREAD = auto()
     WHEELS_SILENT = auto()

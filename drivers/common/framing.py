@@ -5,14 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-INCOMPLETE, INVALID = 0, -1
+INCOMPLETE = 0  # a frame's size while more bytes are needed
+INVALID = -1  # its size if it is no frame
 _RESEARCHED_BYTES = 300  # a short frame that was incomplete at the last search may be whole now
 _SENTENCE = re.compile(rb"\$[ -#%-~]{0,1000}+\r?(\n)?")
 
 
 class Framing(NamedTuple):
     sync: bytes  # a pattern with no group; it also matches a sync that the data's end cuts
-    size: Callable[[bytes, int], int]  # of the sound frame at an offset; or INCOMPLETE, INVALID
+    size: Callable[[bytes, int], int]  # of the valid frame at an offset; or INCOMPLETE, INVALID
     unmistakable: bool  # its sync and checksum never occur by chance inside another frame
 
 
@@ -73,7 +74,7 @@ class Framer:
         return INVALID
 
     def _overtaken(self, data: bytes, start: int) -> bool:
-        """A damaged length would stall the stream; a sound frame within its span gives it away."""
+        """A damaged length would stall the stream; a valid frame within its span gives it away."""
         first = start + 1 + (self._searched if start == 0 else 0)
         return any(
             framing.size(data, found.start()) > 0

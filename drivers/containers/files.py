@@ -19,8 +19,8 @@ from planefix.drivers.common.errors import InputError
 
 MAX_TEXT_BYTES = 64 << 30  # a week of all systems at 10 Hz
 MAX_RECORD_BYTES = 4 << 20  # a line, or an epoch
-_CHUNK_BYTES = 1 << 18
-_KEPT_FREE_BYTES = 256 << 20
+_CHUNK_BYTES = 1 << 18  # read at a time, which bounds the memory
+_KEPT_FREE_BYTES = 256 << 20  # of the temporary folder's disk, for other programs
 _PIPES: dict[Path, "Spool"] = {}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -17,10 +17,13 @@ PCAP_MAGICS = tuple(
 # Link type: where its EtherType is (if it has one), and where its payload starts.
 # dpkt's own frame classes would cost more than all the rest of the LiDAR's decoding.
 _LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (-1, 4), 101: (-1, 0), 228: (-1, 0)}
-_UDP = 17
-_FRAGMENT, _MORE, _OFFSET = 0x3FFF, 0x2000, 0x1FFF
+_UDP = 17  # the IP protocol number
+_FRAGMENT = 0x3FFF  # the bits of an IPv4 header that only a fragment has set
+_MORE = 0x2000  # its flag for more fragments
+_OFFSET = 0x1FFF  # its offset, in units of 8 bytes
 _MOST_UNFINISHED = 16  # so few that none is still waiting when its identity comes round again
-_MAX_RECORD_BYTES, _READ_BYTES = 1 << 20, 100_000  # about one turn is read at a time
+_MAX_RECORD_BYTES = 1 << 20  # a longer record has a damaged length
+_READ_BYTES = 100_000  # about one turn of a LiDAR
 _RECORD = struct.Struct("<4I")  # seconds, their fraction, bytes kept and bytes sent
 
 

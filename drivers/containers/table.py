@@ -17,8 +17,9 @@ from planefix.drivers.containers.files import as_text, plain_chunks, read_chunks
 from planefix.fusion.common.arrays import Array
 
 DELIMITERS = "\t;,| "
-_TITLE_LINES = 50
-BLOCK_ROWS, _MOST_BLOCKS = 10_000, 100
+_TITLE_LINES = 50  # searched for the header row
+BLOCK_ROWS = 10_000  # parsed at a time, which bounds the memory
+_MOST_BLOCKS = 100  # of a table that is read into memory at once
 _PATIENCE_ROWS = 10_000  # with so many more bad rows than good, it is the table that is wrong
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #VALUE!

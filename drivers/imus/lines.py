@@ -14,8 +14,9 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import ImuBatch
 
-MAX_LINE_BYTES = 1000
-_LEARNING_NS, _MEMORY_NS = SECOND // 2, 20 * SECOND  # of arrivals, to know the rate
+MAX_LINE_BYTES = 1000  # a longer line is not a sample
+_LEARNING_NS = SECOND // 2  # of arrivals, before the rate is known
+_MEMORY_NS = 20 * SECOND  # of arrivals, over which it is averaged
 _GAP_NS = SECOND // 10  # later than this, lines were lost and not held up
 _FOLLOWING = 0.02  # of a delay; an early line is followed at once
 
@@ -87,7 +88,7 @@ class ImuLines(Context):
         else:
             self.damage["bad_lines"] += len(rows)
             return []
-        self.faults.set(Problem.CLOCK_TIED, arrival_stamped, name="IMU")
+        self.faults.set(Problem.CLOCK_BY_ARRIVAL, arrival_stamped, name="IMU")
         values = table[:, 1:]
         before = np.vstack(
             [np.where(np.isfinite(self._before), self._before, values[0]), values[:-1]]

@@ -16,9 +16,10 @@ from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.measurements import ImuBatch
 
-MAX_SORTED_ROWS = 10_000_000
-_COLUMNS, _BATCH = 7, 10
-_ROW_BYTES = 8 * _COLUMNS
+MAX_SORTED_ROWS = 10_000_000  # bounds the memory for a table that is out of order
+_COLUMNS = 7  # the time, three forces and three rates
+_BATCH = 10  # samples; a tenth of a second at 100 Hz
+_ROW_BYTES = 8 * _COLUMNS  # as 64-bit floats
 # Each unit's size, and whether it is an increment over the sample's interval
 ACCEL_UNITS = {"m/s2": (1.0, False), "g": (STANDARD_GRAVITY, False), "m/s": (1.0, True)}
 GYRO_UNITS = {

@@ -1,4 +1,4 @@
-"""What LiDAR decoders share: a sensor's clock is tested against arrival times, or tied to them."""
+"""What LiDAR decoders share: a sensor's clock is tested against arrival times, or set by them."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -78,7 +78,7 @@ class LidarDecoder(Decoder):
         if promptest is not None:
             locked = self.says_locked or not context.options.check_clock
             self.stamps.observe(promptest[1], sum(promptest), locked)
-        context.faults.set(Problem.CLOCK_TIED, self.stamps.arrival_stamped, name="LiDAR")
+        context.faults.set(Problem.CLOCK_BY_ARRIVAL, self.stamps.arrival_stamped, name="LiDAR")
         # A turn made wholly of packets that had been waiting is judged like the one before it.
         error_s = 0.0 if context.near_ns is None else self.clock_error_s or 0.0
         wrong = abs(error_s) > MAX_CLOCK_ERROR_S and context.options.check_clock

@@ -20,7 +20,10 @@ from planefix.fusion.common.gpstime import SECOND, UNIX_OFFSET
 _MAGIC, _FLAG = b"\x55\xaa\x05\x5a", b"\xff\xee"
 _BLOCK = np.dtype([("flag", ">u2"), ("azimuth", ">u2"), ("echo", ">u2, u1", 32)])
 _HEAD = struct.Struct(">20x6sI14xH")
-_BLOCK_S, _BEAM_S, _UNIT_M, _LENS_M = 55.56e-6, 1.73e-6, 0.0025, 0.03498
+_BLOCK_S = 55.56e-6  # between firing sequences
+_BEAM_S = 1.73e-6  # between the beams of one
+_UNIT_M = 0.0025  # of a range
+_LENS_M = 0.03498  # from the spin axis to the lens
 _UNKNOWN = Beams(*np.zeros((3, 32)))
 _HELD_TURNS = 45  # the angles come once a second, and it turns up to twenty times
 

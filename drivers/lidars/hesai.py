@@ -18,9 +18,12 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 
-_MAGIC, _BLOCKS, _BLOCK_S = b"\xee\xff\x06\x01", 8, 50e-6
+_MAGIC = b"\xee\xff\x06\x01"  # a packet's start, with protocol version 6.1
+_BLOCKS = 8  # in a packet
+_BLOCK_S = 50e-6  # between firing sequences
 _BEAMS = {568: 16, 1080: 32}  # by the packet's size
-_DUAL_MODES, _MODE_AT = (0x39, 0x3B, 0x3C), -18
+_DUAL_MODES = (0x39, 0x3B, 0x3C)  # return modes with two echoes
+_MODE_AT = -18  # the return mode's byte, from the packet's end
 _CHANNEL_NAMES = "channel", "laser"
 _TAIL = struct.Struct("<6sI")
 _WRAPPED = re.compile(re.escape(_MAGIC) + rb"..(?:\x10\x08.{560}|\x20\x08.{1072})", re.DOTALL)

@@ -28,8 +28,8 @@ from planefix.fusion.common.gpstime import SECOND
 
 MSOP_MAGIC, DIFOP_MAGIC = bytes.fromhex("55aa050a5aa550a0"), bytes.fromhex("a5ff005a11115555")
 MAX_TURN_PACKETS = 320  # dual return at 300 rpm needs 301
-_REORDER_PACKETS = 12
-_MAX_TURN_NS = 220_000_000
+_REORDER_PACKETS = 12  # held back, so that swapped datagrams can be put in order
+_MAX_TURN_NS = 220_000_000  # a turn at the slowest rate, 5 Hz, with a margin
 _CENTIMETRE_FIRMWARE = [bytes.fromhex(text) for text in ("000000", "ffffff", "55aa5a", "e90100")]
 _DIFOP_PATIENCE = 3000  # packets: four seconds
 _STAMP = struct.Struct(">6sHH14xH")

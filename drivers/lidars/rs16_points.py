@@ -9,10 +9,13 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import vector_kernel
 from planefix.fusion.measurements import PointCloud, RangeImage, Scan
 
-PACKET_BYTES, BLOCKS, LASERS = 1248, 12, 16
+PACKET_BYTES = 1248  # of an MSOP datagram
+BLOCKS = 12  # in a packet
+LASERS = 16  # each fires twice in a block
 NOMINAL_DEG = tuple(float(angle) for angle in (*range(-15, 0, 2), *range(15, 0, -2)))  # wire order
-LENS_M = 0.03825
-_NEAREST_M, _FARTHEST_M = 0.4, 200.0
+LENS_M = 0.03825  # from the spin axis to the lens
+_NEAREST_M = 0.4  # the unit's least range
+_FARTHEST_M = 200.0  # beyond its reach, so a marker of no return
 _BLIND_STEP_CDEG = 100  # a larger step skips the blind sector
 _BY_COLUMN = np.empty((0, 0), np.int32)
 

@@ -14,10 +14,12 @@ from planefix.drivers.lidars.sweep import Sweep, example_sweep
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 
-MAX_TURN_BYTES = 20 << 20
+MAX_TURN_BYTES = 20 << 20  # bounds the memory if the azimuth never wraps
 _MAX_TURN_NS = 220_000_000  # none turns slower than five times a second
 _STEP_BACK_NS = SECOND // 2  # further, it is a new clock and not a late packet
-_LEAST_PACKETS, _LEAP_CDEG, _GAP_S = 2, 200, 0.002
+_LEAST_PACKETS = 2  # fewer give no rate of turn
+_LEAP_CDEG = 200  # a larger step of azimuth may be lost packets or a blind sector
+_GAP_S = 0.002  # it counts as one if the packets are this far apart
 
 
 class SpinningDecoder(LidarDecoder):

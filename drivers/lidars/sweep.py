@@ -11,7 +11,8 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import vector_kernel
 from planefix.fusion.measurements import PointCloud, RangeImage, Scan
 
-NEAREST_M, FARTHEST_M = 0.1, 400.0
+NEAREST_M = 0.1  # a nearer return is from the unit's own window
+FARTHEST_M = 400.0  # beyond any unit's reach
 
 
 class Beams(NamedTuple):

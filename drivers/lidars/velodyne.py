@@ -16,13 +16,19 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 
-PACKET_BYTES, POSITION_BYTES, BLOCKS, FLAG = 1206, 512, 12, b"\xff\xee"
-HOUR_NS, PPS_AT, PPS_LOCKED, SENTENCE_AT = 3600 * SECOND, 202, 2, 206
+PACKET_BYTES = 1206  # of a data packet
+POSITION_BYTES = 512  # of a position packet
+BLOCKS = 12  # in a data packet
+FLAG = b"\xff\xee"  # starts each block
+HOUR_NS = 3600 * SECOND  # stamps count from the top of the hour
+PPS_AT = 202  # the byte of a position packet with the PPS status
+PPS_LOCKED = 2  # its value when locked
+SENTENCE_AT = 206  # where that packet's NMEA sentence starts
 BLOCK = np.dtype(
     [("flag", ">u2"), ("azimuth", "<u2"), ("echo", [("range", "<u2"), ("shine", "u1")], 32)]
 )
 _HEAD = struct.Struct("<2xH1196xI")
-_DUAL = 0x39
+_DUAL = 0x39  # the return mode with two echoes
 _WRAPPED = re.compile(rb"(?:\xff\xee.{98}){12}.{6}", re.DOTALL)
 
 

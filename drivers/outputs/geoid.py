@@ -9,7 +9,7 @@ import numpy as np
 from planefix.drivers.common.errors import InputError
 
 _HEADER = struct.Struct(">4d2i")
-_NO_DATA = -88.8888
+_NO_DATA = -88.8888  # GTX's marker for a node without a value
 
 
 class Geoid:

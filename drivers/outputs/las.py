@@ -11,8 +11,10 @@ from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.smoothing.point_cloud import Placed, Thinner
 
-_UNIT_M, _REACH_M = 0.001, 2e6  # and how far its 32-bit coordinates then go
-_BATCH_POINTS, _STEP_M = 500_000, 30.0
+_UNIT_M = 0.001  # of the stored coordinates
+_REACH_M = 2e6  # how far 32-bit coordinates then go
+_BATCH_POINTS = 500_000  # written at a time, which bounds the memory
+_STEP_M = 30.0  # over which the projection is linearised about the sensor
 _ADJUSTED_NS = 10**9 * SECOND  # LAS counts GPS time from this second
 
 

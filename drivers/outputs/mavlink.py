@@ -12,8 +12,12 @@ from planefix.fusion.solution import Status
 _FIX_TYPE = {Status.FIXED: 6, Status.CONVERGED: 6, Status.FLOAT: 5, Status.SINGLE: 3}
 # MAVLink has no type for dead reckoning. A plain 3D fix with its true accuracy says the same.
 _COASTING_FIX_TYPE = {0: 1, 1: 3, 2: 4, 5: 5, 6: 3}
-_NO_FIX, _IGNORE_HDOP, _IGNORE_VDOP, _IGNORE_ALL = 1, 2, 4, 255
-_SYSTEM, _GPS_COMPONENT = 1, 220
+_NO_FIX = 1  # GPS_FIX_TYPE_NO_FIX
+_IGNORE_HDOP = 2  # a bit of GPS_INPUT_IGNORE_FLAGS
+_IGNORE_VDOP = 4  # likewise
+_IGNORE_ALL = 255  # every such bit
+_SYSTEM = 1  # the vehicle's usual system number
+_GPS_COMPONENT = 220  # MAV_COMP_ID_GPS
 
 
 class GpsInputEncoder:

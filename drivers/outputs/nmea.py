@@ -16,7 +16,7 @@ SENTENCES = ("GST", "HDT", "THS", "ZDA", "GGA", "VTG", "RMC")
 DEFAULT_SENTENCES = ("GST", "HDT", "GGA", "RMC")
 _QUALITY = {Status.FIXED: 4, Status.CONVERGED: 4, Status.FLOAT: 5, Status.SINGLE: 1}
 _MODE_LETTER = "NADARFE"
-_KNOT_MPS = 1852 / 3600
+_KNOT_MPS = 1852 / 3600  # a nautical mile an hour
 
 
 @dataclass(frozen=True, slots=True)

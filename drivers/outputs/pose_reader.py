@@ -9,14 +9,15 @@ from pathlib import Path
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.files import open_input
 
-MAGIC, VERSION = b"PFXP", 1
+MAGIC = b"PFXP"  # starts each record
+VERSION = 1  # of the layout
 HEAD = struct.Struct("<4sHH")
 BODY = struct.Struct("<q3d3f4f18ff4BI")
 SIZE = HEAD.size + BODY.size + 4
-MAX_SIZE = 1024
+MAX_SIZE = 1024  # bytes; room for later versions to grow
 STATUSES = ("none", "coasting", "single", "float", "converged", "fixed")
 MODES = ("r", "ri", "rli-a", "rli-ap")
-HAS_ATTITUDE = 1
+HAS_ATTITUDE = 1  # a bit of the flags
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +83,7 @@ def _record(v: tuple[float, ...]) -> PoseRecord:
 
 
 def read_poses(path: str | Path) -> Iterator[PoseRecord]:
-    """Every sound pose in a file."""
+    """Every valid pose in a file."""
     reader, count, size = PoseReader(), 0, 0
     with open_input(Path(path)) as file:
         while chunk := file.read(1 << 16):

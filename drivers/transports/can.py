@@ -12,8 +12,9 @@ from planefix.drivers.wheels.can import pack_frame
 from planefix.drivers.wheels.dbc import EXTENDED
 from planefix.fusion.faults import Fault, Sensor
 
-MAX_FRAMES_A_POLL = 200
-_POLL_S, _RETRY_S = 0.01, 1.0
+MAX_FRAMES_A_POLL = 200  # so that a flood cannot stall the other sensors
+_POLL_S = 0.01  # bounds the error of an arrival time
+_RETRY_S = 1.0  # between attempts to open the bus
 
 
 class CanListener:

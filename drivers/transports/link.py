@@ -16,8 +16,12 @@ from planefix.drivers.common.faults import Problem
 from planefix.drivers.transports.address import Address
 from planefix.fusion.faults import Fault, Sensor
 
-_RETRY_S, _CONNECT_S, _KEEPALIVE_S, _FULL_PORT_S = 0.5, 5.0, 3, 0.01
-_READ_BYTES, MAX_BYTES_PER_S = 16_384, 2_000_000
+_RETRY_S = 0.5  # between attempts to open it
+_CONNECT_S = 5.0  # for a TCP connection
+_KEEPALIVE_S = 3  # so that a dead peer is found in seconds
+_FULL_PORT_S = 0.01  # before writing again to a full serial port
+_READ_BYTES = 16_384  # a larger read is a backlog or a flood
+MAX_BYTES_PER_S = 2_000_000  # the rate to which such a link is held
 
 
 def describe(error: BaseException) -> str:

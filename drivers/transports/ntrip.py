@@ -15,9 +15,12 @@ from planefix.drivers.transports.link import describe
 from planefix.drivers.transports.ntrip_reply import CasterError, Mount, Reply, parse_source_table
 from planefix.fusion.faults import Fault, Sensor
 
-_GGA_S, _POLL_S, _CONNECT_S = 10.0, 0.5, 10.0
-_STEADY_S = 30.0  # of sound data, before the back-off starts again from its first step
-_MOST_RETRY_STEPS, _REFUSED_RETRY_STEPS = 30, 6
+_GGA_S = 10.0  # between positions sent to the caster, as network mounts expect
+_POLL_S = 0.5  # between checks of the timeouts
+_CONNECT_S = 10.0  # for a connection over a mobile link
+_STEADY_S = 30.0  # of valid data, before the back-off starts again from its first step
+_MOST_RETRY_STEPS = 30  # times the first wait: the limit of the back-off
+_REFUSED_RETRY_STEPS = 6  # the least after a refusal, since casters ban hasty clients
 _NOT_RTCM_BYTES = 256  # fewer may be a line of text, or a frame that was cut
 MAX_BYTES_PER_S = 200_000  # ten times the richest real stream
 
@@ -46,7 +49,7 @@ class NtripClient:
     def __init__(
         self, login: Login, deliver: Callable[[bytes], bool], gga: Callable[[], bytes | None]
     ) -> None:
-        """`deliver` says whether the bytes completed a sound frame."""
+        """`deliver` says whether the bytes completed a valid frame."""
         self._login, self._deliver, self._gga = login, deliver, gga
         self._tls: ssl.SSLContext | None = None
         if login.address.scheme == "ntrips":

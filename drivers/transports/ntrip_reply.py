@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from planefix.drivers.common.errors import printable
 from planefix.drivers.common.faults import Problem
 
-MAX_HEADER_BYTES, MAX_CHUNK_BYTES, MAX_TABLE_BYTES = 16 << 10, 1 << 20, 2 << 20
+MAX_HEADER_BYTES = 16 << 10  # a longer header is not a caster's
+MAX_CHUNK_BYTES = 1 << 20  # likewise for one HTTP chunk
+MAX_TABLE_BYTES = 2 << 20  # bounds the memory for a source table
 _CHUNK_SIZE = re.compile(rb"(?:\r?\n)?([0-9a-fA-F]{1,8})[^\r\n]{0,200}\r?\n")
 _HEADER_END = re.compile(rb"\r?\n\r?\n")
 

@@ -10,8 +10,8 @@ from planefix.drivers.transports.address import Address
 from planefix.drivers.transports.link import Link, describe
 from planefix.fusion.faults import Fault, Sensor
 
-MAX_CLIENT_BACKLOG_BYTES = 8192
-_RETRY_S = 1.0
+MAX_CLIENT_BACKLOG_BYTES = 8192  # a client that is further behind would get stale positions
+_RETRY_S = 1.0  # between attempts to open an output
 
 
 def _fault(kind: Problem, address: object, **figures: object) -> Fault:

@@ -11,9 +11,10 @@ from planefix.drivers.transports.address import Address
 from planefix.drivers.transports.link import describe
 from planefix.fusion.faults import Fault, Sensor
 
-MAX_DATAGRAMS_A_POLL = 256
-_RETRY_S = 0.5
-_BUFFER_BYTES, _DATAGRAM_BYTES = 16 << 20, 65_535
+MAX_DATAGRAMS_A_POLL = 256  # so that a flood cannot stall the other sensors
+_RETRY_S = 0.5  # between attempts to bind
+_BUFFER_BYTES = 16 << 20  # asked of the kernel, so that a pause loses no packet
+_DATAGRAM_BYTES = 65_535  # the largest that UDP carries
 
 
 class UdpReceiver:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from planefix.drivers.common.errors import InputError, install_line, printable
 
 EXTENDED = 1 << 31  # marks an identifier of 29 bits
-_MOST_STANDARD = 0x7FF
+_MOST_STANDARD = 0x7FF  # the largest 11-bit identifier
 _SPELLINGS = {"m/s": "m/s", "mps": "m/s", "m/sec": "m/s", "mph": "mph", "mi/h": "mph"}
 _SPELLINGS |= dict.fromkeys(
     ("km/h", "km/hr", "kmh", "kph", "kmph", "km^h", "unitkilometer/hour"), "km/h"

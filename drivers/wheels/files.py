@@ -17,7 +17,7 @@ from planefix.fusion.measurements import WheelBatch
 
 Sample = tuple[int, float]  # GPS time and m/s
 _BATCH_NS = SECOND // 10  # the filter's horizon does not wait for a longer batch
-_LATEST_S = 4e9
+_LATEST_S = 4e9  # a later Unix time is damaged
 # As `candump -l` logs a frame, and as `candump -ta` shows one
 _LINE = re.compile(
     r"\s*\((\d{1,10}[.,]\d+)\)\s+\S+\s+([0-9a-f]{3}|[0-9a-f]{8})"

@@ -18,6 +18,8 @@ _SLIP_RAD_PER_MPS2 = 0.005  # side slip in a bend, and the body's pitch under br
 
 
 class NonHolonomic(AidingSource[MeasurementModel, None]):
+    """It has no states of its own, and gives way to a ZUPT."""
+
     name, scope = "non_holonomic", Scope.INERTIAL
 
     def observe(self, item: Measurement, situation: Situation) -> MeasurementModel | None:

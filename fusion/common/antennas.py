@@ -40,9 +40,9 @@ class Antennas:
 
     def find(self, name: str) -> str | None:
         """The entry for this antenna, without its radome if need be."""
-        whole = standard_name(name)
-        bare = whole.rsplit(" ", 1)[0] + " NONE"
-        return next((known for known in (whole, bare) if known in self.models), None)
+        full = standard_name(name)
+        bare = full.rsplit(" ", 1)[0] + " NONE"
+        return next((known for known in (full, bare) if known in self.models), None)
 
     def entry(self, of_base: bool, stated: str | None) -> str | None:
         """The model's name for one end: by the config, or else by what the receiver has `stated`."""

@@ -7,8 +7,8 @@ from datetime import datetime, timedelta
 
 SECOND = 1_000_000_000  # ns, as all times and durations here are
 MILLISECOND = 1_000_000  # ns
-DAY = 86_400 * SECOND
-WEEK = 7 * DAY
+DAY = 86_400 * SECOND  # ns
+WEEK = 7 * DAY  # ns
 BDS_LAG = 14 * SECOND  # BDS time is behind GPS time by this
 BDS_WEEK_OFFSET = 1356  # the GPS week in which BDS week 0 began
 GPS_EPOCH = datetime(1980, 1, 6)

@@ -89,10 +89,8 @@ class Aligner:
 
     def _from_motion(self, navigator: Navigator, direction: int) -> Alignment | None:
         """TRIAD on two vector pairs: the integrated specific force, and the direction of travel."""
-        (start_ns, start_velocity, start_sigma), (now_ns, velocity, sigma) = (
-            self._velocities[0],
-            self._velocities[-1],
-        )
+        (start_ns, start_velocity, start_sigma) = self._velocities[0]
+        (now_ns, velocity, sigma) = self._velocities[-1]
         if now_ns - start_ns < _LEAST_WINDOW_NS or start_ns < navigator.imu.times[0]:
             return None
         steps = navigator.trajectory(np.eye(3), start_ns)

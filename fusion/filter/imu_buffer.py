@@ -62,6 +62,7 @@ class ImuBuffer:
         self.fault: FusionFault | None = None
 
     def add(self, batch: ImuBatch) -> None:
+        """Append the batch, and set `fault` if it has a bad sample."""
         half = _CAPACITY // 2
         time_ns, motion = batch.time_ns[-half:], batch.motion[-half:]
         if self._count + len(time_ns) > _CAPACITY:

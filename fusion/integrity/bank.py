@@ -26,6 +26,8 @@ class Role(IntEnum):
 
 
 class FilterBank:
+    """`filters` holds the sub-filters that exist now. Only the GNSS one always does."""
+
     def __init__(self, satellites: Satellites, imu: ImuBuffer, position_ecef: Array) -> None:
         """Starts with one sub-filter, at the single-point position of the present epoch."""
         self.satellites, self._imu = satellites, imu
@@ -95,6 +97,7 @@ class FilterBank:
                 self._aid(source, item, role)
 
     def _aid(self, source: Source, item: Measurement, role: Role) -> None:
+        """The life cycle of `aiding/source.py`, for one source in one sub-filter."""
         host, latch = self.filters[role], self.latches[source]
         newest, started = host.solution, source in host.sources
         situation = Situation(

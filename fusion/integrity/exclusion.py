@@ -69,6 +69,9 @@ class FaultDetection:
         return solution
 
     def _restart_gnss_filters(self, primary: SubSolution) -> None:
+        """Cold-start the GNSS filter if it is lost, and the periodically restarted one when it is
+        due.
+        """
         bank, position = self._bank, primary.estimate.position_ecef
         if (
             bank.filters[Role.GNSS].navigator.is_lost(bank.epoch_ns)
@@ -78,10 +81,8 @@ class FaultDetection:
         self._reset_rounds += 1
         has_run = self._reset_rounds >= _RESET_ROUNDS
         expired = has_run and abs(bank.epoch_ns - self._reset_ns) > _RESET_NS
-        fixed, observed = (
-            primary.has_redundant_fix,
-            primary.diagnostics.satellites >= _OBSERVING_SATELLITES,
-        )
+        fixed = primary.has_redundant_fix
+        observed = primary.diagnostics.satellites >= _OBSERVING_SATELLITES
         if expired or not observed or (fixed and self._reset_rounds >= _SPOT_CHECK_ROUNDS):
             bank.filters.pop(Role.GNSS_RESET, None)
         if (
@@ -121,6 +122,7 @@ class FaultDetection:
             self._count_agreement(solutions, seconds)
 
     def _overrule(self, role: Role, fixed: SubSolution) -> None:
+        """Drop, restart or re-initialise a sub-filter that a redundant fix has shown to be wrong."""
         if role == Role.GNSS_RESET:
             del self._bank.filters[role]
         elif role == Role.GNSS:

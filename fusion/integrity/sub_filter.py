@@ -43,6 +43,8 @@ class Started:
 
 
 class SubFilter:
+    """`sources` are those that have started in it, and `gnss` is the satellites' own part."""
+
     def __init__(self, navigator: Navigator, satellites: Satellites, gnss: GnssUpdate) -> None:
         self.navigator, self._satellites, self.gnss = navigator, satellites, gnss
         self.sources: dict[Source, Started] = {satellites: Started(gnss)}
@@ -97,11 +99,11 @@ class SubFilter:
         self, particles: ParticleFilter, diagnostics: Diagnostics
     ) -> ParticlePosterior | None:
         """Their posterior, if it has converged while the ambiguity lock is held."""
-        epoch, signal_states = self.gnss.newest, self.gnss.signal_states
-        assert signal_states is not None
+        epoch, signals = self.gnss.newest, self.gnss.signal_states
+        assert signals is not None
         antenna = self.navigator.antenna(epoch.time_ns)
         posterior = particles.update(
-            self.navigator.kalman, signal_states, epoch.carriers, antenna, epoch.step_s
+            self.navigator.kalman, signals, epoch.carriers, antenna, epoch.step_s
         )
         if posterior is None:
             return None
@@ -113,13 +115,13 @@ class SubFilter:
         self, posterior: ParticlePosterior | None, diagnostics: Diagnostics
     ) -> tuple[Resolution, ParticlePosterior | None]:
         """Holding integers moves the Kalman filter, so the posterior is given from its new position."""
-        navigator, epoch, signal_states = self.navigator, self.gnss.newest, self.gnss.signal_states
-        if epoch.carriers is None or signal_states is None:
+        navigator, epoch, signals = self.navigator, self.gnss.newest, self.gnss.signal_states
+        if epoch.carriers is None or signals is None:
             return Resolution(Reason.NO_COMMON_PHASE), posterior
         before = navigator.antenna(epoch.time_ns).position_ecef
         shift = posterior.shift_ecef if posterior else None
         resolution = self._resolver.resolve(
-            navigator, signal_states, epoch.carriers, self.lock.held, shift
+            navigator, signals, epoch.carriers, self.lock.held, shift
         )
         if resolution.needs_larger_ionosphere:
             self.gnss.inflate_ionosphere()
@@ -134,10 +136,8 @@ class SubFilter:
         self, resolution: Resolution, posterior: ParticlePosterior | None
     ) -> PositionEstimate:
         epoch = self.gnss.newest
-        antenna, in_use = (
-            self.navigator.antenna(epoch.time_ns),
-            epoch.carriers.satellites if epoch.carriers else 0,
-        )
+        antenna = self.navigator.antenna(epoch.time_ns)
+        in_use = epoch.carriers.satellites if epoch.carriers else 0
         return select_result(self.navigator, antenna, self.lock, (resolution, posterior), in_use)
 
     def _standalone(self, particles: ParticleFilter | None) -> PositionEstimate:
@@ -153,6 +153,9 @@ class SubFilter:
         )
 
     def _with_floors(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
+        """The estimate with the errors that have no state, and with whichever floor of floors.py
+        applies.
+        """
         gnss, carriers = self.gnss, self.gnss.newest.carriers
         covariance = estimate.covariance_ecef + _EYE * gnss.unmodelled_m2
         if not self._has_been_fixed and estimate.status == Status.FLOAT:

@@ -92,6 +92,9 @@ class Supervisor:
         return self._solution(self.bank.primary, self._detection.coast(time_ns))
 
     def _solution(self, origin: SubFilter, chosen: SubSolution) -> Solution:
+        """`chosen` as published, with the velocity and attitude of the sub-filter that it came
+        from.
+        """
         alarm, widest = self._detection.alarm, self._detection.widest
         published = publish(chosen.estimate, origin.gnss.common_mode_covariance, alarm=alarm)
         diagnostics = replace(chosen.diagnostics, reason=published.reason)
@@ -110,6 +113,7 @@ class Supervisor:
         )
 
     def _note_epoch(self, solution: Solution, origin: SubFilter, chosen: SubSolution) -> None:
+        """Keep what `snapshot` needs until the next epoch."""
         self.bank.satellites.note_solution(chosen.differential)
         if self._newest is not None:
             step_s = (solution.time_ns - self._newest.solution.time_ns) / SECOND
@@ -121,7 +125,7 @@ class Supervisor:
         )
 
     def _calibrate(self, solution: Solution, compared: bool) -> None:
-        """The mounting states are believed only under a fix, or while its lock is held."""
+        """The mounting states are used only under a fix, or while its lock is held."""
         primary, calibration = self.bank.primary, self.bank.satellites.memory.calibration
         kalman = primary.navigator.kalman if primary.navigator.ecef_from_body is not None else None
         if kalman and not solution.diagnostics.reason:

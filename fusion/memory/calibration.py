@@ -64,10 +64,8 @@ class Calibration:
         IMU they share its misalignment.
         """
         settings = self._settings
-        turn, lever = (
-            np.r_[0.0, kalman.state[IMU_ANGLES]],
-            settings.lidar_xyz_m - settings.imu_xyz_m,
-        )
+        turn = np.r_[0.0, kalman.state[IMU_ANGLES]]
+        lever = settings.lidar_xyz_m - settings.imu_xyz_m
         variances = settings.lidar_angle_sigma_rad**2 + (turn / 2) ** 2
         kalman.initialise(LIDAR_ANGLES, turn, np.diag(variances))
         kalman.initialise(LIDAR_LEVER, np.cross(turn, lever), settings.lidar_sigma_m**2)
@@ -79,10 +77,8 @@ class Calibration:
         calibrated, so that sigma is never reduced.
         """
         slots = np.array(kalman.add(2 * LASER_GROUPS))
-        ranges_m, angles_rad = (
-            self._settings.laser_range_errors_m,
-            self._settings.laser_elevation_errors_rad,
-        )
+        ranges_m = self._settings.laser_range_errors_m
+        angles_rad = self._settings.laser_elevation_errors_rad
         range_sigma_m = LASER_RANGE_SIGMA_M * (_CALIBRATED_SHARE if ranges_m else 1.0)
         kalman.initialise(slots[:LASER_GROUPS], np.array(ranges_m or 0.0), range_sigma_m**2)
         kalman.initialise(
@@ -117,6 +113,7 @@ def misplacement_m(state: Array, covariance: Array) -> float:
 
 
 def _mounting_faults(state: Array, covariance: Array) -> list[Fault]:
+    """A fault for each mounting state that is significantly beyond its limit."""
     size = np.abs(state)
     # A LiDAR that is right against either the IMU or the vehicle is not the one at fault.
     against_vehicle = state[LIDAR_ANGLES] - np.r_[0.0, state[IMU_ANGLES]]

@@ -26,6 +26,10 @@ def _offset_variance(landmark: Array) -> float:
 
 
 class PlaneMap:
+    """LANDMARK rows in cubic blocks of ECEF. Past MAX_PLANES, the block changed longest ago is
+    dropped.
+    """
+
     def __init__(self) -> None:
         self._blocks: dict[Block, Array] = {}  # least recently changed first
         self._near: tuple[Block, Array] | None = None

@@ -30,6 +30,8 @@ _WAYS = 4  # of the set-associative table of occupied voxels
 
 
 class Placed(NamedTuple):
+    """One scan's georeferenced points."""
+
     sensor_ecef: Array
     points_ecef: Array  # float32 (3, n), from the sensor
     start_ns: int
@@ -105,10 +107,8 @@ class Thinner:
     """Keeps the first point in each cube. It forgets the oldest cubes, so its memory is fixed."""
 
     def __init__(self, spacing_m: float, cubes: int = 1 << 24) -> None:
-        self.spacing_m, self._seen = (
-            spacing_m,
-            np.zeros((math.ceil(cubes / _WAYS), _WAYS), np.int64),
-        )
+        self.spacing_m = spacing_m
+        self._seen = np.zeros((math.ceil(cubes / _WAYS), _WAYS), np.int64)
 
     def fresh(self, points_m: Array) -> Array:
         return _first_in_cell(

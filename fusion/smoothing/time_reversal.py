@@ -32,6 +32,7 @@ _ANY_ORBIT["valid"] = True
 
 
 def reversed_settings(settings: Settings, reversal_ns: int) -> Settings:
+    """The mounting in the half-turned vehicle frame, with the LiDAR's delay reversed."""
     return replace(
         settings,
         reversal_ns=reversal_ns,
@@ -75,10 +76,8 @@ class ArcReverser:
 
     def epoch(self, later: NumberedEpoch) -> Epoch:
         slipped, signals = np.zeros(KEY_COUNT, np.uint8), later.signals.copy()
-        slipped[later.keys], self._arcs[later.keys] = (
-            self._arcs[later.keys] != later.arcs,
-            later.arcs,
-        )
+        slipped[later.keys] = self._arcs[later.keys] != later.arcs
+        self._arcs[later.keys] = later.arcs
         signals["flags"] = (
             signals["flags"] & ~np.uint8(SLIP) | EXACT_LOCK | SLIP * slipped[signals["key"]]
         )
@@ -97,10 +96,8 @@ class ImuReverser:
 
     def batch(self, earlier: ImuBatch) -> ImuBatch | None:
         parts = [earlier, self._held] if self._held else [earlier]
-        time_ns, motion = (
-            np.concatenate([p.time_ns for p in parts]),
-            np.vstack([p.motion for p in parts]),
-        )
+        time_ns = np.concatenate([p.time_ns for p in parts])
+        motion = np.vstack([p.motion for p in parts])
         self._held, steps_ns = ImuBatch(time_ns[:1], motion[:1]), np.diff(time_ns)
         if not (steps_ns > 0).any():
             return None

@@ -30,9 +30,8 @@ LIDAR_STATES = np.r_[states.LIDAR_ANGLES, states.LIDAR_DELAY, states.LIDAR_LEVER
 _SAME_STEP_S = 0.02  # two filters this close in time can be compared state by state
 _WORST_CHI2 = 4.0  # per degree of freedom; past it, only the positions are combined
 _ACCELERATION_MPS2 = 2.0  # sigma of a vehicle's acceleration between epochs, with no IMU
-_OUTAGE_CORRELATION = (
-    0.2  # of the two filters' errors without satellites; simulated tunnels show about 0.1
-)
+# Of the two filters' errors without satellites. Simulated tunnels show about 0.1.
+_OUTAGE_CORRELATION = 0.2
 _EYE = np.eye(3)
 
 
@@ -46,12 +45,15 @@ class StateEstimate:
     ecef_from_body: Array | None
     motion: Array
     antenna_body: Array
-    solution: Solution | None  # if one was published at this moment
+    solution: Solution | None  # if one was published at this time
     mode: Mode
     resets: int
 
     @classmethod
     def of(cls, estimator: Estimator, solution: Solution | None) -> "StateEstimate | None":
+        """The estimator's primary filter now, if it has one. `solution` is one that it has just
+        given.
+        """
         snapshot, navigator = estimator.snapshot(), estimator.navigator
         if snapshot is None or navigator is None:
             return None
@@ -66,6 +68,7 @@ class StateEstimate:
         return estimate.placed(antenna, shift_ecef, antenna_covariance)
 
     def antenna(self, time_ns: int) -> Antenna:
+        """The antenna at a time near this estimate's."""
         ahead_s, state = (time_ns - self.time_ns) / SECOND, self.state
         if self.ecef_from_body is not None:
             return Antenna(
@@ -193,9 +196,10 @@ def join(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, b
     if main is other:
         return main, True
     ours, theirs = main.antenna(time_ns), other.antenna(time_ns)
-    offset, covariances = (
-        theirs.position_ecef - ours.position_ecef,
-        (main.antenna_covariance(ours, time_ns), other.antenna_covariance(theirs, time_ns)),
+    offset = theirs.position_ecef - ours.position_ecef
+    covariances = (
+        main.antenna_covariance(ours, time_ns),
+        other.antenna_covariance(theirs, time_ns),
     )
     allowed_m2 = tolerance_m2(min(map(_status, estimates)))
     if offset @ np.linalg.solve(sum(covariances) + allowed_m2 * _EYE, offset) > DECISION_GATE**2:
@@ -222,10 +226,8 @@ def solution_of(
     found = [estimate.solution for estimate in estimates if estimate.solution]
     best = max(found, key=lambda solution: (solution.status, -solution.error_bound_m))
     antenna = joined.antenna(time_ns := found[0].time_ns)
-    antenna_covariance, attitude = (
-        joined.antenna_covariance(antenna, time_ns),
-        joined.ecef_from_body,
-    )
+    antenna_covariance = joined.antenna_covariance(antenna, time_ns)
+    attitude = joined.ecef_from_body
     status, reason = best.status, best.diagnostics.reason
     if not agreed:
         status, reason = min(status, Status.FLOAT), Reason.DIRECTIONS_DISAGREE

@@ -16,10 +16,11 @@ from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.solution import FIX_LIMIT_M, Solution, Status
 
-RIGHT_M = 0.15
+RIGHT_M = 0.15  # a right fix is within this: less than a wavelength
 TRUTH_HEADER = "gps_tow,x,y,z,zone\n"
 _WEEK_S = WEEK / SECOND
-_SAME_TIME_S, _BRIDGED_S = 0.02, 0.25
+_SAME_TIME_S = 0.02  # some receivers stamp a few ms off the second
+_BRIDGED_S = 0.25  # a reference is interpolated over no longer a gap
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,14 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.smoothing.point_cloud import Placed, Thinner
 
-_MOST_POINTS, _FIRST_SPACING_M, _LIMIT_M = 1_500_000, 0.15, 1.0
-_WIDTH, _MOST_HEIGHT, _MARGIN = 1600, 1000, 12
-_DOWN_RAD, _ASKEW_RAD = math.radians(40), math.radians(20)
+_MOST_POINTS = 1_500_000  # bounds the memory
+_FIRST_SPACING_M = 0.15  # between points, until there are too many
+_LIMIT_M = 1.0  # a scan with a larger error bound would blur the picture
+_WIDTH = 1600  # pixels
+_MOST_HEIGHT = 1000  # pixels
+_MARGIN = 12  # pixels
+_DOWN_RAD = math.radians(40)  # of the view, so that both walls and road show
+_ASKEW_RAD = math.radians(20)  # of the view against the drive, for the same reason
 _HEIGHTS_M = [-2.5, -1.5, 0.0, 5.0, 15.0]  # from the sensor
 _COLOURS = np.array(
     [[70, 84, 110], [120, 140, 160], [40, 170, 160], [240, 200, 80], [235, 110, 70]]

@@ -35,7 +35,8 @@ _COUNTED = {
     ImuBatch: "imu_samples",
     WheelBatch: "wheel_samples",
 }
-_RATE_SAMPLES, _RATE_SPAN = 2000, 8  # over several steps, since some sensors come in bursts
+_RATE_SAMPLES = 2000  # the newest stamps, from which a rate is found
+_RATE_SPAN = 8  # steps at a time, since some sensors come in bursts
 _SET_NS = gpstime.from_week(1042, 0)  # before 2000, a clock was never set
 
 

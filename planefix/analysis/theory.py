@@ -16,8 +16,9 @@ from planefix.fusion.common.frames import skew
 # The paper's Table 1: horizontal and vertical angle of six normals, degrees
 TABLE_1 = ((36, -5), (130, -3), (222, 3), (321, 1), (45, -45), (10, -85))
 
-# The errors that the paper's section 6 assumes of the attitude and of the LiDAR
-_ATTITUDE_RAD, _RANGE_M, _ANGLE_RAD = math.radians(0.05), 0.02, math.radians(0.005)
+_ATTITUDE_RAD = math.radians(0.05)  # the attitude's sigma in the paper's section 6
+_RANGE_M = 0.02  # the LiDAR's range sigma there
+_ANGLE_RAD = math.radians(0.005)  # and its angle sigma
 
 
 class Sigmas(NamedTuple):

@@ -25,11 +25,15 @@ from planefix.fusion.integrity.imu.history import DIRECTED_MPS, History, Velocit
 from planefix.fusion.measurements import ImuBatch, Measurement
 from planefix.fusion.settings import Mode
 
-_SPAN_S, _MOVING_S = 280.0, 150.0  # what a history always holds, and enough motion within it
-_FURTHEST_S, _LATE_S = 40.0, 0.06  # past TAI's 37 s; the filter finds a smaller delay
-_TURNED_RAD, _SQUARE_RAD = math.radians(6), math.radians(8)  # slopes and slip blur this fit
-_CLEAR_RAD = 0.25
-_SCALE_SIGMA, _SCALE_LIMIT = 0.15, 1.25  # 57 and 100 are told apart
+_SPAN_S = 280.0  # what a history always holds
+_MOVING_S = 150.0  # enough motion within it
+_FURTHEST_S = 40.0  # of the search for a lag: past TAI's 37 s
+_LATE_S = 0.06  # the filter finds a smaller delay
+_TURNED_RAD = math.radians(6)  # slopes and side slip blur this fit by so much
+_SQUARE_RAD = math.radians(8)  # within this of right angles, the mounting is taken to be square
+_CLEAR_RAD = 0.25  # a yaw with a larger sigma may be noise
+_SCALE_SIGMA = 0.15  # a less certain gyro scale is not judged
+_SCALE_LIMIT = 1.25  # tells a factor of 57 from one of 100
 
 
 @dataclass

@@ -13,9 +13,10 @@ from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS, X, Z, make_cells
 from planefix.fusion.sensors.lidar.features import ScanFeatures
 from planefix.fusion.settings import LASER_GROUPS
 
-_APART_M, _STRETCH_M = 2.0, 30.0  # between scans that are used; and of street that errs alike
+_APART_M = 2.0  # between the scans that are used
+_STRETCH_M = 30.0  # of street whose errors are correlated
 _RING_SIGMA_M = 0.01  # of a ring's mean on one plane: the surface's own shape
-_LEAST_STRETCHES = 5
+_LEAST_STRETCHES = 5  # fewer give no usable scatter
 _PRIOR = np.diag(np.repeat([LASER_RANGE_SIGMA_M, LASER_ELEVATION_SIGMA_RAD], LASER_GROUPS) ** -2.0)
 
 

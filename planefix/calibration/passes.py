@@ -17,7 +17,9 @@ from planefix.fusion.faults import FusionFault
 from planefix.fusion.measurements import Measurement
 from planefix.fusion.settings import Mode
 
-_ANGLE_PRIOR_RAD, _DELAY_PRIOR_S, _LEVER_PRIOR_M = math.radians(3), 0.05, 1.0
+_ANGLE_PRIOR_RAD = math.radians(3)  # as wide as the linear model allows
+_DELAY_PRIOR_S = 0.05  # likewise
+_LEVER_PRIOR_M = 1.0  # wider than a careless measurement
 _GROSS = (FusionFault.LIDAR_YAW, FusionFault.LIDAR_SCALE, FusionFault.LIDAR_LATE)
 _SETTLED_S = 20  # after a gross fault is first seen, for its size to be known
 

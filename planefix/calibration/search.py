@@ -29,11 +29,20 @@ _IMU_RPY, _LIDAR_RPY, _ANTENNA = (
     "mounting.antenna.xyz",
 )
 _CAUTION = 2.0  # the filter's sigmas leave out what it does not model
-_USEFUL_DEG, _USEFUL_S, _USEFUL_M, _USEFUL_IMU_DEG = 0.1, 0.002, 0.05, 1.0
-_FLOOR_DEG, _FLOOR_S, _FLOOR_M = 0.01, 0.0005, 0.005
+_USEFUL_DEG = 0.1  # a LiDAR angle with a larger sigma is not shown by the drive
+_USEFUL_S = 0.002  # likewise for a delay
+_USEFUL_M = 0.05  # for a lever arm
+_USEFUL_IMU_DEG = 1.0  # and for an IMU angle
+_FLOOR_DEG = 0.01  # the least sigma that is stated for an angle
+_FLOOR_S = 0.0005  # for a delay
+_FLOOR_M = 0.005  # and for a lever arm
 _SIGMAS = 2.0  # a smaller change to the IMU or the antenna is not worth pasting
-_LINEAR_RAD, _LINEAR_S, _LINEAR_M = math.radians(0.3), 0.005, 0.2  # a larger step is checked
-_MOST_PASSES, _CLOCK_S, _ROAD_SHARE = 6, 0.1, 0.2
+_LINEAR_RAD = math.radians(0.3)  # a larger correction is checked by another pass
+_LINEAR_S = 0.005  # likewise
+_LINEAR_M = 0.2  # likewise
+_MOST_PASSES = 6  # over the drive, in case it does not settle
+_CLOCK_S = 0.1  # a larger error against arrival times is corrected first
+_ROAD_SHARE = 0.2  # of scans must show the road, or the LiDAR is not upright
 _USEFUL_RANGE_M = 0.008  # a laser's correction that is less sure is no better than none
 _RANGE_UNITS_M = (0.005, 0.01)
 

@@ -13,7 +13,9 @@ from planefix.fusion.faults import Sensor
 from planefix.fusion.sensors.lidar.image import range_image
 from planefix.fusion.sensors.lidar.planes import extract_planes
 
-_CLOCK_S, _HEIGHT_M, _TILT_DEG = 0.05, 0.15, 3.0
+_CLOCK_S = 0.05  # against arrival times, which are good to about this
+_HEIGHT_M = 0.15  # above the road; load and camber explain less
+_TILT_DEG = 3.0  # likewise
 _WIRING, _CLOCKS = "docs/setup.md", "docs/sensors.md"
 
 
@@ -44,7 +46,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         if fault.kind == Problem.LIDAR_SENDER:
             yield Verdict("WARN", "LiDAR sender", words(fault), "Set lidar.sender.")
     yield from decoder.verdicts()
-    if arrival_stamped := stream.faults.present.get(Problem.CLOCK_TIED):
+    if arrival_stamped := stream.faults.present.get(Problem.CLOCK_BY_ARRIVAL):
         yield Verdict(
             "WARN",
             "LiDAR clock",

@@ -17,8 +17,9 @@ from planefix.fusion.common.signals import SYSTEMS, satellite_of, system_of
 from planefix.fusion.faults import Sensor
 from planefix.fusion.settings import Mode
 
-_BITS_A_BYTE, _BUSY_SHARE = 10, 0.8
-_WORST_TILT_DEG = 10.0
+_BITS_A_BYTE = 10  # with the start and stop bits
+_BUSY_SHARE = 0.8  # of the baud rate, above which logs queue up
+_WORST_TILT_DEG = 10.0  # a parked vehicle leans less
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
@@ -31,7 +32,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         yield Verdict("FAIL", "port", finding, remedy)
         return
     yield Verdict("ok", "port", f"{rover.port} gives {rate:.0f} bytes a second")
-    finding = f"{counts['frames']} sound frames and {counts['bad_frames']} damaged ones at {rover.baud} baud"
+    finding = f"{counts['frames']} valid frames and {counts['bad_frames']} damaged ones at {rover.baud} baud"
     remedy = "Set rover.baud to the receiver's (9600, 38400 or 115200 from the factory), or check the cable."
     yield judge(
         counts["bad_frames"] <= 2 + 0.01 * counts["frames"] and counts["frames"] > 0,

@@ -7,14 +7,15 @@ from planefix.drivers.common.faults import Verdict, judge
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Sensor
 
-_LEAST_HZ, _FASTEST_MPS = 1.5, 90.0
+_LEAST_HZ = 1.5  # slower readings often miss an update's half second
+_FASTEST_MPS = 90.0  # a higher speed has the wrong unit
 
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     stream, batches = evidence.frontend.wheels, evidence.wheels
     name, bad = stream.decoder.name if stream.decoder else "speeds", stream.damage["bad_frames"]
     if stream.counts["frames"] == bad:
-        finding = evidence.link_problems.get(Sensor.WHEELS, f"no sound {name} on the bus")
+        finding = evidence.link_problems.get(Sensor.WHEELS, f"no valid {name} on the bus")
         remedy = "Check that the ignition is on, the bit rate, wheels.channel, and that the DBC is this car's."
         yield Verdict("FAIL", "wheels", finding, remedy)
     elif len(batches) < 2:

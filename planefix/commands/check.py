@@ -25,7 +25,7 @@ from planefix.drivers.outputs.geoid import Geoid
 from planefix.drivers.transports.ntrip import NtripClient
 
 _CAPTURE_S = 60.0  # of a capture, from its first sensor data
-_TABLE_S = 8.0
+_TABLE_S = 8.0  # for the caster's source table
 _WRONG_MOUNT = Problem.CASTER_NO_MOUNT, Problem.CASTER_SOURCE_TABLE, Problem.CASTER_WEB_PAGE
 
 

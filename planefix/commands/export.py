@@ -49,7 +49,7 @@ class _Exporter:
         self.files: dict[Topic, IO[bytes]] = {}
         self._pcap: PcapWriter | None = None
         self._waiting: list[Event] = []
-        self._imu_ns, self._imu_tied = 0, False
+        self._imu_ns, self._imu_arrival_stamped = 0, False
 
     def _file(self, topic: Topic, head: bytes = b"") -> IO[bytes]:
         if topic not in self.files:
@@ -82,9 +82,9 @@ class _Exporter:
         )
         seconds = (batch.time_ns - step_ns // 2 * bool(self._imu_ns)) % WEEK / SECOND
         np.savetxt(file, np.column_stack([seconds, batch.motion]), ["%.6f"] + ["%.9g"] * 6, ",")
-        self._imu_ns, self._imu_tied = (
+        self._imu_ns, self._imu_arrival_stamped = (
             int(batch.time_ns[-1]),
-            self._imu_tied or batch.arrival_stamped,
+            self._imu_arrival_stamped or batch.arrival_stamped,
         )
 
     def flush(self) -> None:
@@ -113,7 +113,9 @@ class _Exporter:
                 values[section][key] = str(self._folder.absolute() / _NAMES[topic])
         if Topic.IMU in self.files:
             del values["imu"]["csv"], values["imu"]["time_offset_s"]
-            values["imu"] |= {"delay_ms": 1000 * ARRIVAL_SIGMA_S} if self._imu_tied else {}
+            values["imu"] |= (
+                {"delay_ms": 1000 * ARRIVAL_SIGMA_S} if self._imu_arrival_stamped else {}
+            )
         return values
 
 

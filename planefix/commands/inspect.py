@@ -9,7 +9,7 @@ from planefix.analysis.survey import summarise
 from planefix.commands.terminal import progress
 from planefix.daemon.config.loading import load_config
 
-_MARGIN = 16
+_MARGIN = 16  # columns for the labels
 
 
 def _shown(value: Any) -> str:

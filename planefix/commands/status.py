@@ -9,7 +9,8 @@ from typing import Any
 
 from planefix.drivers.common.errors import printable
 
-_MAX_REPLY_BYTES, _TIMEOUT_S = 1 << 20, 3.0
+_MAX_REPLY_BYTES = 1 << 20  # a longer reply is not the daemon's
+_TIMEOUT_S = 3.0  # for the daemon's reply
 _SYSTEM_CONFIG = Path("/etc/planefix/planefix.yaml")
 
 

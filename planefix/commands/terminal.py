@@ -5,7 +5,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-_QUIET_S, _LINE_S = 2.0, 10.0
+_QUIET_S = 2.0  # a shorter job shows no progress
+_LINE_S = 10.0  # between lines of progress in a log
 
 Progress = Callable[[float], None]
 

@@ -16,7 +16,11 @@ BO_ 512 WHEELS: 4 BRAKES
  SG_ SPEED_RL : 0|16@1+ (0.01,0) [0|0] "km/h" BRAKES
  SG_ SPEED_RR : 16|16@1+ (0.01,0) [0|0] "km/h" BRAKES
 """
-_WHEEL_HZ, _SCALE, _LATE_S, _BLIND_MPS, _NOISE_MPS = 50, 1.02, 0.03, 0.25, 0.03
+_WHEEL_HZ = 50  # a usual rate on CAN
+_SCALE = 1.02  # of worn tyres
+_LATE_S = 0.03  # of the bus
+_BLIND_MPS = 0.25  # a slower wheel reads zero
+_NOISE_MPS = 0.03  # of one reading
 
 
 def imu_lines(seconds: Array, increments: Array) -> list[bytes]:

@@ -10,13 +10,26 @@ from planefix.simulator.motion import Motion
 from planefix.simulator.scenario import Scenario
 from planefix.simulator.town import NO_HIT_M, Town, block, cast, panel, within
 
-# Sizes that make landmarks change with the view at least as much as in real scans
-_WAVES_M, _WALL_M, _ROAD_M, _TRUNK_SHIFT_M = (3.3, 8.1, 19.0), 0.048, 0.02, 0.09
-_BAY_M, _STOREY_M, _RECESS_M = 3.1, 3.0, 0.07
-_TRUNK_EVERY_M, _TRUNK_LEFT_M, _TRUNK_TOPS_M, _LEAN = 22.0, 5.6, (1.3, 2.2, 5.0), 0.06
-_CAR_EVERY_M, _CAR_LEFT_M, _CAR_SIZE_M = 45.0, -3.6, (4.4, 1.8, 1.5)
-_KERB_LEFT_M, _KERB_M, _PAVEMENT_M = 4.8, 0.13, 3.0
-_VEHICLE_WIDTH_M, _SMALL_REACH_M = 2.5, 50.0
+# Wavelengths of the unevenness. These sizes match how real landmarks change with the view.
+_WAVES_M = (3.3, 8.1, 19.0)
+_WALL_M = 0.048  # its amplitude on walls
+_ROAD_M = 0.02  # and on the road
+_TRUNK_SHIFT_M = 0.09  # sigma of each section's offset
+_BAY_M = 3.1  # between windows
+_STOREY_M = 3.0  # between their rows
+_RECESS_M = 0.07  # their depth
+_TRUNK_EVERY_M = 22.0  # the mean spacing of trees
+_TRUNK_LEFT_M = 5.6  # their distance from the path
+_TRUNK_TOPS_M = (1.3, 2.2, 5.0)  # the heights of a trunk's sections
+_LEAN = 0.06  # sigma of a section's slope
+_CAR_EVERY_M = 45.0  # the mean spacing of parked cars
+_CAR_LEFT_M = -3.6  # they park on the right
+_CAR_SIZE_M = (4.4, 1.8, 1.5)  # length, width and height
+_KERB_LEFT_M = 4.8  # from the path
+_KERB_M = 0.13  # its height
+_PAVEMENT_M = 3.0  # its width
+_VEHICLE_WIDTH_M = 2.5  # of a bus
+_SMALL_REACH_M = 50.0  # further small objects are not traced, to save time
 
 
 @vector_kernel

@@ -26,8 +26,9 @@ from planefix.simulator.scenario import Scenario
 from planefix.simulator.sky import Sky, Track, make_ephemerides
 from planefix.simulator.town import NO_HIT_M, Town
 
-_RANGE_LATENCY_S, _BASE_LATENCY_S = 0.05, 0.4
-_IMU_STARTED_S = 77.7
+_RANGE_LATENCY_S = 0.05  # of a receiver's range log
+_BASE_LATENCY_S = 0.4  # of corrections over a mobile link
+_IMU_STARTED_S = 77.7  # a free-running IMU's clock at the start; any value
 _BASE_SIGMAS_M = (0.15, 0.0015)
 _ROUGHNESS = {"open": 0.0, "tunnel": 0.0}  # elsewhere 1
 

@@ -19,10 +19,17 @@ from planefix.simulator.clutter import Clutter
 from planefix.simulator.motion import Motion
 from planefix.simulator.scenario import Scenario
 
-PACKET_S, _SEQUENCE_S, _LASER_S = 1332e-6, 55.5e-6, 2.8e-6
-_BATCH, _RANGE_M, _UNIT_M, _TURN_RPS = 75, 100.0, 0.005, 20 * math.pi
-_COLUMNS, _DROP_M = _BATCH * BLOCKS * 2, (0.5, 4.0)  # rain returns only from close by
-_RIPPLE_M, _RIPPLE_EVERY_M = 0.025, 9.0  # a range's error depends on the range
+PACKET_S = 1332e-6  # between an RS-16's packets
+_SEQUENCE_S = 55.5e-6  # between its firing sequences
+_LASER_S = 2.8e-6  # between the beams of one
+_BATCH = 75  # packets in a turn
+_RANGE_M = 100.0  # its reach
+_UNIT_M = 0.005  # of a range
+_TURN_RPS = 20 * math.pi  # 10 Hz
+_COLUMNS = _BATCH * BLOCKS * 2  # firing sequences in a turn
+_DROP_M = (0.5, 4.0)  # rain returns only from these ranges
+_RIPPLE_M = 0.025  # amplitude of a range error that depends on the range
+_RIPPLE_EVERY_M = 9.0  # its period
 _ECCENTRIC_RAD = math.radians(0.08)  # and an azimuth's on the azimuth
 _KNOTS = 20  # poses a batch, between which the motion is taken to be straight
 

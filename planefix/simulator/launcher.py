@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-_START_S = 300.0
+_START_S = 300.0  # for the daemon to compile its kernels on a slow computer
 
 
 class Daemon:

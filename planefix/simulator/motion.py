@@ -19,8 +19,11 @@ from planefix.fusion.common.frames import (
 )
 from planefix.simulator.scenario import Scenario
 
-IMU_HZ, MAX_SECONDS = 100, 7200
-_STEP_S, _EASE_S, _STOP_S = 0.02, 5.0, 2.0
+IMU_HZ = 100  # as a SPAN-CPT's
+MAX_SECONDS = 7200  # bounds the memory
+_STEP_S = 0.02  # of the grid that the path is integrated on
+_EASE_S = 5.0  # over which speeds and turns change
+_STOP_S = 2.0  # at rest at the end
 # The paper's Table 2, in parts per million
 _ACCEL_COUPLING = [[500, -300, 200], [-150, -600, 250], [-250, 100, 450]]
 _GYRO_COUPLING = [[400, -300, 250], [0, -300, -150], [0, 0, -350]]

@@ -36,7 +36,9 @@ from planefix.fusion.common.signals import (
 )
 from planefix.fusion.measurements import Ephemeris
 
-FINE_STEERING, UNDULATION_M, _CPT = 180, -9.5, 16
+FINE_STEERING = 180  # the time status of a receiver that tracks normally
+UNDULATION_M = -9.5  # any value, so long as it is not zero
+_CPT = 16  # the SPAN-CPT's IMU type
 _STATUS = {
     (system, code): number << 16 | kind << 21
     for number, (system, kinds) in SIGNAL_TYPES.items()

@@ -20,10 +20,9 @@ from planefix.simulator.drive import Sent
 
 LOOPBACK = "127.0.0.1"
 USER, PASSWORD, MOUNT = "demo", "s@fe:t#o-print", "SIM"
-_BATCH_S = 0.004
-_RAWX_KEY = bytes.fromhex(
-    "a5029120"
-)  # the setting that asks a u-blox for ranges on its serial line
+_BATCH_S = 0.004  # LiDAR packets that are due within this are sent together
+# The setting that asks a u-blox for ranges on its serial line.
+_RAWX_KEY = bytes.fromhex("a5029120")
 
 
 def free_port(kind: int = socket.SOCK_STREAM) -> int:

@@ -9,7 +9,7 @@ from planefix.fusion.common.gpstime import BDS_LAG, MILLISECOND, WEEK
 from planefix.fusion.common.signals import SYSTEMS, prn_of, satellite_of, system_of
 from planefix.simulator.sky import CODES
 
-STATION = 42
+STATION = 42  # any identifier
 
 
 def frame(*columns: tuple[int, Array | list[float] | float]) -> bytes:

@@ -33,9 +33,10 @@ from planefix.fusion.sensors.gnss.orbits import ORBIT, orbit_record, satellite_s
 from planefix.simulator.scenario import Scenario
 
 CODES = {"G": ("1C", "2S"), "E": ("1C", "7Q"), "C": ("2I", "7I")}
-_MASK_SINE = math.sin(math.radians(8))
-_SLIPS_PER_S, _UNREPORTED_SHARE = 0.14, 0.05
-_PHASE_LOCK_DBHZ = 32
+_MASK_SINE = math.sin(math.radians(8))  # a receiver tracks a little below the estimator's mask
+_SLIPS_PER_S = 0.14  # for each signal, as measured in Hong Kong
+_UNREPORTED_SHARE = 0.05  # of cycle slips, which the receiver does not flag
+_PHASE_LOCK_DBHZ = 32  # a weaker signal gives no phase
 
 
 def make_ephemerides(

@@ -15,9 +15,11 @@ _FRONTS = {
     "canyon": ((10, 15), (18, 42), (4, 12)),
     "alley": ((6, 8), (40, 60), (2, 5)),
 }
-_DEPTH_M, _CLEARANCE_M = 14.0, 4.0
-_TUNNEL_HALF_WIDTH_M, _TUNNEL_HEIGHT_M = 5.0, 5.5
-NO_HIT_M = 1e6
+_DEPTH_M = 14.0  # of a building, from its facade
+_CLEARANCE_M = 4.0  # between a building and the path
+_TUNNEL_HALF_WIDTH_M = 5.0  # two lanes with walkways
+_TUNNEL_HEIGHT_M = 5.5  # clears a lorry
+NO_HIT_M = 1e6  # the range of a ray that meets nothing
 
 
 def panel(corner: Array, first: Array, second: Array) -> list[float]:

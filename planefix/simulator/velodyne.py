@@ -8,9 +8,11 @@ import numpy as np
 from planefix.drivers.lidars import velodyne
 from planefix.fusion.common.arrays import Array
 
-MODEL_BYTE, _STRONGEST = 0x22, 0x37
+MODEL_BYTE = 0x22  # the VLP-16's
+_STRONGEST = 0x37  # the return mode
 MODEL = velodyne.MODELS[MODEL_BYTE]
-_STARTED_S, _GAIN = 1234.567, 30e-6
+_STARTED_S = 1234.567  # its free-running clock at the start; any value
+_GAIN = 30e-6  # that clock's rate error, as a crystal's
 
 
 def packets(

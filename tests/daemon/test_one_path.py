@@ -114,7 +114,7 @@ def test_five_commands_report_the_same_faults(tmp_path):
         (lambda data: data * (data[2] == 0x12), {Problem.IMU_SILENT}),
         (lambda data: data, set()),
     ],
-    ids=["silent", "garbled", "no ranges", "no IMU", "sound"],
+    ids=["silent", "garbled", "no ranges", "no IMU", "valid"],
 )
 def test_a_gap_in_a_file_is_named_as_it_would_be_live(change, kinds, tmp_path):
     drive = street_drive()

@@ -24,7 +24,7 @@ UNHEALTHY = {"healthy": False}
             "G", [(-20, {}), (100, UNHEALTHY | {"root_a": 0.0})], None, id="or of rubbish"
         ),
         pytest.param("G", [(-20, {}), (220, UNHEALTHY)], -20, id="not one that is yet to be sent"),
-        pytest.param("G", [(-20, UNHEALTHY), (100, {})], 100, id="a newer sound set restores it"),
+        pytest.param("G", [(-20, UNHEALTHY), (100, {})], 100, id="a newer valid set restores it"),
         pytest.param("G", [(-160, {})], None, id="too old"),
         pytest.param("G", [(-20, {"accuracy_m": 6144.0})], None, id="the worst URA"),
         pytest.param("E", [(-170, {}), (60, {})], -170, id="Galileo holds forwards only"),

@@ -14,7 +14,10 @@ from planefix.drivers.common.faults import Problem
 from planefix.drivers.transports.link import describe
 from planefix.fusion.faults import Fault, Sensor
 
-MAX_CLIENTS, MAX_REQUEST_BYTES, _TIMEOUT_S, _RETRY_S = 16, 8192, 5.0, 5.0
+MAX_CLIENTS = 16  # at once, so that the page cannot load the daemon
+MAX_REQUEST_BYTES = 8192  # a browser's request is far shorter
+_TIMEOUT_S = 5.0  # for one request and its reply
+_RETRY_S = 5.0  # between attempts to bind
 _LOCAL_HOST = re.compile(rb"\r\nhost: *(localhost|127\.[\d.]+|\[::1\])(:\d+)? *\r\n", re.IGNORECASE)
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 

@@ -27,8 +27,9 @@ _STORAGES: dict[bytes, type[Storage]] = {
 MAGICS = tuple(_STORAGES)
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _PART = re.compile(r".*\.(bag|bag\.active|db3|mcap)(\.zstd)?")
-_LISTED_TOPICS = 12
-_EARLIEST_NS, _LATEST_NS = 946_684_800 * SECOND, 1 << 62  # before 2000, a clock was never set
+_LISTED_TOPICS = 12  # keeps a message to a few lines
+_EARLIEST_NS = 946_684_800 * SECOND  # a stamp before 2000 is from a clock that was never set
+_LATEST_NS = 1 << 62  # later stamps would overflow 64 bits in sums
 _SUSPECT_LEAD_NS = SECOND  # more than any driver's delay
 
 

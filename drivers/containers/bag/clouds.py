@@ -17,15 +17,17 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.measurements import PointCloud, PointScan
 
 KIND = "sensor_msgs/msg/PointCloud2"
-MAX_POINTS, MAX_SWEEP_S = 2_000_000, 0.5
+MAX_POINTS = 2_000_000  # in one message; several times the densest LiDAR's
+MAX_SWEEP_S = 0.5  # no LiDAR turns slower than 2 Hz
 _TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
 _TIME_FIELDS = ("time", "t", "timestamp", "time_stamp", "offset_time", "timestamps")
 _BEAM_FIELDS = ("ring", "channel", "laser_id", "line")
 _SHINE_FIELDS = ("intensity", "reflectivity", "i")
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
-_NEAREST_M, _FARTHEST_M = 0.05, 2000.0  # outside these, a point is a marker of no return
+_NEAREST_M = 0.05  # a nearer point is a marker of no return
+_FARTHEST_M = 2000.0  # and so is a further one
 _RELATIVE_S = 1.0  # a time further from the stamp is not counted from it
-_USUAL_TURN_S = 0.1
+_USUAL_TURN_S = 0.1  # 10 Hz, until the stamps show the rate
 _TRIED_CLOUDS = 10  # if all of these are unreadable, it is their layout and not damage
 
 

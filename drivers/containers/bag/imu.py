@@ -15,7 +15,8 @@ from planefix.fusion.measurements import ImuBatch
 
 KIND = "sensor_msgs/msg/Imu"
 _SURVEYED = 200  # samples that show the rate and the unit
-_SHORTEST_S, _LONGEST_S = 0.0004, 0.11  # about 2000 and 10 Hz
+_SHORTEST_S = 0.0004  # between samples: 2000 Hz, with a margin
+_LONGEST_S = 0.11  # 10 Hz, with a margin
 _BATCH_S = 0.1  # the filter's horizon waits for a batch
 
 

@@ -16,7 +16,7 @@ from planefix.fusion.common.gpstime import SECOND
 _WRAPPER = re.compile(r"(?!sensor_msgs/).*/\w*(Scan|Packet|PacketMsg|UdpFrame)", re.IGNORECASE)
 _SIDE_TOPIC = re.compile(r"imu|difop|info|position", re.IGNORECASE)
 _STAMP = struct.Struct("<2I")
-_STAMP_REACH_NS = 2 * SECOND
+_STAMP_REACH_NS = 2 * SECOND  # one message's packets never span more
 
 
 def packet_topics(bag: Bag) -> list[str]:

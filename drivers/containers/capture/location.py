@@ -11,8 +11,8 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 
 TOPIC, SCHEMA_NAME = "location", "foxglove.LocationFix"
-_PERIOD_NS = SECOND // 10
-_KNOWN_COVARIANCE = 3
+_PERIOD_NS = SECOND // 10  # 10 Hz is enough for a map
+_KNOWN_COVARIANCE = 3  # the schema's code for a full covariance
 _UPPER = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 _NUMBERS = """latitude longitude altitude east_mps north_mps up_mps heading_deg error_bound_m
     gps_time_s""".split()

@@ -12,7 +12,7 @@ from planefix.drivers.containers.capture.events import FORMAT_VERSION, METADATA_
 from planefix.drivers.containers.files import open_input, size_of
 from planefix.drivers.containers.mcap_chunks import DAMAGE, unpack_chunk
 
-MAX_CHUNK_BYTES = 16 << 20
+MAX_CHUNK_BYTES = 16 << 20  # bounds the memory that a damaged length can claim
 _TOPICS = {topic.value: topic for topic in Topic}
 
 

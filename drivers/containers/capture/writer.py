@@ -22,10 +22,10 @@ from planefix.drivers.containers.capture.events import (
 )
 from planefix.fusion.faults import Fault, Sensor
 
-MAX_BACKLOG_BYTES = 32 << 20
-_EVENT_OVERHEAD_BYTES = 150
-_FLUSH_S = 0.4
-_CLOSE_S = 1.0
+MAX_BACKLOG_BYTES = 32 << 20  # waiting for the disk; past it the capture stops
+_EVENT_OVERHEAD_BYTES = 150  # of memory for each queued event, beyond its data
+_FLUSH_S = 0.4  # so that a power cut loses under half a second
+_CLOSE_S = 1.0  # a hung disk may delay the exit by this much
 _INDEXES = IndexType.CHUNK | IndexType.MESSAGE | IndexType.METADATA  # Foxglove needs the first two
 
 

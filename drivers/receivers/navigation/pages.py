@@ -23,8 +23,10 @@ from planefix.fusion.common.gpstime import BDS_LAG, BDS_WEEK_OFFSET, DAY, SECOND
 from planefix.fusion.common.signals import is_geostationary, satellite_index
 from planefix.fusion.measurements import Ephemeris, GlonassEphemeris
 
-LNAV_PREAMBLE, BDS_PREAMBLE, IONOSPHERE_PAGE = 0x8B, 0x712, 56
-GALILEO_WEEK_OFFSET = 1024
+LNAV_PREAMBLE = 0x8B  # starts each GPS subframe
+BDS_PREAMBLE = 0x712  # starts each BDS subframe
+IONOSPHERE_PAGE = 56  # the SV ID of subframe 4, page 18
+GALILEO_WEEK_OFFSET = 1024  # the GPS week in which Galileo's week 0 began
 _SLACK_S = dict.fromkeys("GJE", 120)  # their parts name their issue, so any frame's will do
 _HAMMING_PLACES = [place for place in range(3, 85) if place & place - 1]
 

@@ -34,13 +34,17 @@ _RANGES = {43: decode_range, 140: decode_compressed}
 _PACKED_RANGES, _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4"}, {2537: "RANGECMP5"}
 _LINE_HEAD = re.compile(rb"#RANGECMP[245]A,(?:[^,]*,){4}(\d{1,4}),(\d{1,6})")
 _RANGE_LINES = b"#RANGEA,", b"#RANGECMPA,", b"#RANGECMP2A,", b"#RANGECMP4A,"
-_IONUTC, _BESTPOS, _INSPVA, _QZSS_SUBFRAME = 8, (42, 1429), (507, 508), 1330
+_IONUTC = 8  # a log's number
+_BESTPOS = (42, 1429)  # and BESTGNSSPOS
+_INSPVA = (507, 508)  # and INSPVAS
+_QZSS_SUBFRAME = 1330  # QZSSRAWSUBFRAME
 _ON_CHANGE = """GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB GALEPHEMERISB
     QZSSEPHEMERISB IONUTCB""".split()
 _FAST_PERIODS_S = 0.05, 0.1, 0.2, 0.25, 0.5  # besides whole seconds, a receiver takes no other
 _REFUSAL = re.compile(rb"<ERROR:([ -~]{1,100})")
-_COARSE_TIME = 100
-_RESPONSE, _SECOND_ANTENNA = 0x80, 0x01
+_COARSE_TIME = 100  # the time status COARSE
+_RESPONSE = 0x80  # a bit of the message type
+_SECOND_ANTENNA = 0x01  # likewise
 _HEALTH_BITS = {
     Problem.ANTENNA_CABLE: 0x60,
     Problem.SERIAL_OVERRUN: 0xF00,

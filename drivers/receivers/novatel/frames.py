@@ -5,9 +5,9 @@ import zlib
 
 from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
 
-MAX_FRAME_BYTES = 16_384
-MAX_LINE_BYTES = 65_536
-SHORT_HEADER = 0x13
+MAX_FRAME_BYTES = 16_384  # a longer binary log has a damaged length
+MAX_LINE_BYTES = 65_536  # likewise for an ASCII log
+SHORT_HEADER = 0x13  # the third sync byte of a short header
 _LINE = re.compile(rb"[#%]([ -)+-~]*+)(?:\*(?:([0-9a-fA-F]{8})\r?\n?|[0-9a-fA-F]*))?")
 
 

@@ -13,7 +13,9 @@ from planefix.fusion.measurements import ImuBatch
 
 TYPED_LOGS, UNTYPED_LOGS = (1461, 1462), (268, 325)
 DEFAULT_TYPE = 16  # the SPAN-CPT
-_DEGREE, _FOOT, _MILLI_G = math.pi / 180, 0.3048, STANDARD_GRAVITY / 1000
+_DEGREE = math.pi / 180  # rad
+_FOOT = 0.3048  # m
+_MILLI_G = STANDARD_GRAVITY / 1000  # m/s2
 # IMU type: m/s and rad for one count
 INCREMENT_SCALES = {
     **dict.fromkeys((16, 33), (0.05 / 2**15, 0.1 / (3600 * 256))),
@@ -33,8 +35,8 @@ RATE_SCALES = {
 }
 _BODY = struct.Struct("<BBHdI6i")
 _CPT_VALID = 0x77  # its three gyros and three accelerometers; other IMUs have other bits
-_BATCH = 10
-_STEPS_NEEDED = 4
+_BATCH = 10  # samples; a tenth of a second at 100 Hz
+_STEPS_NEEDED = 4  # intervals, before the rate is known
 _TWIN_NS = gpstime.SECOND // 10
 
 

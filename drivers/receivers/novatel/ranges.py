@@ -28,9 +28,13 @@ SIGNAL_TYPES = {
     4: ("C", {0: "2I", 4: "2I", 1: "7I", 5: "7I", 2: "6I", 6: "6I", 7: "1P", 9: "5P", 11: "7D"}),
     5: ("J", {0: "1C", 14: "5Q", 17: "2S", 16: "1L"}),
 }
-PHASE_LOCKED, PARITY_KNOWN, CODE_LOCKED, _HALF_CYCLE_ADDED = 1 << 10, 1 << 11, 1 << 12, 1 << 28
-ADR_WRAP = 2**23
-SLOT_OFFSET, CHANNEL_OFFSET = 37, 7  # added to GLONASS's numbers
+PHASE_LOCKED = 1 << 10  # a bit of the channel tracking status
+PARITY_KNOWN = 1 << 11  # likewise
+CODE_LOCKED = 1 << 12  # likewise
+_HALF_CYCLE_ADDED = 1 << 28  # likewise
+ADR_WRAP = 2**23  # cycles at which RANGECMP's phase rolls over
+SLOT_OFFSET = 37  # added to a GLONASS slot
+CHANNEL_OFFSET = 7  # added to a GLONASS channel
 
 
 _SIGNALS = signal_table(SIGNAL_TYPES, (8, 32))

@@ -1,6 +1,6 @@
 """ASCII logs, RANGECMP2 and RANGECMP4 as plain binary logs, through the maker's own library.
 
-It runs in a process of its own, since a malformed log with a sound checksum can crash it.
+It runs in a process of its own, since a malformed log with a valid checksum can crash it.
 """
 
 import importlib.util
@@ -12,8 +12,10 @@ import weakref
 from planefix.drivers.receivers.novatel.frames import MAX_LINE_BYTES
 
 _STALE_NS = 5_000_000_000  # after a gap, a RANGECMP4 could be added to the wrong reference
-_PATIENCE_S, _START_S = 1.0, 20.0
-_FREE_CRASHES, _LOGS_A_CRASH = 3, 500  # each new start holds up the other sensors
+_PATIENCE_S = 1.0  # for one log; a process that takes longer has hung
+_START_S = 20.0  # for the process to load its database
+_FREE_CRASHES = 3  # restarts are limited, since each holds up the other sensors
+_LOGS_A_CRASH = 500  # earn one more restart
 _KEEP, _FORGET = b"k", b"f"
 
 

@@ -28,7 +28,7 @@ from planefix.fusion.common.signals import (
 )
 from planefix.fusion.measurements import Epoch, Equipment
 
-_MAX_CODES = 16
+_MAX_CODES = 16  # tracking codes of one system that are read
 _SYSTEM_OF_BYTE = np.array([SYSTEMS.find(chr(byte)) for byte in range(256)])
 _EPOCH_LINE = re.compile(rb"^>(.*)\n", re.MULTILINE)
 _PHASE_BIAS = re.compile(r"(C[12][CP]) +(-?\d+\.\d+)")

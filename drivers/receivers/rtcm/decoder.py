@@ -23,11 +23,11 @@ from planefix.fusion.common.gpstime import BDS_LAG, DAY, MILLISECOND, SECOND, WE
 from planefix.fusion.common.signals import SIGNAL
 from planefix.fusion.measurements import Epoch, Station
 
-MAX_MESSAGES_AN_EPOCH = 32
+MAX_MESSAGES_AN_EPOCH = 32  # bounds the memory if no message ends the epoch
 _MSM_PREFERRED_NS = 10 * SECOND  # a stream may repeat its epochs in legacy messages
 _cached_ephemeris = functools.lru_cache(512)(decode_ephemeris)  # streams repeat them all the time
 _cached_glonass = functools.lru_cache(128)(decode_glonass)
-_HOUR = DAY // 24
+_HOUR = DAY // 24  # ns
 _MOST_UNSURE = 40  # ephemerides: every satellite's has come by then
 # These lack the whole milliseconds of their ranges.
 _THIN_MESSAGES = {

@@ -31,7 +31,8 @@ EPHEMERIS_MESSAGES = {
     1045: ("E", f"{_GALILEO} group_delay_s health health"),
     1046: ("E", f"{_GALILEO} - group_delay_s health health health health"),
 }
-_CYCLE_START_NS, _CYCLE_NS = gpstime.from_calendar(datetime(1996, 1, 1)), 1461 * DAY  # GLONASS's
+_CYCLE_START_NS = gpstime.from_calendar(datetime(1996, 1, 1))  # of GLONASS's four-year cycles
+_CYCLE_NS = 1461 * DAY  # four years
 
 
 def decode_ephemeris(kind: int, payload: bytes, near_ns: int | None) -> Ephemeris | None:

@@ -4,7 +4,8 @@ from planefix.drivers.common.errors import printable
 from planefix.fusion.measurements import Equipment
 
 EQUIPMENT_MESSAGES = 1007, 1008, 1033, 1230
-_BIAS_UNIT_M, _NO_BIAS = 0.02, -(1 << 15)
+_BIAS_UNIT_M = 0.02  # of message 1230's code-phase biases
+_NO_BIAS = -(1 << 15)  # its marker for none
 
 
 def _text(payload: bytes, at: int) -> tuple[str, int]:

@@ -3,7 +3,7 @@
 from planefix.drivers.common.checksums import crc24q
 from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
 
-SYNC = 0xD3
+SYNC = 0xD3  # the preamble
 
 
 def _size(data: bytes, at: int) -> int:

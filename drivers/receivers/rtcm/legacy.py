@@ -18,8 +18,9 @@ from planefix.fusion.common.signals import (
 )
 
 _LOCK_STEPS = [(120, 32, 3096), (96, 16, 1176), (72, 8, 408), (48, 4, 120), (24, 2, 24), (0, 1, 0)]
-_NO_PHASE_M, _NO_CODE_M = -262.1439, -163.839  # just above the most negative values
-_WRAP_CYCLES = 1500
+_NO_PHASE_M = -262.1439  # just above the most negative value, which marks none
+_NO_CODE_M = -163.839  # likewise
+_WRAP_CYCLES = 1500  # by which phase less code rolls over
 LEGACY_SYSTEMS = {1002: "G", 1004: "G", 1010: "R", 1012: "R"}
 # The field that counts satellites, those of each satellite, the code's whole unit, and L2's codes
 _LAYOUTS = {

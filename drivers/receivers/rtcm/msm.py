@@ -18,7 +18,7 @@ from planefix.fusion.common.signals import (
 )
 
 MSM_SYSTEMS = {107: "G", 108: "R", 109: "E", 111: "J", 112: "C"}  # by type // 10
-LIGHT_MS_M = LIGHT_MPS / 1000
+LIGHT_MS_M = LIGHT_MPS / 1000  # ranges are in light-milliseconds
 # RINEX codes from signal id 1 on
 SIGNAL_CODES = {
     "G": "-- 1C 1P 1W -- -- -- 2C 2P 2W -- -- -- -- 2S 2L 2X -- -- -- -- 5I 5Q 5X -- -- -- -- -- 1S 1L 1X",
@@ -40,8 +40,9 @@ _POWERS = 1 << np.arange(31, -1, -1)
 _SHORT_LOCK_S = np.r_[0, 2.0 ** np.arange(5, 20)] / 1000
 _INDICATOR = np.minimum(np.arange(1024), 704)
 _DOUBLINGS = np.maximum(_INDICATOR // 32 - 1, 0)
+# By the extended lock time indicator, DF407.
 LONG_LOCK_S = ((_INDICATOR - 32 * _DOUBLINGS) << _DOUBLINGS) / 1000
-_MASKS_AT = 73
+_MASKS_AT = 73  # the bit at which the satellite mask starts
 
 
 class _Columns:

@@ -17,8 +17,12 @@ from planefix.drivers.receivers.septentrio.ephemerides import EPHEMERIS_BLOCKS
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
 from planefix.fusion.measurements import Epoch
 
-MAX_FRAME_BYTES = 16_384
-_RANGES, _PACKED_RANGES, _POSITION, _IONOSPHERE, _UTC = 4027, 4109, 4007, 5893, 5894
+MAX_FRAME_BYTES = 16_384  # a longer block has a damaged length
+_RANGES = 4027  # MeasEpoch
+_PACKED_RANGES = 4109  # Meas3Ranges
+_POSITION = 4007  # PVTGeodetic
+_IONOSPHERE = 5893  # GPSIon
+_UTC = 5894  # GPSUtc
 _RAW_BLOCKS = {4017: "G", 4066: "J", 4023: "E", 4047: "C", 4026: "R"}
 _NAMES = {
     _RANGES: "MeasEpoch",
@@ -39,7 +43,8 @@ _ON_CHANGE = "GPSNav+GALNav+BDSNav+QZSNav+GLONav+GPSIon+GPSUtc"
 _PERIODS_MS = 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 15_000
 _PROMPT = re.compile(rb"(?:^|[\r\n])((?:COM|USB|IPS|IPR|IP|BT)\d\d?)>")
 _REFUSAL = re.compile(rb"\$R\? (\w*SBF[ -~]{1,100})")
-_SCRAMBLED, _TAIL_BYTES = 0x80, 8
+_SCRAMBLED = 0x80  # a bit of MeasEpoch's common flags
+_TAIL_BYTES = 8  # of text kept, so that a prompt can span two reads
 
 
 def _size(data: bytes, at: int) -> int:

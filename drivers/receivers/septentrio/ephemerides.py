@@ -12,11 +12,11 @@ from planefix.fusion.common.gpstime import BDS_LAG, SECOND
 from planefix.fusion.common.signals import satellite_index
 from planefix.fusion.measurements import Broadcast, Ephemeris, GlonassEphemeris
 
-UNKNOWN = -2e10
+UNKNOWN = -2e10  # SBF's do-not-use value
 _ORBIT = "toc af2 af1 af0 crs delta_n m0 cuc e cus root_a toe cic node cis i0 crc perigee node_rate i_rate"
 _ORBIT_TYPES = "I5fdfdfdIfdfdfdff"
 _GALILEO = "root_a m0 e i0 perigee node node_rate i_rate delta_n cuc cus crc crs cic cis toe toc af2 af1 af0"
-_FROM_INAV = 2
+_FROM_INAV = 2  # the source code of Galileo's I/NAV
 
 
 def _fields(body: bytes, types: str, names: str) -> dict[str, Any]:

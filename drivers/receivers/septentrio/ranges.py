@@ -28,7 +28,7 @@ SATELLITES = {
     for system, first, last, offset in _SVIDS
     for svid in range(first, last + 1)
 }
-CHANNEL_OFFSET = 8
+CHANNEL_OFFSET = 8  # added to a GLONASS channel
 _NUMBERS = np.array([SATELLITES.get(svid, ("", 0))[1] for svid in range(256)])
 _SYSTEMS = np.array([SYSTEMS.find(SATELLITES.get(svid, "?")[0]) for svid in range(256)])
 _SIGNALS = signal_table({SYSTEMS.index(s): (s, c) for s, c in _SIGNAL_TYPES.items()}, (8, 64))
@@ -38,7 +38,8 @@ _OTHER_LENGTHS_M[[12, 22, 27, 33, 38, 39]] = 299.792458 / np.array(
     [1202.025, 1191.795, 1278.75, 1575.42, 1575.42, 1176.45]
 )
 _MOST_LOCK_S = 254  # of a second signal, which may become the first at any time
-_FIRST_BYTES, _SECOND_BYTES = 20, 12
+_FIRST_BYTES = 20  # the least length of a type 1 sub-block
+_SECOND_BYTES = 12  # and of a type 2
 
 
 @kernel

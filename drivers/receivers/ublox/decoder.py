@@ -15,10 +15,13 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
 from planefix.fusion.measurements import Epoch
 
-_VALSET, _OLD_MESSAGE, _OLD_RATE = 0x068A, 0x0601, 0x0608
+_VALSET = 0x068A  # CFG-VALSET
+_OLD_MESSAGE = 0x0601  # CFG-MSG, for the M8
+_OLD_RATE = 0x0608  # CFG-RATE, likewise
 _UART1_KEYS = {RAWX: 0x209102A5, SFRBX: 0x20910232, NAV_PVT: 0x20910007}  # USB's are two on
-_PERIOD_KEY, _IN_RAM = 0x30210001, b"\0\1\0\0"
-_OLD_RAW = 0x0210
+_PERIOD_KEY = 0x30210001  # CFG-RATE-MEAS
+_IN_RAM = b"\0\1\0\0"  # CFG-VALSET's header for the RAM layer
+_OLD_RAW = 0x0210  # RXM-RAW, which is not read
 _NAMES = {_OLD_RAW: "RXM-RAW", RAWX: "RXM-RAWX", SFRBX: "RXM-SFRBX", NAV_PVT: "NAV-PVT"}
 
 

@@ -5,8 +5,11 @@ import struct
 from planefix.drivers.common.checksums import fletcher
 from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
 
-SYNC, MAX_FRAME_BYTES = b"\xb5\x62", 8192  # a RAWX of 255 signals has 8,184
-RAWX, SFRBX, NAV_PVT = 0x0215, 0x0213, 0x0107
+SYNC = b"\xb5\x62"  # starts each frame
+MAX_FRAME_BYTES = 8192  # a RAWX of 255 signals has 8,184
+RAWX = 0x0215  # class and ID
+SFRBX = 0x0213  # likewise
+NAV_PVT = 0x0107  # likewise
 
 
 def ubx_frame(kind: int, payload: bytes) -> bytes:

@@ -33,8 +33,12 @@ SIGNAL_TYPES = {
     5: ("J", {0: "1C", 1: "1Z", 4: "2S", 5: "2L", 8: "5I", 9: "5Q"}),
     6: ("R", {0: "1C", 2: "2C"}),
 }
-CODE_VALID, PHASE_VALID, HALF_RESOLVED, _HALF_SUBTRACTED = 1, 2, 4, 8
-CHANNEL_OFFSET, MOST_LOCK_MS = 7, 64_500
+CODE_VALID = 1  # a bit of trkStat
+PHASE_VALID = 2  # likewise
+HALF_RESOLVED = 4  # likewise
+_HALF_SUBTRACTED = 8  # likewise
+CHANNEL_OFFSET = 7  # added to a GLONASS channel
+MOST_LOCK_MS = 64_500  # the lock time stops counting here
 _LOST_SPREAD = 15  # of the phase: it has no lock, whatever its other flags say
 _SIGNALS = signal_table(SIGNAL_TYPES, (256, 256))
 

@@ -159,6 +159,7 @@ class LidarCheck:
             self._conclude()
 
     def _conclude(self) -> None:
+        """Set `fault` and `passed` from the votes, the road's distance and the clock offset."""
         margin, kind = self.votes[0] - self.votes[_GROSS].max(), None
         late_s, sigma_s = self.lateness
         figures: dict[str, object] = {}

@@ -88,15 +88,11 @@ class LandmarkStates:
         """A mask of the new features that there is room for: large ones, and ones that face a new
         way.
         """
-        chosen, held, kinds = (
-            np.zeros(len(planes), np.bool_),
-            self.landmarks["kind"],
-            planes["kind"],
-        )
-        offsets, normals = (
-            planes["centroid"] - sensor_ecef,
-            self.landmarks["axes_ecef"][held == 0, 2],
-        )
+        chosen = np.zeros(len(planes), np.bool_)
+        held = self.landmarks["kind"]
+        kinds = planes["kind"]
+        offsets = planes["centroid"] - sensor_ecef
+        normals = self.landmarks["axes_ecef"][held == 0, 2]
         redundancy = np.sum((planes["axes"][:, 2] @ normals.T) ** 2, axis=1)
         score = np.sqrt(planes["points"]) / (_REDUNDANCY_FLOOR + redundancy) ** 2
         score[kinds == POLE] = planes["points"][kinds == POLE] / _REDUNDANCY_FLOOR**2
@@ -181,10 +177,8 @@ class LandmarkStates:
         kalman, landmarks = self._navigator.kalman, self.landmarks
         together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
         offsets = landmarks["slots"][:, 0]
-        flat, self._is_degenerate = (
-            is_plane(landmarks),
-            bool(_degenerate_components(landmarks).any()),
-        )
+        flat = is_plane(landmarks)
+        self._is_degenerate = bool(_degenerate_components(landmarks).any())
         kalman.inflate(np.r_[POSITION, offsets], _DRIFT_M2PM * driven_m * together @ together.T)
         decay, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
         added[landmarks["slots"]] = landmarks["walk_per_m"] * driven_m

@@ -16,6 +16,10 @@ _SKIPPED_NS = SECOND // 20  # from the end of the last scan used: every second s
 
 
 class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
+    """Its observation is one scan's features, and its own states are the landmarks and the
+    extrinsics.
+    """
+
     name, inputs = "lidar", (Scan,)
 
     def __init__(self, settings: Settings, memory: Memory) -> None:

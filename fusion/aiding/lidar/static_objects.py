@@ -57,6 +57,8 @@ def _review(
 
 
 class StaticObjectCheck:
+    """Tracks candidate landmarks from one check to the next."""
+
     def __init__(self) -> None:
         self._tracked: Array = np.empty(0, LANDMARK)
 

@@ -52,10 +52,8 @@ class LidarUpdate:
             navigator.kalman.initialise(_DELAY, 0.0, ARRIVAL_SIGMA_S**2 * arrival_stamped)
         navigator.kalman.inflate(_DELAY, np.array([[navigator.settings.lidar_delay_sigma_s**2]]))
         self._navigator, self.states = navigator, LandmarkStates(navigator, memory)
-        self._inflations, self._corrections_ecef = (
-            navigator.inflations,
-            navigator.large_corrections_ecef,
-        )
+        self._inflations = navigator.inflations
+        self._corrections_ecef = navigator.large_corrections_ecef
         self._static_check, self._failing = StaticObjectCheck(), 0.0
         self._used = self._renewed_ns = self._seen_ns = 0
 
@@ -67,10 +65,8 @@ class LidarUpdate:
             self._inflations = navigator.inflations
             self.clear()
         if navigator.large_corrections_ecef is not self._corrections_ecef:
-            step_ecef, self._corrections_ecef = (
-                navigator.large_corrections_ecef - self._corrections_ecef,
-                navigator.large_corrections_ecef,
-            )
+            step_ecef = navigator.large_corrections_ecef - self._corrections_ecef
+            self._corrections_ecef = navigator.large_corrections_ecef
             states.shift(step_ecef)
             self._static_check.shift(step_ecef)
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
@@ -127,10 +123,8 @@ class LidarUpdate:
 
     def _candidates(self, features: ScanFeatures) -> tuple[Array, Array]:
         """The features that can be landmarks, in ECEF, and a mask of those that may be traffic."""
-        planes, viewpoint = (
-            joined(features.level_planes, features.level_verticals),
-            features.viewpoint,
-        )
+        planes = joined(features.level_planes, features.level_verticals)
+        viewpoint = features.viewpoint
         low = planes["top_m"] < _VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
         movable = low & (is_structure(planes)) | (is_vertical(planes))
         left = features.level_from_ecef @ viewpoint.ecef_from_body[:, 1]

@@ -61,31 +61,27 @@ class CarrierPhaseUpdate:
     def update(
         self,
         navigator: Navigator,
-        signal_states: SignalStates,
+        signals: SignalStates,
         epoch: WeightedEpoch,
         code_accepted: Array,
     ) -> CarrierPhases | None:
         """Fuse the phases that are not NLOS. Gives None if there are none."""
         # A dip in C/N0 does not end an arc that has been passing its gate.
-        steady = (signal_states.table["age"][epoch.rows["key"]] > 1) & (
+        steady = (signals.table["age"][epoch.rows["key"]] > 1) & (
             epoch.cn0_deficit_db < 2 * SUSPECT_DB
         )
         is_nlos = epoch.nlos_log_odds > NLOS_LOG_ODDS
-        signal_states.end_arcs(epoch.rows["key"][is_nlos])
+        signals.end_arcs(epoch.rows["key"][is_nlos])
         keep = np.isfinite(epoch.rows["phase_m"]) & (epoch.direct | steady) & ~is_nlos
         fixable = (
             (code_accepted & epoch.direct | steady) & (epoch.nlos_log_odds < SUSPECT_LOG_ODDS)
         )[keep]
-        return (
-            self._update(navigator, signal_states, epoch.only(keep), fixable)
-            if keep.any()
-            else None
-        )
+        return self._update(navigator, signals, epoch.only(keep), fixable) if keep.any() else None
 
     def _update(
         self,
         navigator: Navigator,
-        signal_states: SignalStates,
+        signals: SignalStates,
         epoch: WeightedEpoch,
         fixable: Array,
     ) -> CarrierPhases:
@@ -93,20 +89,18 @@ class CarrierPhaseUpdate:
         rows that may be given an integer.
         """
         kalman, noise, rows = navigator.kalman, self.noise, epoch.rows
-        keys, ages = rows["key"].copy(), signal_states.table["age"]
+        keys, ages = rows["key"].copy(), signals.table["age"]
         stale_m2 = (_AGEING_MPS * rows["age_s"]) ** 2
         variance = noise.total * epoch.cofactor + stale_m2
         if navigator.ecef_from_body is not None:  # the IMU averages epochs whose errors repeat
             repeats = min(max(1 / epoch.step_s - 1, 0.0), _MOST_REPEATS)
             variance += noise.correlated * epoch.cofactor * repeats
         prior_m2 = navigator.variance_m2
-        slips = signal_states.find_slips(rows, variance, epoch.step_s)
+        slips = signals.find_slips(rows, variance, epoch.step_s)
 
         def linearise() -> MeasurementModel:
-            signal_states.start_ambiguities(
-                rows, _NEW_AMBIGUITY_M2 + _NEW_AMBIGUITY_TIMES * prior_m2
-            )
-            phases = range_model(navigator, signal_states, epoch, carrier=True)
+            signals.start_ambiguities(rows, _NEW_AMBIGUITY_M2 + _NEW_AMBIGUITY_TIMES * prior_m2)
+            phases = range_model(navigator, signals, epoch, carrier=True)
             phases.variance, phases.nuisance = variance, rows["time_ns"].copy()
             return phases
 
@@ -119,9 +113,9 @@ class CarrierPhaseUpdate:
         noise.learn(
             epoch.time_ns, Residuals(keys, gated.residual, epoch.cofactor, weight, gated.accepted)
         )
-        trend = signal_states.table["trend"][keys]
+        trend = signals.table["trend"][keys]
         trend += _TREND_GAIN * (gated.residual / np.sqrt(variance) - trend)
-        signal_states.table["trend"][keys] = trend
+        signals.table["trend"][keys] = trend
         slipped = ~gated.accepted | (np.abs(trend) > _TREND_LIMIT)
         if slipped.any():
             ages[keys[slipped]] = 0

@@ -29,7 +29,7 @@ class PseudorangeUpdate:
     def update(
         self,
         navigator: Navigator,
-        signal_states: SignalStates,
+        signals: SignalStates,
         epoch: WeightedEpoch,
         obstructed: bool,
     ) -> Array:
@@ -37,38 +37,36 @@ class PseudorangeUpdate:
         gate.
         """
         kalman, noise, rows, direct = navigator.kalman, self.noise, epoch.rows, epoch.direct
-        codes = range_model(navigator, signal_states, epoch, carrier=False)
-        codes.variance, codes.nuisance = (
-            noise.white * epoch.cofactor * epoch.code_scale,
-            rows["code_group"].copy(),
-        )
+        model = range_model(navigator, signals, epoch, carrier=False)
+        model.variance = noise.white * epoch.cofactor * epoch.code_scale
+        model.nuisance = rows["code_group"].copy()
         # What weakens a signal also lengthens its path, never the reverse.
         extra_m = np.sqrt(
             noise.correlated * np.maximum(epoch.cofactor - epoch.elevation_cofactor, 0)
         )
-        codes.core[:, CODE_MULTIPATH] = -rows["sight_ecef"]
-        shift_m = codes.core[:, CODE_MULTIPATH] @ kalman.state[CODE_MULTIPATH]
-        codes.innovation = codes.innovation - _HALF_NORMAL_MEAN * extra_m - shift_m
+        model.core[:, CODE_MULTIPATH] = -rows["sight_ecef"]
+        shift_m = model.core[:, CODE_MULTIPATH] @ kalman.state[CODE_MULTIPATH]
+        model.innovation = model.innovation - _HALF_NORMAL_MEAN * extra_m - shift_m
         precise = navigator.variance_m2 < _PRECISE_M**2
-        gated = kalman.gate(codes, PSEUDORANGE_GATE, direct if precise else None)
+        gated = kalman.gate(model, PSEUDORANGE_GATE, direct if precise else None)
         if np.abs(gated.residual).max() > _LIMIT_M:
             limit_m = np.maximum(
                 _LIMIT_M, PSEUDORANGE_GATE * np.sqrt(noise.total * epoch.elevation_cofactor)
             )
             within = gated.accepted & (np.abs(gated.residual) < limit_m)
             if not np.array_equal(within, gated.accepted):
-                gated = kalman.gate(codes, PSEUDORANGE_GATE, within)
+                gated = kalman.gate(model, PSEUDORANGE_GATE, within)
         accepted, error_m = gated.accepted, gated.residual
         if obstructed and not precise:
             # Here the long pseudoranges share an NLOS error that no gate can see.
             sigma_m = np.sqrt(noise.total * epoch.elevation_cofactor * epoch.code_scale)
-            short = error_m + kalman.state[codes.slots[:, 0]] < _LONG_SIGMAS * sigma_m
-            gated = kalman.gate(codes, PSEUDORANGE_GATE, accepted & short)
+            short = error_m + kalman.state[model.slots[:, 0]] < _LONG_SIGMAS * sigma_m
+            gated = kalman.gate(model, PSEUDORANGE_GATE, accepted & short)
         navigator.apply(gated)
-        self.innovations = Innovations.of(codes, gated, PSEUDORANGE_GATE)
+        self.innovations = Innovations.of(model, gated, PSEUDORANGE_GATE)
         passed = int(np.count_nonzero(accepted & direct))
-        error_m = error_m + kalman.state[codes.slots[:, 0]]
-        share = max(1 - (len(set(codes.nuisance.tolist())) + 2) / max(passed, 1), 0.0)
+        error_m = error_m + kalman.state[model.slots[:, 0]]
+        share = max(1 - (len(set(model.nuisance.tolist())) + 2) / max(passed, 1), 0.0)
         weight = share * direct * (rows["bias_m2"] == 0)
         noise.learn(
             epoch.time_ns, Residuals(rows["key"].copy(), error_m, epoch.cofactor, weight, accepted)

@@ -1,6 +1,4 @@
-"""One rover epoch into one filter: Doppler, then pseudorange, then carrier phase. This gives the
-float solution.
-"""
+"""One filter's float solution: a rover epoch's Dopplers, then its pseudoranges, then its phases."""
 
 import copy
 import math
@@ -65,17 +63,13 @@ class GnssUpdate:
     """One filter's GNSS states and error models."""
 
     def __init__(self, settings: Settings, observations: ObservationModel) -> None:
-        self._observations, self._weights, self._baseline = (
-            observations,
-            SignalWeights(),
-            Baseline(),
-        )
+        self._observations = observations
+        self._weights = SignalWeights()
+        self._baseline = Baseline()
         self._dopplers, self._pseudoranges = DopplerUpdate(settings), PseudorangeUpdate(settings)
-        self._carriers, self.multipath, self._settings = (
-            CarrierPhaseUpdate(settings),
-            CommonMultipath(),
-            settings,
-        )
+        self._carriers = CarrierPhaseUpdate(settings)
+        self.multipath = CommonMultipath()
+        self._settings = settings
         self.nlos = NlosClassifier(settings)
         self.signal_states: SignalStates | None = None
         self.epoch: WeightedEpoch | None = None  # of the newest epoch that had a signal
@@ -93,7 +87,7 @@ class GnssUpdate:
         return fresh
 
     def forget_base(self) -> None:
-        """The position no longer owes anything to a base."""
+        """Take the position to be a standalone one, with the full common-mode error."""
         self._base_used_ns = 0
 
     def forget(self) -> None:
@@ -138,59 +132,59 @@ class GnssUpdate:
     def update(self, navigator: Navigator) -> None:
         """Advance the filter to the observation model's present epoch, and fuse that epoch."""
         observations = self._observations
-        self._dopplers.innovations = self._pseudoranges.innovations = self._carriers.innovations = (
-            None
-        )
+        for update in (self._dopplers, self._pseudoranges, self._carriers):
+            update.innovations = None
         # The receiver's clock error shifts the epoch, so last epoch's value serves as a first guess.
         navigator.advance(observations.tag_ns - self._clock_ns)
         origin = navigator.antenna(observations.tag_ns - self._clock_ns).position_ecef
         rover = observations.residuals(origin)
         time_ns = self._true_time(rover)
         rows, satellites, differential = observations.difference(rover)
-        signal_states = self._signal_states_for(navigator, differential)
+        signals = self._signal_states_for(navigator, differential)
         if not len(rows):
             self.newest = FloatEpoch(time_ns, rows, 0, np.zeros(0, np.bool_))
             return
-        step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
-        self._previous_ns = time_ns
-        weights, unclassified = self._weights.weigh(rows, step_s), np.full(len(rows), -math.inf)
-        epoch = WeightedEpoch(
-            time_ns,
-            step_s,
-            origin,
-            rows,
-            *weights,
-            unclassified,
-            observations.count_above_mask(rows),
-        )
-        self._base_used_ns = time_ns if differential else self._base_used_ns
-        self.common_mode_covariance = (
-            _NO_ERROR
-            if differential
-            else standalone_covariance(
-                epoch,
-                bool(observations.klobuchar.any()),
-                abs(time_ns - self._base_used_ns) / SECOND,
-            )
-        )
-        self._predict(navigator, signal_states, epoch)
+        epoch = self._weighted(time_ns, origin, rows)
+        self._note_common_mode(epoch, differential)
+        self._predict(navigator, signals, epoch)
         if differential:
-            antenna, held = navigator.antenna(time_ns), signal_states.table["held"][rows["key"]]
-            held &= signal_states.table["arc"][rows["key"]] == rows["arc"]
-            odds = self.nlos.classify(
-                epoch, antenna.position_ecef, navigator.covariance_of(antenna), held
-            )
-            epoch = replace(epoch, nlos_log_odds=odds)
+            epoch = self._classified(navigator, signals, epoch)
         self._dopplers.update(navigator, epoch)
         accepted = self._pseudoranges.update(
-            navigator, signal_states, epoch, self.multipath.is_obstructed
+            navigator, signals, epoch, self.multipath.is_obstructed
         )
         epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
-        carriers = self._carriers.update(navigator, signal_states, epoch, accepted)
+        carriers = self._carriers.update(navigator, signals, epoch, accepted)
         if carriers is not None and len(carriers.failed):
             self.nlos.note_failures(carriers.failed)
         self.epoch = epoch
-        self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, step_s)
+        self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, epoch.step_s)
+
+    def _weighted(self, time_ns: int, origin_ecef: Array, rows: Array) -> WeightedEpoch:
+        """These residuals with their weights, and as yet no odds of NLOS."""
+        step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
+        self._previous_ns = time_ns
+        weights, unclassified = self._weights.weigh(rows, step_s), np.full(len(rows), -math.inf)
+        above_mask = self._observations.count_above_mask(rows)
+        return WeightedEpoch(time_ns, step_s, origin_ecef, rows, *weights, unclassified, above_mask)
+
+    def _note_common_mode(self, epoch: WeightedEpoch, differential: bool) -> None:
+        if differential:
+            self._base_used_ns, self.common_mode_covariance = epoch.time_ns, _NO_ERROR
+        else:
+            modelled = bool(self._observations.klobuchar.any())
+            since_base_s = abs(epoch.time_ns - self._base_used_ns) / SECOND
+            self.common_mode_covariance = standalone_covariance(epoch, modelled, since_base_s)
+
+    def _classified(
+        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch
+    ) -> WeightedEpoch:
+        """The epoch with each row's log odds of NLOS, from the predicted position."""
+        antenna, keys = navigator.antenna(epoch.time_ns), epoch.rows["key"]
+        held = signals.table["held"][keys] & (signals.table["arc"][keys] == epoch.rows["arc"])
+        covariance = navigator.covariance_of(antenna)
+        odds = self.nlos.classify(epoch, antenna.position_ecef, covariance, held)
+        return replace(epoch, nlos_log_odds=odds)
 
     def _true_time(self, rover: Array) -> int:
         """The time tag less the receiver's clock error, which is the median pseudorange residual."""
@@ -208,70 +202,58 @@ class GnssUpdate:
         antennas = self._observations.antenna_entries
         if self.signal_states and self._antennas != antennas:
             navigator.inflate(POSITION, _ANTENNA_OFFSET_M)
-        if self.signal_states and (
-            self.signal_states.differential,
-            self._base_changes,
-            self._antennas,
-        ) != (
-            differential,
-            changes,
-            antennas,
-        ):
+        now = differential, changes, antennas
+        if self.signal_states and (self.differential, self._base_changes, self._antennas) != now:
             self.forget()
         self.signal_states = self.signal_states or SignalStates(navigator.kalman, differential)
         self._base_changes, self._antennas = changes, antennas
         return self.signal_states
 
-    def _predict(
-        self, navigator: Navigator, signal_states: SignalStates, epoch: WeightedEpoch
-    ) -> None:
+    def _predict(self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch) -> None:
         """The time update of every GNSS error state."""
-        sigma_m, walk, base_ecef = (
-            _ORBIT_SIGMA_M,
-            _STANDALONE_WALK_M2PS,
-            self._observations.base.position_ecef,
-        )
-        if signal_states.differential and base_ecef is not None:
+        sigma_m = _ORBIT_SIGMA_M
+        walk = _STANDALONE_WALK_M2PS
+        correlation_s = _ORBIT_S
+        base_ecef = self._observations.base.position_ecef
+        if signals.differential and base_ecef is not None:
             place, noise = navigator.kalman.state[POSITION], self._carriers.noise
             length_m = math.dist(base_ecef, place)
             rise_m = geodetic(place)[2] - geodetic(base_ecef)[2]
-            signal_states.troposphere.predict(length_m, rise_m, epoch.step_s)
-            if not len(signal_states.ifb_slots) and epoch.rows["channel"].any():
-                signal_states.start_ifb(*self._observations.ifb_prior)
-            self._baseline.learn_size(length_m, signal_states.satellite_excess, epoch.step_s)
+            signals.troposphere.predict(length_m, rise_m, epoch.step_s)
+            if not len(signals.ifb_slots) and epoch.rows["channel"].any():
+                signals.start_ifb(*self._observations.ifb_prior)
+            self._baseline.learn_size(length_m, signals.satellite_excess, epoch.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
             walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_S * noise.correlated)
-            if len(signal_states.troposphere.slots):  # nearer, reflections hide its changes
+            if len(signals.troposphere.slots):  # nearer, multipath hides its changes
                 self._baseline.learn_process_noise(
                     epoch.rows, noise.total * epoch.cofactor, epoch.step_s
                 )
-        signal_states.admit(epoch.rows, epoch.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
+        signals.admit(epoch.rows, epoch.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
         moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
         correlated_m = math.sqrt(self._carriers.noise.correlated)
+        if signals.differential:
+            correlation_s = self._baseline.ionosphere_correlation_s
         processes = ErrorProcesses(
             step_s=epoch.step_s,
             multipath_m2=self._pseudoranges.noise.correlated * epoch.cofactor * epoch.code_scale
             + epoch.rows["bias_m2"],
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
-            satellite_s=self._baseline.ionosphere_correlation_s
-            if signal_states.differential
-            else _ORBIT_S,
+            satellite_s=correlation_s,
             slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, correlated_m),
-            drift_share=self._drift_share() if signal_states.differential else 1.0,
+            drift_share=self._drift_share() if signals.differential else 1.0,
             float_walk_m2ps=walk,
         )
-        signal_states.predict(epoch.rows, processes)
+        signals.predict(epoch.rows, processes)
         self.multipath.predict(
             navigator.kalman, epoch, self._pseudoranges.noise, navigator.speed_mps
         )
 
     def _drift_share(self) -> float:
         """From 0 in the open to 1 under strong multipath: how much float phases are taken to drift."""
-        code_m, phase_m = (
-            math.sqrt(self.multipath.multipath_m2),
-            math.sqrt(self._carriers.noise.correlated),
-        )
+        code_m = math.sqrt(self.multipath.multipath_m2)
+        phase_m = math.sqrt(self._carriers.noise.correlated)
         return min(
             max(code_m / _STRONG_CODE_MULTIPATH_M, phase_m / _STRONG_PHASE_MULTIPATH_M) ** 2, 1.0
         )

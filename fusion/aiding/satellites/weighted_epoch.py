@@ -57,14 +57,14 @@ class WeightedEpoch:
 
 
 def range_model(
-    navigator: Navigator, signal_states: SignalStates, epoch: WeightedEpoch, carrier: bool
+    navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch, carrier: bool
 ) -> MeasurementModel:
     """Innovations and Jacobian of the pseudoranges or phases. The caller sets variances and clocks.
 
     z = -e . (antenna - origin) + the signal's states + clock
     """
     antenna, away = navigator.antenna(epoch.time_ns), -epoch.rows["sight_ecef"]
-    innovation, slots, weights = signal_states.observation_terms(epoch.rows, carrier)
+    innovation, slots, weights = signals.observation_terms(epoch.rows, carrier)
     innovation -= away @ (antenna.position_ecef - epoch.origin_ecef)
     return MeasurementModel(
         innovation, innovation, away @ antenna.position_jacobian, slots, weights, slots

@@ -36,11 +36,9 @@ class WheelCheck:
             or independent.kalman.variance(VELOCITY) > _SURE_MPS**2
         ):
             return False
-        now, fresh, self._added = (
-            wheels.compare(independent, 0.0),
-            wheels.added > self._added,
-            wheels.added,
-        )
+        now = wheels.compare(independent, 0.0)
+        fresh = wheels.added > self._added
+        self._added = wheels.added
         self._stray = 0 if now else self._stray + fresh  # samples come, but none is of the present
         if self._stray >= _NEEDED:
             self.fault = Fault(Sensor.WHEELS, FusionFault.WHEELS_DISAGREE)

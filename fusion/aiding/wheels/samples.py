@@ -40,6 +40,7 @@ class WheelBuffer:
         return bool(self._samples)
 
     def add(self, batch: WheelBatch) -> None:
+        """Keep the plausible speeds, and note their quantisation."""
         samples, self.added = self._samples, self.added + 1
         for time_ns, speed_mps in zip(
             batch.time_ns.tolist(), batch.speed_mps.tolist(), strict=True

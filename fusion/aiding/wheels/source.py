@@ -35,6 +35,8 @@ class WheelStates:
 
 
 class Wheels(AidingSource[WheelBuffer, WheelStates]):
+    """They start once they have agreed with the inertial filter, which never uses them."""
+
     name, inputs = "wheels", (WheelBatch,)
 
     def __init__(self, settings: Settings, memory: Memory) -> None:
@@ -58,6 +60,7 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
         return WheelStates(self.memory.calibration.add_wheels(navigator.kalman))
 
     def update(self, navigator: Navigator, own: WheelStates, observation: WheelBuffer) -> Report:
+        """Fuse the last interval's mean speed, if the filter knows the direction of travel."""
         if self._check.fault:
             return Report(unused="they have failed their check", failed=True)
         kalman = navigator.kalman

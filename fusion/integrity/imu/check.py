@@ -30,9 +30,7 @@ _ROCKING_RPS = math.radians(0.05)  # the rate that rocking can leave over that t
 _BIAS_SIGMAS = 6.0  # of the data sheet's gyro bias, beyond which the gyro is faulty
 _CLEAR_RAD = 0.25  # a yaw with this sigma is four sigmas from being noise
 _TURNED_RAD = math.radians(25)  # a larger yaw error is beyond the filter's linear range
-_TURNED_IF_EXCLUDED_RAD = math.radians(
-    4
-)  # a smaller one is reported once the IMU has been excluded
+_TURNED_IF_EXCLUDED_RAD = math.radians(4)  # a smaller one is reported after an exclusion
 _SCALE_SIGMA = 0.1  # a less certain gyro scale is not judged
 _SCALE_LIMIT = 1.5  # a gyro's own scale error is a per cent, and a wrong unit's is 57 times
 _BACKWARDS_M = 40.0  # of reversing at FORWARD_MPS, which means that the IMU faces backwards
@@ -45,7 +43,7 @@ def _fault(kind: FusionFault, **figures: object) -> Fault:
 
 
 class ImuCheck:
-    """A finding stands until later evidence takes it back."""
+    """A finding stands until later evidence contradicts it."""
 
     def __init__(self, noise: ImuNoise) -> None:
         self.history, self._noise = History(), noise

@@ -96,6 +96,7 @@ class History:
             self._sum(part, int(times[-1]), period_s)
 
     def _sum(self, motions: Array, time_ns: int, period_s: float) -> None:
+        """Extend the running integrals by these samples (n, 6), or count their span as missing."""
         row = self._sums.rows[-1].copy() if len(self._sums.rows) else np.zeros(8)
         span_s, count = (time_ns - self._summed_ns) / SECOND, len(motions)
         if count > 0 and span_s < count * period_s + _GAP_S:

@@ -12,6 +12,8 @@ from planefix.fusion.settings import Settings
 
 
 class ImuMonitor:
+    """It owns the samples that all sub-filters share."""
+
     def __init__(self, settings: Settings, sources: list[Source]) -> None:
         self.samples = ImuBuffer(settings.vehicle_from_imu, bool(settings.reversal_ns))
         self.check, self._aligner, self._sources = ImuCheck(settings.imu), Aligner(), sources

@@ -167,10 +167,8 @@ class Base:
                 tracked = self._receiver.track(epoch.time_ns, epoch.signals, table)
                 self._recent.append((epoch.time_ns, tracked))
                 fresh += 1
-        model, recent = (
-            Model(table, antenna=self._antenna, reversal_ns=orbits.reversal_ns),
-            list(self._recent),
-        )
+        model = Model(table, antenna=self._antenna, reversal_ns=orbits.reversal_ns)
+        recent = list(self._recent)
         if self.position_ecef is None:
             self._orbits_version = -1
             return
@@ -236,6 +234,7 @@ class Base:
             )
 
     def _update_fault(self) -> None:
+        """Set `fault` to the gravest finding. A new statement with all new phases means a new base."""
         if self._restated_ns and abs(self._restated_ns - self._motion.broken_ns) < _TOGETHER_NS:
             self._replaced = True
         self.fault = self._position_fault

@@ -10,7 +10,7 @@ from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import KEY_COUNT, satellite_of
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
-_LEAST_SPARE = 3  # satellites beyond the unknowns; with fewer, an outlier looks like a step
+_LEAST_REDUNDANCY = 3  # satellites beyond the unknowns; with fewer, an outlier looks like a step
 BASE_MASK_RAD = math.radians(10)  # lower satellites have too much atmosphere for checks on the base
 _SIGMAS = 6.0  # a step must be this significant, since a false alarm ends RTK
 _PHASE_M = 0.1  # the atmosphere and multipath also make smaller steps in carrier phase
@@ -43,7 +43,7 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
             continue
         lines[count, :3], lines[count, 3] = -row["sight_ecef"], change
         groups[count], previous, count = row["code_group"], satellite, count + 1
-    normal, spare = np.zeros((4, 4)), count - 3
+    normal, redundancy = np.zeros((4, 4)), count - 3
     for i in range(count):
         centred, size, first = np.zeros(4), 0, True
         for j in range(count):
@@ -51,15 +51,15 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
                 size, first = size + 1, first and j >= i
                 for a in range(4):
                     centred[a] += lines[i, a] - lines[j, a]
-        spare -= first
+        redundancy -= first
         for a in range(4):
             for b in range(4):
                 normal[a, b] += centred[a] * centred[b] / size**2
-    if spare < _LEAST_SPARE:
+    if redundancy < _LEAST_REDUNDANCY:
         return np.zeros(3), math.inf
     inverse = np.linalg.inv(normal[:3, :3] + 1e-9 * np.eye(3))
     step = inverse @ normal[3, :3]
-    variance = max(normal[3, 3] - step @ normal[3, :3], 0.0) / spare
+    variance = max(normal[3, 3] - step @ normal[3, :3], 0.0) / redundancy
     # The sigma along the step, since a level one is seen three times as well as a rise.
     return step, math.sqrt(variance * (step @ inverse @ step) / max(step @ step, 1e-18))
 

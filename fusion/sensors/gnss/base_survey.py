@@ -17,7 +17,7 @@ _FREE_LIMIT_M = np.array([7.0, 7.0, 14.0])
 _SINGLE_LIMIT_M = np.array([15.0, 15.0, 45.0])  # the same on one band
 _SIGMAS = 5.0  # of a solution's own scatter, by which those limits are widened
 _LEAST_FREE = 8  # satellites with two bands, for the ionosphere-free solution
-_LEAST_SPARE = 2  # with fewer redundant satellites, one outlier looks like a wrong position
+_LEAST_REDUNDANCY = 2  # with fewer redundant satellites, one outlier looks like a wrong position
 _LEAST_DISPERSION = 1.4  # (f1/f2) squared; closer bands amplify the noise too much
 _KEPT = 5  # solutions in the median; the first so many are taken at once
 _INTERVAL_NS = 30 * SECOND  # between later ones
@@ -54,12 +54,12 @@ class BaseSurvey:
         fix, limit_m = None, _FREE_LIMIT_M
         if len(_ionosphere_free(rows_at(stated_ecef))) >= _LEAST_FREE:
             fix = single_point(lambda place: _ionosphere_free(rows_at(place)), stated_ecef)
-        if fix is None or fix.spare < _LEAST_SPARE:
+        if fix is None or fix.redundancy < _LEAST_REDUNDANCY:
             # A position on the wrong side of the Earth has the wrong satellites above its horizon.
             fix = single_point(rows_at, stated_ecef) or single_point(rows_at, np.zeros(3))
             limit_m = _SINGLE_LIMIT_M
         if fix is not None:
-            rms_m = fix.rms_m if fix.spare >= _LEAST_SPARE else math.hypot(*limit_m)
+            rms_m = fix.rms_m if fix.redundancy >= _LEAST_REDUNDANCY else math.hypot(*limit_m)
             self._fixes.append(
                 (fix.position_ecef, np.hypot(limit_m, _SIGMAS * rms_m * fix.dilution))
             )

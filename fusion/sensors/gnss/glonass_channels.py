@@ -30,6 +30,7 @@ _REMOVED = np.dtype([("arc", "i8"), ("metres", "f8")])
 
 @kernel
 def _retune(rows: Array, removed: Array) -> None:
+    """See `Channels.retune`. `removed` holds the metres taken off each key's present arc."""
     for row in rows:
         if system_of(satellite_of(row["key"])) != GLONASS:
             continue

@@ -68,10 +68,8 @@ class ObservationModel:
         self.equipment[equipment.of_base], antennas = equipment, self._settings.antennas
         entries = tuple(antennas.entry(side.of_base, side.antenna) for side in self.equipment)
         if entries != self.antenna_entries:
-            self.antenna_entries, self._antenna = (
-                entries,
-                antennas.table(entries[0], oriented=False),
-            )
+            self.antenna_entries = entries
+            self._antenna = antennas.table(entries[0], oriented=False)
             self.base.use_antenna(antennas.table(entries[1], oriented=True))
 
     @property

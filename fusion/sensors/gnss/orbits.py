@@ -158,6 +158,7 @@ class Orbits:
         self.version = self.reversal_ns = 0
 
     def add(self, ephemeris: Broadcast) -> None:
+        """Keep an ephemeris if it is plausible or unhealthy."""
         sets = self._sets.setdefault(ephemeris.satellite, {})
         name = ephemeris.toe_ns, _is_healthy(ephemeris)
         # An unhealthy set may hold any numbers, and is a warning all the same.

@@ -31,7 +31,7 @@ RESIDUAL = np.dtype(
         ("arc", "i8"),
         ("time_ns", "i8"),  # of the base's epoch, once differenced
         ("group", "i8"),  # signals whose ambiguities differ by integers
-        ("code_group", "i8"),  # signals whose codes share a receiver delay
+        ("code_group", "i8"),  # signals whose pseudoranges share a receiver delay
         ("channel", "i8"),  # GLONASS's, and else 0
         ("sight_ecef", "f8", 3),
         ("elevation", "f8"),
@@ -42,7 +42,7 @@ RESIDUAL = np.dtype(
         ("rate_mps", "f8"),  # for an antenna at rest; never differenced
         ("delay_m", "f8"),  # modelled ionosphere and group delay, taken off when there is no base
         ("ionosphere_m", "f8"),
-        ("bias_m2", "f8"),  # of a steady error in this code that most codes do not have
+        ("bias_m2", "f8"),  # of a steady error that only some pseudoranges have
         ("cn0_dbhz", "f8"),
         ("age_s", "f8"),
         ("half_cycle", "?"),

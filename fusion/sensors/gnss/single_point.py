@@ -21,7 +21,7 @@ _HIGHEST_M = 6.45e6  # from the Earth's centre; no vehicle is further out
 @dataclass(frozen=True)
 class PointFix:
     position_ecef: Array
-    spare: int  # satellites beyond the unknowns
+    redundancy: int  # satellites beyond the unknowns
     rms_m: float
     dilution: float  # the position's sigma, in its worst direction, for a metre of noise
 
@@ -45,9 +45,9 @@ def _fit(rows: Array) -> tuple[Array, int, float, float] | None:
         weight = 1 / np.sqrt(1 + (residual_m / scale_m) ** 2)
     if rank < design.shape[1]:
         return None
-    spare = len(rows) - design.shape[1]
-    rms_m = math.sqrt(np.sum((residual_m * weight) ** 2) / max(spare, 1))
-    return step[:3], spare, rms_m, 1 / sizes[-1]
+    redundancy = len(rows) - design.shape[1]
+    rms_m = math.sqrt(np.sum((residual_m * weight) ** 2) / max(redundancy, 1))
+    return step[:3], redundancy, rms_m, 1 / sizes[-1]
 
 
 def single_point(rows_at: Callable[[Array], Array], start_ecef: Array) -> PointFix | None:
@@ -57,9 +57,9 @@ def single_point(rows_at: Callable[[Array], Array], start_ecef: Array) -> PointF
         fit = _fit(rows_at(position))
         if fit is None:
             return None
-        step, spare, rms_m, dilution = fit
+        step, redundancy, rms_m, dilution = fit
         position += step
         if np.linalg.norm(step) < _SETTLED_M:
             on_earth = _LOWEST_M < np.linalg.norm(position) < _HIGHEST_M
-            return PointFix(position, spare, rms_m, dilution) if on_earth else None
+            return PointFix(position, redundancy, rms_m, dilution) if on_earth else None
     return None

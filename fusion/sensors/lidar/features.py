@@ -55,11 +55,9 @@ class FeatureExtractor:
         late_s = settings.lidar_delay_s + state[LIDAR_DELAY] - state[IMU_DELAY]
         start_ns = scan.start_ns - round(late_s * SECOND)
         navigator.advance(start_ns + round(image.duration_s * SECOND))
-        attitude, now_ns, state = (
-            navigator.ecef_from_body,
-            navigator.time_ns,
-            navigator.kalman.core(),
-        )
+        attitude = navigator.ecef_from_body
+        now_ns = navigator.time_ns
+        state = navigator.kalman.core()
         if attitude is None or not 0 < now_ns - start_ns < _OLDEST_NS + image.duration_s * SECOND:
             return None
         lever = settings.lidar_xyz_m - settings.imu_xyz_m + state[LIDAR_LEVER]
@@ -69,16 +67,12 @@ class FeatureExtractor:
         steps = navigator.trajectory(attitude, start_ns - MILLISECOND)
         image = image._replace(tick_s=image.tick_s + (start_ns - now_ns) / SECOND)
         points = deskew(image, steps, Frames(mounted, lever, level_from_ecef, sensor))
-        place, axis = (
-            level_from_ecef @ (sensor - navigator.large_corrections_ecef - origin),
-            level_from_ecef @ attitude @ mounted[:, 2],
-        )
+        place = level_from_ecef @ (sensor - navigator.large_corrections_ecef - origin)
+        axis = level_from_ecef @ attitude @ mounted[:, 2]
         seed = settings.seed + scan.start_ns
         image = image._replace(points_lidar=points)
-        (planes, owners), verticals = (
-            extract_planes(image, place, seed, axis),
-            extract_verticals(image),
-        )
+        (planes, owners) = extract_planes(image, place, seed, axis)
+        verticals = extract_verticals(image)
         viewpoint = Viewpoint(state, attitude, attitude @ navigator.motion[3:], sensor)
         turn_rps = float(steps["rate_body"][1:, 2].mean())
         return ScanFeatures(

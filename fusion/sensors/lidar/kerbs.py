@@ -92,12 +92,10 @@ def _describe(crossings: Array, members: Array, plane: Array) -> bool:
     n = len(members)
     x = y = z = tick = xx = xy = yy = 0.0
     for k in members:
-        x, y, z, tick = (
-            x + crossings[k, 0] / n,
-            y + crossings[k, 1] / n,
-            z + crossings[k, 2] / n,
-            tick + crossings[k, 3] / n,
-        )
+        x = x + crossings[k, 0] / n
+        y = y + crossings[k, 1] / n
+        z = z + crossings[k, 2] / n
+        tick = tick + crossings[k, 3] / n
     for k in members:
         a, b = crossings[k, 0] - x, crossings[k, 1] - y
         xx, xy, yy = xx + a * a / n, xy + a * b / n, yy + b * b / n

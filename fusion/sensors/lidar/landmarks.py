@@ -268,7 +268,8 @@ def _fill(
             row = first + part
             innovation[row] = -(seen[part, 2] + value[1] * seen[part, 0] + value[2] * seen[part, 1])
             weights[row, 1], weights[row, 2] = seen[part, 0], seen[part, 1]
-            # The first normal: were it to move with the slopes, a plane would seem to tell its own place.
+            # The first-estimate Jacobian: with the current normal, a plane would seem to observe
+            # its own position.
             _core_row(plane, part - 1, landmark["axes_ecef"][2], viewpoint, core[row])
             if part == 0:
                 innovation[row] -= value[0]

@@ -124,17 +124,13 @@ def _pole(points: Array, own: Array, tick: float) -> tuple[float, ...]:
     """
     x = y = z = 0.0
     for k in own:
-        x, y, z = (
-            x + points[0, k] / len(own),
-            y + points[1, k] / len(own),
-            z + points[2, k] / len(own),
-        )
+        x = x + points[0, k] / len(own)
+        y = y + points[1, k] / len(own)
+        z = z + points[2, k] / len(own)
     distance, first, last = math.hypot(x, y), own[0], own[-1]
     u, v = x / distance, y / distance
-    begins, ends = (
-        points[1, first] * u - points[0, first] * v,
-        points[1, last] * u - points[0, last] * v,
-    )
+    begins = points[1, first] * u - points[0, first] * v
+    ends = points[1, last] * u - points[0, last] * v
     step_m = abs(ends - begins) / (last - first)
     radius_m, aside = (abs(ends - begins) + step_m) / 2, (begins + ends) / 2
     depth = math.pi / 4 * radius_m if 2 * radius_m < _WIDEST_M else np.nan
@@ -227,11 +223,9 @@ def _describe(sums: Array, tick_s: Array, out: Array) -> int:
         axes[0, 0], axes[0, 1] = -axes[2, 1], axes[2, 0]
         spread[0], spread[1] = own[_ACROSS_M2] / n + bent_m2 / n, 1.0
         spread[2] = own[_NORMAL_M2] / n + bent_m2 / n + _FLOOR_M**2
-        vertical["kind"], vertical["points"], vertical["time_s"] = (
-            own[_KIND],
-            n,
-            tick_s[int(own[_TICK])],
-        )
+        vertical["kind"] = own[_KIND]
+        vertical["points"] = n
+        vertical["time_s"] = tick_s[int(own[_TICK])]
         vertical["depth_m"] = own[_DEPTH] / n
         count += 1
     return count

@@ -65,18 +65,19 @@ class PhaseResiduals(NamedTuple):
 
     @classmethod
     def of(
-        cls, signal_states: SignalStates, carriers: CarrierPhases, antenna_ecef: Array
+        cls, signals: SignalStates, carriers: CarrierPhases, antenna_ecef: Array
     ) -> "PhaseResiduals":
+        """At this antenna position, with the estimated delays removed."""
         rows, length = carriers.rows, carriers.rows["wavelength_m"]
-        delay_m, delay_m2 = signal_states.delays(rows)
+        delay_m, delay_m2 = signals.delays(rows)
         moved_m = rows["sight_ecef"] @ (antenna_ecef - carriers.position_ecef)
         cycles = (rows["phase_m"] + moved_m - delay_m) / length
         return cls(cycles, carriers.variance / length**2, delay_m2 / length**2)
 
 
-def is_too_noisy(signal_states: SignalStates, carriers: CarrierPhases) -> bool:
+def is_too_noisy(signals: SignalStates, carriers: CarrierPhases) -> bool:
     """Whether white noise or the atmosphere keeps even right phases from being near integers."""
-    residuals = PhaseResiduals.of(signal_states, carriers, carriers.position_ecef)
+    residuals = PhaseResiduals.of(signals, carriers, carriers.position_ecef)
     is_white = np.median(carriers.correlated / carriers.variance) < _CORRELATED_SHARE
     unknown = np.median(residuals.variance * is_white + residuals.unknown)
     return bool(unknown > _NOISIEST_CYCLES**2)
@@ -84,7 +85,7 @@ def is_too_noisy(signal_states: SignalStates, carriers: CarrierPhases) -> bool:
 
 def log_likelihood_ratio(
     navigator: Navigator,
-    signal_states: SignalStates,
+    signals: SignalStates,
     carriers: CarrierPhases,
     condition: GatedUpdate,
 ) -> float:
@@ -94,7 +95,7 @@ def log_likelihood_ratio(
     antenna, rows = navigator.antenna(carriers.time_ns), carriers.rows
     gain = condition.cross[:, :CORE] @ antenna.position_jacobian.T
     step, before = condition.whitened @ gain, navigator.covariance_of(antenna)
-    residuals = PhaseResiduals.of(signal_states, carriers, antenna.position_ecef + step)
+    residuals = PhaseResiduals.of(signals, carriers, antenna.position_ecef + step)
     correlated = carriers.correlated / rows["wavelength_m"] ** 2
     sigma = np.sqrt(residuals.variance + residuals.unknown + correlated + _BIAS_CYCLES**2)
     usable = ~rows["half_cycle"] & (residuals.unknown < UNKNOWN_CYCLES**2)

@@ -100,16 +100,12 @@ class DoubleDifferences:
     After the epoch's own rows comes one for each receiver phase bias that can serve as a reference.
     """
 
-    def __init__(
-        self, kalman: Kalman, signal_states: SignalStates, carriers: CarrierPhases
-    ) -> None:
-        self._kalman, self.table, self._phase_biases = (
-            kalman,
-            signal_states.table,
-            signal_states.phase_biases,
-        )
-        rows, known = carriers.rows, signal_states.phase_biases.keys
-        like = signal_states.phase_biases.usable_for(rows)
+    def __init__(self, kalman: Kalman, signals: SignalStates, carriers: CarrierPhases) -> None:
+        self._kalman = kalman
+        self.table = signals.table
+        self._phase_biases = signals.phase_biases
+        rows, known = carriers.rows, signals.phase_biases.keys
+        like = signals.phase_biases.usable_for(rows)
         sources = np.array([*range(len(rows)), *like.values()])
         self._rows, usable = rows.take(sources), carriers.usable[sources]
         variance, correlated = carriers.variance[sources], carriers.correlated[sources]
@@ -119,18 +115,12 @@ class DoubleDifferences:
             variance[len(rows) :], correlated[len(rows) :] = 0.0, correlated.min()
             self._rows["channel"][len(rows) :] = 0
         # An ambiguity is its own state less the GLONASS IFB rate times the channel.
-        self._slots, self._weights = (
-            np.empty((len(sources), 2), np.int64),
-            np.ones((len(sources), 2)),
-        )
-        self._slots[:, 0], self._slots[:, 1] = (
-            self.table["ambiguity"][self.keys],
-            signal_states.ifb_slot_of(rows)[sources],
-        )
+        self._slots = np.empty((len(sources), 2), np.int64)
+        self._weights = np.ones((len(sources), 2))
+        self._slots[:, 0] = self.table["ambiguity"][self.keys]
+        self._slots[:, 1] = signals.ifb_slot_of(rows)[sources]
         self._weights[:, 1] = -self._rows["channel"]
-        bias_cycles = (
-            _MODELLED_BIAS_CYCLES if len(signal_states.troposphere.slots) else _BIAS_CYCLES
-        )
+        bias_cycles = _MODELLED_BIAS_CYCLES if len(signals.troposphere.slots) else _BIAS_CYCLES
         correlated += (bias_cycles * self._rows["wavelength_m"]) ** 2
         self.floating, self.reference, self._bias_variance, self.fixed = _choose_references(
             self._rows, self.table, usable, variance, correlated

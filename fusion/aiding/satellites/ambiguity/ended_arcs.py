@@ -22,15 +22,17 @@ _WORST_SIGMA_CYCLES = 0.15  # given the position, the ambiguity must be known as
 
 
 class EndedArcs:
+    """Holds each signal's last row and variances, by key."""
+
     def __init__(self) -> None:
         self._rows, self._seen_ns = np.zeros(KEY_COUNT, RESIDUAL), np.zeros(KEY_COUNT, np.int64)
         self._noise = np.zeros((KEY_COUNT, 2))
 
     def add_to(
-        self, navigator: Navigator, signal_states: SignalStates, carriers: CarrierPhases
+        self, navigator: Navigator, signals: SignalStates, carriers: CarrierPhases
     ) -> CarrierPhases:
         """`carriers` with a synthetic row for each usable ended arc, after the epoch's own rows."""
-        rows, now_ns, table = carriers.rows, carriers.time_ns, signal_states.table
+        rows, now_ns, table = carriers.rows, carriers.time_ns, signals.table
         present = rows["key"]
         self._seen_ns[present] = 0
         keys = np.flatnonzero(np.abs(now_ns - self._seen_ns) < _KEPT_NS)
@@ -56,7 +58,7 @@ class EndedArcs:
             sight_change @ navigator.covariance_of(antenna) * sight_change, axis=1
         )
         ended["phase_m"] = own["phase_m"] + kalman.state[slots] - kalman.state[pivot_slot]
-        ended["phase_m"] += signal_states.delays(ended)[0] - signal_states.delays(own)[0]
+        ended["phase_m"] += signals.delays(ended)[0] - signals.delays(own)[0]
         ended["phase_m"] -= sight_change @ (antenna.position_ecef - carriers.position_ecef)
         known = conditional_m2 < (_WORST_SIGMA_CYCLES * ended["wavelength_m"]) ** 2
         variance, correlated = self._noise[keys[known]].T

@@ -30,9 +30,9 @@ def _log_likelihood(floats: Array, covariance: Array) -> float:
     return -float(norm / scale + size * math.log(scale) + np.linalg.slogdet(covariance)[1]) / 2
 
 
-def ionosphere_matters(signal_states: SignalStates) -> bool:
+def ionosphere_matters(signals: SignalStates) -> bool:
     """Whether the baseline is long enough for the ionosphere to change an integer."""
-    return signal_states.satellite_sigma_m >= _LEAST_SIGMA_M
+    return signals.satellite_sigma_m >= _LEAST_SIGMA_M
 
 
 def is_unobserved(carriers: CarrierPhases) -> bool:
@@ -41,21 +41,21 @@ def is_unobserved(carriers: CarrierPhases) -> bool:
     return bool(np.count_nonzero(phases > 1) < _LEAST_SEEN)
 
 
-def inflation_margin(kalman: Kalman, signal_states: SignalStates, cross: Array) -> Array:
+def inflation_margin(kalman: Kalman, signals: SignalStates, cross: Array) -> Array:
     """What the floats' covariance gains if the ionosphere's remaining sigma is INFLATION_FACTOR
     times larger.
 
     `cross` (k, n) is the floats' covariance with the states. Beside an existing fix, a new integer
     can wait until it would be right in that case too.
     """
-    slots = signal_states.satellite_slots
+    slots = signals.satellite_slots
     own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
     own.flat[:: len(slots) + 1] += _JITTER_M**2
     return np.asarray((INFLATION_FACTOR**2 - 1) * (part @ np.linalg.solve(own, part.T)))
 
 
 def inflation_fits_better(
-    signal_states: SignalStates,
+    signals: SignalStates,
     differences: DoubleDifferences,
     floats: Array,
     covariance: Array,
@@ -64,9 +64,7 @@ def inflation_fits_better(
     """The likelihood-ratio test, on the float ambiguities `rows` that no integer candidate fitted."""
     square = np.ix_(rows, rows)
     more = (
-        (INFLATION_FACTOR**2 - 1)
-        * signal_states.satellite_sigma_m**2
-        * differences.dispersion()[square]
+        (INFLATION_FACTOR**2 - 1) * signals.satellite_sigma_m**2 * differences.dispersion()[square]
     )
     nominal, inflated = (
         _log_likelihood(floats[rows], covariance[square] + extra) for extra in (0, more)

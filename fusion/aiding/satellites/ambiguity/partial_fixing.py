@@ -102,11 +102,8 @@ def _worst_reference(weight: Array, errors: Array, references: Array, others: fl
     names = np.unique(references[references >= 0])
     members = (references == names[:, None]).astype(float)
     sigmas = np.abs(members @ weight @ errors) / np.sqrt(np.sum(members @ weight * members, axis=1))
-    return (
-        int(names[sigmas.argmax()])
-        if sigmas.max(initial=0.0) > max(others * 1.01, DECISION_GATE)
-        else -1
-    )
+    is_worst = sigmas.max(initial=0.0) > max(others * 1.01, DECISION_GATE)
+    return int(names[sigmas.argmax()]) if is_worst else -1
 
 
 def largest_valid_subset(
@@ -140,11 +137,8 @@ def largest_valid_subset(
             return Subset(subset, found, None, dropped > 0, rejected)
         weight, errors = np.linalg.inv(square), floats[subset] - found.best
         w_statistics = np.abs(weight @ errors) / np.sqrt(weight.diagonal())
-        if (
-            bad_reference := _worst_reference(
-                weight, errors, references[subset], w_statistics.max()
-            )
-        ) >= 0:
+        bad_reference = _worst_reference(weight, errors, references[subset], w_statistics.max())
+        if bad_reference >= 0:
             return Subset(subset[:0], found, Reason.PHASE_MISFIT, bad_reference=bad_reference)
         rejected = subset if rejected is None else rejected
         if passes:
@@ -159,8 +153,4 @@ def largest_valid_subset(
             subset, np.r_[worst, differing] if len(differing) <= size // 5 else worst
         )
         dropped += 1
-    return (
-        fallback._replace(rejected=rejected)
-        if fallback
-        else Subset(subset[:0], first, reason, rejected=rejected)
-    )
+    return (fallback or Subset(subset[:0], first, reason))._replace(rejected=rejected)

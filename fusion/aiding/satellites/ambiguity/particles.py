@@ -69,13 +69,11 @@ def msr_log_likelihood(offsets: Array, terms: Array, starts: Array) -> Array:
         for i in range(count):
             real[i] = imaginary[i] = 0.0
         for k in range(starts[group], starts[group + 1]):
-            a, b, c, residual, weight = (
-                terms[k, 0],
-                terms[k, 1],
-                terms[k, 2],
-                terms[k, 3],
-                terms[k, 4],
-            )
+            a = terms[k, 0]
+            b = terms[k, 1]
+            c = terms[k, 2]
+            residual = terms[k, 3]
+            weight = terms[k, 4]
             for i in range(count):
                 cycles = residual + a * x[i] + b * y[i] + c * z[i]
                 half = (cycles - np.rint(cycles)) * f(math.pi)
@@ -133,15 +131,15 @@ def _normalised(log_weights: Array) -> tuple[Array, float]:
 
 
 def _likelihood_terms(
-    carriers: CarrierPhases, signal_states: SignalStates, antenna_ecef: Array, spacing_m: float
+    carriers: CarrierPhases, signals: SignalStates, antenna_ecef: Array, spacing_m: float
 ) -> tuple[Array, Array, int]:
     """The `terms` and `starts` of `msr_log_likelihood`, and the number of float phases in them."""
     rows = carriers.rows
-    held = signal_states.table["held"][rows["key"]]
+    held = signals.table["held"][rows["key"]]
     length = rows["wavelength_m"]
     if (held | ~carriers.usable).all():
         return np.empty((0, 5)), np.zeros(1, np.int64), 0
-    cycles, variance, unknown = PhaseResiduals.of(signal_states, carriers, antenna_ecef)
+    cycles, variance, unknown = PhaseResiduals.of(signals, carriers, antenna_ecef)
     table = np.column_stack(
         [rows["sight_ecef"] / length[:, None], cycles % 1, variance + unknown + _BIAS_CYCLES**2]
     )
@@ -229,7 +227,7 @@ class ParticleFilter:
     def update(
         self,
         kalman: Kalman,
-        signal_states: SignalStates,
+        signals: SignalStates,
         carriers: CarrierPhases | None,
         antenna: Antenna,
         step_s: float,
@@ -248,7 +246,7 @@ class ParticleFilter:
         phases = 0
         if carriers is not None:
             terms, starts, phases = _likelihood_terms(
-                carriers, signal_states, antenna.position_ecef, spacing * self._spread_m
+                carriers, signals, antenna.position_ecef, spacing * self._spread_m
             )
         if phases:
             likelihood = msr_log_likelihood(self.offsets_ecef, terms, starts)

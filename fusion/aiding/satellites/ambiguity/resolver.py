@@ -41,16 +41,14 @@ _PRECISE_CYCLES = 0.12  # a float ambiguity with a smaller sigma should be near 
 _NON_INTEGER_CYCLES = 0.2  # and if it is further off than this, it is not one
 _HOLD_EPOCHS = 3  # of repetition before an integer is held, since that is hard to undo
 _HOLD_NS = 2 * SECOND - SECOND // 20  # likewise in time: two seconds, less the jitter of time tags
-_FIRST_FIX_LLR = (
-    10.0  # log likelihood ratio for a first fix in one epoch; wrong sets have reached 7
-)
+# The ambiguity function's log likelihood ratio (LLR) for a first fix in one epoch.
+_FIRST_FIX_LLR = 10.0  # wrong sets have reached 7
 _DATA_DRIVEN_LLR = 14.0  # the same for a data-driven set, where wrong ones have reached 10
 _REPEATED_LLR = 0.0  # integers that repeat must still be likelier than chance
 _IONOSPHERE_LLR = 7.0  # more, where the ionosphere could make a wrong set repeat for minutes
 _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
-_DATA_DRIVEN_NS = (
-    25 * SECOND
-)  # of repetition at rest, where a wrong data-driven set has lasted 20 s
+# Of repetition at rest, where a wrong data-driven set has lasted 20 s.
+_DATA_DRIVEN_NS = 25 * SECOND
 _DATA_DRIVEN_MOVING_NS = 2 * SECOND  # driving decorrelates multipath sooner
 _DECORRELATING_MPS = 1.0  # the speed from which that holds
 _CONTRADICTIONS_TO_RELEASE = 3  # epochs in a row, since one may be passing multipath
@@ -89,7 +87,7 @@ class AmbiguityResolver:
     def resolve(
         self,
         navigator: Navigator,
-        signal_states: SignalStates,
+        signals: SignalStates,
         carriers: CarrierPhases,
         has_lock: bool,
         shift_ecef: Array | None = None,
@@ -99,41 +97,31 @@ class AmbiguityResolver:
         `has_lock` says that the position has been precise ever since a validated fix. `shift_ecef`
         is the particle filter's correction, which moves the centre of the search (33).
         """
-        kalman, table, time_ns = navigator.kalman, signal_states.table, carriers.time_ns
+        kalman, table, time_ns = navigator.kalman, signals.table, carriers.time_ns
         present = carriers.rows["key"]
         if not has_lock and not table["held"][present].any():
-            carriers = self._ended_arcs.add_to(navigator, signal_states, carriers)
-        differences = DoubleDifferences(kalman, signal_states, carriers)
+            carriers = self._ended_arcs.add_to(navigator, signals, carriers)
+        differences = DoubleDifferences(kalman, signals, carriers)
         held = differences.count
         predicted = has_lock and carriers.prior_sigma_m < _STRONG_PRIOR_M
-        strong_prior, result = (
-            predicted or held >= LEAST_DIFFERENCES,
-            Resolution(success_rate=float(held > 0)),
-        )
+        strong_prior = predicted or held >= LEAST_DIFFERENCES
+        result = Resolution(success_rate=float(held > 0))
         subset, integers = Subset(differences.floating[:0], None, Reason.FEW_PHASES), np.zeros(0)
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
             keys = differences.keys[differences.floating]
-            candidates = self._candidates(signal_states, keys, floats, covariance, held)
+            candidates = self._candidates(signals, keys, floats, covariance, held)
             if self._contradictions:
-                return self._release(navigator, signal_states)
+                return self._release(navigator, signals)
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
                 floats = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
-            if strong_prior and ionosphere_matters(signal_states):
-                covariance = covariance + inflation_margin(kalman, signal_states, cross)
-            subset = _search(
-                signal_states, differences, (floats, covariance), candidates, strong_prior
-            )
-            if (
-                not strong_prior
-                and subset.rejected is not None
-                and ionosphere_matters(signal_states)
-            ):
-                if inflation_fits_better(
-                    signal_states, differences, floats, covariance, subset.rejected
-                ):
+            if strong_prior and ionosphere_matters(signals):
+                covariance = covariance + inflation_margin(kalman, signals, cross)
+            subset = _search(signals, differences, (floats, covariance), candidates, strong_prior)
+            if not strong_prior and subset.rejected is not None and ionosphere_matters(signals):
+                if inflation_fits_better(signals, differences, floats, covariance, subset.rejected):
                     return Resolution(Reason.NO_CANDIDATE, needs_larger_ionosphere=True)
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
@@ -149,19 +137,14 @@ class AmbiguityResolver:
         if result.satellites < (2 if predicted else _LEAST_SATELLITES):
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif result.condition is not None:
-            self._confirm(
-                navigator,
-                signal_states,
-                carriers,
-                _Trial(differences, subset, new, integers, strong_prior),
-                result,
-            )
+            trial = _Trial(differences, subset, new, integers, strong_prior)
+            self._confirm(navigator, signals, carriers, trial, result)
         return result
 
     def _confirm(
         self,
         navigator: Navigator,
-        signal_states: SignalStates,
+        signals: SignalStates,
         carriers: CarrierPhases,
         trial: _Trial,
         result: Resolution,
@@ -172,34 +155,29 @@ class AmbiguityResolver:
         """
         differences, subset, new, integers, strong_prior = trial
         epochs, lasted_ns = _count_repeats(differences, new, integers, carriers.time_ns)
-        wait_ns, needed, data_driven = (
-            1,
-            _FIRST_FIX_LLR,
-            subset.data_driven or len(new) < len(subset.rows),
-        )
+        wait_ns = 1
+        needed = _FIRST_FIX_LLR
+        data_driven = subset.data_driven or len(new) < len(subset.rows)
         if data_driven:
-            wait_ns = (
-                _DATA_DRIVEN_MOVING_NS
-                if navigator.speed_mps > _DECORRELATING_MPS
-                else _DATA_DRIVEN_NS
-            )
+            moving = navigator.speed_mps > _DECORRELATING_MPS
+            wait_ns = _DATA_DRIVEN_MOVING_NS if moving else _DATA_DRIVEN_NS
             needed = _DATA_DRIVEN_LLR
         most = 1 if strong_prior else max(LEAST_DIFFERENCES, _REPEATING_SHARE * len(new))
         waived = strong_prior
         if not strong_prior and np.count_nonzero(lasted_ns >= wait_ns) >= most:
             if (
                 data_driven
-                and ionosphere_matters(signal_states)
+                and ionosphere_matters(signals)
                 and (subset.rejected is not None or is_unobserved(carriers))
             ):
                 needed = _IONOSPHERE_LLR
             else:  # where one epoch can show nothing, repetition is the only test
-                needed, waived = _REPEATED_LLR, is_too_noisy(signal_states, carriers)
+                needed, waived = _REPEATED_LLR, is_too_noisy(signals, carriers)
         repeated = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
         assert result.condition is not None
         if (
             not waived
-            and log_likelihood_ratio(navigator, signal_states, carriers, result.condition) < needed
+            and log_likelihood_ratio(navigator, signals, carriers, result.condition) < needed
         ):
             result.reason, result.condition = Reason.MUST_REPEAT, None
         elif np.count_nonzero(repeated) >= most:
@@ -210,24 +188,22 @@ class AmbiguityResolver:
             )
 
     def _candidates(
-        self, signal_states: SignalStates, keys: Array, floats: Array, covariance: Array, held: int
+        self, signals: SignalStates, keys: Array, floats: Array, covariance: Array, held: int
     ) -> Array:
         """Indices of the float ambiguities that are worth trying. Also counts a contradiction:
         precise ambiguities that are far from integers.
         """
-        table = signal_states.table
-        sigma, fraction, ages = (
-            np.sqrt(covariance.diagonal()),
-            np.abs(floats - np.rint(floats)),
-            table["age"][keys],
-        )
+        table = signals.table
+        sigma = np.sqrt(covariance.diagonal())
+        fraction = np.abs(floats - np.rint(floats))
+        ages = table["age"][keys]
         precise = sigma < _PRECISE_CYCLES
         non_integer = precise & (fraction > _NON_INTEGER_CYCLES)
         significant = non_integer & (fraction > 3 * sigma)
         persistent = non_integer & (ages > _CONVERGING_EPOCHS) & (table["repeats"][keys] == 0)
         uncalibrated = _uncalibrated(table, keys)
         if np.count_nonzero(significant & uncalibrated) >= _LEAST_NON_INTEGER:
-            signal_states.reset_ifb()
+            signals.reset_ifb()
         wrong = satellite_of(keys[(significant | persistent) & ~uncalibrated]).tolist()
         share = len(wrong) / max(held + int(np.count_nonzero(precise & ~uncalibrated)), 1)
         contradicted = len(set(wrong)) >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
@@ -235,13 +211,13 @@ class AmbiguityResolver:
         # Beside held integers, a new phase must first pass its gate once.
         return np.flatnonzero(~significant & (ages > (1 if held else 0)))
 
-    def _release(self, navigator: Navigator, signal_states: SignalStates) -> Resolution:
+    def _release(self, navigator: Navigator, signals: SignalStates) -> Resolution:
         """Withhold the fix. If the contradiction lasts, drop the held integers and inflate the
         position.
         """
         if self._contradictions >= _CONTRADICTIONS_TO_RELEASE:
             self._contradictions = 0
-            signal_states.release_integers()
+            signals.release_integers()
             navigator.inflate(POSITION, _RELEASED_SIGMA_M)
             navigator.resets += 1
         return Resolution(Reason.CONTRADICTED, contradicted=True)
@@ -253,14 +229,14 @@ def _uncalibrated(table: Array, keys: Array) -> Array:
 
 
 def _search(
-    signal_states: SignalStates,
+    signals: SignalStates,
     differences: DoubleDifferences,
     floats: tuple[Array, Array],
     candidates: Array,
     strong_prior: bool,
 ) -> Subset:
     """Partial fixing on `floats` (values and covariance), again without GLONASS if that fails."""
-    uncalibrated = _uncalibrated(signal_states.table, differences.keys[differences.floating])
+    uncalibrated = _uncalibrated(signals.table, differences.keys[differences.floating])
     references = differences.free_references()
     subset = largest_valid_subset(*floats, candidates, strong_prior, references)
     if subset.rejected is not None and uncalibrated[subset.rejected].any():
@@ -268,9 +244,9 @@ def _search(
         others = largest_valid_subset(*floats, calibrated, strong_prior, references)
         if len(others.rows) and not (len(subset.rows) and (strong_prior or others.data_driven)):
             subset = others
-            signal_states.reset_ifb()
+            signals.reset_ifb()
     if subset.bad_reference >= 0:
-        signal_states.table["barred"][subset.bad_reference] = True
+        signals.table["barred"][subset.bad_reference] = True
     return subset
 
 
@@ -299,11 +275,9 @@ def _count_repeats(
     differences: DoubleDifferences, new: Array, integers: Array, time_ns: int
 ) -> tuple[Array, Array]:
     """For how many epochs, and how many nanoseconds, each integer has come out the same."""
-    table, keys, pivots = (
-        differences.table,
-        differences.keys[new],
-        differences.keys[differences.reference[new]],
-    )
+    table = differences.table
+    keys = differences.keys[new]
+    pivots = differences.keys[differences.reference[new]]
     same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
     table["repeats"][keys] = repeats = table["repeats"][keys] * same + 1
     table["reference"][keys], table["integer"][keys] = pivots, integers

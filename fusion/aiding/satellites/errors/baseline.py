@@ -64,6 +64,8 @@ def _geometry_free_changes(
 
 
 class Baseline:
+    """The differential ionosphere's Gauss-Markov parameters, kept per metre of baseline."""
+
     def __init__(self) -> None:
         self.length_m, self._per_m = 0.0, _FIRST_PER_M
         self._past = np.zeros(SATELLITE_COUNT, _PAST)

@@ -118,8 +118,8 @@ def _best_clock(excess_m: Array, sigma_m: Array, odds: Array) -> tuple[float, fl
     for trial_m in excess_m:
         total, pull, weight = 0.0, 0.0, 1e-12
         for k in range(len(excess_m)):
-            direct, reflected = _densities(excess_m[k] - trial_m, sigma_m[k])
-            either = direct + odds[k] * reflected
+            direct, nlos = _densities(excess_m[k] - trial_m, sigma_m[k])
+            either = direct + odds[k] * nlos
             total += math.log(either / (1 + odds[k]))
             share = direct / either / sigma_m[k] ** 2
             pull, weight = pull + share * (excess_m[k] - trial_m), weight + share
@@ -158,12 +158,10 @@ def _classify(
     (code_m, cofactor, cn0_deficit_db, held), level = signals, memory.level
     paths, owner, place = _paths(rows, cofactor, code_m, memory.offsets)
     count = len(paths)
-    prior, bands, sigma_m, excess_m = (
-        np.zeros(count),
-        np.zeros(count),
-        np.empty(count),
-        np.empty(count),
-    )
+    prior = np.zeros(count)
+    bands = np.zeros(count)
+    sigma_m = np.empty(count)
+    excess_m = np.empty(count)
     bonus = np.zeros(count)
     for i in range(len(rows)):
         prior[owner[i]] += cn0_deficit_db[i]
@@ -187,8 +185,8 @@ def _classify(
     keep = math.exp(-min(step_s, 3.0) / _LEVEL_S)
     level[0], level[1] = level[0] * keep, level[1] * keep
     for k in range(count):
-        direct, reflected = _densities(excess_m[k] - clock_m, sigma_m[k])
-        prior[k] += math.log(reflected / direct)
+        direct, nlos = _densities(excess_m[k] - clock_m, sigma_m[k])
+        prior[k] += math.log(nlos / direct)
         memory.odds[paths[k]["satellite"]] = prior[k]
         share = (paths[k]["bias_m2"] == 0) / (1 + math.exp(min(prior[k], 30.0)))
         level[0] += share * (excess_m[k] - clock_m) ** 2 / paths[k]["cofactor"]
@@ -203,6 +201,8 @@ def _classify(
 
 
 class NlosClassifier:
+    """Remembers each satellite's last odds and recent cycle slips, and the receivers' code biases."""
+
     def __init__(self, settings: Settings) -> None:
         level = np.array([settings.code_sigma_m**2, 1.0]) * 10
         by_satellite = np.zeros(SATELLITE_COUNT), np.zeros(SATELLITE_COUNT)

@@ -85,6 +85,7 @@ class NoiseLevel:
         return max(self.total - self.correlated, _LEAST_WHITE_SHARE * self.total)
 
     def learn(self, time_ns: int, residuals: Residuals) -> None:
+        """Add one epoch's residuals, with exponential forgetting of the old ones."""
         keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
         self.experience_s += (
             min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
@@ -104,11 +105,12 @@ class NoiseLevel:
 
 @kernel
 def _weigh(rows: Array, levels: Array, step_s: float) -> tuple[Array, Array, Array]:
-    elevation_cofactor, cofactor, deficit_db = (
-        np.empty(len(rows)),
-        np.empty(len(rows)),
-        np.zeros(len(rows)),
-    )
+    """See `SignalWeights.weigh`. `levels` is the zenith C/N0 template by system and band, updated
+    in place.
+    """
+    elevation_cofactor = np.empty(len(rows))
+    cofactor = np.empty(len(rows))
+    deficit_db = np.zeros(len(rows))
     zenith = np.empty(len(rows))
     for i in range(len(rows)):
         sine = max(math.sin(rows[i]["elevation"]), 0.05)

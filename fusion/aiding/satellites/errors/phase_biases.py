@@ -52,10 +52,8 @@ class PhaseBiases:
         """Drop the biases that no held phase has checked for a while."""
         if not self.keys:
             return
-        checked, seen_ns = (
-            set(rows["group"][self._table["held"][rows["key"]]].tolist()),
-            self._table["seen_ns"],
-        )
+        checked = set(rows["group"][self._table["held"][rows["key"]]].tolist())
+        seen_ns = self._table["seen_ns"]
         for group, key in list(self.keys.items()):
             if group in checked:
                 seen_ns[key] = time_ns
