@@ -38,8 +38,8 @@ def _statistics(items: Iterable[object], truth: Callable[[int], Array | None]) -
         for key, arc in rows[np.isfinite(rows["phase_m"])][["key", "arc"]].tolist():
             phases, slips, arcs[key] = phases + 1, slips + (arcs.get(key, arc) != arc), arc
     return {
-        "Codes over 10 m out, %": 100 * float(np.mean(np.array(errors) > 10)),
-        "Code error at 95 %, m": float(np.percentile(errors, 95)),
+        "Pseudoranges over 10 m out, %": 100 * float(np.mean(np.array(errors) > 10)),
+        "Pseudorange error at 95 %, m": float(np.percentile(errors, 95)),
         "Signals under 30 dB-Hz, %": 100 * float(np.mean(np.array(strengths) < 30)),
         "Phases that slip, % a second": 100 * slips / phases,
     }

@@ -46,7 +46,7 @@ class Errors(Section):
     code_sigma_m: float = key(0.5, "The paper's simple, normal and harsh: 0.5, 1.5, 3", gt=0, le=30)
     phase_sigma_m: float = key(0.005, "Likewise 0.005, 0.015, 0.03", gt=0, le=0.1)
     roughness: float = key(
-        0.3, "Reflections and slips between buildings; 1 is Hong Kong", ge=0, le=4
+        0.3, "NLOS and cycle slips between buildings; 1 is Hong Kong", ge=0, le=4
     )
     accel_bias_ug: Triple = key((900, -1300, 800), "The paper's Table 2")
     gyro_bias_deg_h: Triple = key((-9, 13, -8), "Likewise")

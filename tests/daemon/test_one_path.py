@@ -1,5 +1,6 @@
 """Every command, on every kind of source, uses and reports the same."""
 
+import ast
 import csv
 import dataclasses
 import io
@@ -257,3 +258,18 @@ def test_a_signals_own_wavelength_is_what_counts():
         )
     np.testing.assert_array_equal(found[0]["phase_m"], found[1]["phase_m"])
     np.testing.assert_array_equal(2 * found[0]["wavelength_m"], found[1]["wavelength_m"])
+
+
+def test_each_constant_has_its_own_line_and_a_reason():
+    lacking = []
+    for path, text in sources("fusion", "drivers", "daemon").items():
+        lines = text.splitlines()
+        for node in (node for node in ast.parse(text).body if isinstance(node, ast.Assign)):
+            several = isinstance(node.targets[0], ast.Tuple)
+            values = getattr(node.value, "elts", []) if several else [node.value]
+            numeric = any(re.match(r"-?\d|math\.radians", ast.unparse(value)) for value in values)
+            explained = "#" in lines[node.end_lineno - 1] or lines[node.lineno - 2].startswith("#")
+            exempt = re.search(r"VERSION|FORMAT|\[", ast.unparse(node.targets[0]))
+            if numeric and (several or not (explained or exempt)):
+                lacking.append(f"{path.name}:{node.lineno}")
+    assert lacking == []

@@ -63,7 +63,7 @@ def said(outcome, words):
 def test_a_wrong_position_is_refuted_by_the_bases_own_codes(error_enu_m):
     outcome = run(open_drive().base, lambda s: Station(s.identifier, place(error_enu_m)))
     honest(outcome)
-    assert said(outcome, "from where its own codes put it")
+    assert said(outcome, "from where its own pseudoranges put it")
     assert {(s.status, s.diagnostics.reason) for s in outcome.between(2)} == {
         (Status.SINGLE, Reason.BASE_IN_DOUBT)
     }
@@ -80,7 +80,7 @@ def test_a_given_position_that_the_codes_confirm_outranks_the_bases_own():
     outcome = run(
         open_drive().base, lambda s: Station(s.identifier, place((300, 0, 0))), base_ecef=place()
     )
-    assert said(outcome, "300 m from gnss.base_ecef, which its codes confirm")
+    assert said(outcome, "300 m from gnss.base_ecef, which its pseudoranges confirm")
     assert outcome.score(5).right_fix_pct == 100
 
 

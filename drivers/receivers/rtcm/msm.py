@@ -36,8 +36,8 @@ _BANDS = {
 _LETTERS = {
     system: np.frombuffer(codes[1::3].encode(), np.uint8) for system, codes in SIGNAL_CODES.items()
 }
-_POWERS = 1 << np.arange(31, -1, -1)
-_SHORT_LOCK_S = np.r_[0, 2.0 ** np.arange(5, 20)] / 1000
+_POWERS = 1 << np.arange(31, -1, -1)  # the weight of each bit of a field
+_SHORT_LOCK_S = np.r_[0, 2.0 ** np.arange(5, 20)] / 1000  # by the short lock time indicator, DF402
 _INDICATOR = np.minimum(np.arange(1024), 704)
 _DOUBLINGS = np.maximum(_INDICATOR // 32 - 1, 0)
 # By the extended lock time indicator, DF407.
