@@ -35,7 +35,7 @@ def describe_source(status: SourceStatus, now_ns: int) -> dict[str, Any]:
         }
     return {
         "use": status.use.value,
-        "reason": status.report.unused,
+        "reason": status.report.unused or "",
         "age_s": round(max(now_ns - status.time_ns, 0) / SECOND, 1) if status.time_ns else None,
         "measurements": measurements,
     }

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from planefix.fusion.aiding.source import INTERVAL_NS, AidingSource, Report, Scope, Situation, fuse
+from planefix.fusion.aiding.source import (
+    INTERVAL_NS,
+    AidingSource,
+    Report,
+    Scope,
+    Situation,
+    Unused,
+    fuse,
+)
 from planefix.fusion.common.frames import skew
 from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.filter.innovations import MeasurementModel
@@ -33,7 +41,7 @@ class NonHolonomic(AidingSource[MeasurementModel, None]):
 
     def update(self, navigator: Navigator, own: None, observation: MeasurementModel) -> Report:
         if navigator.at_rest:
-            return Report(unused="the vehicle is at rest")
+            return Report(unused=Unused.AT_REST)
         return fuse(navigator, "axle_velocity", observation, VELOCITY_GATE)
 
 

@@ -80,12 +80,25 @@ class Innovations(NamedTuple):
         return float(innovation[row]), float(variance[row]), float(ratio[row])
 
 
+class Unused(StrEnum):
+    """Why an update was not fused, other than by the gate alone."""
+
+    NO_DATA = auto()
+    MOVING = auto()
+    AT_REST = auto()
+    TOO_SLOW = auto()  # for the sensor to measure
+    FILTER_UNCERTAIN = auto()  # too much so for the linear model
+    FAILED_CHECK = auto()
+    PARTLY_REJECTED = auto()  # its rows count only together
+    AFTER_REJECTION = auto()  # it may hold the end of that fault
+
+
 @dataclass(frozen=True, slots=True)
 class Report:
     """What one call of `update` did."""
 
     innovations: dict[str, Innovations] = field(default_factory=dict)  # by kind of measurement
-    unused: str = ""  # why nothing was fused, if the gate is not the cause
+    unused: Unused | None = None
     failed: bool = False  # for so long that what it has fused may be wrong too
     landmarks: int = 0  # that are in use
 

@@ -11,6 +11,7 @@ from planefix.fusion.aiding.source import (
     Report,
     Scope,
     Situation,
+    Unused,
 )
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import gravity_ecef
@@ -43,12 +44,12 @@ class Zupt(AidingSource[Array, None]):
     def update(self, navigator: Navigator, own: None, observation: Array) -> Report:
         navigator.at_rest = False
         if not _is_at_rest(navigator, observation):
-            return Report(unused="the vehicle is moving")
+            return Report(unused=Unused.MOVING)
         model = zupt_model(navigator, observation)
         gated = navigator.kalman.gate(model, VELOCITY_GATE)
         innovations = {"zupt": Innovations.of(model, gated, VELOCITY_GATE)}
         if not gated.accepted.all():
-            return Report(innovations, unused="one axis shows motion")
+            return Report(innovations, unused=Unused.PARTLY_REJECTED)
         navigator.apply(gated)
         navigator.at_rest = True
         return Report(innovations)

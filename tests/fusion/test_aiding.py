@@ -130,7 +130,7 @@ def test_every_source_reports_to_the_status_and_the_metrics():
         name: (own["use"], own["reason"], *own["measurements"]) for name, own in found.items()
     } == {
         "lidar": ("fused", "", "landmarks"),
-        "zupt": ("unused", "the vehicle is moving"),
+        "zupt": ("unused", "moving"),
         "non_holonomic": ("fused", "", "axle_velocity"),
         "wheels": ("fused", "", "speed"),
         "satellites": ("fused", "", "doppler", "pseudorange", "carrier_phase"),

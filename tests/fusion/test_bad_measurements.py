@@ -166,7 +166,7 @@ def test_a_lidar_that_is_knocked_aside_and_put_back():
             return replace(item, packets=packets.tobytes())
         return item
 
-    # The fault came back as soon as the LiDAR was tried again, so it is still on probation.
+    # The fault came back as soon as the LiDAR was tried again, so it is still excluded.
     recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree", Mode.RI)
 
 
@@ -194,7 +194,7 @@ def test_slips_that_the_receiver_does_not_report():
     outcome = fuse(corner_drive(), tamper=tamper)
     recovered(outcome)
     assert sum(s.diagnostics.slips for s in outcome.solutions) > 80
-    # They fool the witness that has no IMU for a moment, and nothing else costs a fix.
+    # They fool the sub-filter that has no IMU for a moment, and nothing else costs a fix.
     unfixed = [s for s in outcome.between(8) if s.status < Status.CONVERGED]
     assert {s.diagnostics.reason for s in unfixed} <= {Reason.SOLUTIONS_SEPARATE}
     assert outcome.score(8).right_fix_pct > 85

@@ -60,7 +60,7 @@ def said(outcome, words):
 @pytest.mark.parametrize(
     "error_enu_m", [(20, 0, 0), (0, 0, 60), (300, 0, 0), (0, -3000, 0), (2e5, 0, 3e3)]
 )
-def test_a_wrong_position_is_refuted_by_the_bases_own_codes(error_enu_m):
+def test_a_wrong_position_is_shown_by_the_bases_own_pseudoranges(error_enu_m):
     outcome = run(open_drive().base, lambda s: Station(s.identifier, place(error_enu_m)))
     honest(outcome)
     assert said(outcome, "from where its own pseudoranges put it")
@@ -69,14 +69,14 @@ def test_a_wrong_position_is_refuted_by_the_bases_own_codes(error_enu_m):
     }
 
 
-def test_a_setting_has_it_believed_all_the_same():
+def test_a_setting_has_it_used_all_the_same():
     outcome = run(open_drive().base, base_ecef=place((20, 0, 0)), check_base=False)
     assert not outcome.faults
     assert outcome.score(5).fixed_pct == 100
     assert outcome.score(5).rms_m == pytest.approx(20, abs=0.1)
 
 
-def test_a_given_position_that_the_codes_confirm_outranks_the_bases_own():
+def test_a_given_position_that_the_pseudoranges_confirm_outranks_the_bases_own():
     outcome = run(
         open_drive().base, lambda s: Station(s.identifier, place((300, 0, 0))), base_ecef=place()
     )
@@ -84,7 +84,7 @@ def test_a_given_position_that_the_codes_confirm_outranks_the_bases_own():
     assert outcome.score(5).right_fix_pct == 100
 
 
-def test_two_statements_that_the_codes_cannot_choose_between_give_no_fix():
+def test_two_statements_that_the_pseudoranges_cannot_choose_between_give_no_fix():
     outcome = run(
         open_drive().base,
         lambda s: Station(s.identifier, place((0, 0, -10))),

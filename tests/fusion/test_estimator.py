@@ -47,7 +47,7 @@ def test_particles_add_fixes_where_slips_are_dense():
     assert np.mean(gains_pct) > 5
 
 
-def test_every_other_scan_is_spared_only_while_many_satellites_are_fixed():
+def test_every_other_scan_is_skipped_only_while_many_satellites_are_fixed():
     drive = make_drive(route=TUNNEL)
     with mock.patch.object(
         LidarUpdate, "update", autospec=True, side_effect=LidarUpdate.update
@@ -145,7 +145,7 @@ def test_poses_report_the_configured_point():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 15])
-def test_reflected_codes_do_not_overthrow_a_track_that_has_only_widened(seed):
+def test_nlos_pseudoranges_do_not_replace_a_track_that_has_only_widened(seed):
     route = [
         leg
         for street in ("open", "canyon", "alley", "canyon")

@@ -1,4 +1,4 @@
-"""Posts, kerbs, and what tells traffic from structure."""
+"""Poles, edges, kerbs, and what tells traffic from structure."""
 
 from dataclasses import replace
 
@@ -98,7 +98,7 @@ def thing(east_m, kind=0, yaw=0.0):
     return out
 
 
-def test_the_post_jacobian_by_perturbation():
+def test_the_pole_jacobian_by_perturbation():
     landmarks, sensor = as_landmarks(thing(9, POLE), 0), PLACE + np.array([0.8, 0, 1.3])
     viewpoint = Viewpoint(np.r_[PLACE, np.zeros(CORE - 3)], np.eye(3), np.zeros(3), sensor)
 
@@ -115,7 +115,7 @@ def test_the_post_jacobian_by_perturbation():
     assert np.linalg.matrix_rank(nominal.weights) == 2
 
 
-def believed_at(place_m, kind=0, own_mps=5.0):
+def passes_at(place_m, kind=0, own_mps=5.0):
     """The seconds at which a thing at this place by time passes."""
     static_check = StaticObjectCheck()
     return [
@@ -128,17 +128,17 @@ def believed_at(place_m, kind=0, own_mps=5.0):
 
 
 @pytest.mark.parametrize("kind", [0, POLE])
-def test_only_what_stands_still_is_believed(kind):
-    assert believed_at(lambda s: 9, kind)[0] == 0.3
-    assert believed_at(lambda s: 9 + 0.4 * s, kind) == []
-    assert believed_at(lambda s: 9 + 8 * s, kind) == []
-    assert 4.9 < believed_at(lambda s: 9 + 0.4 * min(s, 2), kind)[0] < 5.5
-    assert max(believed_at(lambda s: 9 + 0.05 * s, kind)) < 3
+def test_only_what_stands_still_becomes_a_landmark(kind):
+    assert passes_at(lambda s: 9, kind)[0] == 0.3
+    assert passes_at(lambda s: 9 + 0.4 * s, kind) == []
+    assert passes_at(lambda s: 9 + 8 * s, kind) == []
+    assert 4.9 < passes_at(lambda s: 9 + 0.4 * min(s, 2), kind)[0] < 5.5
+    assert max(passes_at(lambda s: 9 + 0.05 * s, kind)) < 3
 
 
 def test_an_edge_must_stand_still_while_the_view_changes():
-    assert believed_at(lambda s: 9, FIRST_EDGE, own_mps=0) == []
-    assert believed_at(lambda s: 9, FIRST_EDGE, own_mps=2)[0] == 0.6
+    assert passes_at(lambda s: 9, FIRST_EDGE, own_mps=0) == []
+    assert passes_at(lambda s: 9, FIRST_EDGE, own_mps=2)[0] == 0.6
 
 
 def dark_after(drive, second):
@@ -167,7 +167,7 @@ def test_a_rough_street_with_traffic_holds_a_poor_imu_without_satellites():
 
 
 @pytest.mark.slow
-def test_planes_follow_a_position_that_leaps():
+def test_planes_follow_a_large_correction_of_the_position():
     """With no base at first, codes move the position by metres while the planes are in the filter."""
     drive = make_drive(errors={"roughness": 0, "code_sigma_m": 3}, seed=2)
     late = (s for s in drive.timeline() if s.topic != Topic.BASE or s.second > 14)

@@ -109,7 +109,7 @@ def test_no_heading_is_sent_until_forwards_is_told_from_backwards(speed_mps, rev
     assert not outcome.faults
 
 
-def test_the_witnesses_gap_is_on_record():
+def test_the_solution_separation_is_on_record():
     gaps = [s.diagnostics for s in fuse(make_drive(route=CORNER[:1]), mode=Mode.RI).between(5)]
     assert all(0 < d.separation_sigmas < 4.5 and 0 < d.separation_m < 3 for d in gaps)
     assert len(gaps) > 10

@@ -1,4 +1,4 @@
-"""Both directions: the mirror, the joining of the two, and whole drives in one stretch and in several."""
+"""Both directions: time reversal, the combining of the two, and whole drives in one stretch and in several."""
 
 import functools
 from dataclasses import replace
@@ -141,7 +141,7 @@ def test_a_slip_lies_between_the_same_two_epochs_backwards():
     ]
 
 
-def test_mirrored_samples_cover_the_same_intervals_and_keep_a_gap():
+def test_reversed_samples_cover_the_same_intervals_and_keep_a_gap():
     times, turned = np.array([10, 20, 30, 80, 90]) * 10**6, time_reversal.ImuReverser(100 * 10**6)
     motion = np.arange(5)[:, None] * np.ones(6)
     batches = [

@@ -22,7 +22,7 @@ async function refresh() {
           Object.entries(view.sensors).map(([name, s]) => [name, s.rate_hz, s.age_s ?? "never heard"]));
     table(aiding, ["Source", "Use", "Worst test ratio"], Object.entries(view.aiding).map(([name, s]) => {
       const ratios = Object.values(s.measurements).map(rows => rows.test_ratio).filter(ratio => ratio !== null);
-      return [name, s.reason || s.use, ratios.length ? Math.max(...ratios).toFixed(2) : null];
+      return [name, s.reason ? `${s.use}: ${s.reason.replaceAll("_", " ")}` : s.use, ratios.length ? Math.max(...ratios).toFixed(2) : null];
     }));
     table(problems, [""], Object.entries(view.problems).map(pair => [pair.join(": ")]));
   } catch {

@@ -6,7 +6,7 @@ import numpy as np
 
 from planefix.fusion.aiding.lidar.landmark_states import LandmarkStates
 from planefix.fusion.aiding.lidar.static_objects import StaticObjectCheck
-from planefix.fusion.aiding.source import Innovations, Report
+from planefix.fusion.aiding.source import Innovations, Report, Unused
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
@@ -70,7 +70,7 @@ class LidarUpdate:
             states.shift(step_ecef)
             self._static_check.shift(step_ecef)
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
-            return Report(unused="the attitude is too uncertain", landmarks=self._used)
+            return Report(unused=Unused.FILTER_UNCERTAIN, landmarks=self._used)
         states.inflate_degenerate(
             navigator.speed_mps * min(now_ns - self._seen_ns, SECOND) / SECOND
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
 from planefix.fusion.aiding.satellites.update import GnssUpdate
-from planefix.fusion.aiding.source import AidingSource, Report, Scope, Situation
+from planefix.fusion.aiding.source import AidingSource, Report, Scope, Situation, Unused
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.measurements import (
@@ -83,7 +83,7 @@ class Satellites(AidingSource[ObservationModel, GnssUpdate]):
         self, navigator: Navigator, own: GnssUpdate, observation: ObservationModel
     ) -> Report:
         own.update(navigator)
-        return Report(own.innovations, unused="" if own.newest.satellites else "no satellites")
+        return Report(own.innovations, unused=None if own.newest.satellites else Unused.NO_DATA)
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         base, lacks_orbits = self.observations.base.fault, self.observations.lacks_orbits

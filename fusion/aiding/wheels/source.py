@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planefix.fusion.aiding.source import INTERVAL_NS, AidingSource, Innovations, Report, Situation
+from planefix.fusion.aiding.source import (
+    INTERVAL_NS,
+    AidingSource,
+    Innovations,
+    Report,
+    Situation,
+    Unused,
+)
 from planefix.fusion.aiding.wheels.check import WheelCheck
 from planefix.fusion.aiding.wheels.samples import BLIND_MPS, Comparison, WheelBuffer
 from planefix.fusion.common.arrays import Array
@@ -62,24 +69,24 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
     def update(self, navigator: Navigator, own: WheelStates, observation: WheelBuffer) -> Report:
         """Fuse the last interval's mean speed, if the filter knows the direction of travel."""
         if self._check.fault:
-            return Report(unused="they have failed their check", failed=True)
+            return Report(unused=Unused.FAILED_CHECK, failed=True)
         kalman = navigator.kalman
         kalman.inflate(own.slots[:1], np.array([[_SCALE_WALK**2 * INTERVAL_NS / SECOND]]))
         if (now := observation.compare(navigator, kalman.state[own.slots[1]])) is None:
-            return Report(unused="no recent samples")
+            return Report(unused=Unused.NO_DATA)
         signed = abs(now.own_mps) > 3 * math.sqrt(kalman.variance(VELOCITY))
         if not signed or max(now.wheels_mps, abs(now.own_mps)) < 2 * BLIND_MPS:
-            return Report(unused="the speed is too low")
+            return Report(unused=Unused.TOO_SLOW)
         model = wheel_model(navigator, own.slots, now)
         gated = kalman.gate(model, VELOCITY_GATE)
         report = Report({"speed": Innovations.of(model, gated, VELOCITY_GATE)})
         if not gated.accepted[0] or now.wheels_mps <= BLIND_MPS:
             own.rejected += 1
-            unused = "they read nearly zero" if gated.accepted[0] else ""
+            unused = Unused.TOO_SLOW if gated.accepted[0] else None
             return replace(report, unused=unused, failed=own.rejected >= _FAILED_UPDATES)
         if own.rejected:
             own.rejected = 0
-            return replace(report, unused="the interval may hold the end of a wheel slip")
+            return replace(report, unused=Unused.AFTER_REJECTION)
         navigator.apply(gated)
         return report
 
