@@ -29,6 +29,7 @@ class Station:
 
     identifier: int
     position_ecef: tuple[float, float, float] | None
+    virtual: bool = False  # its observations are computed by a network, as RTCM's DF141 says
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,10 +7,13 @@ import pytest
 
 from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.lidars.rs16_points import Turn
+from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
 from planefix.fusion.common.frames import LIGHT_MPS
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import signal_key
 from planefix.fusion.faults import Reason
 from planefix.fusion.measurements import Epoch, ImuBatch
+from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Status
 from tests.support.drives import CORNER, corner_drive, fuse, make_drive, timeline_of
@@ -198,3 +201,16 @@ def test_slips_that_the_receiver_does_not_report():
     unfixed = [s for s in outcome.between(8) if s.status < Status.CONVERGED]
     assert {s.diagnostics.reason for s in unfixed} <= {Reason.SOLUTIONS_SEPARATE}
     assert outcome.score(8).right_fix_pct > 85
+
+
+@pytest.mark.parametrize(
+    ("heard", "overhead", "deficit_db"), [(12, 12, 0), (12, 24, 11), (5, 5, 11)]
+)
+def test_a_loss_on_every_signal_of_an_open_sky_is_not_nlos(heard, overhead, deficit_db):
+    rows, weights = np.zeros(heard, RESIDUAL), SignalWeights()
+    rows["key"] = [signal_key(k + 1, 0) for k in range(heard)]
+    rows["elevation"], rows["cn0_dbhz"] = np.pi / 2, 48
+    for _ in range(100):
+        weights.weigh(rows, 1.0, overhead)
+    rows["cn0_dbhz"] -= 15
+    assert weights.weigh(rows, 1.0, overhead)[2] == pytest.approx(deficit_db, abs=0.5)

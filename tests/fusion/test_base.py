@@ -1,17 +1,23 @@
 """A base that is not where it is said to be, or that changes."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from planefix.drivers.containers.capture.events import Topic
 from planefix.fusion.faults import Reason
-from planefix.fusion.measurements import Station
-from planefix.fusion.settings import Mode
+from planefix.fusion.measurements import BaseEpoch, Station
+from planefix.fusion.sensors.gnss.base import Base
+from planefix.fusion.sensors.gnss.orbits import Orbits
+from planefix.fusion.sensors.gnss.receiver import Receiver
+from planefix.fusion.sensors.gnss.residuals import Model, residuals
+from planefix.fusion.settings import Mode, Settings
 from planefix.fusion.solution import Status
 from planefix.simulator import rtcm
 from tests.support.drives import amended, fuse, make_drive
+from tests.support.streams import decode
 
 SWITCH_S = 15
 
@@ -158,3 +164,76 @@ def test_a_base_that_states_its_own_wandering_position_may_also_drop_out():
     honest(outcome)
     assert not said(outcome, "changed")
     assert outcome.score(26).right_fix_pct == 100
+
+
+@functools.cache
+def long_drive():
+    return make_drive(route=[{"length_m": 800}], rover_rate_hz=1, base_enu_m=(3, 2, 0))
+
+
+def run_changed(range_error_m, stated=lambda station: station):
+    """`range_error_m(second, sight_enu)` is added to the base's pseudoranges and phases."""
+    drive = long_drive()
+    place_ecef = drive.motion.to_ecef(np.array(drive.scenario.base_enu_m))
+    orbits = Orbits()
+    for ephemeris in drive.ephemerides:
+        orbits.add(ephemeris)
+
+    def tamper(item):
+        if not isinstance(item, BaseEpoch):
+            return stated(item) if isinstance(item, Station) else item
+        table, signals = orbits.at(item.time_ns), item.signals.copy()
+        tracked = Receiver("GC").track(item.time_ns, signals, table)
+        rows = residuals(tracked, item.time_ns, Model(table, mask_rad=-1.0), place_ecef)
+        sights = dict(
+            zip(rows["key"], rows["sight_ecef"] @ drive.motion.ecef_from_site, strict=True)
+        )
+        second = (item.time_ns - drive.start_ns) / 1e9
+        error_m = np.array([range_error_m(second, sights[key]) for key in signals["key"]])
+        signals["code_m"] += error_m
+        signals["phase_cycles"] += error_m / signals["wavelength_m"]
+        return replace(item, signals=signals)
+
+    return fuse(drive, drive.timeline(False), Mode.R, tamper=tamper)
+
+
+def test_a_knocked_base_stays_set_aside():
+    outcome = run_changed(lambda second, sight: -0.3 * sight[0] * (second > SWITCH_S))
+    honest(outcome)
+    assert {s.status for s in outcome.between(SWITCH_S + 2)} == {Status.SINGLE}
+
+
+def test_a_base_that_leans_over_is_seen():
+    outcome = run_changed(lambda second, sight: -0.03 * sight[0] * np.clip(second - 20, 0, 40))
+    assert said(outcome, "changed or moved")
+    assert outcome.score(40).fixed_pct == 0
+
+
+@pytest.mark.parametrize("zenith_m", [0.03, 0.15])
+def test_a_virtual_base_has_an_atmosphere_of_its_own(zenith_m):
+    outcome = run_changed(
+        lambda _, sight: zenith_m / max(sight[2], 0.1), lambda s: replace(s, virtual=True)
+    )
+    assert outcome.score().wrong_fixes == 0
+    if abs(zenith_m) < 0.05:  # a far larger delay can put a fix just outside its bound
+        assert (outcome.score().within_bound_pct, outcome.score(10).right_fix_pct) == (100, 100)
+
+
+@pytest.mark.parametrize(
+    ("flagged", "from_m", "away_m", "virtual"),
+    [(True, 0, 5e3, True), (False, 0, 4, False), (False, 3e3, 4, True), (False, 3e3, 5e3, False)],
+)
+def test_which_base_is_virtual(flagged, from_m, away_m, virtual):
+    base = Base(Settings())
+    base.place(Station(1, place((0, from_m, 0)), flagged))
+    base.place(Station(1, place(), flagged))
+    assert base.is_virtual(np.array(place((away_m, 0, 0)))) == virtual
+    assert base.is_virtual(np.array(place())) == virtual  # driving past it changes nothing
+
+
+@pytest.mark.parametrize("flagged", [False, True])
+def test_message_1005_says_whether_the_base_is_virtual(flagged):
+    x, y, z = (np.array(place()) * 1e4).tolist()
+    fields = (12, 1005), (12, 7), (10, 0b1010 + flagged), (38, x), (2, 0), (38, y), (2, 0), (38, z)
+    (station,) = decode(rtcm.frame(*fields), near_ns=open_drive().start_ns)
+    assert station.virtual == flagged

@@ -97,7 +97,9 @@ class RtcmDecoder(ReceiverDecoder):
         if kind in (1005, 1006):
             fields = RTCMMessage(payload=payload)
             self._placed = station
-            return [Station(station, (fields.DF025, fields.DF026, fields.DF027))]
+            return [
+                Station(station, (fields.DF025, fields.DF026, fields.DF027), bool(fields.DF141))
+            ]
         if kind in EPHEMERIS_MESSAGES:
             ephemeris = _cached_ephemeris(
                 kind, payload, self.context.near_ns and self.context.near_ns // DAY * DAY

@@ -8,7 +8,7 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, CarrierPhaseUpdate
 from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
-from planefix.fusion.aiding.satellites.errors.baseline import Baseline
+from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, Baseline
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import NlosClassifier
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
@@ -164,8 +164,9 @@ class GnssUpdate:
         """These residuals with their weights, and as yet no odds of NLOS."""
         step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
         self._previous_ns = time_ns
-        weights, unclassified = self._weights.weigh(rows, step_s), np.full(len(rows), -math.inf)
         above_mask = self._observations.count_above_mask(rows)
+        weights = self._weights.weigh(rows, step_s, above_mask)
+        unclassified = np.full(len(rows), -math.inf)
         return WeightedEpoch(time_ns, step_s, origin_ecef, rows, *weights, unclassified, above_mask)
 
     def _note_common_mode(self, epoch: WeightedEpoch, differential: bool) -> None:
@@ -217,9 +218,10 @@ class GnssUpdate:
         base_ecef = self._observations.base.position_ecef
         if signals.differential and base_ecef is not None:
             place, noise = navigator.kalman.state[POSITION], self._carriers.noise
-            length_m = math.dist(base_ecef, place)
+            virtual = self._observations.base.is_virtual(place)
+            length_m = math.dist(base_ecef, place) + VIRTUAL_LENGTH_M * virtual
             rise_m = geodetic(place)[2] - geodetic(base_ecef)[2]
-            signals.troposphere.predict(length_m, rise_m, epoch.step_s)
+            signals.troposphere.predict(length_m, rise_m, virtual, epoch.step_s)
             if not len(signals.ifb_slots) and epoch.rows["channel"].any():
                 signals.start_ifb(*self._observations.ifb_prior)
             self._baseline.learn_size(length_m, signals.satellite_excess, epoch.step_s)

@@ -33,6 +33,7 @@ _HIGHEST_M = 10_000.0  # further from sea level, a position is a placeholder
 _MOVED_M = 0.02  # less is rounding, or an average that is still settling
 _TOGETHER_NS = 60 * SECOND  # a new position and all new phases within this time are a new base
 _ROUNDING_M = 0.02  # of a pseudorange in the coarsest format
+_BESIDE_M = 50.0  # a network puts its virtual base at the rover's single-point position
 _LEAST_COPIES = 5  # so many pseudoranges are never equal by chance
 
 
@@ -89,6 +90,8 @@ class Base:
         self._first: Station | None = None  # the station that a given position was meant for
         self._restated_ns, self._replaced, self._is_rover = 0, False, False
         self._restates_often = False  # it states its own single-point position, again and again
+        self._stated_virtual = self._appeared_beside = False
+        self._relocated = False  # it has stated a distant position, and has not been used since
         self.table: Array = np.zeros(KEY_COUNT, RESIDUAL)
         self.position_ecef: Array | None = self._given_ecef
         self.identifier = self.newest_ns = self.changes = 0
@@ -99,6 +102,16 @@ class Base:
     def in_doubt(self) -> bool:
         """Whether a fault keeps its observations from being used."""
         return self.fault is not None and self.fault.kind != FusionFault.BASE_MISSTATED
+
+    def is_virtual(self, rover_ecef: Array) -> bool:
+        """Whether it says that it is virtual, or has come from elsewhere to beside the rover.
+
+        A base that is beside the rover from the start may be the user's own.
+        """
+        if self._relocated and self.position_ecef is not None:
+            self._appeared_beside = math.dist(self.position_ecef, rover_ecef) < _BESIDE_M
+            self._relocated = False
+        return self._stated_virtual or self._appeared_beside
 
     def use_antenna(self, table: Array) -> None:
         self._antenna, self._orbits_version = table, -1
@@ -112,7 +125,7 @@ class Base:
         if stated is not None and not abs(geodetic(stated)[2]) < _HIGHEST_M:
             stated = None
         before, renamed = self._stated_ecef, station.identifier != self.identifier
-        self.identifier = station.identifier
+        self.identifier, self._stated_virtual = station.identifier, station.virtual
         if not renamed and (_same(stated, before) or (stated is None and before is None)):
             return
         self._stated_ecef = stated
@@ -121,6 +134,8 @@ class Base:
                 self._start_again()
             self._motion.announce(None if stated is None or before is None else stated - before)
             self.position_ecef = stated
+            if before is not None and (stated is None or math.dist(stated, before) > _BESIDE_M):
+                self._relocated = True
         else:
             self._note_statement(station, renamed, before)
         self._check_position()

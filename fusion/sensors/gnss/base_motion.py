@@ -15,7 +15,8 @@ BASE_MASK_RAD = math.radians(10)  # lower satellites have too much atmosphere fo
 _SIGMAS = 6.0  # a step must be this significant, since a false alarm ends RTK
 _PHASE_M = 0.1  # the atmosphere and multipath also make smaller steps in carrier phase
 _CODE_M = 2.0  # likewise in pseudorange
-_DRIFT_MPS = 0.01  # of orbits, clocks and the atmosphere
+# Apparent motion from orbits, clocks and the atmosphere. Real bases show up to 0.004.
+_DRIFT_MPS = 0.005
 _REACH_NS = 120 * SECOND  # over a longer time the sky has changed too much to compare
 _SAME_SHARE = 0.3  # two steps that differ by less than this share are one
 
@@ -64,6 +65,12 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
     return step, math.sqrt(variance * (step @ inverse @ step) / max(step @ step, 1e-18))
 
 
+def _is_redundant(rows: Array, before: Array, by_phase: bool, step: Array) -> bool:
+    """Whether the step still shows without any one satellite, whose slip or outlier it could be."""
+    others = (_step(rows, before, by_phase, s) for s in set(satellite_of(rows["key"]).tolist()))
+    return all(math.isinf(s) or math.dist(x, step) < math.hypot(*x) for x, s in others)
+
+
 @kernel
 def _keep(rows: Array, table: Array) -> None:
     for i in range(len(rows)):
@@ -75,7 +82,8 @@ class BaseMotion:
 
     def __init__(self) -> None:
         self._before: Array = np.zeros(KEY_COUNT, RESIDUAL)
-        self._before_ns = 0
+        self._older: Array = self._before.copy()  # up to a minute back, to show a slow lean
+        self._before_ns = self._older_ns = 0
         self._confirmed_ecef: Array = np.zeros(3)  # the sum of the steps that have lasted
         self._step_ecef: Array | None = None  # one that may yet prove to be a glitch
         self._announced_ecef: Array | None = None
@@ -88,37 +96,63 @@ class BaseMotion:
 
     def announce(self, step_ecef: Array | None) -> None:
         """The stated position has changed by this, perhaps ahead of the observations."""
-        self._before["time_ns"] = self._before_ns = 0
+        self._before["time_ns"] = self._before_ns = self._older_ns = 0
         self._confirmed_ecef, self._step_ecef, self._announced_ecef = np.zeros(3), None, step_ecef
 
     def rebase(self, rows: Array) -> None:
         """Replace the reference residuals by those of the same observations with new ephemerides."""
         if self._step_ecef is not None:
             self._confirm(self._step_ecef)
-        self._before["time_ns"] = 0
+        self._before["time_ns"] = self._older_ns = 0
         _keep(rows, self._before)
 
     def follow(self, rows: Array, time_ns: int) -> None:
         """Test one epoch. `rows` are the base's residuals at its stated position."""
         since_ns = time_ns - self._before_ns
         step = self._find(rows, time_ns, since_ns / SECOND)
+        if (
+            step is None
+            and self._step_ecef is None
+            and (step := self._find_lean(rows, time_ns)) is not None
+        ):
+            self._before, self._before_ns = self._older.copy(), self._older_ns
         if self._step_ecef is not None and not 0 <= since_ns < _REACH_NS // 2:
             self._confirm(self._step_ecef)
         elif step is not None and self._is_expected(step):
             self._confirmed_ecef, self._announced_ecef, self._step_ecef = np.zeros(3), None, None
+            self._older_ns = 0
         elif step is not None:
             self._step_ecef = step
             return
         elif self._step_ecef is not None:
-            now, sigma_m = _step(rows, self._before, False, -1)
-            if math.isinf(sigma_m) or math.hypot(*now) > math.dist(now, self._step_ecef):
+            if not self._has_returned(rows, self._step_ecef):
                 return
             self._step_ecef = None
         _keep(rows, self._before)
         self._before_ns = time_ns
+        if not 0 <= time_ns - self._older_ns < _REACH_NS // 2:
+            self._older, self._older_ns = self._before.copy(), time_ns
+
+    def _has_returned(self, rows: Array, step_ecef: Array) -> bool:
+        """Whether the antenna is significantly nearer to where it was than to where it stepped."""
+        for by_phase in (True, False):
+            now, sigma_m = _step(rows, self._before, by_phase, -1)
+            if 3 * sigma_m < math.hypot(*step_ecef):
+                return math.hypot(*now) < math.dist(now, step_ecef)
+        return False
+
+    def _find_lean(self, rows: Array, time_ns: int) -> Array | None:
+        """A significant displacement since the older reference, too slow to show between epochs."""
+        if not 0 < self._older_ns < self._before_ns:
+            return None
+        step, sigma_m = _step(rows, self._older, True, -1)
+        least_m = _PHASE_M + _DRIFT_MPS * (time_ns - self._older_ns) / SECOND
+        significant = math.hypot(*step) > max(least_m, _SIGMAS * sigma_m)
+        return step if significant and _is_redundant(rows, self._older, True, step) else None
 
     def _confirm(self, step_ecef: Array) -> None:
         self._confirmed_ecef, self._step_ecef = self._confirmed_ecef + step_ecef, None
+        self._older_ns = 0
 
     def _is_expected(self, step: Array) -> bool:
         """Whether the step goes back to the old position, or to the announced one."""
@@ -134,10 +168,7 @@ class BaseMotion:
             if by_phase and _SIGMAS * sigma_m < _CODE_M and math.hypot(*step) < least_m:
                 return None
             if math.hypot(*step) > max(least_m, _SIGMAS * sigma_m):
-                # One satellite's slip or blunder must not be all that shows it.
-                satellites = set(satellite_of(rows["key"]).tolist())
-                others = (_step(rows, self._before, by_phase, s) for s in satellites)
-                if all(math.isinf(s) or math.dist(x, step) < math.hypot(*x) for x, s in others):
+                if _is_redundant(rows, self._before, by_phase, step):
                     return step
             if by_phase and self._before_ns and not _SIGMAS * sigma_m < _CODE_M:
                 self.broken_ns = time_ns

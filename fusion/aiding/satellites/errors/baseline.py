@@ -28,6 +28,7 @@ _OUTLIER_TIMES = 10.0  # the largest process noise; a larger change is an unrepo
 _NOISE_TIMES = 1.5  # the phase variance, to allow for time-correlated multipath
 _SLANT_M = 0.002  # sigma of each satellite's non-dispersive error, from the antennas
 _SLANT_PER_M = 5e-8  # its growth with the baseline, from water vapour and orbits
+VIRTUAL_LENGTH_M = 10_000.0  # a virtual base has about the atmosphere of a real one this far off
 # Position error per metre of baseline, from tides and what the states miss.
 _UNMODELLED_PER_M = 4e-7
 _PAST = np.dtype([("time_ns", "i8"), ("arcs", "i8"), ("delay_m", "f8")])

@@ -30,6 +30,8 @@ _DB_PER_DECADE = 8.0  # of variance: a little steeper than thermal noise, to all
 _REJECTED_SQUARE = 2.5  # what an outlier counts for: enough to lift a level that is far too low
 _CN0_RISE_DB = 12.0  # from horizon to zenith, for a typical antenna
 _CN0_ALLOWANCE_DB = 4.0  # unobstructed signals differ this much between satellites
+_COMMON_LOSS_SATELLITES = 8  # so many are not all reflected at once
+_COMMON_LOSS_SHARE = 0.7  # of those overhead; with fewer, the sky is obstructed
 _CODELESS = (ord("W"), ord("D"))
 SUSPECT_DB = 4.0  # with this C/N0 deficit, a signal is probably NLOS
 
@@ -143,10 +145,19 @@ class SignalWeights:
     def __init__(self) -> None:
         self._levels = np.zeros((len(SYSTEMS), BAND_COUNT))
 
-    def weigh(self, rows: Array, step_s: float) -> tuple[Array, Array, Array]:
+    def weigh(self, rows: Array, step_s: float, overhead: int) -> tuple[Array, Array, Array]:
         """Each row's cofactor by elevation, its cofactor with the C/N0 penalty, and its deficit in
         dB.
 
             cofactor = (1 + 1 / sin^2(elevation)) 10^(deficit / 8)
+
+        If the sky's `overhead` satellites are nearly all heard, and all are weak, the loss is in the
+        antenna or its cable. The template then drops by it, as it would be after a cold start.
         """
-        return _weigh(rows, self._levels, step_s)
+        weights = _weigh(rows, self._levels, step_s)
+        if (least_db := weights[2].min()) >= SUSPECT_DB:
+            satellites = len(set(satellite_of(rows["key"]).tolist()))
+            if satellites >= max(_COMMON_LOSS_SATELLITES, _COMMON_LOSS_SHARE * overhead):
+                self._levels -= least_db + _CN0_ALLOWANCE_DB
+                weights = _weigh(rows, self._levels, 0.0)
+        return weights

@@ -15,6 +15,8 @@ _GRADIENT_PER_M = 1.5e-7  # the same for each gradient
 _PATCH_M = 50_000.0  # the scale of weather; further apart, two places hardly differ more
 # Sigma per metre of height difference, since the model's humidity is a guess.
 _ZENITH_PER_HEIGHT = 5e-5
+_VIRTUAL_ZENITH_M = 0.02  # sigma of what a network's interpolation misses, in settled weather
+_ESTIMATE_TIMES = 2.0  # its estimate, which the prior has shrunk, as the sigma if that is more
 _NEGLIGIBLE_M = 0.002  # a smaller zenith sigma is not worth its states
 _CORRELATION_S = 7200.0  # weather changes over hours
 _NO_WEIGHTS, _EYE = np.empty((0, 3)), np.eye(3)
@@ -41,10 +43,13 @@ class Troposphere:
         self._kalman, self.slots = kalman, np.empty(0, np.int64)
         self._variances = np.zeros(3)
 
-    def predict(self, length_m: float, rise_m: float, step_s: float) -> None:
+    def predict(self, length_m: float, rise_m: float, virtual: bool, step_s: float) -> None:
         """The time update, for a baseline of this length and height difference."""
         length_m = _PATCH_M * math.tanh(length_m / _PATCH_M)
         zenith_m = math.hypot(_ZENITH_PER_M * length_m, _ZENITH_PER_HEIGHT * rise_m)
+        if virtual:  # a front or a mountain leaves several times as much, which the estimate shows
+            estimate_m = abs(self._kalman.state[self.slots[:1]].sum())
+            zenith_m = max(zenith_m, _VIRTUAL_ZENITH_M, min(_ESTIMATE_TIMES * estimate_m, 0.2))
         if not len(self.slots):
             if zenith_m < _NEGLIGIBLE_M:
                 return
