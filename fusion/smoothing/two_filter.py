@@ -18,7 +18,14 @@ from planefix.fusion.integrity.publication import publish
 from planefix.fusion.integrity.separation import covering_covariance, tolerance_m2
 from planefix.fusion.settings import Mode
 from planefix.fusion.smoothing.time_reversal import HALF_TURN
-from planefix.fusion.solution import PositionEstimate, Snapshot, Solution, Status, error_bound_m
+from planefix.fusion.solution import (
+    FIX_LIMIT_M,
+    PositionEstimate,
+    Snapshot,
+    Solution,
+    Status,
+    error_bound_m,
+)
 
 _SIGNS = np.ones(CORE)  # from the backward filter's states to the forward one's
 _SIGNS[VELOCITY] = _SIGNS[[states.IMU_DELAY, states.LIDAR_DELAY]] = -1
@@ -48,18 +55,24 @@ class StateEstimate:
     solution: Solution | None  # if one was published at this time
     mode: Mode
     resets: int
+    tracking: bool = False  # its newest epoch is recent, and had satellites
+    locked: bool = False  # it has continuous ambiguity lock, so rests on validated integers
 
     @classmethod
     def of(cls, estimator: Estimator, solution: Solution | None) -> "StateEstimate | None":
         """The estimator's primary filter now, if it has one. `solution` is one that it has just
         given.
         """
-        snapshot, navigator = estimator.snapshot(), estimator.navigator
-        if snapshot is None or navigator is None:
+        snapshot, bank = estimator.snapshot(), estimator.bank
+        if snapshot is None or bank is None:
             return None
+        navigator, newest = bank.primary.navigator, solution or snapshot.solution
+        recent = snapshot.time_ns - newest.time_ns <= snapshot.interval_s * SECOND
+        tracking = recent and newest.status >= Status.SINGLE
+        locked = bank.primary.lock.held or (recent and newest.status >= Status.CONVERGED)
         own = snapshot.time_ns, snapshot.state, snapshot.covariance, snapshot.ecef_from_body
         body = navigator.motion.copy(), navigator.antenna_body
-        estimate = cls(*own, *body, solution, snapshot.mode, snapshot.resets)
+        estimate = cls(*own, *body, solution, snapshot.mode, snapshot.resets, tracking, locked)
         antenna = estimate.antenna(solution.time_ns if solution else estimate.time_ns)
         shift_ecef = (
             solution.position_ecef - antenna.position_ecef if solution else snapshot.shift_ecef
@@ -191,6 +204,9 @@ def _status(estimate: StateEstimate) -> Status:
 def join(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, bool]:
     """Combine one or two estimates, and say whether they agree. If they do not, the covariance
     covers both.
+
+    A direction that rests on validated integers is never made worse by one that does not, nor
+    widened past the limit of a fix.
     """
     main, other = max(estimates, key=_rank), min(reversed(estimates), key=_rank)
     if main is other:
@@ -203,6 +219,8 @@ def join(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, b
     )
     allowed_m2 = tolerance_m2(min(map(_status, estimates)))
     if offset @ np.linalg.solve(sum(covariances) + allowed_m2 * _EYE, offset) > DECISION_GATE**2:
+        if main.locked != other.locked:
+            return (main if main.locked else other), True
         shift_ecef = offset * (covariances[1].trace() < covariances[0].trace())
         covariance, change = main.covariance.copy(), np.zeros(CORE)
         covariance[POSITION, POSITION] += covering_covariance(offset, covariances[1])
@@ -211,10 +229,16 @@ def join(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, b
     joined, share = (
         _by_states(main, other) or _fuse(main, ours.position_jacobian, offset, covariances[1])[::2]
     )
-    # Where both have satellites, they have this very epoch in common.
-    correlation = 1.0 if min(map(_status, estimates)) > Status.SINGLE else _OUTAGE_CORRELATION
+    # Where both have satellites, they share the errors that last, and perhaps this very epoch.
+    correlation = 1.0 if main.tracking and other.tracking else _OUTAGE_CORRELATION
     widening = 1 + 2 * correlation * math.sqrt(max(share * (1 - share), 0.0))
-    return replace(joined, covariance=joined.covariance * widening), True
+    joined = replace(joined, covariance=joined.covariance * widening)
+    antenna, better = joined.antenna(time_ns), int(covariances[1].trace() < covariances[0].trace())
+    bound_m = error_bound_m(joined.antenna_covariance(antenna, time_ns))
+    if error_bound_m(covariances[better]) <= FIX_LIMIT_M < bound_m:
+        shift_ecef = ours.position_ecef + offset * better - antenna.position_ecef
+        joined = joined.placed(antenna, shift_ecef, covariances[better])
+    return joined, True
 
 
 def solution_of(

@@ -165,7 +165,8 @@ def estimate(east_m, sigma_m, status):
         np.diag(np.r_[[sigma_m**2] * 6, np.zeros(CORE - 6)]),
     )
     solution = Solution(0, place, np.zeros(3), spread, status, Mode.R, 0)
-    return StateEstimate(0, state, covariance, None, np.zeros(6), np.zeros(3), solution, Mode.R, 0)
+    own = 0, state, covariance, None, np.zeros(6), np.zeros(3), solution, Mode.R, 0
+    return StateEstimate(*own, tracking=status >= Status.SINGLE, locked=status >= Status.CONVERGED)
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -186,6 +187,22 @@ def test_one_directions_fix_serves_and_two_fixes_are_no_better_than_one():
         assert found.status == Status.FIXED
         assert found.error_bound_m == pytest.approx(fixed.solution.error_bound_m, rel=0.02)
         assert abs(found.position_ecef[1]) < 0.001
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("east_m", "sigma_m"), [(3.0, 0.2), (0.05, 0.1)])
+def test_a_float_can_neither_veto_a_fix_nor_widen_it_past_the_limit(order, east_m, sigma_m):
+    pair = [estimate(0, 0.04, Status.FIXED), estimate(east_m, sigma_m, Status.FLOAT)][::order]
+    found = solution_of(pair, *join(pair, 0), 0)
+    assert found.status == Status.FIXED
+    assert abs(found.position_ecef[1]) < 1e-6
+
+
+@pytest.mark.parametrize("at_epoch", [False, True])
+def test_the_same_satellites_do_not_count_twice(at_epoch):
+    one = estimate(0, 4.0, Status.SINGLE)
+    one = one if at_epoch else replace(one, solution=None)
+    assert join([one, replace(one)], 0)[0].bound_m == pytest.approx(one.bound_m)
 
 
 def test_thinning_keeps_the_first_point_of_each_cube():
