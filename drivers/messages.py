@@ -125,6 +125,8 @@ _IMU: _Section = {
         "Restart the IMU"),
     FusionFault.IMU_GAP: ("fusion.imu", "no IMU samples for over a second",
         "The heading is found again once the vehicle moves. Check the line's bandwidth"),
+    FusionFault.IMU_CLIPPED: ("fusion.imu", "the IMU has clipped at the end of its range",
+        "The bound allows for it. Set a wider range in the IMU, such as 8 g"),
     FusionFault.IMU_NOT_ONE_G: ("fusion.imu", "the IMU does not read 1 g: check its type and units",
         "Correct `imu.novatel_type` or `imu.csv.accel_unit`"),
     FusionFault.IMU_NOT_UPRIGHT: ("fusion.imu", "gravity is not along the vehicle's z: check mounting.imu.rpy_deg",

@@ -11,8 +11,7 @@ import numpy as np
 
 from planefix.fusion.aiding import registry
 from planefix.fusion.aiding.source import AidingSource, Scope, SourceStatus
-from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.faults import Fault, FusionFault, Reason, Sensor
+from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Reason, Sensor
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.integrity.bank import FilterBank, Role
 from planefix.fusion.integrity.imu.monitor import ImuMonitor
@@ -21,8 +20,6 @@ from planefix.fusion.measurements import Epoch, FilterTick, ImuBatch, Measuremen
 from planefix.fusion.memory.store import Memory
 from planefix.fusion.settings import Mode, Settings
 from planefix.fusion.solution import Snapshot, Solution
-
-_RESTART_SHOWN_NS = 5 * SECOND  # so that a restart is not over before anyone is told
 
 S = TypeVar("S", bound=AidingSource[Any, Any])
 Own = TypeVar("Own")
@@ -142,8 +139,6 @@ class Estimator:
         for source in self.sources:
             found += source.faults(bank is not None and bank.latches[source].excluded, imu_verified)
         found += self.memory.calibration.faults
-        if self._restart_cause and (
-            self._supervisor is None or self._supervisor.age_ns < _RESTART_SHOWN_NS
-        ):
+        if self._restart_cause and (self._supervisor is None or self._supervisor.age_ns < SHOWN_NS):
             found.append(Fault.of(Sensor.FILTER, FusionFault.RESTARTED, cause=self._restart_cause))
         return tuple(filter(None, found))

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 
+from planefix.fusion.common.gpstime import SECOND
+
+SHOWN_NS = 5 * SECOND  # for which a passing event counts as a fault, so that it is seen
+
 
 class Sensor(StrEnum):
     """Or the other part that a fault belongs to."""
@@ -59,6 +63,7 @@ class FusionFault(Kind):
     IMU_OUT_OF_RANGE = auto()
     IMU_STUCK = auto()
     IMU_GAP = auto()
+    IMU_CLIPPED = auto()
     IMU_NOT_ONE_G = auto()
     IMU_NOT_UPRIGHT = auto()
     IMU_BACKWARDS = auto()

@@ -4,14 +4,16 @@ never delays a pose.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import body_from_vehicle, point_on_body
-from planefix.fusion.filter.states import ATTITUDE, POSITION, VELOCITY
+from planefix.fusion.filter.states import ATTITUDE, CORE, IMU_ANGLES, POSITION, VELOCITY
 from planefix.fusion.filter.strapdown import mechanise
 from planefix.fusion.integrity.publication import publish
 from planefix.fusion.measurements import ImuBatch
@@ -22,6 +24,8 @@ from planefix.fusion.solution import BOUND_SIGMAS, PositionEstimate, Snapshot, S
 # The hardest braking or turn, which the bound covers while nothing measures it.
 _ACCELERATION_MPS2 = 6.0
 _PULL_AWAY_MPS3 = 2.0  # likewise the largest jerk from rest
+_PULL_AWAY_MPS2 = 4.0  # and the largest acceleration from rest, for the velocity
+_TURN_RPS = 0.8  # and the fastest turn
 _RESTING_M = 0.04  # between epochs; with a smaller step and a low speed, the vehicle is at rest
 _RESTING_MPS = 0.2  # at rest, a lower speed is noise and is not extrapolated
 _MOST_TILT_RAD2 = 1e-5  # beyond this, the variance is that of the heading, which tilts nothing
@@ -68,6 +72,32 @@ class Pose:
         )
 
 
+class _Carried(NamedTuple):
+    """A prediction, and what it adds to each of the snapshot's covariances."""
+
+    position_ecef: Array
+    velocity_ecef: Array
+    ecef_from_vehicle: Array | None
+    position_growth: Array
+    velocity_growth: Array
+    attitude_growth: Array
+
+
+def _at_bound(error: float) -> float:
+    """The variance on each axis with which an error of this size lies on the bound."""
+    return (error / BOUND_SIGMAS) ** 2 / 3
+
+
+def _vehicle_attitude_covariance(snapshot: Snapshot, roll_sigma_rad: float) -> Array:
+    """The IMU's, with that of its misalignment. No drive shows the misalignment in roll."""
+    if (attitude := snapshot.ecef_from_body) is None:
+        return snapshot.covariance[ATTITUDE, ATTITUDE]
+    jacobian = np.zeros((3, CORE))
+    jacobian[:, ATTITUDE], jacobian[:, IMU_ANGLES] = _EYE, attitude[:, 1:]
+    roll = attitude[:, 0] * roll_sigma_rad
+    return np.asarray(jacobian @ snapshot.covariance @ jacobian.T + np.outer(roll, roll))
+
+
 class Predictor:
     """`point_xyz_m` is the point to report, in the vehicle frame."""
 
@@ -78,6 +108,8 @@ class Predictor:
         self._accel_density = float(settings.imu.densities[0])
         self.snapshot: Snapshot | None = None
         self._resting, self._misplaced_m = False, 0.0
+        self._roll_sigma_rad = settings.imu_angle_sigma_rad
+        self._attitude_covariance, self._tilt_m2ps4 = 0 * _EYE, 0.0
         self.resets = 0
 
     def add(self, batch: ImuBatch) -> None:
@@ -89,6 +121,9 @@ class Predictor:
         if snapshot is None:
             return
         self.resets = snapshot.resets
+        self._attitude_covariance = _vehicle_attitude_covariance(snapshot, self._roll_sigma_rad)
+        tilt_rad2 = min(snapshot.covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
+        self._tilt_m2ps4 = STANDARD_GRAVITY**2 * tilt_rad2
         # The wrong lever arm may be the IMU's, which would displace any point but the antenna.
         if self._from_antenna_m:
             self._misplaced_m = _LEVER_MARGIN * misplacement_m(snapshot.state, snapshot.covariance)
@@ -111,42 +146,31 @@ class Predictor:
             or not -1 < (time_ns - snapshot.time_ns) / SECOND < _MAX_COAST_S + snapshot.interval_s
         ):
             return Pose.unknown(time_ns, self.resets)
-        ahead_s = abs(time_ns - snapshot.time_ns) / SECOND
-        attitude, covariance = snapshot.ecef_from_body, snapshot.covariance
-        velocity_covariance = covariance[VELOCITY, VELOCITY]
+        attitude = snapshot.ecef_from_body
         if attitude is not None and self._imu.newest_ns:
-            position, velocity, attitude, blind_s = self._inertial(snapshot, attitude, time_ns)
-            tilt_m2ps4 = 9.8**2 * min(covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
-            growth_m2 = self._accel_density**2 * ahead_s**3 / 3 + tilt_m2ps4 * ahead_s**4 / 4
-            position_covariance = snapshot.position_covariance + velocity_covariance * ahead_s**2
-            unknown_m = _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2) + self._misplaced_m
+            carried = self._by_strapdown(snapshot, attitude, time_ns)
         else:
-            velocity = snapshot.state[VELOCITY] * (not self._resting)
-            position = snapshot.state[POSITION] + velocity * (time_ns - snapshot.time_ns) / SECOND
-            # Without an attitude, the direction from the antenna to another point is unknown.
-            growth_m2, position_covariance = 0.0, snapshot.position_covariance
-            if self._resting:  # what little speed it has may be the start of pulling away
-                begun_s = math.sqrt(2 * math.hypot(*snapshot.state[VELOCITY]) / _PULL_AWAY_MPS3)
-                crept_m = _PULL_AWAY_MPS3 * ((begun_s + ahead_s) ** 3 - begun_s**3) / 6
-                unknown_m = self._from_antenna_m + crept_m
-            else:
-                position_covariance = position_covariance + velocity_covariance * ahead_s**2
-                unknown_m = self._from_antenna_m + _ACCELERATION_MPS2 * ahead_s**2 / 2
+            carried = self._at_constant_velocity(snapshot, time_ns)
         solution = snapshot.solution
         current = (time_ns - solution.time_ns) / SECOND < snapshot.interval_s + _STATUS_GRACE_S
         status = solution.status if current else Status.COASTING
         published = publish(
-            PositionEstimate(status, position + snapshot.shift_ecef, position_covariance, None),
-            _EYE * (growth_m2 + (unknown_m / BOUND_SIGMAS) ** 2 / 3),
+            PositionEstimate(
+                status,
+                carried.position_ecef + snapshot.shift_ecef,
+                snapshot.position_covariance,
+                None,
+            ),
+            carried.position_growth,
         )
         return Pose(
             time_ns=time_ns,
             position_ecef=published.position_ecef,
-            velocity_ecef=velocity,
-            ecef_from_body=attitude,
+            velocity_ecef=carried.velocity_ecef,
+            ecef_from_body=carried.ecef_from_vehicle,
             position_covariance=published.covariance_ecef,
-            velocity_covariance=velocity_covariance,
-            attitude_covariance=covariance[ATTITUDE, ATTITUDE],
+            velocity_covariance=snapshot.covariance[VELOCITY, VELOCITY] + carried.velocity_growth,
+            attitude_covariance=self._attitude_covariance + carried.attitude_growth,
             error_bound_m=error_bound_m(published.covariance_ecef),
             status=published.status,
             mode=snapshot.mode,
@@ -154,16 +178,57 @@ class Predictor:
             satellites=solution.diagnostics.satellites if current else 0,
         )
 
-    def _inertial(
-        self, snapshot: Snapshot, attitude: Array, time_ns: int
-    ) -> tuple[Array, Array, Array, float]:
-        """Position, velocity, attitude, and the longest time that no sample covered."""
+    def _by_strapdown(self, snapshot: Snapshot, attitude: Array, time_ns: int) -> _Carried:
+        """The errors grow by the sensor's noise, by the tilt, and wherever samples are missing or clipped."""
         steps = mechanise(snapshot.state, attitude, self._imu.samples, snapshot.time_ns, time_ns)
         last, state = steps[-1], snapshot.state.copy()
         state[POSITION], state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
         attitude = last["ecef_from_body"].copy()
         motion = np.concatenate([last["force_body"], last["rate_body"]])
         position, velocity, _, _ = point_on_body(state, attitude, motion, self._lever_body, 0.0)
-        blind_s = min(float(steps["span_s"][1:].max()), abs(last["time_s"]))
-        attitude = attitude @ body_from_vehicle(state)
-        return position, velocity, attitude, max(blind_s - _SAMPLE_SPAN_S, 0.0)
+        ahead_s = abs(time_ns - snapshot.time_ns) / SECOND
+        blind_s = max(min(float(steps["span_s"][1:].max()), ahead_s) - _SAMPLE_SPAN_S, 0.0)
+        noise_m2ps2, tilted_m2ps2 = self._accel_density**2 * ahead_s, self._tilt_m2ps4 * ahead_s**2
+        turned_rad2 = _at_bound(_TURN_RPS * blind_s)
+        clipped_m2ps2 = 0.0
+        if (clipped := self._imu.clipped(snapshot.time_ns, time_ns)) is not None:
+            clipped_m2ps2, turned_rad2 = clipped[0].max(), turned_rad2 + clipped[1].max()
+        growth_m2 = (noise_m2ps2 / 3 + tilted_m2ps2 / 4 + clipped_m2ps2) * ahead_s**2
+        growth_m2 += _at_bound(
+            _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2) + self._misplaced_m
+        )
+        growth_m2ps2 = (
+            noise_m2ps2 + tilted_m2ps2 + clipped_m2ps2 + _at_bound(_ACCELERATION_MPS2 * blind_s)
+        )
+        return _Carried(
+            position,
+            velocity,
+            attitude @ body_from_vehicle(state),
+            snapshot.covariance[VELOCITY, VELOCITY] * ahead_s**2 + _EYE * growth_m2,
+            _EYE * growth_m2ps2,
+            _EYE * turned_rad2,
+        )
+
+    def _at_constant_velocity(self, snapshot: Snapshot, time_ns: int) -> _Carried:
+        """The antenna, since the direction to another point is unknown. The errors grow by what a car can do."""
+        signed_s = (time_ns - snapshot.time_ns) / SECOND
+        velocity, ahead_s = snapshot.state[VELOCITY] * (not self._resting), abs(signed_s)
+        if self._resting:  # what little speed it has may be the start of pulling away
+            speed_mps = math.hypot(*snapshot.state[VELOCITY])
+            begun_s = math.sqrt(2 * speed_mps / _PULL_AWAY_MPS3)
+            unknown_m = _PULL_AWAY_MPS3 * ((begun_s + ahead_s) ** 3 - begun_s**3) / 6
+            unknown_mps, growth = speed_mps + _PULL_AWAY_MPS2 * ahead_s, 0 * _EYE
+        else:
+            unknown_m, unknown_mps = (
+                _ACCELERATION_MPS2 * ahead_s**2 / 2,
+                _ACCELERATION_MPS2 * ahead_s,
+            )
+            growth = snapshot.covariance[VELOCITY, VELOCITY] * ahead_s**2
+        return _Carried(
+            snapshot.state[POSITION] + velocity * signed_s,
+            velocity,
+            snapshot.ecef_from_body,
+            growth + _EYE * _at_bound(self._from_antenna_m + unknown_m),
+            _EYE * _at_bound(unknown_mps),
+            0 * _EYE,
+        )

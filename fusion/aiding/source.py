@@ -48,6 +48,7 @@ class Situation(NamedTuple):
     started: bool
     excluded: bool  # after a fault, until the source has agreed for long enough
     redundant_fix_ns: int  # the sub-filter's newest epoch if many satellites were fixed, or else 0
+    rolling: bool | None  # whether the vehicle moves on the road, if any source can tell by itself
 
 
 class Innovations(NamedTuple):
@@ -86,6 +87,8 @@ class Unused(StrEnum):
     NO_DATA = auto()
     MOVING = auto()
     AT_REST = auto()
+    CARRIED = auto()  # by a lift or a turntable
+    LASTING_ERROR = auto()  # the sum of its recent innovations fails the gate
     TOO_SLOW = auto()  # for the sensor to measure
     FILTER_UNCERTAIN = auto()  # too much so for the linear model
     FAILED_CHECK = auto()
@@ -155,6 +158,10 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
     def is_due(self, item: Measurement) -> bool:
         """Whether this item calls for an update."""
         return isinstance(item, FilterTick) and item.time_ns % INTERVAL_NS == 0
+
+    def shows_rolling(self, time_ns: int) -> bool | None:
+        """Whether the vehicle was moving on the road just before this time, if the source can tell."""
+        return None
 
     @abstractmethod
     def observe(self, item: Measurement, situation: Situation) -> Observation | None:

@@ -20,6 +20,7 @@ _WINDOW_NS = 4 * SECOND  # over a longer time, the uncalibrated gyro drifts
 _LEAST_WINDOW_NS = 2 * SECOND  # over a shorter time, the change of velocity is too noisy
 _LEAST_SPEED_MPS = 0.45  # a slower course is not used as a heading
 _WORST_COURSE_RAD = 0.1  # nor is one with a larger sigma
+_WORST_SIGMA_MPS = 2.0  # a less certain velocity gives a tilt beyond the filter's linear range
 _SIDESLIP_RAD = math.radians(2.0)  # the body need not point along its course
 _COMPASS_S = 20.0  # of rest, before gyrocompassing is tried
 _WORST_COMPASS_RAD = 0.1  # a larger heading error would leave the range of the linear model
@@ -51,10 +52,10 @@ class Aligner:
         `direction` is 1 if the vehicle is known to be going forwards, -1 backwards, and else 0.
         """
         now_ns, imu = navigator.time_ns, navigator.imu
-        if now_ns - imu.newest_ns > SECOND // 10:
+        sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
+        if now_ns - imu.newest_ns > SECOND // 10 or sigma_mps > _WORST_SIGMA_MPS:
             self._velocities.clear()
             return None
-        sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
         if self._velocities:
             self._note_rest(
                 navigator, imu.motions[imu.between(self._velocities[-1][0], now_ns)], sigma_mps

@@ -7,9 +7,11 @@ from planefix.fusion.common.frames import EARTH_RATE_RPS
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.faults import FusionFault
+from planefix.fusion.filter.clipping import Clipping
 from planefix.fusion.filter.strapdown import Samples
 from planefix.fusion.measurements import ImuBatch
 
+_RATE_SPAN_NS = 35_000_000  # a mean over this removes an engine's vibration, and hardly lags a turn
 _CAPACITY = 8192  # samples; half are always kept, which is ten seconds at 400 Hz
 _MAX_FORCE_MPS2 = 160.0  # 16 g is past any sensor's range, so a larger value is damaged
 _MAX_RATE_RPS = 20.0  # likewise for a gyro
@@ -50,6 +52,18 @@ def _append(
     return count, fault
 
 
+@kernel
+def _rate_noise(times: Array, motions: Array, time_ns: int) -> Array:
+    noise, last = np.zeros(3), min(int(np.searchsorted(times, time_ns)), len(times) - 1)
+    first = last
+    while first > 0 and times[last] - times[first - 1] < _RATE_SPAN_NS:
+        first -= 1
+    for k in range(first, last):
+        for axis in range(3):
+            noise[axis] += (motions[last, 3 + axis] - motions[k, 3 + axis]) / (last + 1 - first)
+    return noise
+
+
 class ImuBuffer:
     """One buffer serves all sub-filters. `backwards` is for a run in reversed time."""
 
@@ -60,6 +74,7 @@ class ImuBuffer:
         self._count, self._last = 0, np.zeros(7)
         self.newest_ns, self.arrival_stamped = 0, False
         self.fault: FusionFault | None = None
+        self.clipping = Clipping(self._body_from_imu)
 
     def add(self, batch: ImuBatch) -> None:
         """Append the batch, and set `fault` if it has a bad sample."""
@@ -76,6 +91,8 @@ class ImuBuffer:
             self._count,
             self._last,
         )
+        if not fault:  # a damaged value is not a peak
+            self.clipping.add(time_ns, motion)
         self.fault, self.arrival_stamped = _FAULTS[fault], batch.arrival_stamped
         self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
 
@@ -98,6 +115,19 @@ class ImuBuffer:
         return (
             float(recent[-1] - recent[0]) / SECOND / (len(recent) - 1) if len(recent) > 1 else 0.01
         )
+
+    def rate_noise(self, time_ns: int) -> Array:
+        """The angular rate at this time less its recent mean (3,), which is noise and vibration.
+
+        Left in the antenna's velocity, it would bias the estimate of the lever arm towards zero.
+        """
+        return _rate_noise(self.times, self.motions, time_ns)
+
+    def clipped(self, start_ns: int, end_ns: int) -> Array | None:
+        """`Clipping.covariance` for the samples that end in (start, end]."""
+        if self.clipping.newest_ns <= start_ns:
+            return None
+        return self.clipping.covariance(start_ns, end_ns, self.period_s)
 
     def between(self, start_ns: int, end_ns: int) -> slice:
         """The samples that end in (start, end]."""

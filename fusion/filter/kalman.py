@@ -152,6 +152,10 @@ class Kalman:
     def add_linear(self, slots: Array, sources: slice, jacobian: Array) -> None:
         """x[slots] += `jacobian` x[sources], with the covariance transformed to match."""
         self._state[slots] += jacobian @ self._state[sources]
+        self.transform_errors(slots, sources, jacobian)
+
+    def transform_errors(self, slots: Array, sources: slice, jacobian: Array) -> None:
+        """As `add_linear`, for the covariance alone, as in an error-state reset."""
         _add_linear(self._covariance, slots, sources.start, jacobian)
 
     def propagate(self, values: Array, rows: Array, noise: Array) -> None:

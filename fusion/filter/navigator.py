@@ -21,6 +21,7 @@ from planefix.fusion.filter.states import (
     IMU_ANGLES,
     IMU_DELAY,
     IMU_ERRORS,
+    LIDAR_ANGLES,
     LIDAR_DELAY,
     MOTION,
     POSITION,
@@ -48,7 +49,7 @@ _JUMPS_TO_REALIGN = 3  # one or two jumps may be the satellites' fault
 _JUMP_MEMORY_NS = 10 * SECOND  # older jumps are not counted
 ARRIVAL_SIGMA_S = 0.06  # latency of a receiver's messages, by which arrival times are set
 ARRIVAL_WALK_S2PS = 0.0003**2  # random walk of that latency
-_DELAYS = np.array([IMU_DELAY, LIDAR_DELAY])
+_DELAYS, _POSITION_SLOTS = np.array([IMU_DELAY, LIDAR_DELAY]), np.r_[POSITION]
 _EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
 _V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
 _AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
@@ -134,6 +135,14 @@ def _constant_velocity(state: Array, dt: float) -> tuple[Array, Array, Array]:
     return values, rows, covariance
 
 
+def velocity_span_s(sigma_mps: float) -> float:
+    """The time T that a constant-velocity filter's horizontal velocity is a mean over.
+
+    With exact positions T apart and no Doppler, its steady state has sigma^2 = q T / sqrt(12).
+    """
+    return math.sqrt(12) * sigma_mps**2 / _HORIZONTAL_M2PS3
+
+
 class Navigator:
     """A Kalman filter with its time and attitude.
 
@@ -156,6 +165,7 @@ class Navigator:
         self.resets = self.inflations = 0
         self.large_corrections_ecef: Array = np.zeros(3)  # their sum
         self.at_rest = False  # a ZUPT was fused at the newest attempt
+        self.carried = False  # since then it has been moved, and not on its own wheels
         self._lost_imu = False
 
     @property
@@ -223,11 +233,15 @@ class Navigator:
             return
         self.ecef_from_body = last["ecef_from_body"].copy()
         self.motion[:3], self.motion[3:] = last["force_body"], last["rate_body"]
+        self.motion[3:] -= self.imu.rate_noise(time_ns)
         self.kalman.propagate(
             np.concatenate([last["position_ecef"], last["velocity_ecef"]]),
             transition(steps),
             process_noise(steps, self._densities, self.imu.period_s),
         )
+        if (clipped := self.imu.clipped(self.time_ns, time_ns)) is not None:
+            for states, block in zip((VELOCITY, ATTITUDE), clipped, strict=True):
+                self.kalman.inflate(states, ecef_from_body @ block @ ecef_from_body.T)
         if self.imu.arrival_stamped:
             self.kalman.inflate(_DELAYS, np.full((2, 2), ARRIVAL_WALK_S2PS * last["time_s"]))
         self.time_ns = time_ns
@@ -256,16 +270,24 @@ class Navigator:
         return np.asarray(jacobian @ self.kalman.covariance[:CORE, :CORE] @ jacobian.T)
 
     def apply(self, gated: GatedUpdate) -> None:
-        """Apply a measurement update, and fold the attitude error into the attitude."""
-        before = self.kalman.state[POSITION].tolist()
-        self.kalman.apply(gated)
-        if math.dist(before, self.kalman.state[POSITION].tolist()) > _LARGE_CORRECTION_M:
+        """Apply a measurement update, and fold the attitude error into the attitude.
+
+        That correction is no turn of the vehicle, so it must not make the lever arm observable. The
+        position's error is transformed so that the antenna's, dp + C dl, keeps its covariance.
+        That is not done with a LiDAR, where it would also move the IMU against the landmarks.
+        """
+        kalman, before = self.kalman, self.kalman.state[POSITION].tolist()
+        kalman.apply(gated)
+        if math.dist(before, kalman.state[POSITION].tolist()) > _LARGE_CORRECTION_M:
             self.large_corrections_ecef = self.large_corrections_ecef + (
-                self.kalman.state[POSITION] - before
+                kalman.state[POSITION] - before
             )
-        if self.ecef_from_body is not None:
-            self.ecef_from_body = rotation(self.kalman.state[ATTITUDE]) @ self.ecef_from_body
-            self.kalman.set_state(ATTITUDE, 0.0)
+        if (earlier := self.ecef_from_body) is not None:
+            self.ecef_from_body = rotation(kalman.state[ATTITUDE]) @ earlier
+            kalman.set_state(ATTITUDE, 0.0)
+            if not kalman.variance(LIDAR_ANGLES):
+                turned = earlier - self.ecef_from_body
+                kalman.transform_errors(_POSITION_SLOTS, ANTENNA_LEVER, turned)
 
     def update(self, model: MeasurementModel, gate: float = math.inf) -> GatedUpdate:
         """Gate at this many sigmas, then apply."""

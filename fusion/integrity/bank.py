@@ -106,6 +106,7 @@ class FilterBank:
             started,
             latch.excluded,
             newest.time_ns if newest and newest.has_redundant_fix else 0,
+            self._rolling(host.navigator.time_ns),
         )
         if (observation := source.observe(item, situation)) is None:
             return
@@ -125,6 +126,13 @@ class FilterBank:
             self.drop(role)
         elif host.update(source, observation).failed:
             self.exclude(role, source)
+
+    def _rolling(self, time_ns: int) -> bool | None:
+        """True if any source shows the vehicle rolling, else False if one shows that it is not."""
+        trusted = (source for source in self._observed if not self.latches[source].excluded)
+        return max(
+            {source.shows_rolling(time_ns) for source in trusted} - {None}, key=bool, default=None
+        )
 
     def status(self, source: Source) -> SourceStatus | None:
         """In the primary filter, or else in the one where it is on trial. None if it has no data."""

@@ -23,7 +23,7 @@ LASER_ELEVATION_SIGMA_RAD = math.radians(0.05)  # likewise of its elevation
 _CALIBRATED_SHARE = 0.5  # of the range sigma, since warmth and age change a calibrated range
 _WHEEL_SCALE_SIGMA = 0.03  # tyres differ in wear and pressure
 _WHEEL_DELAY_SIGMA_S = 0.06  # of a CAN bus's filtering and transport
-_UNKNOWN_VARIANCE = 1e6  # of a state that has not been estimated, in its own unit
+UNKNOWN_VARIANCE = 1e6  # of a state that has not been estimated, in its own unit
 _SIGMAS = 3.0  # by which an estimated error must exceed its limit before it is reported
 _LEVER_LIMIT_M = 0.1  # a smaller error is as good as a tape measure gives
 _IMU_ANGLE_LIMIT_RAD = math.radians(2.0)  # and as good as mounting by eye gives
@@ -50,7 +50,7 @@ class Calibration:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.state: Array = np.zeros(CORE)
-        self.covariance: Array = np.eye(CORE) * _UNKNOWN_VARIANCE
+        self.covariance: Array = np.eye(CORE) * UNKNOWN_VARIANCE
         self._log_determinants = [math.inf] * len(_GROUPS)
         self.faults: list[Fault] = []
 

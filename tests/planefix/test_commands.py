@@ -111,6 +111,9 @@ def test_rinex_with_an_imu_table_gives_the_same_track(files, tmp_path):
         if row["gps_tow"].endswith("613.000")
     )
     assert (row["status"], row["mode"]) == ("fixed", "ri")
+    # With no Dopplers, the first epoch has no velocity, and must not serve the alignment.
+    assert float(row["heading_deg"]) == pytest.approx(70, abs=1.5)
+    assert "calibrate" not in done.stderr
     assert float(row["heading_deg"]) == pytest.approx(drive.scenario.heading_deg, abs=2)
     assert (
         np.linalg.norm(

@@ -30,7 +30,7 @@ from planefix.fusion.sensors.lidar.landmarks import (
 from planefix.fusion.sensors.lidar.planes import is_plane, is_structure, is_vertical
 
 _ASSOCIATION_M = 0.25  # further off, a plane is the next facade
-_WORST_ATTITUDE_RAD = math.radians(2.0)  # beyond this, the linear model of a plane fails
+_WORST_ATTITUDE_RAD = math.radians(3.0)  # 3D sigma; beyond this, the linear model of a plane fails
 _VEHICLE_HEIGHT_M = 4.6  # whatever is no taller than a bus may be one, or a tram
 _OWN_LANE_M = 2.5  # either side; a low object within this is traffic, however still it stands
 _RENEW_NS = SECOND * 3 // 10  # adding and dropping landmarks costs more than a scan's update

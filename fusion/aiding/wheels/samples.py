@@ -52,6 +52,11 @@ class WheelBuffer:
                 while abs(time_ns - samples[0][0]) > _KEPT_NS:
                     samples.popleft()
 
+    def mean_mps(self, end_ns: int) -> float | None:
+        """The mean speed over the interval that ends at this time, if it has any samples."""
+        recent = [v for t, v in self._samples if 0 <= end_ns - t < INTERVAL_NS]
+        return sum(recent) / len(recent) if recent else None
+
     def compare(self, navigator: Navigator, delay_s: float) -> Comparison | None:
         """Over the interval that ends at the filter's time, for wheels that are `delay_s` late."""
         end_ns = navigator.time_ns + round(delay_s * SECOND)

@@ -32,6 +32,7 @@ _NOISE_MPS = 0.015  # that does not average out within one update
 _NOISE_SHARE = 0.002  # of the speed, likewise
 _SLIP_PER_MPS2 = 0.005  # a tyre's longitudinal slip under acceleration
 _ASIDE_M = 0.15  # how far from the axle's middle an unequal pair of wheels measures
+_ROLLING_MPS = 0.05  # a smaller mean reading is noise
 _FAILED_UPDATES = 10  # in a row: 5 s is longer than any wheel spin
 
 
@@ -53,6 +54,11 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
     def receive(self, item: Measurement) -> None:
         assert isinstance(item, WheelBatch)
         self._samples.add(item)
+
+    def shows_rolling(self, time_ns: int) -> bool | None:
+        """Only wheels that have passed their check can tell."""
+        speed_mps = self._samples.mean_mps(time_ns) if self._check.passed else None
+        return None if speed_mps is None else speed_mps > _ROLLING_MPS
 
     def observe(self, item: Measurement, situation: Situation) -> WheelBuffer | None:
         return self._samples or None

@@ -9,6 +9,7 @@ import numpy as np
 from planefix.fusion.common.frames import EARTH_RATE_RPS, STANDARD_GRAVITY
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.navigator import velocity_span_s
 from planefix.fusion.integrity.imu.fits import (
     FORWARD_MPS,
     driven_forwards,
@@ -143,7 +144,10 @@ class ImuCheck:
         """Search for a clock offset, and then for a small yaw error."""
         late_s = fit_lateness(self.history, _REMEMBERED_S)
         late = self._findings["time"] or _fault(FusionFault.IMU_LATE, late_s=round(late_s, 1))
-        self._findings["time"] = late if abs(late_s) > _LATE_S else None
+        # Without Dopplers, a velocity is a mean over the time before it, and so is late itself.
+        sigmas_mps = self.history.intervals(_REMEMBERED_S).sigma_mps
+        averaged_s = velocity_span_s(float(np.median(sigmas_mps))) if len(sigmas_mps) else 0.0
+        self._findings["time"] = None if -_LATE_S - averaged_s <= late_s <= _LATE_S else late
         yaw = fit_yaw(driven_forwards(self.history.intervals(_REMEMBERED_S, late_s)))
         if math.asin(abs(math.sin(yaw.angle_rad))) - 3 * yaw.sigma_rad > _TURNED_IF_EXCLUDED_RAD:
             self._findings["axes"] = _fault(FusionFault.IMU_TURNED)

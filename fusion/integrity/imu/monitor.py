@@ -1,6 +1,6 @@
 """The IMU's life cycle: its checks, the alignment that starts the inertial filters, and their end."""
 
-from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Sensor
 from planefix.fusion.filter.alignment import Aligner
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.integrity.bank import FilterBank, Role
@@ -27,6 +27,9 @@ class ImuMonitor:
         kind = (
             self.samples.fault or self._lost_by or (FusionFault.IMU_DISAGREES if excluded else None)
         )
+        clipped_ns = self.samples.clipping.newest_ns
+        if not kind and clipped_ns and abs(self.samples.newest_ns - clipped_ns) < SHOWN_NS:
+            kind = FusionFault.IMU_CLIPPED
         return self.check.fault or (Fault(Sensor.IMU, kind) if kind else None)
 
     def restart_alignment(self) -> None:
