@@ -15,6 +15,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.faults import FusionFault
 from planefix.fusion.measurements import Measurement
+from planefix.fusion.memory.calibration import UNKNOWN_VARIANCE
 from planefix.fusion.settings import Mode
 
 _ANGLE_PRIOR_RAD = math.radians(3)  # as wide as the linear model allows
@@ -37,6 +38,10 @@ class Pass:
 
     def sigma(self, states: slice | int) -> Array:
         return np.asarray(np.sqrt(self.covariance.diagonal()[states]))
+
+    def forget(self, states: Array) -> None:
+        """Take these states as not estimated."""
+        self.state[states], self.covariance[states, states] = 0.0, UNKNOWN_VARIANCE
 
 
 def run(config: Config, measurements: Iterable[Measurement]) -> Pass:

@@ -32,7 +32,8 @@ _CAUTION = 2.0  # the filter's sigmas leave out what it does not model
 _USEFUL_DEG = 0.1  # a LiDAR angle with a larger sigma is not shown by the drive
 _USEFUL_S = 0.002  # likewise for a delay
 _USEFUL_M = 0.05  # for a lever arm
-_USEFUL_IMU_DEG = 1.0  # and for an IMU angle
+_USEFUL_IMU_DEG = 1.0  # for an IMU angle
+_USEFUL_IMU_S = 0.01  # and its delay
 _FLOOR_DEG = 0.01  # the least sigma that is stated for an angle
 _FLOOR_S = 0.0005  # for a delay
 _FLOOR_M = 0.005  # and for a lever arm
@@ -44,6 +45,7 @@ _MOST_PASSES = 6  # over the drive, in case it does not settle
 _CLOCK_S = 0.1  # a larger error against arrival times is corrected first
 _ROAD_SHARE = 0.2  # of scans must show the road, or the LiDAR is not upright
 _USEFUL_RANGE_M = 0.008  # a laser's correction that is less sure is no better than none
+_TIMING = np.r_[IMU_DELAY, ANTENNA_LEVER]
 _RANGE_UNITS_M = (0.005, 0.01)
 
 
@@ -60,6 +62,7 @@ class Search:
         self, source: Playback, found: Amendments, tell: Callable[[float], object]
     ) -> None:
         self._source, self._found, self._tell, self._passes = source, found, tell, 0
+        self._given, self._timing_settles = found.config, True
 
     def _measurements(self) -> Iterator[Measurement]:
         source = self._source = self._source.reconfigured(self._found.config)
@@ -100,8 +103,28 @@ class Search:
         return self._found.config.lidar.time_offset_s if self._found.config.lidar else 0.0
 
     def _converge(self) -> passes.Pass:
+        """At a steady speed the IMU's delay and the antenna's place stand in for each other, and each
+        pass moves them further. If they do not settle, they are left as they were.
+        """
+        start, self._timing_settles = self._found.copy(), True
+        seen = self._iterate()
+        if not _timing_is_small(seen.state) and self._timing_moved(start):
+            self._found, self._timing_settles = start, False
+            seen = self._iterate()
+        return seen
+
+    def _timing_moved(self, start: Amendments) -> bool:
+        old, new = start.config, self._found.config
+        return (old.imu.time_offset_s, old.mounting.antenna) != (
+            new.imu.time_offset_s,
+            new.mounting.antenna,
+        )
+
+    def _iterate(self) -> passes.Pass:
         for _ in range(_MOST_PASSES):
             seen = passes.run(self._found.config, self._measurements())
+            if not self._timing_settles:
+                seen.forget(_TIMING)
             gross = self._amend_gross(seen)
             self._amend_lidar(seen, not gross)
             self._amend_inertial(seen)
@@ -169,7 +192,9 @@ class Search:
     def _amend_inertial(self, seen: passes.Pass) -> None:
         found, mounting = self._found, self._found.config.mounting
         late_s, sigma_s = float(seen.state[IMU_DELAY]), _sigma(seen, IMU_DELAY, _FLOOR_S)
-        if abs(late_s) > _SIGMAS * sigma_s or "imu.time_offset_s" in found:
+        if abs(late_s) > _SIGMAS * sigma_s or (
+            "imu.time_offset_s" in found and self._timing_settles
+        ):
             found.set(
                 "imu.time_offset_s", found.config.imu.time_offset_s - late_s, f"+/- {sigma_s:.4f} s"
             )
@@ -198,18 +223,23 @@ class Search:
             found.set(_ANTENNA, xyz.tolist(), _doubts(sigmas_m, shown, "m"))
 
     def _hidden(self, seen: passes.Pass) -> dict[str, list[str]]:
+        """What is too uncertain to be useful, unless it was found to be wrong by more than that."""
+        given, now = self._given, self._found.config
+        antenna = _CAUTION * seen.sigma(ANTENNA_LEVER) > _USEFUL_M
+        antenna &= np.equal(given.mounting.antenna.xyz, now.mounting.antenna.xyz)
         lidar = [
             *(self._lidar_sigmas_deg(seen) > _USEFUL_DEG),
             _sigma(seen, LIDAR_DELAY, _FLOOR_S) > _USEFUL_S,
         ]
         unit = [
             *(np.degrees(_CAUTION * seen.sigma(IMU_ANGLES)) > _USEFUL_IMU_DEG),
-            _sigma(seen, IMU_DELAY, _FLOOR_S) > 0.01,
+            _sigma(seen, IMU_DELAY, _FLOOR_S) > _USEFUL_IMU_S
+            and "imu.time_offset_s" not in self._found,
         ]
         groups = {
             "LiDAR": (("roll", "pitch", "yaw", "clock offset"), lidar),
             "IMU": (("pitch", "yaw", "clock offset"), unit),
-            "antenna": (("x", "y", "z"), list(_CAUTION * seen.sigma(ANTENNA_LEVER) > _USEFUL_M)),
+            "antenna": (("x", "y", "z"), list(antenna)),
         }
         return {
             sensor: [name for name, bad in zip(names, hidden, strict=True) if bad]
@@ -221,8 +251,14 @@ def _is_small(state: Array) -> bool:
     """So that another pass, linearised about its answer, would find the same."""
     return bool(
         np.abs(state[np.r_[IMU_ANGLES, LIDAR_ANGLES]]).max() < _LINEAR_RAD
-        and np.abs(state[[IMU_DELAY, LIDAR_DELAY]]).max() < _LINEAR_S
-        and np.abs(state[ANTENNA_LEVER][:2]).max() < _LINEAR_M
+        and abs(state[LIDAR_DELAY]) < _LINEAR_S
+        and _timing_is_small(state)
+    )
+
+
+def _timing_is_small(state: Array) -> bool:
+    return bool(
+        abs(state[IMU_DELAY]) < _LINEAR_S and np.abs(state[ANTENNA_LEVER][:2]).max() < _LINEAR_M
     )
 
 

@@ -1,6 +1,7 @@
 """`calibrate`, and what it prints as a config."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,10 +9,14 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from planefix.calibration import angles
+from planefix.calibration import angles, passes, search
+from planefix.calibration.amendments import Amendments
 from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.model import Config
 from planefix.drivers.receivers.stream import GnssStream
+from planefix.fusion.aiding.lidar.check import LidarCheck
 from planefix.fusion.common import gpstime
+from planefix.fusion.filter.states import ANTENNA_LEVER, CORE, IMU_DELAY
 from planefix.fusion.measurements import ImuBatch
 from tests.support.drives import CORNER, amended, make_drive
 from tests.support.outside import ROOT, planefix
@@ -85,6 +90,23 @@ def test_an_imu_table_wrong_in_everything_and_a_misplaced_antenna(tmp_path):
     assert found.imu.time_offset_s == pytest.approx(18, abs=0.005)
     assert apart_deg(found.mounting.imu.rpy_deg, (0, 0, -90)) < 0.5
     assert found.mounting.antenna.xyz == pytest.approx((0.2, 0, 1.8), abs=0.03)
+
+
+def test_estimates_that_never_settle_are_not_offered(monkeypatch):
+    """Each pass finds the same delay and lever arm again, whatever the last one corrected."""
+
+    def run(config, measurements):
+        seen = passes.Pass(LidarCheck(2.0), np.zeros(CORE), np.eye(CORE) * 0.004**2, inertial_s={1})
+        seen.state[IMU_DELAY], seen.state[ANTENNA_LEVER.start] = -0.06, 0.3
+        return seen
+
+    monkeypatch.setattr(passes, "run", run)
+    monkeypatch.setattr(search.imu, "amend", lambda *_: None)
+    monkeypatch.setattr(search.imu, "gather", lambda *_: None)
+    source = mock.Mock(lidar_clock_error_s=None)
+    result = search.Search(source, Amendments(Config()), lambda _: None).run(imu_from_table=False)
+    assert result.found.lines() == []
+    assert (result.hidden["IMU"], result.hidden["antenna"]) == (["clock offset"], ["x", "y", "z"])
 
 
 def test_it_says_when_a_drive_shows_nothing():
