@@ -214,3 +214,13 @@ def test_a_loss_on_every_signal_of_an_open_sky_is_not_nlos(heard, overhead, defi
         weights.weigh(rows, 1.0, overhead)
     rows["cn0_dbhz"] -= 15
     assert weights.weigh(rows, 1.0, overhead)[2] == pytest.approx(deficit_db, abs=0.5)
+
+
+def test_a_street_that_weakens_every_signal_by_its_own_amount_is_nlos():
+    rows, weights = np.zeros(12, RESIDUAL), SignalWeights()
+    rows["key"] = [signal_key(k + 1, 0) for k in range(12)]
+    rows["elevation"], rows["cn0_dbhz"] = np.pi / 2, 48
+    for _ in range(100):
+        weights.weigh(rows, 1.0, 12)
+    rows["cn0_dbhz"] -= np.arange(9, 21)
+    assert weights.weigh(rows, 1.0, 12)[2] == pytest.approx(np.arange(5, 17), abs=0.5)

@@ -31,7 +31,8 @@ _REJECTED_SQUARE = 2.5  # what an outlier counts for: enough to lift a level tha
 _CN0_RISE_DB = 12.0  # from horizon to zenith, for a typical antenna
 _CN0_ALLOWANCE_DB = 4.0  # unobstructed signals differ this much between satellites
 _COMMON_LOSS_SATELLITES = 8  # so many are not all reflected at once
-_COMMON_LOSS_SHARE = 0.7  # of those overhead; with fewer, the sky is obstructed
+_COMMON_LOSS_DB = 1.0  # receivers report in steps of this; reflections differ by far more
+_COMMON_LOSS_SHARE = 0.8  # of those overhead; with fewer, the sky is obstructed
 _CODELESS = (ord("W"), ord("D"))
 SUSPECT_DB = 4.0  # with this C/N0 deficit, a signal is probably NLOS
 
@@ -144,6 +145,7 @@ class SignalWeights:
 
     def __init__(self) -> None:
         self._levels = np.zeros((len(SYSTEMS), BAND_COUNT))
+        self._last_dbhz = np.full(KEY_COUNT, np.nan)
 
     def weigh(self, rows: Array, step_s: float, overhead: int) -> tuple[Array, Array, Array]:
         """Each row's cofactor by elevation, its cofactor with the C/N0 penalty, and its deficit in
@@ -151,13 +153,16 @@ class SignalWeights:
 
             cofactor = (1 + 1 / sin^2(elevation)) 10^(deficit / 8)
 
-        If the sky's `overhead` satellites are nearly all heard, and all are weak, the loss is in the
-        antenna or its cable. The template then drops by it, as it would be after a cold start.
+        If nearly all the `overhead` satellites weaken at once and alike, the loss is in the antenna
+        or its cable. The template then drops by it, as it would be after a cold start.
         """
-        weights = _weigh(rows, self._levels, step_s)
-        if (least_db := weights[2].min()) >= SUSPECT_DB:
-            satellites = len(set(satellite_of(rows["key"]).tolist()))
-            if satellites >= max(_COMMON_LOSS_SATELLITES, _COMMON_LOSS_SHARE * overhead):
-                self._levels -= least_db + _CN0_ALLOWANCE_DB
-                weights = _weigh(rows, self._levels, 0.0)
-        return weights
+        keys, cn0_dbhz = rows["key"], rows["cn0_dbhz"]
+        loss_db, self._last_dbhz[keys] = self._last_dbhz[keys] - cn0_dbhz, cn0_dbhz
+        if np.count_nonzero(loss_db > SUSPECT_DB) >= _COMMON_LOSS_SATELLITES:
+            common_db = float(np.nanmedian(loss_db))
+            alike = np.abs(loss_db - common_db) <= _COMMON_LOSS_DB
+            satellites = len(set(satellite_of(keys[alike]).tolist()))
+            enough = max(_COMMON_LOSS_SATELLITES, _COMMON_LOSS_SHARE * overhead)
+            if common_db > SUSPECT_DB and satellites >= enough:
+                self._levels -= common_db
+        return _weigh(rows, self._levels, step_s)
