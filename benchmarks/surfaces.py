@@ -100,7 +100,7 @@ def _groups() -> Iterator[tuple[str, float, Callable[[Array], Array]]]:
 
 
 def rows(sources: list[Array]) -> Iterator[list[str]]:
-    """A robust sigma in millimetres, with the 90th percentile, for each source's misfits."""
+    """A robust sigma in millimetres, with the 90th percentile, for each source's residuals."""
     for name, moved_m, chosen in _groups():
         sizes = [1e3 * np.abs(m["metres"][chosen(m) & (m["moved_m"] == moved_m)]) for m in sources]
         yield [name, f"{moved_m:g}"] + [

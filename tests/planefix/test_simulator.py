@@ -68,7 +68,7 @@ def test_its_walls_and_road_change_with_the_view_as_much_as_real_ones(tmp_path):
     shared("tools/refdrive")
     Drive(Scenario()).write(tmp_path / "own")
     real, own = (
-        surfaces.misfits(drive_case(folder))
+        surfaces.residuals(drive_case(folder))
         for folder in (refdrive("--scene street --rate 5", tmp_path), tmp_path / "own")
     )
     for kind in (0, 1):
