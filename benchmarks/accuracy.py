@@ -16,6 +16,7 @@ from benchmarks import (
     after_the_drive,
     beside_rtklib,
     drive_plots,
+    hazards,
     headline,
     integrity,
     own_drives,
@@ -272,6 +273,7 @@ def parts(pool: ProcessPoolExecutor) -> list[Part]:
     data, tools, rtklib = ("data",), ("tools",), ("rnx2rtkp", "convbin")
     return [
         Part("own", "the four modes on planefix's simulator", lambda: own_drives.measure(pool)),
+        Part("hazards", "faulty sensors on that simulator", lambda: hazards.measure(pool)),
         Part("rtklib", "the real recordings beside RTKLIB", lambda: beside(pool), data, rtklib),
         Part(
             "bound",

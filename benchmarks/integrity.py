@@ -1,4 +1,4 @@
-"""Error against bound, over every epoch that has a reference: one table and one plot."""
+"""Error against bound and protection level, over every epoch that has a reference."""
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -40,7 +40,10 @@ _HEAD = [
     "Within the bound, %",
     "Median error, m",
     "Median bound, m",
+    "Outside the levels",
+    "Median horizontal level of a fix, m",
 ]
+_TOTALS = 0, 2, 4, 7  # the columns that the README repeats
 
 
 class Group(StrEnum):
@@ -79,7 +82,7 @@ def _points(source: Case | Drive) -> list[Point]:
 
 
 def _cells(rows: Array) -> list[str]:
-    error, bound, claimed, slack = rows.T
+    error, bound, claimed, horizontal, vertical, across, up, slack = rows.T
     return [
         f"{len(rows):,}",
         f"{100 * np.mean(claimed * (error <= RIGHT_M)):.1f}",
@@ -88,6 +91,8 @@ def _cells(rows: Array) -> list[str]:
         f"{100 * np.mean(error <= bound + slack):.2f}",
         f"{np.median(error):.3f}",
         f"{np.median(bound):.2f}",
+        f"{np.sum((horizontal > across + slack) | (vertical > up + slack))}",
+        f"{np.median(across[claimed > 0]):.2f}" if claimed.any() else "",
     ]
 
 
@@ -101,19 +106,34 @@ class Sets:
             self.rows.setdefault((group, name), []).append(rows)
 
     def publish(self, page: str) -> None:
-        table, panels = [], plt.subplots(1, 3, figsize=(16, 5), layout="constrained")[1]
-        edges, totals = np.geomspace(1e-3, 1e3, 97), []
-        for group, panel in zip(Group, panels, strict=True):
+        table, totals, groups = [], [], {}
+        for group in Group:
             sets = {
                 name: np.vstack(parts) for (own, name), parts in self.rows.items() if own == group
             }
-            rows = np.vstack(list(sets.values()))
+            groups[group] = np.vstack(list(sets.values()))
             table += [[name, *_cells(part)] for name, part in sets.items()]
-            table.append([f"**{group}**", *(cells := _cells(rows))])
-            totals.append([group, cells[0], cells[2], cells[4]])
-            bound, error = np.clip(rows[:, [1, 0]].T, edges[0], edges[-1])
-            drawn = panel.hist2d(bound, error, edges, norm=LogNorm())[3]
-            panel.plot(edges, edges, "r", linewidth=1, label="error = bound")
+            table.append([f"**{group}**", *(cells := _cells(groups[group]))])
+            totals.append([group, *(cells[k] for k in _TOTALS)])
+        _draw(groups, [("Error bound", 1, "Error", 0)], "integrity.png")
+        levels = [
+            ("Horizontal level", 5, "Horizontal error", 3),
+            ("Vertical level", 6, "Vertical error", 4),
+        ]
+        _draw(groups, levels, "stanford.png")
+        publish(README, "totals", markdown(["", *(_HEAD[k] for k in _TOTALS)], totals))
+        publish(page, "integrity", markdown(["Set", *_HEAD], table))
+
+
+def _draw(groups: dict[Group, Array], pairs: list[tuple[str, int, str, int]], name: str) -> None:
+    """A row of panels for each pair: the name and column of a limit, then those of an error."""
+    size, edges = (16, 4.6 * len(pairs)), np.geomspace(1e-3, 1e3, 97)
+    grid = plt.subplots(len(pairs), 3, figsize=size, layout="constrained", squeeze=False)[1]
+    for (limit, limit_column, error, error_column), panels in zip(pairs, grid, strict=True):
+        for (group, rows), panel in zip(groups.items(), panels, strict=True):
+            values = np.clip(rows[:, [limit_column, error_column]].T, edges[0], edges[-1])
+            drawn = panel.hist2d(*values, edges, norm=LogNorm())[3]
+            panel.plot(edges, edges, "r", linewidth=1, label=f"{error} = {limit}".lower())
             panel.fill_between(
                 [edges[0], FIX_LIMIT_M],
                 FIX_LIMIT_M,
@@ -126,15 +146,13 @@ class Sets:
                 xscale="log",
                 yscale="log",
                 xlim=(1e-2, 1e3),
-                xlabel="Error bound, m",
-                ylabel="Error, m",
+                xlabel=f"{limit}, m",
+                ylabel=f"{error}, m",
             )
             panel.set_title(f"{group}: {len(rows):,} epochs")
-            panel.legend(loc="lower right")
+            panel.legend(loc="upper left")
             plt.colorbar(drawn, ax=panel, label="Epochs")
-        save("integrity.png")
-        publish(README, "totals", markdown(["", *(_HEAD[k] for k in (0, 2, 4))], totals))
-        publish(page, "integrity", markdown(["Set", *_HEAD], table))
+    save(name)
 
 
 def real(pool: ProcessPoolExecutor, sets: Sets) -> None:

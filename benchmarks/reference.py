@@ -20,6 +20,8 @@ from planefix.daemon.config.loading import load_config
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.recording import Inputs, Recording
 from planefix.drivers.outputs.tables import POS_HEADER, pos_row
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Solution, Status
 from planefix.process import Request, results
@@ -44,6 +46,24 @@ class Point(NamedTuple):
     error_m: float
     bound_m: float
     claimed: bool  # as fixed or converged
+    horizontal_m: float
+    vertical_m: float
+    horizontal_level_m: float
+    vertical_level_m: float
+
+    @classmethod
+    def of(cls, solution: Solution, true_ecef: Array) -> "Point":
+        east, north, up = ((solution.position_ecef - true_ecef) @ ecef_from_enu(true_ecef)).tolist()
+        claimed, levels = solution.status >= Status.CONVERGED, solution.protection
+        parts = math.hypot(east, north), abs(up), levels.horizontal_m, levels.vertical_m
+        return cls(math.hypot(east, north, up), solution.error_bound_m, claimed, *parts)
+
+    @property
+    def excess_m(self) -> float:
+        """Of the error over either protection level."""
+        return max(
+            self.horizontal_m - self.horizontal_level_m, self.vertical_m - self.vertical_level_m
+        )
 
 
 def _real(
@@ -180,7 +200,7 @@ def solve(case: Case, mode: Mode | None = None, smooth: bool = False) -> list[So
 def points_of(solutions: list[Solution], case: Case) -> list[Point]:
     track = Reference.read(Path(case.reference)) if case.reference.endswith(".csv") else None
     return [
-        Point(math.dist(true, s.position_ecef), s.error_bound_m, s.status >= Status.CONVERGED)
+        Point.of(s, true)
         for s in solutions
         if (true := track.at(s.time_ns) if track else np.array(case.reference.split(), float))
         is not None

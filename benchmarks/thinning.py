@@ -1,7 +1,6 @@
 """Real recordings cut down to few satellites, one band or one epoch in 15 s, to hunt wrong fixes."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,7 +16,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import SATELLITE_COUNT, band_of, satellite_of
 from planefix.fusion.measurements import BaseEpoch, Epoch, Measurement
 from planefix.fusion.settings import Settings
-from planefix.fusion.solution import FIX_LIMIT_M, Status
+from planefix.fusion.solution import FIX_LIMIT_M
 
 # The moving car, 5 km from its base, is the hardest, so it is drawn most.
 _DRAWN = (
@@ -90,12 +89,8 @@ def trial(seed: int, hard: bool = False) -> Tally:
     tally, truth = Tally(), _load(name)[1]
     for solution in Fuser(settings).run(job).solutions:
         if (true := truth(solution.time_ns)) is not None:
-            error_m, claimed = (
-                math.dist(true, solution.position_ecef),
-                solution.status >= Status.CONVERGED,
-            )
             tally.epochs += 1
-            tally.points.append(Point(error_m, solution.error_bound_m, claimed))
-            tally.right += claimed and error_m <= RIGHT_M
-            tally.wrong += claimed and error_m > FIX_LIMIT_M
+            tally.points.append(point := Point.of(solution, true))
+            tally.right += point.claimed and point.error_m <= RIGHT_M
+            tally.wrong += point.claimed and point.error_m > FIX_LIMIT_M
     return tally

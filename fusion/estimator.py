@@ -4,7 +4,6 @@ Each measurement goes to the aiding sources that take it. The filters are then a
 updated by each source that is due. A rover epoch, or a second without one, gives a solution.
 """
 
-import math
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from planefix.fusion.aiding import registry
 from planefix.fusion.aiding.source import AidingSource, Scope, SourceStatus
 from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Reason, Sensor
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.integrity.bank import FilterBank, Role
+from planefix.fusion.integrity.bank import INERTIAL, FilterBank
 from planefix.fusion.integrity.imu.monitor import ImuMonitor
 from planefix.fusion.integrity.supervisor import MAX_STEP_NS, Supervisor
 from planefix.fusion.measurements import Epoch, FilterTick, ImuBatch, Measurement
@@ -38,16 +37,12 @@ class Estimator:
         self._earlier_resets = resets
 
     def feed(self, item: Measurement) -> Solution | None:
-        """Process one measurement. If the arithmetic fails, the filters start again."""
+        """Process one measurement. If the arithmetic fails in the last filter, it starts again."""
         try:
-            solution = self._step(item)
-            filters = self.bank.filters.values() if self.bank else ()
-            if all(math.isfinite(own.navigator.speed_mps) for own in filters):
-                return solution
+            return self._step(item)
         except np.linalg.LinAlgError:
-            pass
-        self._restart(Reason.NUMERICAL_FAILURE)
-        return None
+            self._restart(Reason.NUMERICAL_FAILURE)
+            return None
 
     def _step(self, item: Measurement) -> Solution | None:
         """Buffer the measurement, run the sources that it makes due, and give any solution."""
@@ -97,7 +92,7 @@ class Estimator:
         """Drop every filter. The memory stays, except for a map made from a misplaced base."""
         self._earlier_resets = self.resets + 1
         if self.bank:
-            self.bank.drop(max(Role))
+            self.bank.drop(INERTIAL)
         if cause == Reason.BASE_IN_DOUBT:
             self.memory.forget_map()
         self._supervisor, self._restart_cause, self.waiting_for = None, cause, cause
@@ -135,9 +130,9 @@ class Estimator:
     def faults(self) -> tuple[Fault, ...]:
         """The sensors that have a fault now, and its kind."""
         bank, imu_verified = self.bank, self.imu.check.faces_forwards
-        found = [self.imu.fault(bank is not None and bank.imu_latch.excluded)]
+        found = [self.imu.fault(bank is not None and bank.is_excluded(INERTIAL))]
         for source in self.sources:
-            found += source.faults(bank is not None and bank.latches[source].excluded, imu_verified)
+            found += source.faults(bank is not None and bank.is_excluded(source.name), imu_verified)
         found += self.memory.calibration.faults
         if self._restart_cause and (self._supervisor is None or self._supervisor.age_ns < SHOWN_NS):
             found.append(Fault.of(Sensor.FILTER, FusionFault.RESTARTED, cause=self._restart_cause))

@@ -55,6 +55,7 @@ class Reason(Kind):
     BASE_IN_DOUBT = auto()
     BOUND_TOO_WIDE = auto()
     BOUND_HAS_GROWN = auto()
+    SATELLITES_EXCLUDED = auto()
 
 
 class FusionFault(Kind):
@@ -90,6 +91,7 @@ class FusionFault(Kind):
     WHEELS_DISAGREE = auto()
     SOURCE_EXCLUDED = auto()
     NO_EPHEMERIDES = auto()
+    REPEATER = auto()
     RESTARTED = auto()
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from planefix.fusion.common.arrays import Array
 
+UBLOX = "u-blox"  # as `Equipment.receiver`
+
 
 @dataclass(frozen=True, slots=True)
 class Epoch:

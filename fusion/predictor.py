@@ -19,7 +19,16 @@ from planefix.fusion.integrity.publication import publish
 from planefix.fusion.measurements import ImuBatch
 from planefix.fusion.memory.calibration import misplacement_m
 from planefix.fusion.settings import Mode, Settings
-from planefix.fusion.solution import BOUND_SIGMAS, PositionEstimate, Snapshot, Status, error_bound_m
+from planefix.fusion.solution import (
+    BOUND_SIGMAS,
+    FIX_LIMIT_M,
+    UNPROTECTED,
+    PositionEstimate,
+    Protection,
+    Snapshot,
+    Status,
+    error_bound_m,
+)
 
 # The hardest braking or turn, which the bound covers while nothing measures it.
 _ACCELERATION_MPS2 = 6.0
@@ -32,6 +41,7 @@ _MOST_TILT_RAD2 = 1e-5  # beyond this, the variance is that of the heading, whic
 _SAMPLE_SPAN_S = 0.025  # a sample may serve this long without counting as a gap
 _MAX_COAST_S = 10.0  # past the filter's state: by then the worker or the receiver has failed
 _STATUS_GRACE_S = 1.0  # an epoch may be this late before the status falls to coasting
+_STEP_M = FIX_LIMIT_M  # a larger correction of the reported point is a step
 _LEVER_MARGIN = 1.5  # on the estimated error of a lever arm, which is itself uncertain
 _EYE = np.eye(3)
 
@@ -52,6 +62,7 @@ class Pose:
     mode: Mode
     resets: int
     satellites: int
+    protection: Protection = UNPROTECTED
 
     @classmethod
     def unknown(cls, time_ns: int, resets: int = 0) -> "Pose":
@@ -110,17 +121,32 @@ class Predictor:
         self._resting, self._misplaced_m = False, 0.0
         self._roll_sigma_rad = settings.imu_angle_sigma_rad
         self._attitude_covariance, self._tilt_m2ps4 = 0 * _EYE, 0.0
-        self.resets = 0
+        self.resets = 0  # the estimator's, and the steps that only a prediction shows
+        self._steps = 0
 
     def add(self, batch: ImuBatch) -> None:
         self._imu.add(batch)
 
     def correct(self, snapshot: Snapshot | None) -> None:
-        """Take the filter's newest state, or None if it has none."""
+        """Take the filter's newest state, or None if it has none. Count a step of the reported point."""
+        old = self.snapshot
+        if old is None or snapshot is None:
+            self._take(snapshot)
+        else:
+            before_ecef = self._carried(old, snapshot.time_ns).position_ecef + old.shift_ecef
+            self._take(snapshot)
+            after_ecef = (
+                self._carried(snapshot, snapshot.time_ns).position_ecef + snapshot.shift_ecef
+            )
+            self._steps += (
+                old.resets == snapshot.resets and math.dist(before_ecef, after_ecef) > _STEP_M
+            )
+        self.resets = snapshot.resets + self._steps if snapshot else self.resets
+
+    def _take(self, snapshot: Snapshot | None) -> None:
         old, self.snapshot = self.snapshot, snapshot
         if snapshot is None:
             return
-        self.resets = snapshot.resets
         self._attitude_covariance = _vehicle_attitude_covariance(snapshot, self._roll_sigma_rad)
         tilt_rad2 = min(snapshot.covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
         self._tilt_m2ps4 = STANDARD_GRAVITY**2 * tilt_rad2
@@ -146,12 +172,7 @@ class Predictor:
             or not -1 < (time_ns - snapshot.time_ns) / SECOND < _MAX_COAST_S + snapshot.interval_s
         ):
             return Pose.unknown(time_ns, self.resets)
-        attitude = snapshot.ecef_from_body
-        if attitude is not None and self._imu.newest_ns:
-            carried = self._by_strapdown(snapshot, attitude, time_ns)
-        else:
-            carried = self._at_constant_velocity(snapshot, time_ns)
-        solution = snapshot.solution
+        carried, solution = self._carried(snapshot, time_ns), snapshot.solution
         current = (time_ns - solution.time_ns) / SECOND < snapshot.interval_s + _STATUS_GRACE_S
         status = solution.status if current else Status.COASTING
         published = publish(
@@ -160,6 +181,7 @@ class Predictor:
                 carried.position_ecef + snapshot.shift_ecef,
                 snapshot.position_covariance,
                 None,
+                snapshot.protection,
             ),
             carried.position_growth,
         )
@@ -174,9 +196,15 @@ class Predictor:
             error_bound_m=error_bound_m(published.covariance_ecef),
             status=published.status,
             mode=snapshot.mode,
-            resets=snapshot.resets,
+            resets=self.resets,
             satellites=solution.diagnostics.satellites if current else 0,
+            protection=published.protection,
         )
+
+    def _carried(self, snapshot: Snapshot, time_ns: int) -> _Carried:
+        if snapshot.ecef_from_body is not None and self._imu.newest_ns:
+            return self._by_strapdown(snapshot, snapshot.ecef_from_body, time_ns)
+        return self._at_constant_velocity(snapshot, time_ns)
 
     def _by_strapdown(self, snapshot: Snapshot, attitude: Array, time_ns: int) -> _Carried:
         """The errors grow by the sensor's noise, by the tilt, and wherever samples are missing or clipped."""

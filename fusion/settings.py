@@ -105,5 +105,6 @@ class Settings:
     every_scan: bool = False  # else every second scan is skipped under a redundant fix
     use_map: bool = True  # off only to measure what the map is worth
     reversal_ns: int = 0  # if set, time runs backwards: the true time is this, less the given one
+    integrity_risk: float = 1e-5  # that an epoch is outside its protection levels
     particles: int = 5000
     seed: int = 0

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.faults import Reason
@@ -33,6 +34,20 @@ def error_bound_m(covariance: Array) -> float:
     return BOUND_SIGMAS * math.sqrt(max(covariance[0, 0] + covariance[1, 1] + covariance[2, 2], 0))
 
 
+class Protection(NamedTuple):
+    """The protection levels. They are infinite where none is claimed."""
+
+    horizontal_m: float = math.inf
+    vertical_m: float = math.inf
+    sigmas: float = 0.0  # the factor on a further error's sigma that keeps the risk
+
+    def widened(self, metres: float) -> "Protection":
+        return Protection(self.horizontal_m + metres, self.vertical_m + metres, self.sigmas)
+
+
+UNPROTECTED = Protection()
+
+
 @dataclass(frozen=True, slots=True)
 class PositionEstimate:
     """A position with its status and, if it is not fixed, the reason."""
@@ -41,6 +56,7 @@ class PositionEstimate:
     position_ecef: Array
     covariance_ecef: Array
     reason: Reason | None
+    protection: Protection = UNPROTECTED  # until it is published
 
 
 @dataclass(slots=True)
@@ -79,6 +95,7 @@ class Solution:
     resets: int
     ecef_from_body: Array | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    protection: Protection = UNPROTECTED
 
     @property
     def error_bound_m(self) -> float:
@@ -93,9 +110,10 @@ class Snapshot:
     state: Array  # (CORE,)
     covariance: Array  # (CORE, CORE)
     ecef_from_body: Array | None
-    solution: Solution  # of the newest rover epoch
+    solution: Solution  # the newest
     shift_ecef: Array  # from the Kalman filter's position to the selected one
     position_covariance: Array  # as published, at `time_ns`
     interval_s: float  # between rover epochs
     mode: Mode
     resets: int
+    protection: Protection = UNPROTECTED  # as published, at `time_ns`

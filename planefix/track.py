@@ -15,7 +15,7 @@ from planefix.drivers.outputs.files import output_file, refuse_clashes
 from planefix.drivers.outputs.writers import WRITERS
 from planefix.fusion.faults import Reason
 from planefix.fusion.settings import Mode
-from planefix.fusion.solution import Diagnostics, Solution, Status
+from planefix.fusion.solution import Diagnostics, Protection, Solution, Status
 
 if TYPE_CHECKING:
     import pandas
@@ -30,7 +30,7 @@ _FIGURES = {
 _ROW = np.dtype(
     [
         ("time_ns", "i8"),
-        *((name, "f8", 3) for name in ("position", "velocity")),
+        *((name, "f8", 3) for name in ("position", "velocity", "protection")),
         *((name, "f8", (3, 3)) for name in ("covariance", "attitude")),
         *((name, "i4") for name in ("status", "mode", "resets", "reason")),
         *_FIGURES.items(),
@@ -42,7 +42,7 @@ def pack(solution: Solution) -> bytes:
     """A tenth the size of the object."""
     s, d = solution, solution.diagnostics
     attitude = np.full((3, 3), math.nan) if s.ecef_from_body is None else s.ecef_from_body
-    own = s.time_ns, s.position_ecef, s.velocity_ecef, s.covariance_ecef, attitude
+    own = s.time_ns, s.position_ecef, s.velocity_ecef, s.protection, s.covariance_ecef, attitude
     codes = s.status, _MODES.index(s.mode), s.resets, _REASONS.index(d.reason)
     return np.array((*own, *codes, *(getattr(d, name) for name in _FIGURES)), _ROW).tobytes()
 
@@ -105,6 +105,15 @@ class Track:
         return self["error_bound_m"]
 
     @property
+    def protection_horizontal_m(self) -> NDArray[np.float64]:
+        """At the config's `fusion.integrity_risk`."""
+        return self._rows["protection"][:, 0]
+
+    @property
+    def protection_vertical_m(self) -> NDArray[np.float64]:
+        return self._rows["protection"][:, 1]
+
+    @property
     def fixed(self) -> NDArray[np.bool_]:
         """Whether the status is `fixed` or `converged`."""
         return self._rows["status"] >= Status.CONVERGED
@@ -132,6 +141,7 @@ class Track:
                 resets=int(row["resets"]),
                 ecef_from_body=attitude,
                 diagnostics=Diagnostics(_REASONS[row["reason"]], **figures),
+                protection=Protection(*row["protection"].tolist()),
             )
 
     def _write(self, kind: str, path: File) -> None:

@@ -37,4 +37,7 @@ class Fusion(Section):
     mode: Annotated[Mode, LOWER] = key(Mode.RLI_AP, "Which parts of the method run")
     particles: int = key(5000, "Size of the particle filter", ge=1000, le=200_000)
     seed: int = key(0, "Seeds the particles and RANSAC", ge=0, lt=2**32)
+    integrity_risk: float = key(
+        1e-5, "That an epoch is outside its protection levels", ge=1e-9, le=1e-2
+    )
     delay_s: float = key(0.2, "Wait for late data; grows by itself to 0.8 s", ge=0.05, le=0.8)

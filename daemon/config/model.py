@@ -154,6 +154,7 @@ class Config(Section):
             laser_range_errors_m=ranges_m and tuple(-metres for metres in ranges_m),
             laser_elevation_errors_rad=angles_deg and tuple(-math.radians(a) for a in angles_deg),
             wheeled=mounting.rear_axle_grips,
+            integrity_risk=self.fusion.integrity_risk,
             particles=self.fusion.particles,
             seed=self.fusion.seed,
         )

@@ -27,6 +27,7 @@ class Output(Section):
     delay_s: float = key(
         0, "Hold each message back, for an autopilot that assumes a lag", ge=0, le=1
     )
+    pose_version: int = key(1, "Of the binary pose: 2 adds the protection levels", ge=1, le=2)
     gps_id: int = key(0, "MAVLink's instance: 1 for ArduPilot's second GPS", ge=0, le=255)
 
     @field_validator("sentences")

@@ -18,7 +18,7 @@ from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.common.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, signal_key
 from planefix.fusion.filter.navigator import Alignment
 from planefix.fusion.filter.states import CORE
-from planefix.fusion.integrity.bank import Role
+from planefix.fusion.integrity.bank import GNSS, INERTIAL
 from planefix.fusion.measurements import (
     BaseEpoch,
     Ephemeris,
@@ -75,7 +75,7 @@ def warm_up_fusion() -> None:
         if epoch := (gnss := bank.primary.gnss).epoch:  # it would wait for a good prediction
             gnss.nlos.classify(epoch, _PLACE, np.zeros((3, 3)), epoch.direct)
         alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
-        bank.filters[Role.INERTIAL] = bank.filters[Role.GNSS].aligned(alignment)
+        bank.put(INERTIAL, bank.filters[GNSS].aligned(alignment))
         non_holonomic_model(bank.primary.navigator)
         estimator.source(Lidar).mounting_check.warm_up()
     turns = [kind.example(time_ns + k * FILTER_TICK_NS) for k, kind in enumerate(LIDARS * 4)]

@@ -39,7 +39,7 @@ class _Sink:
         self.encode: Callable[[Pose, nmea.Context], bytes]
         self.period_ns = max(round(SECOND / (output.rate_hz or 10) / _GRID_NS), 1) * _GRID_NS
         if self.is_pose:
-            self.encode = lambda state, _: pose.encode(state)
+            self.encode = lambda state, _: pose.encode(state, output.pose_version)
             self.period_ns = round(SECOND / output.rate_hz) if output.rate_hz else 1
         elif output.format == "mavlink":
             self.encode = GpsInputEncoder(options).encode

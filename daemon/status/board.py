@@ -26,13 +26,15 @@ _STALE_NS = 2 * SECOND  # an older epoch is not shown while the rover is down
 _RELEASED_NAMES = {"witness_gap_m": "separation_m", "witness_sigmas": "separation_sigmas"}
 _GAUGES = {
     "error_bound_m": "Bound on the position error",
+    "protection_horizontal_m": "Horizontal protection level",
+    "protection_vertical_m": "Vertical protection level",
     "satellites": "Satellites in the newest epoch",
     "planes": "LiDAR planes in the newest scan",
     "success_rate": "Bootstrapped success rate of the integers",
     "witness_gap_m": "Solution separation: distance to the sub-filter that agrees least",
     "witness_sigmas": "That distance over its sigma; past 4.5 it is an alarm",
     "base_age_s": "Age of the corrections",
-    "resets": "Resets of the filter",
+    "resets": "Resets of the filter, and other steps of the position",
     "map_planes": "Planes in the map",
 }
 
@@ -109,6 +111,8 @@ class Board:
             "height_m": local and round(local.height_m, 3),
             "heading_deg": local and local.heading_deg,
             "error_bound_m": finite(pose.error_bound_m, 3),
+            "protection_horizontal_m": finite(pose.protection.horizontal_m, 3),
+            "protection_vertical_m": finite(pose.protection.vertical_m, 3),
             "satellites": pose.satellites,
             "resets": pose.resets,
             "map_planes": self._result.map_size if self._result else 0,

@@ -45,3 +45,15 @@ def usable(pose: Pose, coasting_limit_m: float) -> LocalPose | None:
     return to_local(
         pose.position_ecef, pose.velocity_ecef, pose.position_covariance, pose.ecef_from_body
     )
+
+
+def roll_and_pitch_deg(
+    position_ecef: Array, ecef_from_vehicle: Array | None
+) -> tuple[float, float]:
+    """Positive with the right side down, and with the nose up. Both are NaN without an attitude."""
+    if ecef_from_vehicle is None:
+        return math.nan, math.nan
+    forward, left, up = (ecef_from_enu(position_ecef)[:, 2] @ ecef_from_vehicle).tolist()
+    return math.degrees(math.atan2(left, up)), math.degrees(
+        math.atan2(forward, math.hypot(left, up))
+    )

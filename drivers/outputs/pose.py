@@ -10,9 +10,9 @@ from planefix.drivers.outputs.pose_reader import (
     HEAD,
     MAGIC,
     MODES,
-    SIZE,
+    PROTECTION,
+    SIZES,
     STATUSES,
-    VERSION,
 )
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import to_quaternion
@@ -24,9 +24,9 @@ def _triangle(matrix: Array) -> tuple[float, ...]:
     return xx, xy, xz, yy, yz, zz
 
 
-def encode(pose: Pose) -> bytes:
+def encode(pose: Pose, version: int = 1) -> bytes:
     attitude = pose.ecef_from_body
-    data = HEAD.pack(MAGIC, VERSION, SIZE) + BODY.pack(
+    data = HEAD.pack(MAGIC, version, SIZES[version]) + BODY.pack(
         pose.time_ns,
         *pose.position_ecef.tolist(),
         *pose.velocity_ecef.tolist(),
@@ -41,4 +41,6 @@ def encode(pose: Pose) -> bytes:
         0 if attitude is None else HAS_ATTITUDE,
         pose.resets & 0xFFFFFFFF,
     )
+    if version > 1:
+        data += PROTECTION.pack(pose.protection.horizontal_m, pose.protection.vertical_m)
     return data + struct.pack("<I", zlib.crc32(data))

@@ -10,10 +10,11 @@ from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.files import open_input
 
 MAGIC = b"PFXP"  # starts each record
-VERSION = 1  # of the layout
 HEAD = struct.Struct("<4sHH")
 BODY = struct.Struct("<q3d3f4f18ff4BI")
+PROTECTION = struct.Struct("<2f")  # follows the body from version 2
 SIZE = HEAD.size + BODY.size + 4
+SIZES = {1: SIZE, 2: SIZE + PROTECTION.size}  # by version
 MAX_SIZE = 1024  # bytes; room for later versions to grow
 STATUSES = ("none", "coasting", "single", "float", "converged", "fixed")
 MODES = ("r", "ri", "rli-a", "rli-ap")
@@ -36,6 +37,8 @@ class PoseRecord:
     mode: str
     satellites: int
     resets: int
+    protection_horizontal_m: float | None = None  # both are None in version 1
+    protection_vertical_m: float | None = None
 
 
 class PoseReader:
@@ -49,22 +52,23 @@ class PoseReader:
         data, at, records = self._rest + chunk, 0, []
         while 0 <= (start := data.find(MAGIC, at)) <= len(data) - HEAD.size:
             _, version, size = HEAD.unpack_from(data, start)
-            plausible = size == SIZE if version == VERSION else HEAD.size < size <= MAX_SIZE
+            plausible = size == SIZES[version] if version in SIZES else HEAD.size < size <= MAX_SIZE
             if plausible and start + size > len(data):
                 break
             frame = data[start : start + size]
             if not plausible or zlib.crc32(frame[:-4]) != int.from_bytes(frame[-4:], "little"):
                 self.damaged, at = self.damaged + 1, start + 1
                 continue
-            if version != VERSION:
+            if version not in SIZES:
                 raise InputError(f"pose format version {version} is newer than this release reads")
-            records.append(_record(BODY.unpack_from(frame, HEAD.size)))
+            levels = PROTECTION.unpack_from(frame, HEAD.size + BODY.size) if version > 1 else ()
+            records.append(_record(BODY.unpack_from(frame, HEAD.size), levels))
             at = start + size
         self._rest = data[start if start >= 0 else max(at, len(data) - 3) :]
         return records
 
 
-def _record(v: tuple[float, ...]) -> PoseRecord:
+def _record(v: tuple[float, ...], levels: tuple[float, ...]) -> PoseRecord:
     status, mode, satellites, flags, resets = map(int, v[30:])
     return PoseRecord(
         int(v[0]),
@@ -79,6 +83,7 @@ def _record(v: tuple[float, ...]) -> PoseRecord:
         MODES[mode],
         satellites,
         resets,
+        *levels,
     )
 
 

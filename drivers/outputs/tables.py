@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from planefix.drivers.messages import words
-from planefix.drivers.outputs.local import to_local
+from planefix.drivers.outputs.local import roll_and_pitch_deg, to_local
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.solution import Solution, Status
@@ -28,7 +28,8 @@ CSV_COLUMNS = dict(
     for column in """gps_week:d gps_tow:3 x:4 y:4 z:4 latitude_deg:9 longitude_deg:9 height_m:4
     east_mps:4 north_mps:4 up_mps:4 heading_deg:3 sigma_east_m:4 sigma_north_m:4 sigma_up_m:4
     error_bound_m:4 status:s mode:s satellites:d carriers:d integers:d ratio:1 success_rate:4 slips:d
-    planes:d particle_spread_m:4 base_age_s:2 resets:d reason:s witness_gap_m:4 witness_sigmas:1""".split()
+    planes:d particle_spread_m:4 base_age_s:2 resets:d reason:s witness_gap_m:4 witness_sigmas:1
+    roll_deg:3 pitch_deg:3 protection_horizontal_m:4 protection_vertical_m:4""".split()
 )
 CSV_TYPES = [(name, {"d": "i8", "s": "O"}.get(form, "f8")) for name, form in CSV_COLUMNS.items()]
 CSV_HEADER = (",".join(CSV_COLUMNS) + "\n").encode()
@@ -72,6 +73,8 @@ def csv_values(solution: Solution) -> tuple[Any, ...]:
         *(s.error_bound_m, s.status.label, s.mode.value, d.satellites, d.carriers, d.integers),
         *(d.ratio, d.success_rate, d.slips, d.planes, d.particle_spread_m, d.base_age_s),
         *(s.resets, words(d.reason), d.separation_m, d.separation_sigmas),
+        *roll_and_pitch_deg(s.position_ecef, s.ecef_from_body),
+        *(s.protection.horizontal_m, s.protection.vertical_m),
     )
 
 

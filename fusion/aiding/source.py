@@ -5,7 +5,7 @@ A source is one object for the whole estimator. `FilterBank.aid` takes it throug
     receive ─▶ is_due ─▶ observe ─▶ check ─┬─ not started:  can_start ─▶ start
                                            └─ started:      can_continue ─▶ update
 
-`start` adds the source's own states to one sub-filter, and `stop` follows when that one is dropped.
+`start` adds the source's own states to one sub-filter, and `stop` ends its use there.
 """
 
 import math
@@ -37,7 +37,7 @@ class Scope(Enum):
 
     ALL = auto()
     INERTIAL = auto()  # all that use the IMU; such a source is gated but never excluded
-    MONITORED = auto()  # only the full filter, so that the inertial one can show a fault in it
+    MONITORED = auto()  # a sub-filter of its own and those after it, so that a fault can be shown
 
 
 class Situation(NamedTuple):
@@ -137,6 +137,7 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
 
     name: ClassVar[str]
     scope: ClassVar[Scope] = Scope.MONITORED
+    fault_prior: ClassVar[float] = 1e-3  # that it has a fault which its own checks have missed
     inputs: ClassVar[tuple[type, ...]] = ()  # the measurements that go to `receive`
 
     def __init__(self, settings: Settings, memory: Memory) -> None:
@@ -187,8 +188,8 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
     def update(self, navigator: Navigator, own: OwnStates, observation: Observation) -> Report:
         """Form (z, H, R), and fuse what passes the gate."""
 
-    def stop(self, own: OwnStates) -> None:
-        """The sub-filter with these states has been dropped."""
+    def stop(self, navigator: Navigator, own: OwnStates) -> None:
+        """This sub-filter has been dropped, or goes on without the source."""
         return
 
     def restart_checks(self, imu_was_faulty: bool) -> None:

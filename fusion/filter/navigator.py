@@ -25,9 +25,12 @@ from planefix.fusion.filter.states import (
     LIDAR_DELAY,
     MOTION,
     POSITION,
+    SWAY,
+    SWAY_RATE,
     VELOCITY,
 )
 from planefix.fusion.filter.strapdown import mechanise, process_noise, transition
+from planefix.fusion.filter.sway import AntennaSway
 from planefix.fusion.settings import Settings
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
@@ -45,13 +48,13 @@ _ALIGNED_SIGMA_MPS = 0.1  # added at alignment, since the constant-velocity mode
 _UNALIGNED_SIGMA_MPS = 1.0  # added when the IMU is lost, for what the gap may have hidden
 _TILT_RAD_PER_MPS = 0.03  # a velocity jump may come from a tilt error that acted for 3 s
 _MOST_TILT_RAD = 0.02  # more would leave the range of the linear attitude model
-_JUMPS_TO_REALIGN = 3  # one or two jumps may be the satellites' fault
 _JUMP_MEMORY_NS = 10 * SECOND  # older jumps are not counted
 ARRIVAL_SIGMA_S = 0.06  # latency of a receiver's messages, by which arrival times are set
 ARRIVAL_WALK_S2PS = 0.0003**2  # random walk of that latency
 _DELAYS, _POSITION_SLOTS = np.array([IMU_DELAY, LIDAR_DELAY]), np.r_[POSITION]
 _EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
 _V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
+_S, _R = SWAY.start, SWAY_RATE.start
 _AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
 
 
@@ -117,6 +120,19 @@ def point_on_body(
 
 
 @kernel
+def _swaying_point(
+    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, ahead_s: float
+) -> tuple[Array, Array, Array, Array]:
+    """`point_on_body`, with the antenna's sway."""
+    found = point_on_body(state, ecef_from_body, motion, lever_body, ahead_s)
+    for i in range(3):
+        found[0][i] += state[_S + i]
+        found[1][i] += state[_R + i]
+        found[2][i, _S + i] = found[3][i, _R + i] = 1.0
+    return found
+
+
+@kernel
 def _constant_velocity(state: Array, dt: float) -> tuple[Array, Array, Array]:
     """The new position and velocity (6,), F and Q (6, 6), under white acceleration."""
     values, axes = state[:6].copy(), ecef_from_enu(state)
@@ -161,6 +177,7 @@ class Navigator:
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
+        self.sway = AntennaSway()
         self._jumps_ns: list[int] = []
         self.resets = self.inflations = 0
         self.large_corrections_ecef: Array = np.zeros(3)  # their sum
@@ -201,8 +218,9 @@ class Navigator:
         return np.asarray(self.ecef_from_body @ body_from_vehicle(self.kalman.state))
 
     @property
-    def jumps_often(self) -> bool:
-        return len(self._jumps_ns) >= _JUMPS_TO_REALIGN
+    def recent_jumps(self) -> int:
+        """The serious ones that the satellites have lately shown."""
+        return sum(self.time_ns - time_ns < _JUMP_MEMORY_NS for time_ns in self._jumps_ns)
 
     def is_lost(self, time_ns: int) -> bool:
         """Whether the position would be too uncertain at this time to linearise about."""
@@ -239,6 +257,7 @@ class Navigator:
             transition(steps),
             process_noise(steps, self._densities, self.imu.period_s),
         )
+        self.sway.predict(self.kalman, (time_ns - self.time_ns) / SECOND)
         if (clipped := self.imu.clipped(self.time_ns, time_ns)) is not None:
             for states, block in zip((VELOCITY, ATTITUDE), clipped, strict=True):
                 self.kalman.inflate(states, ecef_from_body @ block @ ecef_from_body.T)
@@ -261,7 +280,7 @@ class Navigator:
                 state[POSITION] + velocity * ahead_s, velocity, _AT_POSITION, _AT_VELOCITY
             )
         return Antenna(
-            *point_on_body(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s)
+            *_swaying_point(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s)
         )
 
     def covariance_of(self, antenna: Antenna) -> Array:
@@ -321,6 +340,7 @@ class Navigator:
         self._move_origin(1.0)
         self.kalman.initialise(ATTITUDE, 0.0, 0.0)
         self.kalman.initialise(IMU_ERRORS, 0.0, 0.0)
+        self.sway = AntennaSway()
         self.kalman.inflate(VELOCITY, _EYE * _UNALIGNED_SIGMA_MPS**2)
         self.ecef_from_body, self._lost_imu = None, True
         self.inflations += 1
@@ -333,13 +353,22 @@ class Navigator:
         lever = np.r_[antenna.position_ecef, antenna.velocity_ecef] - state[MOTION]
         self.kalman.propagate(state[MOTION] + sign * lever, rows, _NO_NOISE)
 
-    def relocate(self, position_ecef: Array, covariance_ecef: Array, time_ns: int) -> None:
-        """Re-initialise the antenna's position with this estimate."""
+    def relocate(
+        self, time_ns: int, position: tuple[Array, Array], velocity: tuple[Array, Array]
+    ) -> None:
+        """Re-initialise the antenna's position and velocity, each from a mean and a covariance."""
         self.inflate(POSITION, _RELOCATED_SIGMA_M)
-        antenna, (variances, axes) = self.antenna(time_ns), np.linalg.eigh(covariance_ecef)
-        rows = MeasurementModel.zeros(3)
-        rows.innovation, rows.variance = (position_ecef - antenna.position_ecef) @ axes, variances
-        rows.core = axes.T @ antenna.position_jacobian
+        antenna, rows = self.antenna(time_ns), MeasurementModel.zeros(6)
+        self.accept_jump(VELOCITY, math.dist(velocity[0], antenna.velocity_ecef), counted=False)
+        ours = (
+            (antenna.position_ecef, antenna.position_jacobian),
+            (antenna.velocity_ecef, antenna.velocity_jacobian),
+        )
+        for block, (mean, covariance), (own, jacobian) in zip(
+            (POSITION, VELOCITY), (position, velocity), ours, strict=True
+        ):
+            rows.variance[block], axes = np.linalg.eigh(covariance)
+            rows.innovation[block], rows.core[block] = (mean - own) @ axes, axes.T @ jacobian
         self.update(rows)
 
     def inflate(self, states: slice, sigma: float) -> None:
@@ -347,7 +376,7 @@ class Navigator:
         self.kalman.inflate(states, _EYE * sigma**2)
         self.inflations += 1
 
-    def accept_jump(self, states: slice, sigma: float) -> None:
+    def accept_jump(self, states: slice, sigma: float, counted: bool = True) -> None:
         """Inflate the covariance after a jump test has found POSITION or VELOCITY to be `sigma`
         out.
         """
@@ -359,7 +388,7 @@ class Navigator:
         else:
             self.inflate(VELOCITY, sigma)
         self.kalman.inflate(ATTITUDE, _EYE * min(_TILT_RAD_PER_MPS * sigma, _MOST_TILT_RAD) ** 2)
-        if sigma > _SERIOUS_JUMP:
+        if counted and sigma > _SERIOUS_JUMP:
             recent = [t for t in self._jumps_ns if self.time_ns - t < _JUMP_MEMORY_NS]
             self._jumps_ns = sorted({*recent, self.time_ns})
             self.resets += len(self._jumps_ns) > len(recent)

@@ -16,7 +16,9 @@ ANTENNA_LEVER = slice(31, 34)  # m, body: true less configured
 LIDAR_LEVER = slice(34, 37)  # m, body: true less configured
 CODE_MULTIPATH = slice(37, 40)  # m, ECEF: the position error that multipath gives all pseudoranges
 PHASE_MULTIPATH = slice(40, 43)  # m, ECEF: the same for the drift of float carrier phases
-CORE = 43  # the number of core states
+SWAY = slice(43, 46)  # m, ECEF: the antenna's displacement from its place on the body
+SWAY_RATE = slice(46, 49)  # m/s, ECEF: likewise its velocity
+CORE = 49  # the number of core states
 
 MOTION = slice(0, 6)  # position and velocity
 IMU_ERRORS = slice(9, 22)  # the biases, the scale factors and the delay

@@ -1,42 +1,50 @@
 """The bank of sub-filters: which sources each uses, and which one is published.
 
-exclusion.py holds the rules by which they are compared.
+exclusion.py compares them.
 """
 
+import contextlib
+import math
 from collections import defaultdict
-from enum import IntEnum
+from collections.abc import Iterator
+
+import numpy as np
 
 from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.aiding.source import Report, Scope, Situation, SourceStatus, Use
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.latch import FaultLatch
+from planefix.fusion.integrity.repeater import RepeaterMonitor
 from planefix.fusion.integrity.sub_filter import Source, SubFilter
 from planefix.fusion.measurements import Measurement
 
-
-class Role(IntEnum):
-    """Each sub-filter uses fewer sources than those before it, and so can show a fault in them."""
-
-    FULL = 0  # satellites, the IMU, and the monitored sources
-    INERTIAL = 1  # satellites and the IMU, with ZUPT and the non-holonomic constraint
-    GNSS = 2  # satellites alone
-    GNSS_RESET = 3  # satellites alone, restarted periodically
+# A sub-filter is named after the source that it adds to the one before it.
+RESTARTED = "restarted"  # satellites alone, from a recent cold start
+GNSS = Satellites.name  # satellites alone; the only sub-filter that always exists
+INERTIAL = "imu"  # adds the IMU, with ZUPT and the non-holonomic constraint
 
 
 class FilterBank:
-    """`filters` holds the sub-filters that exist now. Only the GNSS one always does."""
+    """Nested sub-filters. After the inertial one comes one for each monitored source.
 
-    def __init__(self, satellites: Satellites, imu: ImuBuffer, position_ecef: Array) -> None:
+    `filters` holds those that exist now, in order of rising number of sources. A source that is
+    excluded runs only in its own sub-filter, which is then not published.
+    """
+
+    def __init__(self, sources: list[Source], imu: ImuBuffer, position_ecef: Array) -> None:
         """Starts with one sub-filter, at the single-point position of the present epoch."""
-        self.satellites, self._imu = satellites, imu
+        self.satellites = next(source for source in sources if isinstance(source, Satellites))
+        self.monitored = {s.name: s for s in reversed(sources) if s.scope == Scope.MONITORED}
+        self._order, self._imu = [RESTARTED, GNSS, INERTIAL, *self.monitored], imu
         navigator = self._navigator_at(position_ecef)
-        gnss = satellites.start(navigator, satellites.observations)
-        self.filters = {Role.GNSS: SubFilter(navigator, satellites, gnss)}
-        self.imu_latch = FaultLatch()
-        self.latches: defaultdict[Source, FaultLatch] = defaultdict(FaultLatch)
-        self._observed: set[Source] = {satellites}
+        gnss = self.satellites.start(navigator, self.satellites.observations)
+        self.filters = {GNSS: SubFilter(navigator, self.satellites, gnss)}
+        self.latches: defaultdict[str, FaultLatch] = defaultdict(FaultLatch)
+        self.repeater = RepeaterMonitor()
+        self._observed: set[Source] = {self.satellites}
         self.resets = 0  # steps of the published position
 
     @property
@@ -44,66 +52,122 @@ class FilterBank:
         """The time tag of the rover's present epoch."""
         return self.satellites.observations.tag_ns
 
+    def is_excluded(self, name: str) -> bool:
+        return self.repeater.suspected if name == GNSS else self.latches[name].excluded
+
+    def fault_prior(self, name: str) -> float:
+        """Of the IMU or a monitored source, while there is an inertial filter."""
+        if name == INERTIAL:
+            return priors.imu_fault(self.filters[INERTIAL].navigator.recent_jumps)
+        return self.monitored[name].fault_prior
+
+    def is_publishable(self, name: str) -> bool:
+        """Whether this sub-filter uses no excluded source, other than the satellites."""
+        return name in (RESTARTED, GNSS) or not (
+            self.latches[INERTIAL].excluded or self.latches[name].excluded
+        )
+
     @property
-    def primary_role(self) -> Role:
-        """The sub-filter that is published: the first that uses no excluded source."""
-        if Role.INERTIAL not in self.filters or self.imu_latch.excluded:
-            return Role.GNSS
-        full = self.filters.get(Role.FULL)
-        usable = full and not any(self.latches[source].excluded for source in full.sources)
-        return Role.FULL if usable else Role.INERTIAL
+    def primary_name(self) -> str:
+        """Of the sub-filter that is published."""
+        return next(filter(self.is_publishable, reversed(self.filters)))
 
     @property
     def primary(self) -> SubFilter:
-        return self.filters[self.primary_role]
+        return self.filters[self.primary_name]
+
+    def after(self, name: str) -> list[str]:
+        """The sub-filters that exist and have more sources than this one would."""
+        later = self._order[self._order.index(name) + 1 :]
+        return [other for other in later if other in self.filters]
+
+    def put(self, name: str, sub_filter: SubFilter) -> None:
+        filters = self.filters | {name: sub_filter}
+        self.filters = {other: filters[other] for other in self._order if other in filters}
 
     def _navigator_at(self, position_ecef: Array) -> Navigator:
         return Navigator(self.satellites.settings, self._imu, self.epoch_ns, position_ecef)
 
-    def cold_start(self, role: Role, position_ecef: Array) -> None:
-        """Put a new GNSS-only filter in this role. The position is only its linearisation point."""
+    def cold_start(self, name: str, position_ecef: Array) -> None:
+        """Start a GNSS-only sub-filter. The position is only its linearisation point."""
         gnss = self.primary.gnss.for_new_filter()
-        self.filters[role] = SubFilter(self._navigator_at(position_ecef), self.satellites, gnss)
+        self.put(name, SubFilter(self._navigator_at(position_ecef), self.satellites, gnss))
 
-    def drop(self, role: Role) -> None:
-        """Drop this sub-filter, and those that use more sources."""
-        self.resets += self.primary_role <= role
-        for other in [other for other in self.filters if other <= role]:
-            self.filters.pop(other).stop()
+    def drop(self, name: str) -> None:
+        """Drop this sub-filter, and with the inertial one all that need the IMU."""
+        primary = self.primary
+        for other in [name, *self.after(name)] if name == INERTIAL else [name]:
+            if dropped := self.filters.pop(other, None):
+                dropped.stop(*dropped.sources)
+        self.resets += self.primary is not primary
 
-    def exclude(self, role: Role, only: Source | None = None) -> None:
-        """Drop this sub-filter, and latch the sources that it adds to the next one."""
-        latches = [self.imu_latch]
-        if role == Role.FULL:
-            added = [s for s in self.filters[role].sources if s.scope == Scope.MONITORED]
-            latches = [self.latches[source] for source in ([only] if only else added)]
-        self.drop(role)
-        for latch in latches:
-            latch.trip(self.epoch_ns)
+    def exclude(self, name: str) -> None:
+        """Latch the IMU or a monitored source, and drop its sub-filter. The rest go on without it."""
+        self.drop(name)
+        self.latches[name].trip(self.epoch_ns)
+        for other in self.after(name):
+            self.filters[other].stop(self.monitored[name])
+
+    @contextlib.contextmanager
+    def isolating(self, name: str) -> Iterator[SubFilter]:
+        """Gives a sub-filter to work on. If its arithmetic fails, only that one is lost."""
+        own = self.filters[name]
+        try:
+            yield own
+            if not math.isfinite(own.navigator.speed_mps):
+                raise np.linalg.LinAlgError("the state is not finite")
+        except np.linalg.LinAlgError:
+            if name != GNSS:
+                self.drop(name)
+            elif self.primary is own:
+                raise
+            else:
+                self.cold_start(GNSS, self.primary.navigator.antenna(self.epoch_ns).position_ecef)
 
     def advance(self, time_ns: int, every_filter: bool) -> None:
         """The inertial time update of the primary filter or, before an aiding update, of all."""
-        primary = self.primary
-        for sub_filter in self.filters.values():
-            navigator = sub_filter.navigator
-            if navigator.ecef_from_body is not None and (every_filter or sub_filter is primary):
-                navigator.advance(time_ns)
+        primary = self.primary_name
+        for name in reversed(self.after(GNSS)):
+            if every_filter or name == primary:
+                with self.isolating(name) as own:
+                    if own.navigator.ecef_from_body is not None:
+                        own.navigator.advance(time_ns)
 
     def aid(self, source: Source, item: Measurement) -> None:
         """Take a source that is due through its life cycle, in each sub-filter of its scope."""
-        roles = [role for role in (Role.FULL, Role.INERTIAL) if role in self.filters]
-        for role in roles[:1] if source.scope == Scope.MONITORED else roles:
-            if role in self.filters and self.filters[role].navigator.ecef_from_body is not None:
-                self._aid(source, item, role)
+        if source.scope == Scope.MONITORED:
+            earlier = [name for name in self.after(GNSS) if name not in self.after(source.name)]
+            usable = (
+                name
+                for name in earlier
+                if name in (INERTIAL, source.name) or self.is_publishable(name)
+            )
+            first = [*usable][-1:]
+            hosts = first + self.after(source.name)
+        else:
+            hosts = self.after(GNSS)
+        for name in hosts:
+            shared = (
+                name is hosts[0] or source.scope != Scope.MONITORED or self._is_admitted(source)
+            )
+            if (
+                shared
+                and name in self.filters
+                and self.filters[name].navigator.ecef_from_body is not None
+            ):
+                with self.isolating(name) as host:
+                    self._aid(source, item, host, checking=name is hosts[0])
 
-    def _aid(self, source: Source, item: Measurement, role: Role) -> None:
-        """The life cycle of `aiding/source.py`, for one source in one sub-filter."""
-        host, latch = self.filters[role], self.latches[source]
-        newest, started = host.solution, source in host.sources
+    def _is_admitted(self, source: Source) -> bool:
+        return source.name in self.filters and not self.latches[source.name].excluded
+
+    def _aid(self, source: Source, item: Measurement, host: SubFilter, checking: bool) -> None:
+        """The life cycle of `aiding/source.py`, in one sub-filter. The first host does the `checking`."""
+        latch, newest = self.latches[source.name], host.solution
         situation = Situation(
             host.navigator,
-            self.filters[Role.INERTIAL].navigator,
-            started,
+            self.filters[INERTIAL].navigator,
+            source in host.sources,
             latch.excluded,
             newest.time_ns if newest and newest.has_redundant_fix else 0,
             self._rolling(host.navigator.time_ns),
@@ -111,25 +175,27 @@ class FilterBank:
         if (observation := source.observe(item, situation)) is None:
             return
         self._observed.add(source)
-        latch.agree(source.check(observation, situation))
-        if not started:
+        owns = checking and source.scope == Scope.MONITORED
+        if checking:
+            latch.agree(source.check(observation, situation))
+        if not situation.started:
             if not source.can_start(situation._replace(excluded=latch.excluded)):
                 return
-            if (
-                source.scope == Scope.MONITORED
-            ):  # in a copy, so that the inertial one stays without it
-                self.filters[Role.FULL] = host = host.copy()
-                host.start(source, observation)
+            if owns:  # in a copy, so that the host stays without it
+                self.put(source.name, twin := host.copy())
+                twin.start(source, observation)
                 return
             host.start(source, observation)
         if not source.can_continue():
-            self.drop(role)
-        elif host.update(source, observation).failed:
-            self.exclude(role, source)
+            self.drop(source.name if owns else INERTIAL)
+        elif host.update(source, observation).failed and owns:
+            # It disagrees with the inertial prediction, so the likelier of the two is at fault.
+            at_fault = source.fault_prior > self.fault_prior(INERTIAL)
+            (self.exclude if at_fault else self.drop)(source.name)
 
     def _rolling(self, time_ns: int) -> bool | None:
         """True if any source shows the vehicle rolling, else False if one shows that it is not."""
-        trusted = (source for source in self._observed if not self.latches[source].excluded)
+        trusted = (source for source in self._observed if not self.is_excluded(source.name))
         return max(
             {source.shows_rolling(time_ns) for source in trusted} - {None}, key=bool, default=None
         )
@@ -138,12 +204,14 @@ class FilterBank:
         """In the primary filter, or else in the one where it is on trial. None if it has no data."""
         if source not in self._observed:
             return None
-        full, in_primary = self.filters.get(Role.FULL), source in self.primary.sources
-        started = self.primary.sources.get(source) or (full.sources.get(source) if full else None)
+        primary = self.primary
+        started = primary.sources.get(source) or self.filters.get(source.name, primary).sources.get(
+            source
+        )
         report, time_ns = (started.report, started.report_ns) if started else (Report(), 0)
-        if self.latches[source].excluded:
+        if self.is_excluded(source.name):
             use = Use.EXCLUDED
-        elif not in_primary or not time_ns:
+        elif source not in primary.sources or not time_ns:
             use = Use.WAITING
         elif report.fused:
             use = Use.FUSED

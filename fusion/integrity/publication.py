@@ -1,26 +1,59 @@
-"""The one function that gives every output its status and covariance, and so its error bound."""
+"""The one function that gives every output its status, covariance, bound and protection levels."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.faults import Reason
-from planefix.fusion.integrity.separation import Separation, covering_covariance
+from planefix.fusion.integrity.protection import Alternative, protection_levels
+from planefix.fusion.integrity.separation import covering_covariance
 from planefix.fusion.solution import FIX_LIMIT_M, PositionEstimate, Status, error_bound_m
+
+_MISLED_TIMES = 4.0  # the sigma of a misled filter's error, over the sigma that it states
+_NOWHERE, _NOTHING = np.zeros(3), np.zeros((3, 3))
+
+
+class Doubts(NamedTuple):
+    """What fault detection says of the primary filter's position."""
+
+    risk: float  # at which the protection levels are given
+    misled: float = 0.0  # the probability that it is far outside its covariance
+    alternatives: Sequence[Alternative] = ()
 
 
 def publish(
-    estimate: PositionEstimate, *added: Array, alarm: Separation | None = None
+    estimate: PositionEstimate, added: Array = _NOTHING, doubts: Doubts | None = None
 ) -> PositionEstimate:
     """An estimate as users get it: at an epoch, while coasting, predicted, or smoothed.
 
-    `added` are covariances of errors that the estimate does not include. While a sub-filter raises
-    an `alarm`, no fix is claimed and the bound covers both solutions. A fix also needs the bound to
-    be within FIX_LIMIT_M.
+    `added` is the covariance of errors that the estimate does not include. While an alternative
+    disputes the position, no fix is claimed and the bound covers both. A fix also needs the bound
+    to be within FIX_LIMIT_M. Without `doubts`, the estimate's own protection levels are widened.
     """
     status, covariance, reason = estimate.status, estimate.covariance_ecef, estimate.reason
-    if alarm:
-        covariance = covariance + covering_covariance(alarm.offset_ecef, alarm.other_covariance)
-        status, reason = min(status, Status.FLOAT), Reason.SOLUTIONS_SEPARATE
-    for extra in added:
-        covariance = covariance + extra
+    if doubts:
+        own = (
+            Alternative(1.0, _NOWHERE, covariance),
+            Alternative(doubts.misled, _NOWHERE, _MISLED_TIMES**2 * covariance),
+        )
+        protection = protection_levels(
+            estimate.position_ecef, (*own, *doubts.alternatives), added, doubts.risk
+        )
+        covers = [
+            covering_covariance(rival.offset_ecef, rival.covariance_ecef)
+            for rival in doubts.alternatives
+            if rival.disputes
+        ]
+        if covers:
+            covariance = covariance + max(covers, key=np.trace)
+            status, reason = min(status, Status.FLOAT), Reason.SOLUTIONS_SEPARATE
+    else:
+        protection = estimate.protection
+        protection = protection.widened(protection.sigmas * math.sqrt(abs(added.trace())))
+    covariance = covariance + added
     if status > Status.FLOAT and not error_bound_m(covariance) <= FIX_LIMIT_M:
         status, reason = Status.FLOAT, Reason.BOUND_TOO_WIDE
-    return PositionEstimate(status, estimate.position_ecef, covariance, reason)
+    return PositionEstimate(status, estimate.position_ecef, covariance, reason, protection)

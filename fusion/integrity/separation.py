@@ -1,7 +1,8 @@
-"""Solution separation: the distance between two sub-filters' positions, over its sigma."""
+"""Solution separation: the distance between two sub-filters' solutions, over its sigma."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
-REDUNDANT_FIX_SATELLITES = 7  # no wrong position gives integer ambiguities on so many
+REDUNDANT_FIX_SATELLITES = 7  # a wrong position hardly ever gives integer ambiguities on so many
+POSITION_SATELLITES = 5  # fewer give no redundant position
 _PRECISE_TOLERANCE_M2 = 0.02**2  # two precise solutions may differ by this much at any sigma
 _UNFIXED_TOLERANCE_M2 = 0.04**2  # a float solution may hide a cycle slip, which is 4.5 times this
-_UNSHARED = 0.05  # of the variance, since each filter's gates pass different pseudoranges
+_TOLERANCE_M2PS2 = 0.2**2  # of velocities, since Dopplers lag and an antenna sways
+_UNSHARED = 0.25  # of the variance, since each filter has its own gates, epochs and integers
 _EYE = np.eye(3)
 
 
@@ -22,10 +25,21 @@ class SubSolution:
 
     time_ns: int
     estimate: PositionEstimate
+    velocity_ecef: Array
+    velocity_covariance: Array
     diagnostics: Diagnostics
-    fixed_satellites: int = 0
+    common_mode_covariance: Array  # of the ionosphere's error with no base
     differential: bool = False
-    common_mode_covariance: Array | None = None  # of the ionosphere's error with no base
+    fixed_satellites: int = 0
+    obstruction: float = 1.0  # of the sky, from 0 in the open to 1 with no satellites
+
+    @property
+    def speed_mps(self) -> float:
+        return math.hypot(*self.velocity_ecef)
+
+    @property
+    def speed_sigma_mps(self) -> float:
+        return math.sqrt(self.velocity_covariance.trace() + _TOLERANCE_M2PS2)
 
     @property
     def has_redundant_fix(self) -> bool:
@@ -42,38 +56,33 @@ def covering_covariance(offset_ecef: Array, other_covariance: Array) -> Array:
     return np.asarray(other_covariance + np.outer(offset_ecef, offset_ecef) / 9)
 
 
-@dataclass(frozen=True, slots=True)
-class Separation:
-    """From one solution to that of a sub-filter with fewer sources."""
-
-    offset_ecef: Array
-    other_covariance: Array
-    sigmas: float  # the Mahalanobis distance
+class Separation(NamedTuple):
+    sigmas: float  # the Mahalanobis distance of the positions or, if larger, of the velocities
+    metres: float
 
     @classmethod
-    def between(cls, own: SubSolution, other: SubSolution, nested: bool = False) -> "Separation":
-        """The offset's covariance is taken as P_own + P_other.
+    def between(cls, fewer: SubSolution, more: SubSolution) -> "Separation":
+        """Of a sub-filter from one with `more` sources.
 
-        `nested` says that both rest on the same pseudoranges, whose errors then cancel, so that it
-        is |P_other - P_own|.
+        The errors that nested filters share cancel, so the offset's covariance is the difference of
+        theirs. Neither filter is optimal, so a part of their sum is added.
         """
-        ours, theirs = own.estimate, other.estimate
-        offset = theirs.position_ecef - ours.position_ecef
-        both = ours.covariance_ecef + theirs.covariance_ecef
-        if nested:
-            sizes, axes = np.linalg.eigh(theirs.covariance_ecef - ours.covariance_ecef)
-            both = _UNSHARED * both + axes * np.abs(sizes) @ axes.T
-        if own.common_mode_covariance is not None and other.common_mode_covariance is not None:
-            unshared = other.common_mode_covariance - own.common_mode_covariance
-            both = both + unshared * np.sign(unshared.trace())  # one has lately had a base
-        both = both + tolerance_m2(theirs.status) * _EYE
-        sigmas = math.sqrt(offset @ np.linalg.solve(both, offset))
-        return cls(offset, theirs.covariance_ecef, sigmas)
+        first, second = fewer.estimate, more.estimate
+        offset = first.position_ecef - second.position_ecef
+        sizes, axes = np.linalg.eigh(first.covariance_ecef - second.covariance_ecef)
+        covariance = (1 - _UNSHARED) * axes * np.abs(sizes) @ axes.T
+        covariance += _UNSHARED * (first.covariance_ecef + second.covariance_ecef)
+        unshared = fewer.common_mode_covariance - more.common_mode_covariance
+        covariance += unshared * np.sign(unshared.trace())  # one has lately had a base
+        covariance += tolerance_m2(first.status) * _EYE
+        change = fewer.velocity_ecef - more.velocity_ecef
+        both = fewer.velocity_covariance + more.velocity_covariance + _TOLERANCE_M2PS2 * _EYE
+        squares = (
+            offset @ np.linalg.solve(covariance, offset),
+            change @ np.linalg.solve(both, change),
+        )
+        return cls(math.sqrt(max(*squares, 0.0)), math.hypot(*offset))
 
     @property
-    def metres(self) -> float:
-        return math.hypot(*self.offset_ecef)
-
-    @property
-    def is_alarm(self) -> bool:
+    def is_conflict(self) -> bool:
         return self.sigmas > DECISION_GATE

@@ -21,6 +21,8 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
+from planefix.fusion.filter.states import CORE
+from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.floors import phase_floor, pseudorange_floor
 from planefix.fusion.integrity.separation import REDUNDANT_FIX_SATELLITES, SubSolution
 from planefix.fusion.settings import Mode
@@ -51,6 +53,7 @@ class SubFilter:
         self._resolver, self.lock = AmbiguityResolver(), AmbiguityLock()
         self.solution: SubSolution | None = None  # the newest
         self._has_been_fixed = False
+        self.misled = priors.NO_SKY  # the prior that it is far outside its covariance
 
     def epoch(self, particles: ParticleFilter | None = None) -> SubSolution:
         """Process the rover's present epoch. The LiDAR and other sources have updated before it."""
@@ -68,27 +71,44 @@ class SubFilter:
         else:
             estimate = self._standalone(particles)
         self._has_been_fixed |= self.lock.held
-        self.solution = SubSolution(
-            self.gnss.newest.time_ns,
-            self._with_floors(estimate, resolution),
-            diagnostics,
-            resolution.satellites * (estimate.status == Status.FIXED),
-            self.gnss.differential,
-            self.gnss.common_mode_covariance,
+        epoch = self.gnss.newest
+        self.solution = replace(
+            self._solution(epoch.time_ns, self._with_floors(estimate, resolution), diagnostics),
+            fixed_satellites=resolution.satellites * (estimate.status == Status.FIXED),
+            obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
         return self.solution
 
     def coast(self, time_ns: int) -> SubSolution:
         """The solution for a time that has no rover epoch."""
-        self.navigator.advance(time_ns)
+        self.solution = self.predicted(time_ns)
         self.lock.review(self.navigator)
+        return self.solution
+
+    def predicted(self, time_ns: int) -> SubSolution:
+        """Advance to this time, and give the solution without any epoch there."""
+        self.navigator.advance(time_ns)
         position = self.navigator.antenna(time_ns).position_ecef
         estimate = PositionEstimate(
             Status.COASTING, position, self.covariance(time_ns), Reason.NO_EPOCH
         )
-        diagnostics = Diagnostics(planes=self._landmarks)
-        self.solution = SubSolution(time_ns, estimate, diagnostics, 0, self.gnss.differential)
-        return self.solution
+        return self._solution(time_ns, estimate, Diagnostics(planes=self._landmarks))
+
+    def _solution(
+        self, time_ns: int, estimate: PositionEstimate, diagnostics: Diagnostics
+    ) -> SubSolution:
+        antenna, gnss = self.navigator.antenna(time_ns), self.gnss
+        jacobian = antenna.velocity_jacobian
+        velocity_covariance = jacobian @ self.navigator.kalman.covariance[:CORE, :CORE] @ jacobian.T
+        return SubSolution(
+            time_ns,
+            estimate,
+            antenna.velocity_ecef,
+            velocity_covariance,
+            diagnostics,
+            gnss.common_mode_covariance,
+            gnss.differential,
+        )
 
     def covariance(self, time_ns: int) -> Array:
         """Of the filter's antenna position, with the errors that have no state."""
@@ -102,9 +122,13 @@ class SubFilter:
         epoch, signals = self.gnss.newest, self.gnss.signal_states
         assert signals is not None
         antenna = self.navigator.antenna(epoch.time_ns)
-        posterior = particles.update(
-            self.navigator.kalman, signals, epoch.carriers, antenna, epoch.step_s
-        )
+        try:
+            posterior = particles.update(
+                self.navigator.kalman, signals, epoch.carriers, antenna, epoch.step_s
+            )
+        except np.linalg.LinAlgError:  # they have changed nothing else, and can be drawn again
+            particles.reset()
+            posterior = None
         if posterior is None:
             return None
         diagnostics.particle_spread_m = posterior.spread_m
@@ -194,9 +218,11 @@ class SubFilter:
         started.fused_ns = started.report_ns if started.report.fused else started.fused_ns
         return started.report
 
-    def stop(self) -> None:
-        for source, started in self.sources.items():
-            source.stop(started.own)
+    def stop(self, *sources: Source) -> None:
+        """End the use of those of these sources that have started here."""
+        for source in sources:
+            if started := self.sources.pop(source, None):
+                source.stop(self.navigator, started.own)
 
     def in_use(self) -> dict[Source, Report]:
         """The sources that have been fused lately, with their newest reports."""
@@ -230,12 +256,15 @@ class SubFilter:
         twin.navigator.align(alignment)
         return twin
 
-    def reinitialise(self, other: SubSolution, validated: bool) -> None:
-        """Replace this filter's position by another's, and drop its ambiguities."""
+    def reinitialise(self, other: SubSolution) -> None:
+        """Replace this filter's position and velocity by another's, and drop its ambiguities."""
         self.gnss.forget()
         if not other.differential:
             self.gnss.forget_base()
-        estimate = other.estimate
-        self.navigator.relocate(estimate.position_ecef, estimate.covariance_ecef, other.time_ns)
+        estimate, validated = other.estimate, other.estimate.status >= Status.CONVERGED
+        position = estimate.position_ecef, estimate.covariance_ecef
+        self.navigator.relocate(
+            other.time_ns, position, (other.velocity_ecef, other.velocity_covariance)
+        )
         self._resolver, self.solution, self._has_been_fixed = AmbiguityResolver(), other, validated
         self.lock.set(self.navigator, validated)

@@ -10,25 +10,28 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.states import CORE
-from planefix.fusion.integrity.bank import FilterBank, Role
+from planefix.fusion.integrity import priors
+from planefix.fusion.integrity.bank import GNSS, FilterBank
 from planefix.fusion.integrity.exclusion import FaultDetection
 from planefix.fusion.integrity.imu.monitor import ImuMonitor
-from planefix.fusion.integrity.publication import publish
+from planefix.fusion.integrity.protection import Alternative
+from planefix.fusion.integrity.publication import Doubts, publish
 from planefix.fusion.integrity.separation import SubSolution
 from planefix.fusion.integrity.sub_filter import Source, SubFilter
 from planefix.fusion.settings import Mode
-from planefix.fusion.solution import PositionEstimate, Snapshot, Solution
+from planefix.fusion.solution import PositionEstimate, Snapshot, Solution, Status
 
 MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
 _EYE = np.eye(3)
 
 
 class _Published(NamedTuple):
-    """The newest rover epoch."""
+    """The newest solution."""
 
     solution: Solution
     estimate: PositionEstimate  # before `publish`
     common_mode_covariance: Array
+    doubts: Doubts
     origin: SubFilter
     shift_ecef: Array  # from that filter's position to the selected one
     variance_m2: float  # of that filter's position
@@ -41,6 +44,7 @@ class Supervisor:
         self.bank, self._imu, self._detection = bank, imu, FaultDetection(bank)
         self._earlier_resets, self._started_ns = earlier_resets, bank.epoch_ns
         self._newest: _Published | None = None
+        self._epoch_ns = 0  # the time of the newest rover epoch
         self._interval_s = 1.0  # between rover epochs; a gap lengthens it only gradually
 
     @classmethod
@@ -50,7 +54,7 @@ class Supervisor:
         if (fix := satellites.observations.locate(np.zeros(3))) is None:
             return None
         imu.restart_alignment()
-        return cls(FilterBank(satellites, imu.samples, fix.position_ecef), imu, resets)
+        return cls(FilterBank(sources, imu.samples, fix.position_ecef), imu, resets)
 
     @property
     def resets(self) -> int:
@@ -59,7 +63,7 @@ class Supervisor:
     @property
     def age_ns(self) -> int:
         """From the start to the newest epoch."""
-        return self._newest.solution.time_ns - self._started_ns if self._newest else 0
+        return self._epoch_ns - self._started_ns if self._epoch_ns else 0
 
     def restart_cause(self) -> Reason | None:
         """Why the bank cannot go on to the present epoch, if it cannot."""
@@ -78,51 +82,72 @@ class Supervisor:
         if before is None or before.origin is not primary:
             satellites.particles.reset()
         with_particles = satellites.settings.mode == Mode.RLI_AP
-        chosen, compared = self._detection.epoch(satellites.particles if with_particles else None)
-        origin = next((own for own in bank.filters.values() if own.solution is chosen), primary)
-        solution = self._solution(origin, chosen)
-        self._note_epoch(solution, origin, chosen)
-        if self._imu.samples.newest_ns and (compared or bank.primary_role == Role.GNSS):
+        compared = self._detection.epoch(satellites.particles if with_particles else None)
+        solution = self._publish()
+        satellites.note_solution(bank.primary.gnss.differential)
+        if self._epoch_ns:
+            step_s = (solution.time_ns - self._epoch_ns) / SECOND
+            self._interval_s = min(step_s, 2 * self._interval_s) if step_s > 0 else 1.0
+        self._epoch_ns = solution.time_ns
+        if self._imu.samples.newest_ns and (compared or bank.primary_name == GNSS):
             self._imu.review(bank)
         self._calibrate(solution, compared)
         return solution
 
     def coast(self, time_ns: int) -> Solution:
         """The solution at a full second that had no rover epoch."""
-        return self._solution(self.bank.primary, self._detection.coast(time_ns))
+        self._detection.coast(time_ns)
+        return self._publish()
 
-    def _solution(self, origin: SubFilter, chosen: SubSolution) -> Solution:
-        """`chosen` as published, with the velocity and attitude of the sub-filter that it came
-        from.
-        """
-        alarm, widest = self._detection.alarm, self._detection.widest
-        published = publish(chosen.estimate, origin.gnss.common_mode_covariance, alarm=alarm)
+    def _publish(self) -> Solution:
+        """The primary filter's newest solution. Also keeps what `snapshot` needs until the next."""
+        origin, widest = self.bank.primary, self._detection.widest
+        chosen, navigator = origin.solution, origin.navigator
+        assert chosen is not None
+        estimate, common_mode, doubts = (
+            chosen.estimate,
+            chosen.common_mode_covariance,
+            self._doubts(chosen),
+        )
+        if self.bank.repeater.suspected:
+            status = min(estimate.status, Status.FLOAT)
+            estimate = replace(estimate, status=status, reason=Reason.SATELLITES_EXCLUDED)
+        published = publish(estimate, common_mode, doubts)
         diagnostics = replace(chosen.diagnostics, reason=published.reason)
         if widest:
             diagnostics.separation_m, diagnostics.separation_sigmas = widest.metres, widest.sigmas
-        return Solution(
+        solution = Solution(
             time_ns=chosen.time_ns,
             position_ecef=published.position_ecef,
-            velocity_ecef=origin.navigator.antenna(chosen.time_ns).velocity_ecef,
+            velocity_ecef=chosen.velocity_ecef,
             covariance_ecef=published.covariance_ecef,
             status=published.status,
             mode=origin.mode,
             resets=self.resets,
-            ecef_from_body=origin.navigator.ecef_from_vehicle,
+            ecef_from_body=navigator.ecef_from_vehicle,
             diagnostics=diagnostics,
+            protection=published.protection,
         )
-
-    def _note_epoch(self, solution: Solution, origin: SubFilter, chosen: SubSolution) -> None:
-        """Keep what `snapshot` needs until the next epoch."""
-        self.bank.satellites.note_solution(chosen.differential)
-        if self._newest is not None:
-            step_s = (solution.time_ns - self._newest.solution.time_ns) / SECOND
-            self._interval_s = min(step_s, 2 * self._interval_s) if step_s > 0 else 1.0
-        navigator, common_mode = origin.navigator, origin.gnss.common_mode_covariance
         shift = solution.position_ecef - navigator.antenna(chosen.time_ns).position_ecef
         self._newest = _Published(
-            solution, chosen.estimate, common_mode, origin, shift, navigator.variance_m2
+            solution, estimate, common_mode, doubts, origin, shift, navigator.variance_m2
         )
+        return solution
+
+    def _doubts(self, chosen: SubSolution) -> Doubts:
+        """The hypotheses about this solution of the primary filter.
+
+        Wrong integers leave a position as good as its pseudoranges, unless an IMU has carried it
+        from an earlier fix.
+        """
+        primary, alternatives = self.bank.primary, self._detection.alternatives()
+        misled = primary.misled * priors.integer_chance(chosen)
+        carried = primary.lock.held and primary.navigator.ecef_from_body is not None
+        unfixed = primary.gnss.multipath.covariance
+        if chosen.estimate.status >= Status.CONVERGED and not carried and unfixed is not None:
+            probability = max(misled, priors.wrong_integers(chosen))
+            alternatives.append(Alternative(probability, np.zeros(3), unfixed))
+        return Doubts(primary.navigator.settings.integrity_risk, misled, alternatives)
 
     def _calibrate(self, solution: Solution, compared: bool) -> None:
         """The mounting states are used only under a fix, or while its lock is held."""
@@ -136,20 +161,19 @@ class Supervisor:
             calibration.review(kalman)
 
     def snapshot(self) -> Snapshot | None:
-        """The primary filter at its horizon, with the newest epoch's status and the present alarm."""
+        """The primary filter at its horizon, with the newest solution's status and doubts."""
         if (newest := self._newest) is None:
             return None
         primary, estimate, shift = self.bank.primary, newest.estimate, newest.shift_ecef
-        navigator = primary.navigator
+        navigator, doubts = primary.navigator, newest.doubts
         growth = _EYE * max(navigator.variance_m2 - newest.variance_m2, 0) / 3
         if primary is not newest.origin and primary.solution:  # it has taken over since the epoch
+            doubts = self._doubts(primary.solution)
             status, shift = min(estimate.status, primary.solution.estimate.status), 0 * shift
             estimate, own = replace(estimate, status=status), primary.covariance(navigator.time_ns)
             if own.trace() > (estimate.covariance_ecef + growth).trace():
                 estimate, growth = replace(estimate, covariance_ecef=own), 0 * growth
-        published = publish(
-            estimate, newest.common_mode_covariance, growth, alarm=self._detection.alarm
-        )
+        published = publish(estimate, newest.common_mode_covariance + growth, doubts)
         solution = newest.solution
         if published.status < solution.status:
             solution = replace(solution, status=published.status)
@@ -164,4 +188,5 @@ class Supervisor:
             interval_s=self._interval_s,
             mode=primary.mode,
             resets=self.resets,
+            protection=published.protection,
         )

@@ -20,7 +20,9 @@ from planefix.fusion.settings import Mode
 from planefix.fusion.smoothing.time_reversal import HALF_TURN
 from planefix.fusion.solution import (
     FIX_LIMIT_M,
+    UNPROTECTED,
     PositionEstimate,
+    Protection,
     Snapshot,
     Solution,
     Status,
@@ -57,6 +59,7 @@ class StateEstimate:
     resets: int
     tracking: bool = False  # its newest epoch is recent, and had satellites
     locked: bool = False  # it has continuous ambiguity lock, so rests on validated integers
+    protection: Protection = UNPROTECTED
 
     @classmethod
     def of(cls, estimator: Estimator, solution: Solution | None) -> "StateEstimate | None":
@@ -73,6 +76,9 @@ class StateEstimate:
         own = snapshot.time_ns, snapshot.state, snapshot.covariance, snapshot.ecef_from_body
         body = navigator.motion.copy(), navigator.antenna_body
         estimate = cls(*own, *body, solution, snapshot.mode, snapshot.resets, tracking, locked)
+        estimate = replace(
+            estimate, protection=solution.protection if solution else snapshot.protection
+        )
         antenna = estimate.antenna(solution.time_ns if solution else estimate.time_ns)
         shift_ecef = (
             solution.position_ecef - antenna.position_ecef if solution else snapshot.shift_ecef
@@ -138,7 +144,14 @@ class StateEstimate:
         antenna_covariance = self.antenna_covariance(self.antenna(self.time_ns), self.time_ns)
         own = self.time_ns, self.state, self.covariance, self.ecef_from_body
         return Snapshot(
-            *own, solution, np.zeros(3), antenna_covariance, interval_s, self.mode, solution.resets
+            *own,
+            solution,
+            np.zeros(3),
+            antenna_covariance,
+            interval_s,
+            self.mode,
+            solution.resets,
+            self.protection,
         )
 
 
@@ -202,8 +215,22 @@ def _status(estimate: StateEstimate) -> Status:
 
 
 def join(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, bool]:
-    """Combine one or two estimates, and say whether they agree. If they do not, the covariance
-    covers both.
+    """Combine one or two estimates, and say whether they agree.
+
+    Each direction's protection levels hold for the result, once they are widened by its distance.
+    The smaller are given if the two agree, and the larger if not.
+    """
+    joined, agreed = _combined(estimates, time_ns)
+    position_ecef, levels = joined.antenna(time_ns).position_ecef, []
+    for own in estimates:
+        distance_m = math.dist(own.antenna(time_ns).position_ecef, position_ecef)
+        unknown_m = _ACCELERATION_MPS2 * ((time_ns - own.time_ns) / SECOND) ** 2 / 2
+        levels.append(own.protection.widened(distance_m + own.protection.sigmas * unknown_m))
+    return replace(joined, protection=(min if agreed else max)(levels)), agreed
+
+
+def _combined(estimates: list[StateEstimate], time_ns: int) -> tuple[StateEstimate, bool]:
+    """If the two do not agree, the covariance covers both.
 
     A direction that rests on validated integers is never made worse by one that does not, nor
     widened past the limit of a fix.
@@ -266,4 +293,5 @@ def solution_of(
         resets=resets,
         ecef_from_body=None if attitude is None else attitude @ body_from_vehicle(joined.state),
         diagnostics=replace(best.diagnostics, reason=published.reason),
+        protection=joined.protection,
     )

@@ -20,6 +20,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import DAY, SECOND, LeapSeconds
 from planefix.simulator import accessories, novatel, rtcm, ublox
 from planefix.simulator.clutter import Clutter
+from planefix.simulator.hazards import Hazards
 from planefix.simulator.laser import Laser
 from planefix.simulator.motion import IMU_HZ, Motion, imu_increments
 from planefix.simulator.scenario import Scenario
@@ -55,6 +56,7 @@ class Drive:
         self.scenario, self.start_ns = scenario, gpstime.from_calendar(scenario.start_gps)
         random = [np.random.default_rng([scenario.seed, part]) for part in (0, 1, 2, 3, 4, 7)]
         self.motion = motion = Motion(scenario, random[0])
+        self._hazards = Hazards(scenario, motion)
         self.town = Town(scenario, motion, random[1])
         self.clutter = Clutter(scenario, motion, self.town, random[5])
         self.laser = Laser(scenario, motion, self.clutter, np.array(NOMINAL_DEG))
@@ -76,11 +78,12 @@ class Drive:
             np.arange(1, motion.seconds * scenario.rover_rate_hz) / scenario.rover_rate_hz
         )
         self.epochs = self._observe(random[3])
-        self.increments = imu_increments(motion, scenario, random[4])
+        self.increments = self._hazards.imu_increments(imu_increments(motion, scenario, random[4]))
         self.imu_seconds = np.arange(1, len(self.increments) + 1) / IMU_HZ
         self.wheel_speeds = accessories.wheel_speeds(
             motion, np.random.default_rng([scenario.seed, 8])
         )
+        self.wheel_speeds[:, 1] *= self._hazards.wheel_scale(self.wheel_speeds[:, 0])
         self.rover = self._low_cost_rover(random[4]) if self.low_cost else self._rover(random[4])
         self.base = self.base_at(np.array(scenario.base_enu_m), rtcm.STATION)
 
@@ -89,27 +92,27 @@ class Drive:
 
     def _observe(self, random: np.random.Generator) -> list[Array]:
         motion, errors, seconds = self.motion, self.scenario.errors, self.epoch_seconds
-        point = np.array(self.scenario.mounting.antenna.xyz)
-        site, streets = motion.at(seconds, point)[0], motion.streets(seconds)
+        site, later, earlier = (
+            self._hazards.received_site(seconds + step_s) for step_s in (0, 1e-3, -1e-3)
+        )
+        dark, repeated = self._hazards.sky(seconds)
+        roughness = np.array([_ROUGHNESS.get(street, 1.0) for street in motion.streets(seconds)])
 
         def hidden(sights_ecef: Array) -> Array:
             sights = (sights_ecef @ motion.ecef_from_site).transpose(0, 2, 1)
             origins = np.repeat(site[:, :, None], sights.shape[2], axis=2)
-            return np.array(
-                [
-                    self.town.cast(*rays, 300.0) < NO_HIT_M
-                    for rays in zip(origins, sights, strict=True)
-                ]
-            )
+            blocked = [
+                self.town.cast(*rays, 300.0) < NO_HIT_M
+                for rays in zip(origins, sights, strict=True)
+            ]
+            return np.asarray(np.array(blocked) & ~repeated[:, None] | dark[:, None])
 
         return self._sky.observe(
             Track(
-                seconds,
-                motion.to_ecef(site),
-                motion.velocity(seconds, point) @ motion.ecef_from_site.T,
+                seconds, motion.to_ecef(site), (later - earlier) / 2e-3 @ motion.ecef_from_site.T
             ),
             (errors.code_sigma_m, errors.phase_sigma_m),
-            errors.roughness * np.array([_ROUGHNESS.get(street, 1.0) for street in streets]),
+            errors.roughness * roughness * ~(dark | repeated),
             hidden,
             random,
         )
@@ -177,9 +180,7 @@ class Drive:
         )
 
     def antenna_ecef(self, seconds: Array) -> Array:
-        return self.motion.to_ecef(
-            self.motion.at(seconds, np.array(self.scenario.mounting.antenna.xyz))[0]
-        )
+        return self.motion.to_ecef(self._hazards.antenna_site(seconds))
 
     def reference(self) -> Reference:
         seconds = np.arange(1, self.motion.seconds * 10) / 10

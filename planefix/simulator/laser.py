@@ -16,6 +16,7 @@ from planefix.fusion.common.jit import vector_kernel
 from planefix.fusion.measurements import PointCloud, PointScan
 from planefix.simulator import velodyne
 from planefix.simulator.clutter import Clutter
+from planefix.simulator.hazards import Hazards
 from planefix.simulator.motion import Motion
 from planefix.simulator.scenario import Scenario
 
@@ -110,15 +111,15 @@ class Laser:
         """Each batch's first second, and its ranges by column and laser; zero for no return."""
         scenario, motion, errors = self._scenario, self._motion, self._scenario.errors
         mount, random = scenario.mounting.lidar, np.random.default_rng([scenario.seed, 6])
-        mounted = Rotation.from_euler(
-            "xyz", np.add(mount.rpy_deg, errors.lidar_rpy_deg), degrees=True
-        )
+        hazards, rpy_deg = Hazards(scenario, motion), np.add(mount.rpy_deg, errors.lidar_rpy_deg)
         elevations = np.radians(self.stated_deg - self.elevation_errors_deg)
         around = np.linspace(0, math.tau, _COLUMNS * len(elevations), dtype=np.float32)
         for batch in range(int(motion.seconds / PACKET_S) // _BATCH):
             second = batch * _BATCH * PACKET_S
             knots_s = second + np.linspace(0, _BATCH * PACKET_S, _KNOTS + 1)
-            place, attitude = motion.at(knots_s, np.array(mount.xyz))
+            place, attitude = motion.at(hazards.lidar_seconds(knots_s), np.array(mount.xyz))
+            turned_deg = hazards.lidar_yaw_deg(knots_s)[:, None] * [0, 0, 1]
+            mounted = Rotation.from_euler("xyz", rpy_deg + turned_deg, degrees=True)
             poses = np.dstack([(attitude * mounted).as_matrix(), place])
             noise = random.standard_normal((3, _COLUMNS * len(elevations)), np.float32)
             jitter = noise[:2] * math.radians(errors.angle_sigma_deg)

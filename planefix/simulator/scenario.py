@@ -33,6 +33,24 @@ class Vehicle(Section):
     height_m: float = key(3.2, "Likewise", ge=1, le=10)
 
 
+class Hazard(Section):
+    kind: Literal[
+        "outage",
+        "repeater",
+        "antenna_sway",
+        "accelerometer_bias",
+        "gyro_bias",
+        "wheel_slip",
+        "wheel_drift",
+        "lidar_knock",
+        "lidar_creep",
+        "lidar_frozen",
+    ] = key("outage", "What goes wrong")
+    start_s: float = key(30, "From the start of the drive", ge=0, le=7200)
+    seconds: float = key(7200, "For which it lasts", gt=0, le=7200)
+    size: float = key(0, "In the kind's own unit", ge=-1000, le=1000)
+
+
 class Shell(Section):
     system: Literal["G", "E", "C"] = key("G", "GPS, Galileo or BDS")
     first_prn: int = key(1, "Number of the first satellite", ge=1, le=58)
@@ -106,6 +124,7 @@ class Scenario(Section):
     base_enu_m: Triple = key((800, 600, 25), "The base antenna, from the start")
     leap_second: bool = key(False, "Announce and insert one at the next UTC midnight")
     errors: Errors = Errors()
+    hazards: tuple[Hazard, ...] = Field(default=(), max_length=50)
     mounting: Mounting = Mounting()
     sensors: Literal["span", "low-cost"] = key(
         "span", "`low-cost` is a u-blox, a VLP-16 with no PPS, an IMU that sends text, and CAN"

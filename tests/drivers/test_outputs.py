@@ -21,7 +21,7 @@ from planefix.fusion.common import frames, gpstime
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.predictor import Pose
 from planefix.fusion.settings import Mode
-from planefix.fusion.solution import Solution, Status
+from planefix.fusion.solution import Protection, Solution, Status
 
 NOON = gpstime.from_calendar(datetime(2025, 3, 12, 12, 0, 18))
 CONTEXT = nmea.Context(LeapSeconds.from_table(NOON), -9.5, 0.8, 1.2, 42)
@@ -155,9 +155,19 @@ def test_the_pose_has_its_documented_layout():
     assert record.position_covariance_m2 == pytest.approx(
         state.position_covariance[np.triu_indices(3)]
     )
-    newer = data[:4] + b"\2" + data[5:152]
-    with pytest.raises(InputError, match="version 2"):
+    newer = data[:4] + b"\3" + data[5:152]
+    with pytest.raises(InputError, match="version 3"):
         PoseReader().feed(newer + struct.pack("<I", zlib.crc32(newer)))
+
+
+def test_version_2_of_the_pose_adds_the_protection_levels_before_the_checksum():
+    state = replace(make_pose(), protection=Protection(0.25, 0.5))
+    first, second = pose.encode(state), pose.encode(state, 2)
+    assert struct.unpack_from("<4sHH", second) == (b"PFXP", 2, 164)
+    assert second[8:152] == first[8:152]
+    assert struct.unpack_from("<2fI", second, 152) == (0.25, 0.5, zlib.crc32(second[:160]))
+    old, new = PoseReader().feed(first + second)
+    assert new == replace(old, protection_horizontal_m=0.25, protection_vertical_m=0.5) != old
 
 
 def test_pymavlink_reads_gps_input():

@@ -19,7 +19,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import ANTENNA_LEVER, POSITION
-from planefix.fusion.integrity.bank import Role
+from planefix.fusion.integrity.bank import INERTIAL
 from planefix.fusion.measurements import Epoch, FilterTick, ImuBatch
 from planefix.fusion.settings import Mode
 from tests.support.drives import corner_drive, fuse, make_drive, timeline_of
@@ -67,7 +67,7 @@ def test_a_new_source_is_one_file_and_one_line(monkeypatch):
     assert estimator.navigator.kalman.state[estimator.own_states(altimeter)] == pytest.approx(
         BIAS_M, abs=0.05
     )
-    assert [role for role, own in bank.filters.items() if altimeter in own.sources] == [Role.FULL]
+    assert [name for name, own in bank.filters.items() if altimeter in own.sources] == ["altimeter"]
     status = {status.name: status for status in estimator.statuses()}["altimeter"]
     assert status.use == Use.FUSED
     assert 0 < status.report.innovations["height"].worst()[2] < 1
@@ -85,21 +85,21 @@ def test_a_source_that_fails_is_stopped_excluded_named_and_readmitted(monkeypatc
             report = super().update(navigator, own, observation)
             return replace(report, failed=calls == ["start"])
 
-        def stop(self, own):
+        def stop(self, navigator, own):
             calls.append("stop")
 
     def note(second, estimator):
         uses = [status.use for status in estimator.statuses() if status.name == "altimeter"]
-        now = (*uses, estimator.bank and estimator.bank.primary_role, *map(words, estimator.faults))
+        now = (*uses, estimator.bank and estimator.bank.primary_name, *map(words, estimator.faults))
         seen.extend([now] * (bool(uses) and seen[-1:] != [now]))
 
     run_with(monkeypatch, Failing, each=note)
     assert calls == ["start", "stop", "start"]
     named = "the aiding source altimeter disagrees with the rest, so it is set aside"
     assert seen == [
-        (Use.WAITING, Role.FULL),
-        (Use.EXCLUDED, Role.INERTIAL, named),
-        (Use.FUSED, Role.FULL),
+        (Use.WAITING, "altimeter"),
+        (Use.EXCLUDED, INERTIAL, named),
+        (Use.FUSED, "altimeter"),
     ]
 
 
@@ -151,7 +151,7 @@ def test_the_map_and_the_calibration_outlast_the_filter_that_made_them(dark_s):
     timeline = [sent for sent in timeline_of(drive) if sent.second < 28]
     estimator = fuse(drive, timeline, tamper=tamper).fuser.estimator
     memory, size = estimator.memory, estimator.memory.map.size
-    estimator.bank.drop(Role.INERTIAL)
+    estimator.bank.drop(INERTIAL)
     assert estimator.own_states(estimator.source(Lidar)) is None
     kept_ns = np.concatenate([block["seen_ns"] for block in memory.map._blocks.values()])
     assert len(kept_ns) == memory.map.size > 5

@@ -80,7 +80,7 @@ def test_one_epoch_with_a_wild_time():
 
     outcome = fuse(corner_drive(), tamper=tamper)
     recovered(outcome, "time jumped")
-    assert outcome.poses[-1].resets == 1
+    assert outcome.solutions[-1].resets == 1
 
 
 @pytest.mark.parametrize(("gap_s", "resets"), [(0.3, 0), (4, 1)])
@@ -92,7 +92,7 @@ def test_a_gap_in_the_imu(gap_s, resets):
         corner_drive(), [sent for sent in timeline_of(corner_drive()) if not is_lost(sent)]
     )
     recovered(outcome, "no IMU samples" if resets else "")
-    assert outcome.poses[-1].resets == resets
+    assert outcome.solutions[-1].resets == resets
     assert len(outcome.between(17, 25)) == 40
     poses, errors = outcome.pose_errors()
     assert np.mean(errors <= [pose.error_bound_m for pose in poses]) > 0.99
@@ -104,7 +104,7 @@ def test_a_stuck_imu():
         tamper=imu_fault(lambda m: np.tile([0, 0, 9.8, 0, 0, 0.0], (len(m), 1)), 17, 22),
     )
     recovered(outcome, "repeats one sample")
-    assert outcome.poses[-1].resets == 1
+    assert outcome.solutions[-1].resets == 1
     assert Mode.R in {s.mode for s in outcome.between(19, 22)}
 
 

@@ -7,17 +7,17 @@ import pytest
 
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.states import POSITION
-from planefix.fusion.integrity.bank import Role
+from planefix.fusion.integrity.bank import INERTIAL
 from planefix.fusion.integrity.latch import FaultLatch
-from planefix.fusion.integrity.publication import publish
-from planefix.fusion.integrity.separation import Separation
+from planefix.fusion.integrity.protection import Alternative
+from planefix.fusion.integrity.publication import Doubts, publish
 from planefix.fusion.measurements import Epoch, FilterTick
 from planefix.fusion.predictor import Predictor
 from planefix.fusion.solution import PositionEstimate, Status, error_bound_m
 from tests.support.drives import corner_drive, fuse, timeline_of
 
 EYE = np.eye(3)
-FIX = PositionEstimate(Status.FIXED, np.zeros(3), 0.01**2 * EYE, None)
+FIX = PositionEstimate(Status.FIXED, np.array([6378e3, 0, 0]), 0.01**2 * EYE, None)
 
 
 @pytest.mark.parametrize(
@@ -35,8 +35,8 @@ def test_a_fix_needs_its_bound_with_all_that_is_added(added_m, status, reason):
 
 @pytest.mark.parametrize("status", [Status.FIXED, Status.COASTING])
 def test_an_alarm_ends_the_fix_and_covers_the_other_solution(status):
-    alarm = Separation(np.array([30.0, 0, 0]), 4 * EYE, 15.0)
-    published = publish(replace(FIX, status=status), alarm=alarm)
+    rival = Alternative(0.5, np.array([30.0, 0, 0]), 4 * EYE, disputes=True)
+    published = publish(replace(FIX, status=status), doubts=Doubts(1e-5, 0.0, [rival]))
     assert (published.status, published.reason) == (
         min(status, Status.FLOAT),
         Reason.SOLUTIONS_SEPARATE,
@@ -53,7 +53,7 @@ def test_poses_follow_an_alarm_that_is_raised_while_coasting():
 
     timeline = [sent for sent in timeline_of(drive) if sent.second < 15.9]
     estimator = fuse(drive, timeline, tamper=silence).fuser.estimator
-    kalman = estimator.bank.filters[Role.INERTIAL].navigator.kalman
+    kalman = estimator.bank.filters[INERTIAL].navigator.kalman
     kalman.set_state(POSITION, kalman.state[POSITION] + [30.0, 0, 0])
     solution = estimator.feed(FilterTick(drive.time_ns(16), report=True))
     predictor = Predictor(estimator.settings, estimator.settings.antenna_xyz_m)

@@ -13,7 +13,7 @@ from planefix.drivers.receivers.ublox.frames import FRAMING, NAV_PVT, RAWX, SFRB
 from planefix.drivers.receivers.ublox.ranges import CHANNEL_OFFSET, RangeDecoder
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
-from planefix.fusion.measurements import Epoch
+from planefix.fusion.measurements import UBLOX, Epoch, Equipment
 
 _VALSET = 0x068A  # CFG-VALSET
 _OLD_MESSAGE = 0x0601  # CFG-MSG, for the M8
@@ -33,6 +33,7 @@ class UbloxDecoder(ReceiverDecoder):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._ranges, self._pages = RangeDecoder(), Pages(context)
+        self._named = False  # the maker, on which GLONASS's biases depend
 
     def recognises(self, unit: bytes) -> bool:
         return unit[0] == 0xB5
@@ -54,7 +55,9 @@ class UbloxDecoder(ReceiverDecoder):
             dated = 0 < week < 10_000 and 0 <= seconds <= WEEK / SECOND
             self.context.faults.set(Problem.TIME_UNSET, not dated)
             if dated and len(signals := self._ranges.decode(payload)):
-                return [Epoch(gpstime.from_week(week, seconds), signals)]
+                items: list[Item] = [] if self._named else [Equipment(receiver=UBLOX)]
+                self._named = True
+                return [*items, Epoch(gpstime.from_week(week, seconds), signals)]
         elif kind == _OLD_RAW and not self.types[RAWX]:
             wanted = "RXM-RAWX, which needs a u-blox 8 or later"
             self.context.faults.set(Problem.RANGES_UNREAD, log="RXM-RAW", wanted=wanted)

@@ -21,6 +21,7 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
     """
 
     name, inputs = "lidar", (Scan,)
+    fault_prior = 1e-4  # dozens of landmarks check each other
 
     def __init__(self, settings: Settings, memory: Memory) -> None:
         super().__init__(settings, memory)
@@ -73,7 +74,7 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
     def update(self, navigator: Navigator, own: LidarUpdate, observation: ScanFeatures) -> Report:
         return own.update(observation)
 
-    def stop(self, own: LidarUpdate) -> None:
+    def stop(self, navigator: Navigator, own: LidarUpdate) -> None:
         """The filter may have been wrong since it was last verified, and so may the planes it stored."""
         self.memory.map.withdraw_since(self._verified_ns)
 

@@ -14,6 +14,7 @@ from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S, ARRIVAL_WALK_S2PS, Navigator
 from planefix.fusion.filter.states import (
     ATTITUDE,
+    LIDAR_ANGLES,
     LIDAR_DELAY,
     VELOCITY,
 )
@@ -38,6 +39,8 @@ _LEAST_EXPECTED = 6  # structures; with fewer, a passing tram could hide them al
 _UNMATCHED_SHARE = 0.1  # of them; if fewer match, the scan counts as failed
 _FAILING_GAIN = 0.15  # of the running share of failed planes: about a second of scans
 _FAILING_SHARE = 0.45  # a larger running share is more than traffic explains
+_KNOCK_RAD = math.radians(2.0)  # sigma of a sudden turn of the LiDAR on its mount
+_KNOCK_RANGE_M = 50.0  # of the walls that are matched after it
 _DELAY = np.array([LIDAR_DELAY])
 
 
@@ -54,7 +57,7 @@ class LidarUpdate:
         self._navigator, self.states = navigator, LandmarkStates(navigator, memory)
         self._inflations = navigator.inflations
         self._corrections_ecef = navigator.large_corrections_ecef
-        self._static_check, self._failing = StaticObjectCheck(), 0.0
+        self._static_check, self._failing, self._knocked = StaticObjectCheck(), 0.0, False
         self._used = self._renewed_ns = self._seen_ns = 0
 
     def update(self, features: ScanFeatures) -> Report:
@@ -76,7 +79,9 @@ class LidarUpdate:
         )
         (planes, movable), self._seen_ns = self._candidates(features), now_ns
         states.landmarks["value"] = kalman.state[states.landmarks["slots"]]
-        match = associate(planes, states.landmarks, _ASSOCIATION_M)
+        match = associate(
+            planes, states.landmarks, _ASSOCIATION_M + self._knocked * _KNOCK_RAD * _KNOCK_RANGE_M
+        )
         known, renewing = match >= 0, now_ns - self._renewed_ns >= _RENEW_NS
         permanent = (is_structure(states.landmarks)) & ~states.landmarks["movable"]
         expected = min(
@@ -152,8 +157,12 @@ class LidarUpdate:
         unmatched = expected >= _LEAST_EXPECTED and structures / expected < _UNMATCHED_SHARE
         flat = is_plane(planes)
         failed = 1.0 if unmatched else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
-        self._failing += _FAILING_GAIN * (failed - self._failing)
         navigator.apply(gated)
+        # If most planes are lost at once, the mounting may have turned. The next scan measures it.
+        self._knocked = bool(failed > _FAILING_SHARE and self._failing < _FAILING_GAIN / 2)
+        if self._knocked:
+            navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
+        self._failing += _FAILING_GAIN * (failed - self._failing)
         sigmas = np.where(passed, gated.residual[::3] / np.sqrt(model.variance[::3]), np.nan)
         return sigmas, innovations._replace(accepted=gated.accepted)
 

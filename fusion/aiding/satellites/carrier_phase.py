@@ -9,6 +9,7 @@ from planefix.fusion.aiding.satellites.errors.nlos import NLOS_LOG_ODDS, SUSPECT
 from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB, NoiseLevel, Residuals
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
+    Jump,
     WeightedEpoch,
     gate_with_jump_test,
     range_model,
@@ -107,7 +108,9 @@ class CarrierPhaseUpdate:
         known = ages[keys] > 0
         expected_keys = np.where(known, keys, -1)
         model = linearise()
-        gated = gate_with_jump_test(navigator, model, PRECISE_RANGE_GATE, expected_keys, POSITION)
+        gated = gate_with_jump_test(
+            navigator, model, PRECISE_RANGE_GATE, expected_keys, Jump(POSITION, may_sway=True)
+        )
         self.innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
         weight = np.where(gated.accepted, gated.redundancy, 1.0) * (ages[keys] > 1)
         noise.learn(

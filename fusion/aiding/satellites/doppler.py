@@ -4,7 +4,11 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.nlos import NLOS_LOG_ODDS
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals
-from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, gate_with_jump_test
+from planefix.fusion.aiding.satellites.weighted_epoch import (
+    Jump,
+    WeightedEpoch,
+    gate_with_jump_test,
+)
 from planefix.fusion.aiding.source import Innovations
 from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.filter.innovations import MeasurementModel
@@ -39,7 +43,8 @@ class DopplerUpdate:
         rates.variance = self._noise.total * epoch.cofactor + ~direct * nlos_mps**2
         rates.nuisance[:] = 0
         expected_keys = np.where(direct, rows["key"], -1)
-        gated = gate_with_jump_test(navigator, rates, VELOCITY_GATE, expected_keys, VELOCITY)
+        jump = Jump(VELOCITY, may_sway=bool(np.isfinite(rows["phase_m"]).any()))
+        gated = gate_with_jump_test(navigator, rates, VELOCITY_GATE, expected_keys, jump)
         navigator.apply(gated)
         self.innovations = Innovations.of(rates, gated, VELOCITY_GATE)
         weight = np.where(gated.accepted, gated.redundancy, 1.0) * direct

@@ -1,13 +1,18 @@
 """The pseudorange update."""
 
+import math
+
 import numpy as np
 
+from planefix.fusion.aiding.satellites.errors.nlos import SHORT_SHARE
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, range_model
 from planefix.fusion.aiding.source import Innovations
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PSEUDORANGE_GATE
+from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, GatedUpdate, MeasurementModel
+from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CODE_MULTIPATH
 from planefix.fusion.settings import Settings
@@ -18,6 +23,31 @@ _LEAST_MULTIPATH_M = 0.15  # no site is free of it, however small the residuals 
 _PRECISE_M = 1.0  # a position this good loses more to an NLOS signal than it gains
 _HALF_NORMAL_MEAN = 0.8  # sqrt(2 / pi): the mean of a one-sided error, in sigmas
 _LONG_SIGMAS = 0.5  # under an obstructed sky, a pseudorange that is longer by this much is left out
+
+
+def _gate_long_first(kalman: Kalman, model: MeasurementModel, usable: Array) -> GatedUpdate:
+    """The w-test, with a rival for any result that rejects a pseudorange for being short.
+
+    Several NLOS signals can agree on a position at which the direct ones seem short. The rival
+    rejects long ones first, and the likelier of the two is given.
+    """
+    found = kalman.gate(model, PSEUDORANGE_GATE, usable)
+    if not (short := np.count_nonzero(~found.accepted & (found.residual < 0))):
+        return found
+    kept = usable.copy()
+    while np.abs(w := _w_statistics(kalman, model, kept)).max() > PSEUDORANGE_GATE:
+        kept[np.where(kept, w, -math.inf).argmax()] = False
+    rival = kalman.gate(model, PSEUDORANGE_GATE, kept)
+    margin = rival.cost(PSEUDORANGE_GATE) - found.cost(PSEUDORANGE_GATE)
+    return rival if margin < -2 * math.log(SHORT_SHARE) * short else found
+
+
+def _w_statistics(kalman: Kalman, model: MeasurementModel, kept: Array) -> Array:
+    """The `kept` rows' normalised residuals, with their signs. Other rows have 0."""
+    fit = kalman.gate(model, math.inf, kept)
+    return np.asarray(
+        fit.residual / np.sqrt(model.variance * np.maximum(fit.redundancy, LEAST_REDUNDANCY))
+    )
 
 
 class PseudorangeUpdate:
@@ -48,7 +78,7 @@ class PseudorangeUpdate:
         shift_m = model.core[:, CODE_MULTIPATH] @ kalman.state[CODE_MULTIPATH]
         model.innovation = model.innovation - _HALF_NORMAL_MEAN * extra_m - shift_m
         precise = navigator.variance_m2 < _PRECISE_M**2
-        gated = kalman.gate(model, PSEUDORANGE_GATE, direct if precise else None)
+        gated = _gate_long_first(kalman, model, direct if precise else np.ones_like(direct))
         if np.abs(gated.residual).max() > _LIMIT_M:
             limit_m = np.maximum(
                 _LIMIT_M, PSEUDORANGE_GATE * np.sqrt(noise.total * epoch.elevation_cofactor)

@@ -87,6 +87,5 @@ class Satellites(AidingSource[ObservationModel, GnssUpdate]):
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         base, lacks_orbits = self.observations.base.fault, self.observations.lacks_orbits
-        return [*filter(None, [base])] + [
-            Fault(Sensor.ROVER, FusionFault.NO_EPHEMERIDES)
-        ] * lacks_orbits
+        kinds = [FusionFault.NO_EPHEMERIDES] * lacks_orbits + [FusionFault.REPEATER] * excluded
+        return [*filter(None, [base]), *(Fault(Sensor.ROVER, kind) for kind in kinds)]

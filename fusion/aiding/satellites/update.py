@@ -2,6 +2,7 @@
 
 import copy
 import math
+import statistics
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +35,7 @@ _FLOAT_WALK_M2PS = 2.5e-7  # random walk of a float ambiguity, from drifting mul
 _STANDALONE_WALK_M2PS = 2e-5  # the same with no base, where the satellite's clock adds to it
 # Times the correlated phase variance, so that it is not averaged into an ambiguity.
 _WALK_PER_S = 0.05
+_NLOS_DRIFT_SHARE = 0.015  # of the speed: the drift of an NLOS phase that still passes its gate
 _MULTIPATH_MOVING_S = 12.0  # correlation time of pseudorange multipath when driving
 _MULTIPATH_RESTING_S = 60.0  # and at rest, where only the satellites move
 _MULTIPATH_SPEED_MPS = 0.5  # the speed that separates the two
@@ -105,6 +107,11 @@ class GnssUpdate:
             self.signal_states.release_integers()
 
     @property
+    def epoch_ns(self) -> int:
+        """The present epoch's time tag, less the receiver's clock error as it was last seen."""
+        return self._observations.tag_ns - self._clock_ns
+
+    @property
     def differential(self) -> bool:
         """Whether its states refer to a base."""
         return bool(self.signal_states and self.signal_states.differential)
@@ -135,8 +142,8 @@ class GnssUpdate:
         for update in (self._dopplers, self._pseudoranges, self._carriers):
             update.innovations = None
         # The receiver's clock error shifts the epoch, so last epoch's value serves as a first guess.
-        navigator.advance(observations.tag_ns - self._clock_ns)
-        origin = navigator.antenna(observations.tag_ns - self._clock_ns).position_ecef
+        navigator.advance(self.epoch_ns)
+        origin = navigator.antenna(self.epoch_ns).position_ecef
         rover = observations.residuals(origin)
         time_ns = self._true_time(rover)
         rows, satellites, differential = observations.difference(rover)
@@ -149,6 +156,10 @@ class GnssUpdate:
         self._predict(navigator, signals, epoch)
         if differential:
             epoch = self._classified(navigator, signals, epoch)
+            drift_m2 = (_NLOS_DRIFT_SHARE * navigator.speed_mps) ** 2 * epoch.step_s
+            signals.add_nlos_drift(
+                rows["key"], epoch.nlos_probability * self.multipath.obstruction * drift_m2
+            )
         self._dopplers.update(navigator, epoch)
         accepted = self._pseudoranges.update(
             navigator, signals, epoch, self.multipath.is_obstructed
@@ -157,6 +168,7 @@ class GnssUpdate:
         carriers = self._carriers.update(navigator, signals, epoch, accepted)
         if carriers is not None and len(carriers.failed):
             self.nlos.note_failures(carriers.failed)
+        navigator.sway.learn(navigator.kalman, epoch.step_s)
         self.epoch = epoch
         self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, epoch.step_s)
 
@@ -181,10 +193,17 @@ class GnssUpdate:
         self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch
     ) -> WeightedEpoch:
         """The epoch with each row's log odds of NLOS, from the predicted position."""
-        antenna, keys = navigator.antenna(epoch.time_ns), epoch.rows["key"]
-        held = signals.table["held"][keys] & (signals.table["arc"][keys] == epoch.rows["arc"])
-        covariance = navigator.covariance_of(antenna)
-        odds = self.nlos.classify(epoch, antenna.position_ecef, covariance, held)
+        # The classifier has one clock, so it takes the rows of one epoch of the base.
+        times_ns = epoch.rows["time_ns"]
+        chosen = times_ns == statistics.mode(times_ns.tolist())
+        antenna, part, odds = (
+            navigator.antenna(epoch.time_ns),
+            epoch.only(chosen),
+            epoch.nlos_log_odds.copy(),
+        )
+        keys, covariance = part.rows["key"], navigator.covariance_of(antenna)
+        held = signals.table["held"][keys] & (signals.table["arc"][keys] == part.rows["arc"])
+        odds[chosen] = self.nlos.classify(part, antenna.position_ecef, covariance, held)
         return replace(epoch, nlos_log_odds=odds)
 
     def _true_time(self, rover: Array) -> int:
@@ -195,7 +214,7 @@ class GnssUpdate:
                 self._clock_ns = round(clock_s * 1e5) * (
                     -10_000 if self._settings.reversal_ns else 10_000
                 )
-        return self._observations.tag_ns - self._clock_ns
+        return self.epoch_ns
 
     def _signal_states_for(self, navigator: Navigator, differential: bool) -> SignalStates:
         """The signals' states, started again if the base or an antenna model has changed."""

@@ -1,6 +1,7 @@
 """One epoch's weighted residuals, and the steps that its Dopplers, pseudoranges and phases share."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.signals import GLONASS_KEYS, satellite_of
 from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.filter.states import VELOCITY
 
 _LEAST_ROWS = 10  # for the jump test; fewer can agree on a wrong answer by chance
 _LEAST_SATELLITES = 8  # to overrule an IMU: a jump and a clock fit any four, and some may be NLOS
@@ -39,6 +41,10 @@ class WeightedEpoch:
         return self.cn0_deficit_db < SUSPECT_DB
 
     @property
+    def nlos_probability(self) -> Array:
+        return np.asarray((1 + np.tanh(self.nlos_log_odds / 2)) / 2)
+
+    @property
     def code_scale(self) -> Array:
         """The factor on each pseudorange's variance for its chip length."""
         return np.where(self.rows["key"] >= GLONASS_KEYS.start, _GLONASS_TIMES, 1.0)
@@ -54,6 +60,13 @@ class WeightedEpoch:
             cn0_deficit_db=self.cn0_deficit_db[keep],
             nlos_log_odds=self.nlos_log_odds[keep],
         )
+
+
+class Jump(NamedTuple):
+    """What the jump test looks for."""
+
+    states: slice  # POSITION or VELOCITY
+    may_sway: bool  # carrier phases would soon show a small jump that is not the antenna's sway
 
 
 def range_model(
@@ -72,14 +85,15 @@ def range_model(
 
 
 def gate_with_jump_test(
-    navigator: Navigator, model: MeasurementModel, gate: float, expected_keys: Array, states: slice
+    navigator: Navigator, model: MeasurementModel, gate: float, expected_keys: Array, jump: Jump
 ) -> GatedUpdate:
-    """Gate the rows, and test whether `states` have jumped (a generalised likelihood-ratio test).
+    """Gate the rows, and test whether some states have jumped (a generalised likelihood-ratio test).
 
     If the rows agree with each other but not with the prediction, its covariance is inflated and
     they are gated again. `expected_keys` holds the key of each row that should fit, and -1 for the
     others.
     """
+    states, may_sway = jump.states, jump.may_sway and navigator.ecef_from_body is not None
     kalman, expected, evidence = navigator.kalman, expected_keys >= 0, _JUMP_CHI2
     gated, count = kalman.gate(model, gate), np.count_nonzero(expected)
     if count < _LEAST_ROWS or gated.cost(gate) < count + _JUMP_CHI2 / 2:
@@ -94,7 +108,7 @@ def gate_with_jump_test(
     agree = np.count_nonzero(expected & ~retried.accepted) <= _OUTLIER_SHARE * count
     if not agree or 1.5 * retried.cost(gate) > gated.cost(gate) - evidence:
         return gated
-    navigator.accept_jump(
-        states, float(np.linalg.norm(retried.whitened @ retried.cross[:, states]))
-    )
+    size = float(np.linalg.norm(retried.whitened @ retried.cross[:, states]))
+    if not (may_sway and navigator.sway.absorb(kalman, states == VELOCITY, size)):
+        navigator.accept_jump(states, size)
     return kalman.gate(model, gate)

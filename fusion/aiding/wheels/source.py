@@ -96,6 +96,9 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
         navigator.apply(gated)
         return report
 
+    def stop(self, navigator: Navigator, own: WheelStates) -> None:
+        navigator.kalman.drop(own.slots.tolist())
+
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         if self._check.fault:
             return [self._check.fault]

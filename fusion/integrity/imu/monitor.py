@@ -3,7 +3,7 @@
 from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Sensor
 from planefix.fusion.filter.alignment import Aligner
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.integrity.bank import FilterBank, Role
+from planefix.fusion.integrity.bank import GNSS, INERTIAL, FilterBank
 from planefix.fusion.integrity.imu.check import ImuCheck
 from planefix.fusion.integrity.imu.history import level_velocity
 from planefix.fusion.integrity.sub_filter import Source
@@ -37,28 +37,30 @@ class ImuMonitor:
 
     def drop_after_gap(self, bank: FilterBank, time_ns: int) -> None:
         """A long gap in the samples ends the inertial filters, and excludes no source."""
-        for role in (Role.INERTIAL, Role.FULL):
-            if (own := bank.filters.get(role)) and not own.navigator.has_imu_until(time_ns):
+        for name in bank.after(GNSS):
+            if (own := bank.filters.get(name)) and not own.navigator.has_imu_until(time_ns):
                 self._lost_by = self.samples.fault or FusionFault.IMU_GAP
-                bank.drop(Role.INERTIAL)
+                bank.drop(INERTIAL)
 
     def review(self, bank: FilterBank) -> None:
         """After an epoch of the GNSS-only filter: check the IMU against it, and align if need be."""
-        gnss, inertial, check = bank.filters[Role.GNSS], bank.filters.get(Role.INERTIAL), self.check
-        if inertial and inertial.navigator.jumps_often:
-            bank.exclude(Role.INERTIAL)
+        gnss, inertial, check = bank.filters[GNSS], bank.filters.get(INERTIAL), self.check
+        if inertial and bank.fault_prior(INERTIAL) >= 1:
+            bank.exclude(INERTIAL)
         satellites = gnss.solution.diagnostics.satellites if gnss.solution else 0
-        if (velocity := level_velocity(gnss.navigator, satellites)) is None:
+        if (velocity := level_velocity(gnss.navigator, satellites)) is None or bank.is_excluded(
+            GNSS
+        ):
             return
         if check.history.note_velocity(velocity):
-            check.review(gnss.navigator.time_ns, bank.imu_latch.excluded)
-        if check.fault and Role.INERTIAL in bank.filters:
-            bank.drop(Role.INERTIAL)
+            check.review(gnss.navigator.time_ns, bank.is_excluded(INERTIAL))
+        if check.fault and INERTIAL in bank.filters:
+            bank.drop(INERTIAL)
             self._restart_checks(imu_was_faulty=True)
-        if Role.INERTIAL not in bank.filters:
+        if INERTIAL not in bank.filters:
             alignment = self._aligner.observe(gnss.navigator, check.direction)
             if alignment and not check.fault:
-                bank.filters[Role.INERTIAL] = gnss.aligned(alignment)
+                bank.put(INERTIAL, gnss.aligned(alignment))
                 self._aligner, self._lost_by = Aligner(), None
                 self._restart_checks(imu_was_faulty=False)
 

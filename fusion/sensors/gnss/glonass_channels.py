@@ -19,7 +19,7 @@ from planefix.fusion.common.signals import (
     satellite_of,
     system_of,
 )
-from planefix.fusion.measurements import Equipment
+from planefix.fusion.measurements import UBLOX, Equipment
 
 _UNKNOWN_SIGMA_M = 0.02  # of the IFB rate, per channel; makers differ by up to 3 cm
 _STATED_SIGMA_M = 0.002  # of a stated rate, or of that between one maker's units
@@ -61,14 +61,20 @@ def ifb_prior(rover: Equipment, base: Equipment) -> tuple[Array, Array]:
     receivers state.
     """
     rates_m, sigma_m = np.zeros(2), _UNKNOWN_SIGMA_M
-    makers = [(side.receiver or "").upper().split()[:1] for side in (rover, base)]
-    if rover.phase_bias_m and base.phase_bias_m:
+    makers = [_maker(side.receiver) for side in (rover, base)]
+    if makers[0] == makers[1] == _maker(UBLOX):  # its 1230 states no bias, though it has one
+        sigma_m = _STATED_SIGMA_M
+    elif rover.phase_bias_m and base.phase_bias_m:
         stated = np.subtract(base.phase_bias_m, rover.phase_bias_m) * CHANNEL_STEP
         if np.abs(stated).max() < _LARGEST_RATE_M:
             rates_m, sigma_m = stated, _STATED_SIGMA_M
     elif makers[0] and makers[0] == makers[1] and rover.phase_bias_m == base.phase_bias_m:
         sigma_m = _STATED_SIGMA_M
     return rates_m, _covariance(sigma_m)
+
+
+def _maker(receiver: str | None) -> list[str]:
+    return (receiver or "").upper().replace("-", "").split()[:1]
 
 
 def _covariance(sigma_m: float) -> Array:

@@ -95,6 +95,11 @@ class ObservationModel:
         return bool(known > _LEAST_SHARED or known + 2 >= len(heard))
 
     @property
+    def satellite_count(self) -> int:
+        """Of the rover's present epoch, whatever their elevation."""
+        return len(set(satellite_of(self._tracked["key"]).tolist()))
+
+    @property
     def lacks_orbits(self) -> bool:
         return abs(self.tag_ns - self._orbits_ns) > _ORBITS_PATIENCE_NS
 

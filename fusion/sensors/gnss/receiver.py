@@ -101,7 +101,11 @@ def _track(
                 lost = lock_s < min(expected_s, max(gap_s, LOCK_CEILING_S))
             else:
                 lost = lock_s < last["lock_s"] or 2 * lock_s + _LOCK_STEP_S < gap_s
-            changed = (s["flags"] ^ last["flags"]) & (HALF_CYCLE | HALF_ADDED)
+            differing = s["flags"] ^ last["flags"]
+            # A receiver may send two formats in turn, of which only one says that it added a half.
+            changed = differing & (
+                HALF_CYCLE if differing & EXACT_LOCK else HALF_CYCLE | HALF_ADDED
+            )
             if lost or changed or s["flags"] & SLIP or s["attribute"] != last["attribute"]:
                 last["arc"] += 1
             last["time_ns"], last["epoch"], last["lock_s"] = time_ns, epoch, lock_s

@@ -24,7 +24,6 @@ class AmbiguityLock:
 
     def __init__(self) -> None:
         self._locked_at: int | None = None  # the navigator's count of inflations at the fix
-        self._fixed_at: int | None = None  # the same, but it is kept when the filter grows wide
 
     @property
     def held(self) -> bool:
@@ -37,14 +36,7 @@ class AmbiguityLock:
         return self.held
 
     def set(self, navigator: Navigator, validated: bool) -> None:
-        self._locked_at = self._fixed_at = navigator.inflations if validated else None
-
-    def continues_fix(self, navigator: Navigator) -> bool:
-        """Whether the filter has only grown wider since its last fix, and has had no jump."""
-        return self._fixed_at == navigator.inflations
-
-    def forget_fix(self) -> None:
-        self._fixed_at = None
+        self._locked_at = navigator.inflations if validated else None
 
 
 def has_converged(posterior: ParticlePosterior) -> bool:

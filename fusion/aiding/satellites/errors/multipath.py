@@ -98,6 +98,7 @@ class CommonMultipath:
         self.covariance: Array | None = None
         self.multipath_m2 = 0.0  # the correlated variance of one pseudorange at unit weight
         self.weak_share = 0.0  # of the signals, lately
+        self.obstruction = 1.0  # from 0 under an open sky to 1 with no satellites
         self.is_obstructed = False  # so much of the sky is missing or weak that NLOS is common
         self._best: Array | None = None  # the covariance at the most open place so far
         self._since_best_m = self._renewals = 0.0
@@ -130,11 +131,10 @@ class CommonMultipath:
         )
         satellites = len(set(satellite_of(epoch.rows["key"]).tolist()))
         obstructed = 1 - satellites / epoch.overhead * (1 - max(weak, self.weak_share))
-        obstruction_m = (
-            _OBSTRUCTED_M
-            * max(obstructed - _OPEN_SKY_OBSTRUCTION, 0.0)
-            / (1 - _OPEN_SKY_OBSTRUCTION)
+        self.obstruction = max(obstructed - _OPEN_SKY_OBSTRUCTION, 0.0) / (
+            1 - _OPEN_SKY_OBSTRUCTION
         )
+        obstruction_m = _OBSTRUCTED_M * self.obstruction
         self.is_obstructed = bool(obstructed > _STREET_OBSTRUCTION)
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unobserved = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))

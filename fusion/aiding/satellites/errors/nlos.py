@@ -25,7 +25,7 @@ _LOG_ODDS_PER_DB = 0.8  # of C/N0 deficit
 _NEUTRAL_DB = 1.5  # the deficit that is no evidence either way
 _MOST_DEFICIT_LOG_ODDS = 2.0  # foliage weakens a direct signal too
 _EXCESS_PATH_M = 30.0  # the range of an NLOS signal's excess path: the width of a street
-_SHORT_SHARE = 1e-3  # of outliers that are too short
+SHORT_SHARE = 1e-3  # of outliers that are too short
 _LEAST_SIGMA_M = 1.0  # multipath beside a direct signal changes its pseudorange by this much
 _WORST_POSITION_M = 2.0  # with a larger sigma, a long pseudorange may be the position's error
 _FAILURE_S = 8.0  # time constant with which cycle slips are forgotten
@@ -106,7 +106,7 @@ def _densities(excess_m: float, sigma_m: float) -> tuple[float, float]:
     z = min(max(excess_m / sigma_m, -30.0), 30.0)
     longer = 1 / (1 + math.exp(-1.7 * (z - 0.5)))
     direct = math.exp(-z * z / 2) / (sigma_m * math.sqrt(math.tau))
-    return direct, (longer + _SHORT_SHARE) / _EXCESS_PATH_M
+    return direct, (longer + SHORT_SHARE) / _EXCESS_PATH_M
 
 
 @kernel

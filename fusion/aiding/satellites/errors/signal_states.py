@@ -318,6 +318,15 @@ class SignalStates:
             kalman.add_linear(slots, PHASE_MULTIPATH, changes * processes.drift_share)
         self.satellite_sigma_m = max(processes.satellite_sigma_m, 1e-6)
 
+    def add_nlos_drift(self, keys: Array, variances_m2: Array) -> None:
+        """Process noise for these signals' float ambiguities. A satellite's bands drift together."""
+        signals = self.table[keys]
+        floating = (signals["age"] > 0) & ~signals["held"]
+        satellites, sigmas_m = satellite_of(keys[floating]), np.sqrt(variances_m2[floating])
+        if sigmas_m.any():
+            noise = (satellites[:, None] == satellites) * np.outer(sigmas_m, sigmas_m)
+            self._kalman.inflate(signals["ambiguity"][floating], noise)
+
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)
 

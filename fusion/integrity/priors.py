@@ -1,0 +1,61 @@
+"""The prior probabilities of faults that belong to no aiding source. Each source states its own."""
+
+import math
+
+from planefix.fusion.common.gates import DECISION_GATE
+from planefix.fusion.integrity.separation import SubSolution
+
+_IMU_FAULT = 1e-6  # of an IMU that has passed its checks, within one outage
+_JUMP_ODDS = 100  # how much likelier a jump of the inertial solution is if the IMU is faulty
+_REPEATER = 1e-3  # for satellites that have shown no motion since they were acquired
+_OPEN_SKY = 1e-5  # that satellites alone give a position far outside its covariance
+NO_SKY = 0.5  # the same under the most obstructed sky, and the most that any prior reaches
+_IMU_FACTOR = 3e-3  # an inertial prediction lets the gates reject most of what would mislead
+_CHANCE = 0.1  # that a wrong position leaves one more satellite's phases near integers
+_UNCHECKED_SATELLITES = 4  # a position and a clock fit the integers of so many
+_VALIDATION_FAILURE = 0.01  # of integers that no further satellite checks
+_PLACE_M = 60.0  # distance after which the reflections are those of another block
+_PLACE_S = 60.0  # and the time, as the satellites move
+
+
+def imu_fault(jumps: int) -> float:
+    """Given the inertial filter's recent jumps. Three make it certain."""
+    return min(_IMU_FAULT * math.pow(_JUMP_ODDS, jumps), 1.0)
+
+
+def integer_chance(solution: SubSolution) -> float:
+    """The probability that a wrong position would have given this solution's integers."""
+    return float(_CHANCE ** max(solution.fixed_satellites - _UNCHECKED_SATELLITES, 0))
+
+
+def wrong_integers(solution: SubSolution) -> float:
+    """The probability that validated integers are wrong, under any sky."""
+    return _VALIDATION_FAILURE * integer_chance(solution)
+
+
+def misled(solution: SubSolution, has_imu: bool) -> float:
+    """The probability that a filter under this sky is far outside its covariance, before its
+    integers are counted.
+    """
+    sky = min(max(solution.obstruction**2, _OPEN_SKY), NO_SKY)
+    return sky * (_IMU_FACTOR if has_imu else 1.0)
+
+
+def repeater(satellites: SubSolution, dead_reckoning: SubSolution) -> float:
+    """The prior of a repeater, times the likelihood that the satellites' antenna is still.
+
+    If the vehicle is moving meanwhile, reflections would hardly give a speed of zero.
+    """
+    speed_mps, sigma_mps = satellites.speed_mps, satellites.speed_sigma_mps
+    both_mps = math.hypot(sigma_mps, dead_reckoning.speed_sigma_mps)
+    moving = dead_reckoning.speed_mps - speed_mps > DECISION_GATE * both_mps
+    return (1.0 if moving else _REPEATER) * math.exp(-((speed_mps / sigma_mps) ** 2) / 2)
+
+
+def after_conflict(prior: float, rival: float, speed_mps: float, seconds: float) -> float:
+    """`prior` after a cold start, itself misled with probability `rival`, has disagreed for a time.
+
+    Reflections last, so the disagreement is new evidence only as far as the place is new.
+    """
+    places = min(seconds * (speed_mps / _PLACE_M + 1 / _PLACE_S), 1.0)
+    return min(prior / math.pow(rival, places), NO_SKY)
