@@ -10,6 +10,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu, gravity_ecef, rotation, skew
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
+from planefix.fusion.filter.bias_jumps import BiasJumpTest
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
@@ -177,7 +178,7 @@ class Navigator:
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
-        self.sway = AntennaSway()
+        self.sway, self._bias_jumps = AntennaSway(), BiasJumpTest()
         self._jumps_ns: list[int] = []
         self.resets = self.inflations = 0
         self.large_corrections_ecef: Array = np.zeros(3)  # their sum
@@ -304,6 +305,7 @@ class Navigator:
         if (earlier := self.ecef_from_body) is not None:
             self.ecef_from_body = rotation(kalman.state[ATTITUDE]) @ earlier
             kalman.set_state(ATTITUDE, 0.0)
+            self._bias_jumps.review(kalman, gated, earlier, self.time_ns / SECOND)
             if not kalman.variance(LIDAR_ANGLES):
                 turned = earlier - self.ecef_from_body
                 kalman.transform_errors(_POSITION_SLOTS, ANTENNA_LEVER, turned)

@@ -7,45 +7,49 @@ import numpy as np
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import SWAY, SWAY_RATE
 
-_MOST = np.array([0.1, 1.0])  # m and m/s; a larger jump is not the antenna's
-_LEAST = _MOST / 50  # a smaller sigma is taken as none
-_CORRELATION_S = 0.2  # a quarter of a soft mast's period
-_MEMORY_S = 10.0  # with which the variances are learnt
-_KEPT = 0.9  # of an estimate of them, so that they fall to zero when nothing shows sway
-_BLOCKS = SWAY, SWAY_RATE
+_RADIANS_PS = 8.0  # the natural frequency of a soft mast, which relates its velocity to its sway
+_MOST_M = 0.12  # a larger jump is not the antenna's
+_LEAST_M = 0.002  # a smaller sigma is taken as none
+_MEMORY_S = 10.0  # with which the variance is learnt
+_KEPT = 0.9  # of each estimate of it, so that it falls to zero when nothing shows sway
+_UNITS = (SWAY, 1.0), (SWAY_RATE, _RADIANS_PS)  # each block's size for a metre of sway
 
 
 class AntennaSway:
-    """A Gauss-Markov displacement and velocity. Their variances are zero until a jump test finds a
-    small jump, and are then learnt from the estimates (expectation maximisation).
+    """A Gauss-Markov displacement and velocity. Their variance is zero until a jump test finds a
+    small jump, and is then learnt from the estimates (expectation maximisation).
     """
 
     def __init__(self) -> None:
-        self._variances = np.zeros(2)  # on each axis, in m2 and m2/s2
+        self._variance_m2 = 0.0  # on each axis
 
     def absorb(self, kalman: Kalman, is_velocity: bool, size: float) -> bool:
-        """Take a jump of this size for sway, if it is small enough."""
-        if size > _MOST[int(is_velocity)]:
+        """Take a jump of this size, in m or m/s, for sway if it is small enough."""
+        block, unit = _UNITS[is_velocity]
+        if size > _MOST_M * unit:
             return False
-        kalman.inflate(_BLOCKS[is_velocity], np.eye(3) * size**2)
-        self._variances[int(is_velocity)] += size**2 / 3 / _MEMORY_S
+        kalman.inflate(block, np.eye(3) * size**2)
+        self._variance_m2 += (size / unit) ** 2 / 3 / _MEMORY_S
         return True
 
     def learn(self, kalman: Kalman, step_s: float) -> None:
         """After an epoch's update."""
-        for k in np.flatnonzero(self._variances).tolist():
-            state = kalman.state[_BLOCKS[k]]
-            shown = _KEPT * (state @ state + kalman.variance(_BLOCKS[k])) / 3
-            shown = min(shown, (_MOST[k] / 2) ** 2)
-            self._variances[k] += min(step_s / _MEMORY_S, 1.0) * (shown - self._variances[k])
-            if self._variances[k] < _LEAST[k] ** 2:
-                self._variances[k] = 0.0
-                kalman.initialise(_BLOCKS[k], 0.0, 0.0)
+        if not self._variance_m2:
+            return
+        state = kalman.state
+        shown_m2 = max(
+            (state[k] @ state[k] + kalman.variance(k)) / 3 / unit**2 for k, unit in _UNITS
+        )
+        shown_m2 = min(_KEPT * shown_m2, (_MOST_M / 2) ** 2)
+        self._variance_m2 += min(step_s / _MEMORY_S, 1.0) * (shown_m2 - self._variance_m2)
+        if self._variance_m2 < _LEAST_M**2:
+            self._variance_m2 = 0.0
+            kalman.initialise(slice(SWAY.start, SWAY_RATE.stop), 0.0, 0.0)
 
     def predict(self, kalman: Kalman, step_s: float) -> None:
-        if self._variances.any():
+        if self._variance_m2:
             decay, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
-            for block, variance in zip(_BLOCKS, self._variances.tolist(), strict=True):
-                decay[block] = kept = math.exp(-step_s / _CORRELATION_S)
-                added[block] = variance * (1 - kept**2)
+            for block, unit in _UNITS:
+                decay[block] = kept = math.exp(-step_s * _RADIANS_PS / 2)
+                added[block] = self._variance_m2 * unit**2 * (1 - kept**2)
             kalman.gauss_markov(decay, added)

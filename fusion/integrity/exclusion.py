@@ -142,7 +142,10 @@ class FaultDetection:
         ):
             own = bank.filters[name]
             if not comparison.are_in_conflict(0, k):
-                own.misled = priors.misled(solution, own.navigator.ecef_from_body is not None)
+                monitored = sum(source.name in bank.monitored for source in own.in_use())
+                own.misled = priors.misled(
+                    solution, own.navigator.ecef_from_body is not None, monitored
+                )
             elif not bank.repeater.suspected:
                 own.misled = priors.after_conflict(
                     own.misled, comparison.misled[0], speed_mps, seconds

@@ -11,6 +11,7 @@ _REPEATER = 1e-3  # for satellites that have shown no motion since they were acq
 _OPEN_SKY = 1e-5  # that satellites alone give a position far outside its covariance
 NO_SKY = 0.5  # the same under the most obstructed sky, and the most that any prior reaches
 _IMU_FACTOR = 3e-3  # an inertial prediction lets the gates reject most of what would mislead
+_SOURCE_FACTOR = 0.05  # and so does each monitored source that is being fused
 _CHANCE = 0.1  # that a wrong position leaves one more satellite's phases near integers
 _UNCHECKED_SATELLITES = 4  # a position and a clock fit the integers of so many
 _VALIDATION_FAILURE = 0.01  # of integers that no further satellite checks
@@ -33,12 +34,12 @@ def wrong_integers(solution: SubSolution) -> float:
     return _VALIDATION_FAILURE * integer_chance(solution)
 
 
-def misled(solution: SubSolution, has_imu: bool) -> float:
+def misled(solution: SubSolution, has_imu: bool, monitored: int) -> float:
     """The probability that a filter under this sky is far outside its covariance, before its
     integers are counted.
     """
     sky = min(max(solution.obstruction**2, _OPEN_SKY), NO_SKY)
-    return sky * (_IMU_FACTOR if has_imu else 1.0)
+    return sky * (_IMU_FACTOR if has_imu else 1.0) * math.pow(_SOURCE_FACTOR, monitored)
 
 
 def repeater(satellites: SubSolution, dead_reckoning: SubSolution) -> float:

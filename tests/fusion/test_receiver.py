@@ -20,6 +20,7 @@ def signal(lock_s, flags=0, letter="C", key=5, phase=1e8):
         (signal(0.5, EXACT_LOCK), signal(0.5, EXACT_LOCK), 1, True),
         (signal(65535.97, EXACT_LOCK), signal(65535.97, EXACT_LOCK), 1, False),
         (signal(10, EXACT_LOCK), signal(11, EXACT_LOCK | HALF_ADDED), 1, True),
+        (signal(10, EXACT_LOCK | HALF_ADDED), signal(11), 1, False),
         (signal(16.4), signal(16.4), 1, False),
         (signal(16.4), signal(8.2), 1, True),
         (signal(0), signal(0), 1, True),

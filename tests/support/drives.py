@@ -90,11 +90,19 @@ class Outcome:
         return poses, np.linalg.norm([p.position_ecef_m for p in poses] - truth, axis=1)
 
 
-def fuse(drive, timeline=None, mode=None, config=None, tamper=lambda item: item):
-    """`tamper` may change each item on its way to the estimator."""
+def fuse(
+    drive,
+    timeline=None,
+    mode=None,
+    config=None,
+    tamper=lambda item: item,
+    started=lambda fuser: None,
+):
+    """`tamper` may change each item on its way to the estimator. `started` is given the fuser."""
     config = (config or drive.scenario.config()).with_mode(mode)
     config = config if config.lidar else config.model_copy(update={"lidar": Lidar()})
     outcome, reader, jobs = Outcome(drive, fuser=Fuser(config.settings())), PoseReader(), []
+    started(outcome.fuser)
     output = config.output_for("pose").model_copy(update={"rate_hz": 10})
     publisher = Publisher(config, [(output, lambda data: outcome.poses.extend(reader.feed(data)))])
     sinks = Sinks(publisher, jobs.append, lambda found: outcome.faults.update(map(words, found)))

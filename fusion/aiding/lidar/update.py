@@ -10,7 +10,8 @@ from planefix.fusion.aiding.source import Innovations, Report, Unused
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
+from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S, ARRIVAL_WALK_S2PS, Navigator
 from planefix.fusion.filter.states import (
     ATTITUDE,
@@ -42,6 +43,18 @@ _FAILING_SHARE = 0.45  # a larger running share is more than traffic explains
 _KNOCK_RAD = math.radians(2.0)  # sigma of a sudden turn of the LiDAR on its mount
 _KNOCK_RANGE_M = 50.0  # of the walls that are matched after it
 _DELAY = np.array([LIDAR_DELAY])
+
+
+def _gate_with_knock_test(kalman: Kalman, model: MeasurementModel) -> GatedUpdate:
+    """Gate the rows. If many fail, and a turn of the mounting explains most of that, allow for one."""
+    gated = kalman.gate(model, PRECISE_RANGE_GATE)
+    if np.count_nonzero(~gated.accepted) < _LEAST_EXPECTED:
+        return gated
+    retried = kalman.gate_after_jump(model, PRECISE_RANGE_GATE, LIDAR_ANGLES, _KNOCK_RAD)
+    if 2 * retried.cost(PRECISE_RANGE_GATE) > gated.cost(PRECISE_RANGE_GATE):
+        return gated
+    kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
+    return retried
 
 
 class LidarUpdate:
@@ -147,7 +160,7 @@ class LidarUpdate:
         structures could have been matched at best.
         """
         navigator = self._navigator
-        gated = navigator.kalman.gate(model, PRECISE_RANGE_GATE)
+        gated = _gate_with_knock_test(navigator.kalman, model)
         innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
         passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
         self._used = int(np.count_nonzero(passed))
@@ -158,8 +171,8 @@ class LidarUpdate:
         flat = is_plane(planes)
         failed = 1.0 if unmatched else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
         navigator.apply(gated)
-        # If most planes are lost at once, the mounting may have turned. The next scan measures it.
-        self._knocked = bool(failed > _FAILING_SHARE and self._failing < _FAILING_GAIN / 2)
+        # If all walls are lost at once, the mounting may have turned far. The next scan measures it.
+        self._knocked = unmatched and self._failing < _FAILING_GAIN
         if self._knocked:
             navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
         self._failing += _FAILING_GAIN * (failed - self._failing)

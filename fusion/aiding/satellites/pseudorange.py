@@ -25,7 +25,7 @@ _HALF_NORMAL_MEAN = 0.8  # sqrt(2 / pi): the mean of a one-sided error, in sigma
 _LONG_SIGMAS = 0.5  # under an obstructed sky, a pseudorange that is longer by this much is left out
 
 
-def _gate_long_first(kalman: Kalman, model: MeasurementModel, usable: Array) -> GatedUpdate:
+def gate_long_first(kalman: Kalman, model: MeasurementModel, usable: Array) -> GatedUpdate:
     """The w-test, with a rival for any result that rejects a pseudorange for being short.
 
     Several NLOS signals can agree on a position at which the direct ones seem short. The rival
@@ -78,7 +78,7 @@ class PseudorangeUpdate:
         shift_m = model.core[:, CODE_MULTIPATH] @ kalman.state[CODE_MULTIPATH]
         model.innovation = model.innovation - _HALF_NORMAL_MEAN * extra_m - shift_m
         precise = navigator.variance_m2 < _PRECISE_M**2
-        gated = _gate_long_first(kalman, model, direct if precise else np.ones_like(direct))
+        gated = gate_long_first(kalman, model, direct if precise else np.ones_like(direct))
         if np.abs(gated.residual).max() > _LIMIT_M:
             limit_m = np.maximum(
                 _LIMIT_M, PSEUDORANGE_GATE * np.sqrt(noise.total * epoch.elevation_cofactor)

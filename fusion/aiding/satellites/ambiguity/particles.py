@@ -23,6 +23,7 @@ from planefix.fusion.filter.navigator import Antenna
 from planefix.fusion.filter.states import CORE, PREVIOUS_POSITION
 
 _BIAS_CYCLES = 0.05  # sigma of the part of a phase's error that repeats from epoch to epoch
+_BIAS_S = 5.0  # for which it repeats, so that the epochs of this time count as one
 _INLIER_SHARE = 0.9  # of phases, so that one cycle slip cannot empty the right peak
 _LEAST_SHARE = 0.15  # of effective particles, below which the update is tempered
 _COLLAPSED_SHARE = 0.02  # of effective particles, below which they are drawn again
@@ -250,7 +251,10 @@ class ParticleFilter:
             )
         if phases:
             likelihood = msr_log_likelihood(self.offsets_ecef, terms, starts)
-            power, wanted = min(step_s, 1.0), min(_LEAST_SHARE * self._count, effective / 2)
+            power, wanted = (
+                min(step_s / _BIAS_S, 1.0),
+                min(_LEAST_SHARE * self._count, effective / 2),
+            )
             for _ in range(6):
                 weights, effective = _normalised(log_weights + np.float32(power) * likelihood)
                 if effective >= wanted:

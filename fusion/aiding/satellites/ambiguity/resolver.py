@@ -46,6 +46,7 @@ _FIRST_FIX_LLR = 10.0  # wrong sets have reached 7
 _DATA_DRIVEN_LLR = 14.0  # the same for a data-driven set, where wrong ones have reached 10
 _REPEATED_LLR = 0.0  # integers that repeat must still be likelier than chance
 _IONOSPHERE_LLR = 7.0  # more, where the ionosphere could make a wrong set repeat for minutes
+_REPEATED_NS = SECOND * 19 // 20  # sooner, an epoch only repeats the errors of the one before
 _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
 # Of repetition at rest, where a wrong data-driven set has lasted 20 s.
 _DATA_DRIVEN_NS = 25 * SECOND
@@ -95,7 +96,8 @@ class AmbiguityResolver:
         """Search for the float ambiguities' integers, validate them, and hold those that repeat.
 
         `has_lock` says that the position has been precise ever since a validated fix. `shift_ecef`
-        is the particle filter's correction, which moves the centre of the search (33).
+        is the particle filter's correction (33). It decides which ambiguities are tried. They are
+        validated without it, since it comes from the same phases.
         """
         kalman, table, time_ns = navigator.kalman, signals.table, carriers.time_ns
         present = carriers.rows["key"]
@@ -110,13 +112,14 @@ class AmbiguityResolver:
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
             keys = differences.keys[differences.floating]
-            candidates = self._candidates(signals, keys, floats, covariance, held)
-            if self._contradictions:
-                return self._release(navigator, signals)
+            centres = floats
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
-                floats = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
+                centres = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
+            candidates = self._candidates(signals, keys, centres, covariance, held)
+            if self._contradictions:
+                return self._release(navigator, signals)
             if strong_prior and ionosphere_matters(signals):
                 covariance = covariance + inflation_margin(kalman, signals, cross)
             subset = _search(signals, differences, (floats, covariance), candidates, strong_prior)
@@ -155,7 +158,7 @@ class AmbiguityResolver:
         """
         differences, subset, new, integers, strong_prior = trial
         epochs, lasted_ns = _count_repeats(differences, new, integers, carriers.time_ns)
-        wait_ns = 1
+        wait_ns = _REPEATED_NS
         needed = _FIRST_FIX_LLR
         data_driven = subset.data_driven or len(new) < len(subset.rows)
         if data_driven:
@@ -163,7 +166,9 @@ class AmbiguityResolver:
             wait_ns = _DATA_DRIVEN_MOVING_NS if moving else _DATA_DRIVEN_NS
             needed = _DATA_DRIVEN_LLR
         most = 1 if strong_prior else max(LEAST_DIFFERENCES, _REPEATING_SHARE * len(new))
-        waived = strong_prior
+        # Held integers have verified the position. A prediction has not, since it chose these.
+        waived = differences.count - len(new) >= LEAST_DIFFERENCES
+        needed = _REPEATED_LLR if strong_prior else needed
         if not strong_prior and np.count_nonzero(lasted_ns >= wait_ns) >= most:
             if (
                 data_driven

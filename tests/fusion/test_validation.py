@@ -1,0 +1,105 @@
+"""Integer validation, the NLOS tests and the variance floors, on small made-up inputs."""
+
+import math
+
+import numpy as np
+import pytest
+
+from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambiguity_function
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
+from planefix.fusion.aiding.satellites.errors.nlos import NlosClassifier
+from planefix.fusion.aiding.satellites.pseudorange import gate_long_first
+from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
+from planefix.fusion.common.signals import signal_key
+from planefix.fusion.faults import Reason
+from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.states import POSITION
+from planefix.fusion.integrity.floors import phase_floor, pseudorange_floor
+from planefix.fusion.sensors.gnss.residuals import RESIDUAL
+from planefix.fusion.settings import Settings
+
+EYE = np.eye(3)
+
+
+def sky(count, seed=0):
+    """RESIDUAL rows of one signal each, with z up."""
+    random, rows = np.random.default_rng(seed), np.zeros(count, RESIDUAL)
+    up, around = random.uniform(0.3, 1.4, count), random.uniform(0, math.tau, count)
+    rows["key"], rows["elevation"] = [signal_key(k + 1, 0) for k in range(count)], up
+    rows["sight_ecef"] = np.c_[np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), np.sin(up)]
+    return rows
+
+
+def subset_of(floats, sigmas):
+    count = len(floats)
+    return largest_valid_subset(
+        floats, np.diag(sigmas**2), np.arange(count), False, np.full(count, -1)
+    )
+
+
+def test_partial_fixing_leaves_out_an_imprecise_ambiguity_and_one_that_is_no_integer():
+    integers, sigmas = np.arange(12.0), np.r_[np.full(11, 0.04), 0.6]
+    floats = integers + np.random.default_rng(1).normal(0, sigmas)
+    floats[3] += 0.45
+    subset = subset_of(floats, sigmas)
+    assert set(range(12)) - set(subset.rows.tolist()) == {3, 11}
+    assert subset.found.best.tolist() == integers[subset.rows].tolist()
+    assert subset.data_driven
+
+
+def test_too_few_or_imprecise_ambiguities_are_not_fixed():
+    assert subset_of(np.zeros(5), np.full(5, 0.02)).reason == Reason.FEW_PHASES
+    assert subset_of(np.full(9, 0.2), np.full(9, 0.5)).reason == Reason.IMPRECISE
+
+
+def test_the_ambiguity_function_is_a_likelihood_ratio_against_chance():
+    random, sigmas, groups = np.random.default_rng(3), np.full(4, 0.12), np.zeros(4, np.int64)
+    ratios = [math.exp(ambiguity_function(random.random(4), sigmas, groups)) for _ in range(20_000)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.06)
+    assert ambiguity_function(np.arange(4) + 0.37, sigmas, groups) > 2
+
+
+def pseudoranges(errors_m, seed):
+    kalman, model = Kalman(), MeasurementModel.zeros(len(errors_m))
+    kalman.initialise(POSITION, 0.0, 100.0**2)
+    model.core[:, POSITION], model.innovation[:] = -sky(len(errors_m), seed)["sight_ecef"], errors_m
+    model.variance[:], model.nuisance[:] = 1.0, 0
+    return kalman, model
+
+
+def test_rejecting_long_pseudoranges_first_finds_the_position_more_often():
+    errors_m, plain, ours = np.r_[90.0, 60, 35, np.zeros(6)], 0, 0
+    for seed in range(100):
+        kalman, model = pseudoranges(errors_m, seed)
+        plain += not kalman.gate(model, 3.3).accepted[:3].any()
+        ours += not gate_long_first(kalman, model, np.ones(9, np.bool_)).accepted[:3].any()
+    assert ours > plain + 10
+
+
+def test_one_pseudorange_that_is_far_too_short_costs_only_itself():
+    for seed in range(20):
+        kalman, model = pseudoranges(np.r_[-300.0, np.zeros(13)], seed)
+        assert (
+            gate_long_first(kalman, model, np.ones(14, np.bool_)).accepted.tolist()
+            == [False] + [True] * 13
+        )
+
+
+@pytest.mark.parametrize(("sigma_m", "is_nlos"), [(0.05, True), (5.0, False)])
+def test_a_long_pseudorange_is_nlos_only_from_a_good_position(sigma_m, is_nlos):
+    rows, ones = sky(9), np.ones(9)
+    rows["code_m"] = 77 + np.r_[12.0, np.zeros(8)]
+    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones)
+    odds = NlosClassifier(Settings()).classify(epoch, np.zeros(3), sigma_m**2 * EYE, ones < 0)
+    assert (odds > 0).tolist() == [is_nlos] + [False] * 8
+
+
+def test_the_floors_raise_a_covariance_and_never_lower_one():
+    assert pseudorange_floor(0.01 * EYE, 4 * EYE).trace() == pytest.approx(12)
+    assert pseudorange_floor(9 * EYE, 4 * EYE) == pytest.approx(9 * EYE)
+    # Two phases observe one direction, so the other two keep the previous epoch's variance.
+    floored = phase_floor(1e-6 * EYE, 0.01 * EYE, sky(2), 0.0)
+    assert np.linalg.eigvalsh(floored)[1:] == pytest.approx(0.01)
+    assert np.linalg.eigvalsh(floored)[0] < 0.001
+    assert phase_floor(EYE, 0.01 * EYE, sky(2), 0.0) == pytest.approx(EYE)
