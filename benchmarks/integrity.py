@@ -20,6 +20,7 @@ from benchmarks.reference import (
     Point,
     drive_case,
     forest,
+    low_cost,
     points_of,
     refdrive,
     solve,
@@ -161,6 +162,7 @@ def real(pool: ProcessPoolExecutor, sets: Sets) -> None:
         *REAL.items(),
         *((FOREST, forest(hour)) for hour in range(24)),
         *HARD.items(),
+        *low_cost().items(),
     ]
     for (name, case), points in zip(
         cases, pool.map(_points, [case for _, case in cases]), strict=True

@@ -148,6 +148,23 @@ SURVEYED = dict(
         )
     ]
 )
+_CITY_CAR = SHARED / "data/city-car"
+
+
+def low_cost() -> dict[str, Case]:
+    """Recordings of low-cost receivers on one band. They are not thinned, nor run by RTKLIB."""
+    satellites = _real("city-car", "rover.obs.gz base.obs.gz base.nav.gz", None)[1].inputs
+    car = replace(satellites, imu=_CITY_CAR / "imu.csv.gz", wheels=_CITY_CAR / "wheels.csv.gz")
+    one_band = _real("urban-no-base", "m8t.obs.gz - hksc137c.nav", None)[1]
+    return {
+        "city-car": Case(
+            car, load_config(_CITY_CAR / "planefix.yaml"), str(_CITY_CAR / "reference.csv"), 3.0
+        ),
+        "urban-no-base, one band": replace(one_band, slack_m=2.0),
+        "one-band-walk": _real("one-band-walk", "rover.ubx.gz base.ubx.gz -", None)[1],
+    }
+
+
 FOREST = "forest, 24 cold starts"
 
 

@@ -135,31 +135,24 @@ class FilterBank:
 
     def aid(self, source: Source, item: Measurement) -> None:
         """Take a source that is due through its life cycle, in each sub-filter of its scope."""
-        if source.scope == Scope.MONITORED:
-            earlier = [name for name in self.after(GNSS) if name not in self.after(source.name)]
-            usable = (
-                name
-                for name in earlier
-                if name in (INERTIAL, source.name) or self.is_publishable(name)
-            )
-            first = [*usable][-1:]
-            hosts = first + self.after(source.name)
-        else:
-            hosts = self.after(GNSS)
-        for name in hosts:
-            shared = (
-                name is hosts[0] or source.scope != Scope.MONITORED or self._is_admitted(source)
-            )
-            if (
-                shared
-                and name in self.filters
-                and self.filters[name].navigator.ecef_from_body is not None
-            ):
+        for k, name in enumerate(self._hosts(source)):
+            if name in self.filters and self.filters[name].navigator.ecef_from_body is not None:
                 with self.isolating(name) as host:
-                    self._aid(source, item, host, checking=name is hosts[0])
+                    self._aid(source, item, host, checking=k == 0)
 
-    def _is_admitted(self, source: Source) -> bool:
-        return source.name in self.filters and not self.latches[source.name].excluded
+    def _hosts(self, source: Source) -> Iterator[str]:
+        """A monitored source's first host is its own sub-filter, or the one that it would start from.
+
+        The later ones take it only if it is still admitted after that.
+        """
+        if source.scope != Scope.MONITORED or INERTIAL not in self.filters:
+            yield from self.after(GNSS)
+            return
+        later = self.after(source.name)
+        earlier = [name for name in self.after(INERTIAL) if name not in later]
+        yield [INERTIAL, *(n for n in earlier if n == source.name or self.is_publishable(n))][-1]
+        if source.name in self.filters and not self.is_excluded(source.name):
+            yield from later
 
     def _aid(self, source: Source, item: Measurement, host: SubFilter, checking: bool) -> None:
         """The life cycle of `aiding/source.py`, in one sub-filter. The first host does the `checking`."""
@@ -190,7 +183,9 @@ class FilterBank:
             self.drop(source.name if owns else INERTIAL)
         elif host.update(source, observation).failed and owns:
             # It disagrees with the inertial prediction, so the likelier of the two is at fault.
-            at_fault = source.fault_prior > self.fault_prior(INERTIAL)
+            at_fault = source.fault_prior > max(
+                self.fault_prior(INERTIAL), priors.imu_fault(host.navigator.recent_jumps)
+            )
             (self.exclude if at_fault else self.drop)(source.name)
 
     def _rolling(self, time_ns: int) -> bool | None:

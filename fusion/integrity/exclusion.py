@@ -5,6 +5,8 @@ on the likeliest hypothesis when no rival stands.
 import itertools
 from collections import Counter
 
+import numpy as np
+
 from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.integrity import priors
@@ -120,6 +122,8 @@ class FaultDetection:
     def _round(self, solutions: dict[str, SubSolution], seconds: float) -> None:
         """Compare, act, and keep what remains for the outputs."""
         bank, solutions = self._bank, self._existing(solutions)
+        if bank.primary_name not in solutions:
+            raise np.linalg.LinAlgError("no sub-filter is left to publish")
         comparison = Comparison(bank, solutions)
         self.widest = comparison.widest
         self._update_priors(comparison, seconds)

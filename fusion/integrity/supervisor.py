@@ -22,6 +22,7 @@ from planefix.fusion.settings import Mode
 from planefix.fusion.solution import PositionEstimate, Snapshot, Solution, Status
 
 MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
+_JITTER_NS = SECOND // 50  # of the rover's time tags
 _EYE = np.eye(3)
 
 
@@ -95,7 +96,23 @@ class Supervisor:
         return solution
 
     def coast(self, time_ns: int) -> Solution:
-        """The solution at a full second that had no rover epoch."""
+        """The solution at a full second that had no rover epoch.
+
+        If the next epoch is not yet due, the newest one is only carried on, as it is in a pose.
+        """
+        due_ns = self._epoch_ns + round(min(self._interval_s, 1.0) * SECOND) - _JITTER_NS
+        if time_ns < due_ns and (snapshot := self.snapshot()):
+            navigator = self.bank.primary.navigator
+            antenna = navigator.antenna(time_ns)
+            return replace(
+                snapshot.solution,
+                time_ns=time_ns,
+                position_ecef=antenna.position_ecef + snapshot.shift_ecef,
+                velocity_ecef=antenna.velocity_ecef,
+                covariance_ecef=snapshot.position_covariance,
+                ecef_from_body=navigator.ecef_from_vehicle,
+                protection=snapshot.protection,
+            )
         self._detection.coast(time_ns)
         return self._publish()
 
@@ -176,7 +193,8 @@ class Supervisor:
         published = publish(estimate, newest.common_mode_covariance + growth, doubts)
         solution = newest.solution
         if published.status < solution.status:
-            solution = replace(solution, status=published.status)
+            diagnostics = replace(solution.diagnostics, reason=published.reason)
+            solution = replace(solution, status=published.status, diagnostics=diagnostics)
         return Snapshot(
             time_ns=navigator.time_ns,
             state=navigator.kalman.core(),

@@ -31,6 +31,11 @@ def _lines(status: dict[str, Any]) -> list[str]:
         counts = "{integers:.0f} integers, success rate {success_rate:.4f}, {planes:.0f} planes"
         lines.append(f"position  {place.format_map(status)}, heading {heading}")
         lines.append(f"solution  {counts.format_map(status)}, {status['resets']} resets")
+    if status.get("protection_horizontal_m") is not None:
+        levels = (
+            "{protection_horizontal_m:.2f} m horizontal, {protection_vertical_m:.2f} m vertical"
+        )
+        lines.append(f"protected {levels.format_map(status)}")
     for name, sensor in status["sensors"].items():
         age = "never heard" if sensor["age_s"] is None else f"newest {sensor['age_s']:.1f} s ago"
         lines.append(f"{name:9s} {sensor['rate_hz']:5.1f} Hz, {age}")

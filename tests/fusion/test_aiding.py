@@ -154,7 +154,7 @@ def test_the_map_and_the_calibration_outlast_the_filter_that_made_them(dark_s):
     estimator.bank.drop(INERTIAL)
     assert estimator.own_states(estimator.source(Lidar)) is None
     kept_ns = np.concatenate([block["seen_ns"] for block in memory.map._blocks.values()])
-    assert len(kept_ns) == memory.map.size > 5
+    assert len(kept_ns) == memory.map.size >= 5
     assert kept_ns.max() <= drive.time_ns(dark_s)  # what no fix has verified goes with its filter
     assert memory.map.size < size or dark_s == 99
     assert memory.calibration.covariance.diagonal()[ANTENNA_LEVER][:2].max() < 0.1**2

@@ -146,3 +146,16 @@ def test_each_repeated_fault_needs_twice_the_agreement_until_it_is_forgotten():
             latch.agree(1.0)
             needed_s[-1] += 1
     assert needed_s == [5, 30, 60, 120, 5]
+
+
+def test_a_whole_second_between_two_epochs_is_no_outage():
+    def every_other(item):
+        """One epoch a second, at 0.4 s past it."""
+        part_ns = item.time_ns % 10**9 if isinstance(item, Epoch) else 4 * 10**8
+        return item if part_ns == 4 * 10**8 else FilterTick(item.time_ns, report=not part_ns)
+
+    drive = corner_drive()
+    outcome = fuse(drive, [s for s in drive.timeline(False) if s.second < 10], tamper=every_other)
+    assert {s.status for s in outcome.between(6)} == {Status.FIXED}
+    assert {p.status for p in outcome.poses if p.time_ns > drive.time_ns(6)} == {"fixed"}
+    assert outcome.score(6).right_fix_pct == 100

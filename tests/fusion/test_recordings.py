@@ -13,6 +13,7 @@ from benchmarks.reference import (
     REAL,
     drive_case,
     forest,
+    low_cost,
     points_of,
     refdrive,
     score_solutions,
@@ -52,6 +53,25 @@ def test_a_car_in_a_city_fixes_and_never_wrongly():
     assert figures["wrong_fixes"] == figures["misleading"] == 0
     assert figures["within_bound_pct"] >= 97
     assert figures["right_fix_pct"] >= 80
+
+
+@pytest.mark.parametrize(
+    ("name", "largest_m", "least_fixed"),
+    [
+        ("urban-no-base, one band", 50, 0.0),
+        pytest.param("city-car", 10, 0.0, marks=pytest.mark.slow),
+        pytest.param("one-band-walk", 5, 0.5, marks=pytest.mark.slow),
+    ],
+)
+def test_low_cost_receivers_stay_within_their_bounds(name, largest_m, least_fixed):
+    data(name.split(",")[0])
+    case = low_cost()[name]
+    points = points_of(solve(case), case)
+    assert max(p.error_m for p in points) < largest_m
+    assert sum(p.error_m > p.bound_m + case.slack_m for p in points) < 0.01 * len(points)
+    assert max(p.excess_m for p in points) < case.slack_m
+    assert sum(p.claimed for p in points) >= least_fixed * len(points)
+    assert not any(p.claimed and p.error_m > 0.3 for p in points)
 
 
 @pytest.mark.slow

@@ -15,6 +15,8 @@ async function refresh() {
     table(solution, ["", ""], [
       ["Latitude, longitude", view.latitude_deg === null ? null : `${view.latitude_deg}, ${view.longitude_deg}`],
       ["Ellipsoidal height, m", view.height_m], ["Heading, degrees", view.heading_deg?.toFixed(1)],
+      ["Protection levels, m", view.protection_horizontal_m === null ? null :
+        `${view.protection_horizontal_m} horizontal, ${view.protection_vertical_m} vertical`],
       ["Widest solution separation", view.witness_gap_m === null ? null :
         `${view.witness_gap_m.toFixed(2)} m, ${view.witness_sigmas.toFixed(1)} sigma`],
       ["Integers held or fixed", view.integers], ["Success rate", view.success_rate], ["Resets", view.resets]]);
