@@ -21,7 +21,7 @@ _EYE = np.eye(3)
 
 @dataclass(frozen=True, slots=True)
 class SubSolution:
-    """Where one sub-filter puts the antenna. The covariance includes the variance floors."""
+    """Where one sub-filter puts the antenna. The covariance includes the errors that have no state."""
 
     time_ns: int
     estimate: PositionEstimate

@@ -23,8 +23,7 @@ from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.integrity import priors
-from planefix.fusion.integrity.floors import phase_floor, pseudorange_floor
-from planefix.fusion.integrity.separation import REDUNDANT_FIX_SATELLITES, SubSolution
+from planefix.fusion.integrity.separation import SubSolution
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
@@ -73,7 +72,7 @@ class SubFilter:
         self._has_been_fixed |= self.lock.held
         epoch = self.gnss.newest
         self.solution = replace(
-            self._solution(epoch.time_ns, self._with_floors(estimate, resolution), diagnostics),
+            self._solution(epoch.time_ns, self._widened(estimate), diagnostics),
             fixed_satellites=resolution.satellites * (estimate.status == Status.FIXED),
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
@@ -176,19 +175,11 @@ class SubFilter:
             status, antenna.position_ecef, self.navigator.covariance_of(antenna), reason
         )
 
-    def _with_floors(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
-        """The estimate with the errors that have no state, and with whichever floor of floors.py
-        applies.
-        """
-        gnss, carriers = self.gnss, self.gnss.newest.carriers
-        covariance = estimate.covariance_ecef + _EYE * gnss.unmodelled_m2
+    def _widened(self, estimate: PositionEstimate) -> PositionEstimate:
+        """The estimate with the errors that have no state."""
+        covariance = estimate.covariance_ecef + _EYE * self.gnss.unmodelled_m2
         if not self._has_been_fixed and estimate.status == Status.FLOAT:
-            covariance = pseudorange_floor(covariance, gnss.multipath.least_covariance)
-        few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
-        if few and carriers and self.solution and gnss.signal_states:
-            held = carriers.rows[gnss.signal_states.table["held"][carriers.rows["key"]]]
-            before = self.solution.estimate.covariance_ecef
-            covariance = phase_floor(covariance, before, held, gnss.multipath.multipath_m2)
+            covariance = self.gnss.multipath.floored(covariance)
         return replace(estimate, covariance_ecef=covariance)
 
     def _diagnostics(self) -> Diagnostics:

@@ -1,4 +1,4 @@
-"""Integer validation, the NLOS tests and the variance floors, on small made-up inputs."""
+"""Integer validation, the NLOS tests and the variance floor, on small made-up inputs."""
 
 import math
 
@@ -7,7 +7,9 @@ import pytest
 
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambiguity_function
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
+from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import NlosClassifier
+from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
 from planefix.fusion.aiding.satellites.pseudorange import gate_long_first
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.signals import signal_key
@@ -15,7 +17,6 @@ from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import POSITION
-from planefix.fusion.integrity.floors import phase_floor, pseudorange_floor
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 from planefix.fusion.settings import Settings
 
@@ -73,17 +74,14 @@ def test_rejecting_long_pseudoranges_first_finds_the_position_more_often():
     for seed in range(100):
         kalman, model = pseudoranges(errors_m, seed)
         plain += not kalman.gate(model, 3.3).accepted[:3].any()
-        ours += not gate_long_first(kalman, model, np.ones(9, np.bool_)).accepted[:3].any()
+        ours += not gate_long_first(kalman, model).accepted[:3].any()
     assert ours > plain + 10
 
 
 def test_one_pseudorange_that_is_far_too_short_costs_only_itself():
     for seed in range(20):
         kalman, model = pseudoranges(np.r_[-300.0, np.zeros(13)], seed)
-        assert (
-            gate_long_first(kalman, model, np.ones(14, np.bool_)).accepted.tolist()
-            == [False] + [True] * 13
-        )
+        assert gate_long_first(kalman, model).accepted.tolist() == [False] + [True] * 13
 
 
 @pytest.mark.parametrize(("sigma_m", "is_nlos"), [(0.05, True), (5.0, False)])
@@ -95,11 +93,10 @@ def test_a_long_pseudorange_is_nlos_only_from_a_good_position(sigma_m, is_nlos):
     assert (odds > 0).tolist() == [is_nlos] + [False] * 8
 
 
-def test_the_floors_raise_a_covariance_and_never_lower_one():
-    assert pseudorange_floor(0.01 * EYE, 4 * EYE).trace() == pytest.approx(12)
-    assert pseudorange_floor(9 * EYE, 4 * EYE) == pytest.approx(9 * EYE)
-    # Two phases observe one direction, so the other two keep the previous epoch's variance.
-    floored = phase_floor(1e-6 * EYE, 0.01 * EYE, sky(2), 0.0)
-    assert np.linalg.eigvalsh(floored)[1:] == pytest.approx(0.01)
-    assert np.linalg.eigvalsh(floored)[0] < 0.001
-    assert phase_floor(EYE, 0.01 * EYE, sky(2), 0.0) == pytest.approx(EYE)
+def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves():
+    multipath, rows, ones = CommonMultipath(), sky(9), np.ones(9)
+    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones, overhead=20)
+    multipath.predict(Kalman(), epoch, NoiseLevel(0.25, 0.02), 0.0)
+    assert multipath.is_obstructed
+    assert 0.2 < multipath.floored(1e-4 * EYE).trace() / multipath.covariance.trace() < 0.3
+    assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)

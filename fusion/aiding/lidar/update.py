@@ -172,7 +172,7 @@ class LidarUpdate:
         failed = 1.0 if unmatched else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
         navigator.apply(gated)
         # If all walls are lost at once, the mounting may have turned far. The next scan measures it.
-        self._knocked = unmatched and self._failing < _FAILING_GAIN
+        self._knocked = bool(unmatched and self._failing < _FAILING_GAIN)
         if self._knocked:
             navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
         self._failing += _FAILING_GAIN * (failed - self._failing)

@@ -30,9 +30,6 @@ _MOST_REPEATS = 9.0  # further epochs in a second that share one correlated erro
 # Prior variance of an ambiguity: so wide that it tells the position nothing.
 _NEW_AMBIGUITY_M2 = 900.0
 _NEW_AMBIGUITY_TIMES = 30.0  # the position's variance, added for the same reason
-# Of the filter on normalised residuals, which finds slips too small for the gate.
-_TREND_GAIN = 0.25
-_TREND_LIMIT = 2.2  # sigmas of one residual; that filter's output is taken for a slip beyond it
 
 
 @dataclass(slots=True)
@@ -49,6 +46,7 @@ class CarrierPhases:
     slips: int
     satellites: int  # that have such a phase, or one that is usable
     time_ns: int
+    step_s: float
     failed: Array  # the keys of those that failed it
 
 
@@ -116,10 +114,7 @@ class CarrierPhaseUpdate:
         noise.learn(
             epoch.time_ns, Residuals(keys, gated.residual, epoch.cofactor, weight, gated.accepted)
         )
-        trend = signals.table["trend"][keys]
-        trend += _TREND_GAIN * (gated.residual / np.sqrt(variance) - trend)
-        signals.table["trend"][keys] = trend
-        slipped = ~gated.accepted | (np.abs(trend) > _TREND_LIMIT)
+        slipped = ~gated.accepted
         if slipped.any():
             ages[keys[slipped]] = 0
             slips += int(np.count_nonzero(slipped))
@@ -137,6 +132,7 @@ class CarrierPhaseUpdate:
             continuing=int(np.count_nonzero(continuing)),
             satellites=len(set(satellite_of(keys[continuing | usable]).tolist())),
             time_ns=epoch.time_ns,
+            step_s=epoch.step_s,
             slips=slips,
             failed=keys[known & slipped],
         )

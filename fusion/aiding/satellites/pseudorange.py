@@ -20,21 +20,20 @@ from planefix.fusion.settings import Settings
 _LIMIT_M = 10.0  # the paper's (55), beyond the uncertainty of noise and prediction
 _BASE_SIGMA_M = 0.15  # a reference station's own noise
 _LEAST_MULTIPATH_M = 0.15  # no site is free of it, however small the residuals are
-_PRECISE_M = 1.0  # a position this good loses more to an NLOS signal than it gains
-_HALF_NORMAL_MEAN = 0.8  # sqrt(2 / pi): the mean of a one-sided error, in sigmas
+_PRECISE_M = 1.0  # from a position this good, the gate sees an NLOS signal by itself
 _LONG_SIGMAS = 0.5  # under an obstructed sky, a pseudorange that is longer by this much is left out
 
 
-def gate_long_first(kalman: Kalman, model: MeasurementModel, usable: Array) -> GatedUpdate:
+def gate_long_first(kalman: Kalman, model: MeasurementModel) -> GatedUpdate:
     """The w-test, with a rival for any result that rejects a pseudorange for being short.
 
     Several NLOS signals can agree on a position at which the direct ones seem short. The rival
     rejects long ones first, and the likelier of the two is given.
     """
-    found = kalman.gate(model, PSEUDORANGE_GATE, usable)
+    found = kalman.gate(model, PSEUDORANGE_GATE)
     if not (short := np.count_nonzero(~found.accepted & (found.residual < 0))):
         return found
-    kept = usable.copy()
+    kept = np.ones_like(found.accepted)
     while np.abs(w := _w_statistics(kalman, model, kept)).max() > PSEUDORANGE_GATE:
         kept[np.where(kept, w, -math.inf).argmax()] = False
     rival = kalman.gate(model, PSEUDORANGE_GATE, kept)
@@ -70,15 +69,10 @@ class PseudorangeUpdate:
         model = range_model(navigator, signals, epoch, carrier=False)
         model.variance = noise.white * epoch.cofactor * epoch.code_scale
         model.nuisance = rows["code_group"].copy()
-        # What weakens a signal also lengthens its path, never the reverse.
-        extra_m = np.sqrt(
-            noise.correlated * np.maximum(epoch.cofactor - epoch.elevation_cofactor, 0)
-        )
         model.core[:, CODE_MULTIPATH] = -rows["sight_ecef"]
         shift_m = model.core[:, CODE_MULTIPATH] @ kalman.state[CODE_MULTIPATH]
-        model.innovation = model.innovation - _HALF_NORMAL_MEAN * extra_m - shift_m
-        precise = navigator.variance_m2 < _PRECISE_M**2
-        gated = gate_long_first(kalman, model, direct if precise else np.ones_like(direct))
+        model.innovation = model.innovation - shift_m
+        gated = gate_long_first(kalman, model)
         if np.abs(gated.residual).max() > _LIMIT_M:
             limit_m = np.maximum(
                 _LIMIT_M, PSEUDORANGE_GATE * np.sqrt(noise.total * epoch.elevation_cofactor)
@@ -87,7 +81,7 @@ class PseudorangeUpdate:
             if not np.array_equal(within, gated.accepted):
                 gated = kalman.gate(model, PSEUDORANGE_GATE, within)
         accepted, error_m = gated.accepted, gated.residual
-        if obstructed and not precise:
+        if obstructed and navigator.variance_m2 > _PRECISE_M**2:
             # Here the long pseudoranges share an NLOS error that no gate can see.
             sigma_m = np.sqrt(noise.total * epoch.elevation_cofactor * epoch.code_scale)
             short = error_m + kalman.state[model.slots[:, 0]] < _LONG_SIGMAS * sigma_m

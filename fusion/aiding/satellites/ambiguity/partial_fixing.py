@@ -20,8 +20,6 @@ _RATIO_SIZES = (4, 8, 15, 30, 60)
 _RATIO_LIMITS = (5.0, 3.0, 2.0, 1.8, 1.5)
 _LEAST_DIFFERENCE_CHI2 = 16.0  # for the difference test: 3,000 times likelier than the runner-up
 _LEAST_SUCCESS_RATE = 0.8  # for the difference test; below it there are too many other candidates
-_DECISIVE_SIZE = 24  # multipath does not make so many ambiguities fit a wrong set
-_DECISIVE_RATIO = 4.0  # with this ratio as well, the set does not count as data-driven
 _PRIOR_FREEDOM = 8.0  # degrees of freedom of the prior that the variance factor is 1
 _SEARCHED_RATE = 0.05  # below this success rate, no candidate could pass the difference test
 _LOCAL_SHARE = 0.3  # of the ambiguities; a weak combination of more is the position's weakness
@@ -125,14 +123,13 @@ def largest_valid_subset(
         size = len(subset)
         if found.success_rate() < rate:
             if not dropped and _passes_difference_test(found):
-                decisive = size >= _DECISIVE_SIZE and found.ratio >= _DECISIVE_RATIO
-                fallback = Subset(subset, found, None, not decisive)
+                fallback = Subset(subset, found, None, data_driven=True)
             reason = reason if dropped else Reason.IMPRECISE
             subset = _without_weakest(found, subset)
             continue
         scale = _fit_scale(found)
         fits = scale < _WORST_SCALE and found.success_rate(scale) >= rate
-        passes = fits and found.ratio >= _ratio_limit(size) * (1 + dropped / 12)
+        passes = fits and found.ratio >= _ratio_limit(size)
         if passes and found.best_norm < size + DECISION_GATE**2 / 2:
             return Subset(subset, found, None, dropped > 0, rejected)
         weight, errors = np.linalg.inv(square), floats[subset] - found.best

@@ -26,7 +26,6 @@ from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import GLONASS_KEYS, satellite_of
 from planefix.fusion.faults import Reason
@@ -36,11 +35,10 @@ from planefix.fusion.filter.states import CORE, POSITION
 
 _STRONG_PRIOR_M = 0.1  # a prediction with this sigma checks the integers by itself
 _LEAST_SATELLITES = 5  # for a fix without such a prediction: one more than the unknowns
-_BAD_SHARE = 0.15  # with more outliers after the fit, it is the set that is wrong
 _PRECISE_CYCLES = 0.12  # a float ambiguity with a smaller sigma should be near an integer
 _NON_INTEGER_CYCLES = 0.2  # and if it is further off than this, it is not one
-_HOLD_EPOCHS = 3  # of repetition before an integer is held, since that is hard to undo
-_HOLD_NS = 2 * SECOND - SECOND // 20  # likewise in time: two seconds, less the jitter of time tags
+# Of repetition before an integer is held, since that is hard to undo; less the jitter of time tags.
+_HOLD_NS = 2 * SECOND - SECOND // 20
 # The ambiguity function's log likelihood ratio (LLR) for a first fix in one epoch.
 _FIRST_FIX_LLR = 10.0  # wrong sets have reached 7
 _DATA_DRIVEN_LLR = 14.0  # the same for a data-driven set, where wrong ones have reached 10
@@ -52,8 +50,8 @@ _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of th
 _DATA_DRIVEN_NS = 25 * SECOND
 _DATA_DRIVEN_MOVING_NS = 2 * SECOND  # driving decorrelates multipath sooner
 _DECORRELATING_MPS = 1.0  # the speed from which that holds
-_CONTRADICTIONS_TO_RELEASE = 3  # epochs in a row, since one may be passing multipath
-_CONVERGING_EPOCHS = 6  # a younger ambiguity may still be converging
+_CONTRADICTED_S = 2.5  # before integers are released, since it may be passing multipath
+_CONVERGING_S = 6.0  # a younger ambiguity may still be converging
 _LEAST_NON_INTEGER = 3  # fewer non-integer satellites are NLOS, and not a wrong position
 _NON_INTEGER_SHARE = 0.3  # of the precise ambiguities; a wrong position gives more than half
 _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
@@ -76,14 +74,14 @@ class Resolution:
 class _Trial(NamedTuple):
     differences: DoubleDifferences
     subset: Subset
-    new: Array  # the rows of the subset that pass the post-fit test
+    new: Array  # the subset's rows among the differences
     integers: Array
     strong_prior: bool  # the position is already good
 
 
 class AmbiguityResolver:
     def __init__(self) -> None:
-        self._contradictions, self._ended_arcs = 0, EndedArcs()
+        self._contradicted_s, self._ended_arcs = 0.0, EndedArcs()
 
     def resolve(
         self,
@@ -117,8 +115,10 @@ class AmbiguityResolver:
                 antenna = navigator.antenna(time_ns)
                 pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
                 centres = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
-            candidates = self._candidates(signals, keys, centres, covariance, held)
-            if self._contradictions:
+            candidates = self._candidates(
+                signals, keys, (centres, covariance), held, carriers.step_s
+            )
+            if self._contradicted_s:
                 return self._release(navigator, signals)
             if strong_prior and ionosphere_matters(signals):
                 covariance = covariance + inflation_margin(kalman, signals, cross)
@@ -129,11 +129,10 @@ class AmbiguityResolver:
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate()
                 integers = found.best
-            table["repeats"][np.delete(keys, subset.rows)] = 0
-        self._contradictions, new, reason = 0, differences.floating[subset.rows], subset.reason
+            table["repeating"][np.delete(keys, subset.rows)] = False
+        self._contradicted_s, new, reason = 0.0, differences.floating[subset.rows], subset.reason
         if len(new):
-            new, integers, result.condition = _post_fit_test(navigator, differences, new, integers)
-            reason = None if len(new) else Reason.PHASE_MISFIT
+            result.condition = kalman.gate(differences.constraints(new, integers), math.inf)
         differences.fixed[new] = True
         result.satellites = differences.fixed_satellites(present)
         result.differences = max(differences.count, result.satellites - 1)
@@ -157,10 +156,10 @@ class AmbiguityResolver:
         A first fix moves the position by metres, so it must pass the ambiguity function or repeat.
         """
         differences, subset, new, integers, strong_prior = trial
-        epochs, lasted_ns = _count_repeats(differences, new, integers, carriers.time_ns)
+        lasted_ns = _time_repeated(differences, new, integers, carriers.time_ns)
         wait_ns = _REPEATED_NS
         needed = _FIRST_FIX_LLR
-        data_driven = subset.data_driven or len(new) < len(subset.rows)
+        data_driven = subset.data_driven
         if data_driven:
             moving = navigator.speed_mps > _DECORRELATING_MPS
             wait_ns = _DATA_DRIVEN_MOVING_NS if moving else _DATA_DRIVEN_NS
@@ -178,7 +177,7 @@ class AmbiguityResolver:
                 needed = _IONOSPHERE_LLR
             else:  # where one epoch can show nothing, repetition is the only test
                 needed, waived = _REPEATED_LLR, is_too_noisy(signals, carriers)
-        repeated = (epochs >= _HOLD_EPOCHS) & (lasted_ns >= _HOLD_NS)
+        repeated = lasted_ns >= _HOLD_NS
         assert result.condition is not None
         if (
             not waived
@@ -193,26 +192,31 @@ class AmbiguityResolver:
             )
 
     def _candidates(
-        self, signals: SignalStates, keys: Array, floats: Array, covariance: Array, held: int
+        self,
+        signals: SignalStates,
+        keys: Array,
+        estimate: tuple[Array, Array],
+        held: int,
+        step_s: float,
     ) -> Array:
         """Indices of the float ambiguities that are worth trying. Also counts a contradiction:
-        precise ambiguities that are far from integers.
+        precise ambiguities that are far from integers. A slow rover's epoch counts as one second.
         """
-        table = signals.table
+        table, (floats, covariance), step_s = signals.table, estimate, min(step_s, 1.0)
         sigma = np.sqrt(covariance.diagonal())
         fraction = np.abs(floats - np.rint(floats))
         ages = table["age"][keys]
         precise = sigma < _PRECISE_CYCLES
         non_integer = precise & (fraction > _NON_INTEGER_CYCLES)
         significant = non_integer & (fraction > 3 * sigma)
-        persistent = non_integer & (ages > _CONVERGING_EPOCHS) & (table["repeats"][keys] == 0)
+        persistent = non_integer & (ages * step_s > _CONVERGING_S) & ~table["repeating"][keys]
         uncalibrated = _uncalibrated(table, keys)
         if np.count_nonzero(significant & uncalibrated) >= _LEAST_NON_INTEGER:
             signals.reset_ifb()
         wrong = satellite_of(keys[(significant | persistent) & ~uncalibrated]).tolist()
         share = len(wrong) / max(held + int(np.count_nonzero(precise & ~uncalibrated)), 1)
         contradicted = len(set(wrong)) >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
-        self._contradictions = self._contradictions + 1 if contradicted else 0
+        self._contradicted_s = self._contradicted_s + step_s if contradicted else 0.0
         # Beside held integers, a new phase must first pass its gate once.
         return np.flatnonzero(~significant & (ages > (1 if held else 0)))
 
@@ -220,8 +224,8 @@ class AmbiguityResolver:
         """Withhold the fix. If the contradiction lasts, drop the held integers and inflate the
         position.
         """
-        if self._contradictions >= _CONTRADICTIONS_TO_RELEASE:
-            self._contradictions = 0
+        if self._contradicted_s > _CONTRADICTED_S:
+            self._contradicted_s = 0.0
             signals.release_integers()
             navigator.inflate(POSITION, _RELEASED_SIGMA_M)
             navigator.resets += 1
@@ -255,36 +259,18 @@ def _search(
     return subset
 
 
-def _post_fit_test(
-    navigator: Navigator, differences: DoubleDifferences, new: Array, integers: Array
-) -> tuple[Array, Array, GatedUpdate | None]:
-    """The rows and integers that pass the w-test together, and their update. A few outliers are
-    dropped.
-    """
-    for _ in range(2):
-        condition = navigator.kalman.gate(differences.constraints(new, integers), DECISION_GATE)
-        if condition.accepted.all():
-            return new, integers, condition
-        keep = condition.accepted[: len(new)]
-        if (
-            np.mean(~condition.accepted) > _BAD_SHARE
-            or keep.all()
-            or keep.sum() < LEAST_DIFFERENCES
-        ):
-            break
-        new, integers = new[keep], integers[keep]
-    return new[:0], integers[:0], None
-
-
-def _count_repeats(
+def _time_repeated(
     differences: DoubleDifferences, new: Array, integers: Array, time_ns: int
-) -> tuple[Array, Array]:
-    """For how many epochs, and how many nanoseconds, each integer has come out the same."""
+) -> Array:
+    """For how many nanoseconds each integer has come out the same."""
     table = differences.table
     keys = differences.keys[new]
     pivots = differences.keys[differences.reference[new]]
     same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
-    table["repeats"][keys] = repeats = table["repeats"][keys] * same + 1
-    table["reference"][keys], table["integer"][keys] = pivots, integers
-    table["first_seen_ns"][keys[repeats == 1]] = time_ns
-    return repeats, time_ns - table["first_seen_ns"][keys]
+    table["first_seen_ns"][keys[~(same & table["repeating"][keys])]] = time_ns
+    table["reference"][keys], table["integer"][keys], table["repeating"][keys] = (
+        pivots,
+        integers,
+        True,
+    )
+    return np.asarray(time_ns - table["first_seen_ns"][keys])

@@ -43,14 +43,14 @@ _EYE = np.eye(3)
 
 
 @kernel
-def position_information(rows: Array, cofactor: Array, used: Array) -> Array:
+def _position_information(rows: Array, cofactor: Array) -> Array:
     """H' W H (3, 3) of the position from each satellite's first signal, with weights 1 / `cofactor`
     and a clock eliminated for each group.
     """
     groups, sums = np.empty(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
     for i in range(len(rows)):
-        if not used[i] or satellite_of(rows[i]["key"]) == previous:
+        if satellite_of(rows[i]["key"]) == previous:
             continue
         previous, sight, group = satellite_of(rows[i]["key"]), rows[i]["sight_ecef"], 0
         while group < count and groups[group] != rows[i]["code_group"]:
@@ -103,10 +103,16 @@ class CommonMultipath:
         self._best: Array | None = None  # the covariance at the most open place so far
         self._since_best_m = self._renewals = 0.0
 
-    @property
-    def least_covariance(self) -> Array | None:
-        """The least error that averaging so far can leave in a position from pseudoranges alone."""
-        return None if self._best is None else self._best * _AVERAGED_SHARE / (1 + self._renewals)
+    def floored(self, covariance: Array) -> Array:
+        """`covariance`, raised to the least that averaging so far can leave of the pseudoranges' error.
+
+        Float phases hold a position that has never been fixed where the first pseudoranges put it,
+        before the residuals had shown how much multipath there is.
+        """
+        if self._best is None:
+            return covariance
+        least = self._best * _AVERAGED_SHARE / (1 + self._renewals)
+        return np.asarray(covariance + least * max(1 - covariance.trace() / least.trace(), 0.0))
 
     def _note_place(self, size: Array, step_s: float, speed_mps: float) -> None:
         """Track the smallest covariance, and how many correlation times have passed."""
@@ -141,9 +147,7 @@ class CommonMultipath:
         unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
         correlated_m2 = noise.correlated + math.exp(-noise.experience_s / _COMPARED_S) * noise.white
         self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
-        information = position_information(
-            epoch.rows, epoch.cofactor * epoch.code_scale, np.ones(len(epoch.rows), np.bool_)
-        )
+        information = _position_information(epoch.rows, epoch.cofactor * epoch.code_scale)
         size = np.linalg.inv(
             information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _EYE / _WIDEST_M**2
         )

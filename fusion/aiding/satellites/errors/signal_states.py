@@ -40,12 +40,11 @@ SIGNAL_STATE = np.dtype(
         ("age", "i8"),  # epochs that the ambiguity has been measured; 0 when there is none
         ("partner", "i8"),  # the other key of `geometry_free_m`
         ("reference", "i8"),  # the key against which `integer` was found
-        ("repeats", "i8"),  # epochs in a row in which the search gave `integer`
         ("first_seen_ns", "i8"),
         ("integer", "f8"),
         ("geometry_free_m", "f8"),
-        ("trend", "f8"),  # smoothed residual in sigmas
         ("sight_ecef", "f8", 3),  # when it was last seen
+        ("repeating", "?"),  # the newest search gave `integer`
         ("held", "?"),
         ("barred", "?"),  # as a reference, since it was itself the outlier
     ],
@@ -202,7 +201,7 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
         slots[count], values[count] = signal["ambiguity"], rows[i]["phase_m"] - clock_m
         count += 1
         signal["arc"], signal["group"] = rows[i]["arc"], rows[i]["group"]
-        signal["held"], signal["repeats"], signal["trend"], signal["barred"] = False, 0, 0.0, False
+        signal["held"] = signal["repeating"] = signal["barred"] = False
     return slots[:count], values[:count]
 
 
