@@ -45,6 +45,7 @@ _DATA_DRIVEN_LLR = 14.0  # the same for a data-driven set, where wrong ones have
 _REPEATED_LLR = 0.0  # integers that repeat must still be likelier than chance
 _IONOSPHERE_LLR = 7.0  # more, where the ionosphere could make a wrong set repeat for minutes
 _REPEATED_NS = SECOND * 19 // 20  # sooner, an epoch only repeats the errors of the one before
+_TRIALS_NS = 5 * SECOND  # over which their log likelihood ratio is averaged
 _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
 # Of repetition at rest, where a wrong data-driven set has lasted 20 s.
 _DATA_DRIVEN_NS = 25 * SECOND
@@ -82,6 +83,7 @@ class _Trial(NamedTuple):
 class AmbiguityResolver:
     def __init__(self) -> None:
         self._contradicted_s, self._ended_arcs = 0.0, EndedArcs()
+        self._mean_llr, self._tried_ns = 0.0, 0
 
     def resolve(
         self,
@@ -179,10 +181,12 @@ class AmbiguityResolver:
                 needed, waived = _REPEATED_LLR, is_too_noisy(signals, carriers)
         repeated = lasted_ns >= _HOLD_NS
         assert result.condition is not None
-        if (
-            not waived
-            and log_likelihood_ratio(navigator, signals, carriers, result.condition) < needed
-        ):
+        if not waived:
+            llr = log_likelihood_ratio(navigator, signals, carriers, result.condition)
+            mean_llr = self._averaged(llr, carriers.time_ns)
+            # Tried at every epoch, a wrong set would pass so low a limit sooner or later.
+            llr = min(llr, mean_llr) if needed == _REPEATED_LLR and not strong_prior else llr
+        if not waived and llr < needed:
             result.reason, result.condition = Reason.MUST_REPEAT, None
         elif np.count_nonzero(repeated) >= most:
             navigator.update(differences.constraints(new[repeated], integers[repeated], held=True))
@@ -190,6 +194,12 @@ class AmbiguityResolver:
             result.condition = navigator.kalman.gate(
                 differences.constraints(new, integers), math.inf
             )
+
+    def _averaged(self, llr: float, time_ns: int) -> float:
+        """The fading mean of the log likelihood ratios of the recent trials."""
+        kept = math.exp(-abs(time_ns - self._tried_ns) / _TRIALS_NS)
+        self._mean_llr, self._tried_ns = llr + kept * (self._mean_llr - llr), time_ns
+        return self._mean_llr
 
     def _candidates(
         self,

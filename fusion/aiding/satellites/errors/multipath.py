@@ -145,7 +145,9 @@ class CommonMultipath:
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unobserved = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
         unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
-        correlated_m2 = noise.correlated + math.exp(-noise.experience_s / _COMPARED_S) * noise.white
+        untested = math.exp(-noise.experience_s / _COMPARED_S)
+        correlated_m2 = noise.correlated + untested * noise.white
+        self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
         self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
         information = _position_information(epoch.rows, epoch.cofactor * epoch.code_scale)
         size = np.linalg.inv(
