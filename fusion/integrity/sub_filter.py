@@ -23,7 +23,8 @@ from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.integrity import priors
-from planefix.fusion.integrity.separation import SubSolution
+from planefix.fusion.integrity.phase_floor import phase_floor
+from planefix.fusion.integrity.separation import REDUNDANT_FIX_SATELLITES, SubSolution
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
@@ -72,7 +73,7 @@ class SubFilter:
         self._has_been_fixed |= self.lock.held
         epoch = self.gnss.newest
         self.solution = replace(
-            self._solution(epoch.time_ns, self._widened(estimate), diagnostics),
+            self._solution(epoch.time_ns, self._widened(estimate, resolution), diagnostics),
             fixed_satellites=resolution.satellites * (estimate.status == Status.FIXED),
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
@@ -175,11 +176,17 @@ class SubFilter:
             status, antenna.position_ecef, self.navigator.covariance_of(antenna), reason
         )
 
-    def _widened(self, estimate: PositionEstimate) -> PositionEstimate:
-        """The estimate with the errors that have no state."""
-        covariance = estimate.covariance_ecef + _EYE * self.gnss.unmodelled_m2
+    def _widened(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
+        """The estimate with the errors that have no state, and with any variance floor."""
+        gnss, carriers = self.gnss, self.gnss.newest.carriers
+        covariance = estimate.covariance_ecef + _EYE * gnss.unmodelled_m2
         if not self._has_been_fixed and estimate.status == Status.FLOAT:
-            covariance = self.gnss.multipath.floored(covariance)
+            covariance = gnss.multipath.floored(covariance)
+        few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
+        if few and carriers and self.solution and gnss.signal_states:
+            held = carriers.rows[gnss.signal_states.table["held"][carriers.rows["key"]]]
+            before = self.solution.estimate.covariance_ecef
+            covariance = phase_floor(covariance, before, held, gnss.multipath.multipath_m2)
         return replace(estimate, covariance_ecef=covariance)
 
     def _diagnostics(self) -> Diagnostics:

@@ -119,7 +119,7 @@ def test_a_real_car_is_fixed_from_its_first_epoch_to_its_last():
     data("car-rtk")
     points = points_of(solve(REAL["car-rtk"], smooth=True), REAL["car-rtk"])
     assert all(
-        claimed and error_m < min(bound_m + 0.03, 0.15) for error_m, bound_m, claimed in points
+        claimed and error_m < min(bound_m + 0.03, 0.15) for error_m, bound_m, claimed, *_ in points
     )
 
 

@@ -17,6 +17,7 @@ from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import POSITION
+from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 from planefix.fusion.settings import Settings
 
@@ -100,3 +101,10 @@ def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves()
     assert multipath.is_obstructed
     assert 0.2 < multipath.floored(1e-4 * EYE).trace() / multipath.covariance.trace() < 0.3
     assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)
+
+
+def test_two_fixed_phases_narrow_only_the_direction_that_they_observe():
+    variances = np.linalg.eigvalsh(phase_floor(1e-6 * EYE, 0.01 * EYE, sky(2), 0.0))
+    assert variances[0] < 0.001
+    assert variances[1:] == pytest.approx(0.01)
+    assert phase_floor(EYE, 0.01 * EYE, sky(2), 0.0) == pytest.approx(EYE)

@@ -42,7 +42,7 @@ def solved(name, items, **settings):
     """The solutions, and the share of them that are right fixes. All must be honest."""
     case = CASES[name]
     solutions = Fuser(replace(case.config.settings(), **settings)).run(items).solutions
-    error_m, bound_m, claimed = np.array(points_of(solutions, case)).T
+    error_m, bound_m, claimed = np.array(points_of(solutions, case)).T[:3]
     assert np.all(error_m <= bound_m + case.slack_m)
     assert not np.any(claimed * (error_m > 0.3))
     return solutions, np.mean(claimed * (error_m <= 0.15))

@@ -43,7 +43,7 @@ _EYE = np.eye(3)
 
 
 @kernel
-def _position_information(rows: Array, cofactor: Array) -> Array:
+def position_information(rows: Array, cofactor: Array) -> Array:
     """H' W H (3, 3) of the position from each satellite's first signal, with weights 1 / `cofactor`
     and a clock eliminated for each group.
     """
@@ -149,7 +149,7 @@ class CommonMultipath:
         correlated_m2 = noise.correlated + untested * noise.white
         self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
         self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
-        information = _position_information(epoch.rows, epoch.cofactor * epoch.code_scale)
+        information = position_information(epoch.rows, epoch.cofactor * epoch.code_scale)
         size = np.linalg.inv(
             information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _EYE / _WIDEST_M**2
         )

@@ -1,0 +1,29 @@
+"""The variance floor of a fix on few satellites, whose phase errors do not average out."""
+
+import math
+
+import numpy as np
+
+from planefix.fusion.aiding.satellites.errors.multipath import position_information
+from planefix.fusion.common.arrays import Array
+
+_PHASE_MULTIPATH_M = 0.005  # sigma of a fixed phase's correlated error, in the open
+_PHASE_PER_CODE = 0.01  # of the pseudorange multipath, since one reflector disturbs both
+_MOST_PHASE_M = 0.025  # a phase with a larger error would not have been fixed
+
+
+def phase_floor(covariance: Array, before: Array, rows: Array, multipath_m2: float) -> Array:
+    """`covariance`, narrowed from the previous epoch's only as far as these fixed phases' geometry allows.
+
+    A few phases, averaged along a smooth inertial track, would otherwise seem to give millimetres.
+    `rows` have the dtype RESIDUAL, and `multipath_m2` is that of a pseudorange.
+    """
+    sigma_m = min(_PHASE_MULTIPATH_M + _PHASE_PER_CODE * math.sqrt(multipath_m2), _MOST_PHASE_M)
+    root = np.linalg.cholesky(before)
+    information = position_information(rows, np.ones(len(rows)))
+    gain, turn = np.linalg.eigh(root.T @ information @ root / sigma_m**2)
+    axes = root @ turn / np.sqrt(np.maximum(gain, 1.0))
+    back = np.linalg.inv(axes)
+    ratio, turn = np.linalg.eigh(back @ covariance @ back.T)
+    axes = axes @ turn
+    return np.asarray(axes * np.maximum(ratio, 1.0) @ axes.T)
