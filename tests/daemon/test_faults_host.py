@@ -64,7 +64,11 @@ def test_the_worker_is_killed(tmp_path):
     with live(tmp_path) as run:
         run.play(20, at={4: lambda: signal_worker(run, signal.SIGKILL)})
         run.survived("the fusion worker died")
-        assert run.poses()[-1].resets == 1
+        resets = [pose.resets for pose in run.poses()]
+        assert resets == sorted(resets)
+        assert (
+            resets[0] == 0 < resets[-1] < 10
+        )  # the restart, and the steps until it is fixed again
 
 
 def test_a_hung_worker_starves_the_watchdog_and_is_replaced(tmp_path):

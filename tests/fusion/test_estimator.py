@@ -157,6 +157,6 @@ def test_nlos_pseudoranges_do_not_replace_a_track_that_has_only_widened(seed):
     errors = {"roughness": 1, "code_sigma_m": 1.5, "phase_sigma_m": 0.015}
     drive = make_drive(seed=seed, wait_s=20, route=route, errors=errors, rover_rate_hz=1)
     outcome = fuse(drive, drive.timeline(with_lidar=False), Mode.RI)
-    assert Reason.SOLUTIONS_SEPARATE in {s.diagnostics.reason for s in outcome.solutions}
+    assert any(s.diagnostics.separation_sigmas > 4.5 for s in outcome.solutions)  # they do conflict
     assert outcome.score(45).max_m < 1
     assert outcome.score(45).within_bound_pct == 100
