@@ -72,8 +72,6 @@ def warm_up_fusion() -> None:
     estimator.source(Satellites).particles.warm_up()
     largest_valid_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # too weak
     if bank := estimator.bank:
-        if epoch := (gnss := bank.primary.gnss).epoch:  # it would wait for a good prediction
-            gnss.nlos.classify(epoch, _PLACE, np.zeros((3, 3)), epoch.direct)
         alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
         bank.put(INERTIAL, bank.filters[GNSS].aligned(alignment))
         non_holonomic_model(bank.primary.navigator)

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
-from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
+    FAILURE_RATE,
+    largest_valid_subset,
+)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -25,21 +28,22 @@ def test_the_bootstrapped_rate_is_a_close_lower_bound():
     covariance = geometry @ geometry.T + 0.04**2 * (np.eye(8) + 1)
     draws = random.multivariate_normal(np.zeros(8), covariance, 1500)
     measured = np.mean([not search(draw, covariance).best.any() for draw in draws])
-    bound = search(draws[0], covariance).success_rate()
+    bound = search(draws[0], covariance).success_rate
     assert 0.3 < bound < 0.99
     assert bound - 0.03 < measured < bound + 0.1
 
 
-def test_the_difference_test_passes_a_candidate_below_the_success_rate_and_is_right():
+@pytest.mark.parametrize("understated", [1.0, 1.3])
+def test_accepted_integers_are_seldom_wrong_where_the_best_often_are(understated):
     random = np.random.default_rng(0)
     geometry = random.normal(0, 1.5, (12, 3))
     covariance = geometry @ geometry.T + 0.055**2 * (np.eye(12) + 1)
-    assert 0.85 < search(np.zeros(12), covariance).success_rate() < 0.97
-    draws = random.multivariate_normal(np.zeros(12), covariance, 2000)
+    draws = understated * random.multivariate_normal(np.zeros(12), covariance, 2000)
+    assert sum(search(draw, covariance).best.any() for draw in draws) > 15
     subsets = [
         largest_valid_subset(draw, covariance, np.arange(12), False, np.full(12, -1))
         for draw in draws
     ]
     passed = [subset for subset in subsets if subset.reason is None]
-    assert len(passed) > 100
-    assert all(subset.data_driven and not subset.found.best.any() for subset in passed)
+    assert len(passed) > 30
+    assert sum(subset.found.best.any() for subset in passed) <= FAILURE_RATE * len(draws)

@@ -8,9 +8,8 @@ import pytest
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambiguity_function
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
-from planefix.fusion.aiding.satellites.errors.nlos import NlosClassifier
+from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
-from planefix.fusion.aiding.satellites.pseudorange import gate_long_first
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.signals import signal_key
 from planefix.fusion.faults import Reason
@@ -19,7 +18,6 @@ from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import POSITION
 from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
-from planefix.fusion.settings import Settings
 
 EYE = np.eye(3)
 
@@ -47,7 +45,7 @@ def test_partial_fixing_leaves_out_an_imprecise_ambiguity_and_one_that_is_no_int
     subset = subset_of(floats, sigmas)
     assert set(range(12)) - set(subset.rows.tolist()) == {3, 11}
     assert subset.found.best.tolist() == integers[subset.rows].tolist()
-    assert subset.data_driven
+    assert 0 < subset.margin < subset_of(integers[subset.rows], sigmas[subset.rows]).margin
 
 
 def test_too_few_or_imprecise_ambiguities_are_not_fixed():
@@ -62,43 +60,45 @@ def test_the_ambiguity_function_is_a_likelihood_ratio_against_chance():
     assert ambiguity_function(np.arange(4) + 0.37, sigmas, groups) > 2
 
 
-def pseudoranges(errors_m, seed):
+def pseudoranges(errors_m, seed, sigma_m=100.0):
     kalman, model = Kalman(), MeasurementModel.zeros(len(errors_m))
-    kalman.initialise(POSITION, 0.0, 100.0**2)
+    kalman.initialise(POSITION, 0.0, sigma_m**2)
     model.core[:, POSITION], model.innovation[:] = -sky(len(errors_m), seed)["sight_ecef"], errors_m
     model.variance[:], model.nuisance[:] = 1.0, 0
     return kalman, model
 
 
-def test_rejecting_long_pseudoranges_first_finds_the_position_more_often():
+def taken_for_nlos(errors_m, seed, sigma_m=100.0):
+    rows, ones = sky(len(errors_m), seed), np.ones(len(errors_m))
+    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones)
+    return NlosMixture().log_odds(*pseudoranges(errors_m, seed, sigma_m), epoch, ones < 0) > 0
+
+
+def test_the_mixture_finds_three_long_pseudoranges_more_often_than_the_gate():
     errors_m, plain, ours = np.r_[90.0, 60, 35, np.zeros(6)], 0, 0
     for seed in range(100):
         kalman, model = pseudoranges(errors_m, seed)
         plain += not kalman.gate(model, 3.3).accepted[:3].any()
-        ours += not gate_long_first(kalman, model).accepted[:3].any()
+        ours += taken_for_nlos(errors_m, seed)[:3].all()
     assert ours > plain + 10
 
 
 def test_one_pseudorange_that_is_far_too_short_costs_only_itself():
     for seed in range(20):
-        kalman, model = pseudoranges(np.r_[-300.0, np.zeros(13)], seed)
-        assert gate_long_first(kalman, model).accepted.tolist() == [False] + [True] * 13
+        assert taken_for_nlos(np.r_[-300.0, np.zeros(13)], seed).tolist() == [True] + [False] * 13
 
 
-@pytest.mark.parametrize(("sigma_m", "is_nlos"), [(0.05, True), (5.0, False)])
-def test_a_long_pseudorange_is_nlos_only_from_a_good_position(sigma_m, is_nlos):
-    rows, ones = sky(9), np.ones(9)
-    rows["code_m"] = 77 + np.r_[12.0, np.zeros(8)]
-    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones)
-    odds = NlosClassifier(Settings()).classify(epoch, np.zeros(3), sigma_m**2 * EYE, ones < 0)
-    assert (odds > 0).tolist() == [is_nlos] + [False] * 8
+@pytest.mark.parametrize(("sigma_m", "is_nlos"), [(0.05, True), (50.0, False)])
+def test_with_no_redundancy_only_a_good_position_shows_a_long_pseudorange(sigma_m, is_nlos):
+    found = taken_for_nlos(77 + np.r_[12.0, np.zeros(3)], 0, sigma_m)
+    assert found.tolist() == [is_nlos] + [False] * 3
 
 
 def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves():
     multipath, rows, ones = CommonMultipath(), sky(9), np.ones(9)
     epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones, overhead=20)
     multipath.predict(Kalman(), epoch, NoiseLevel(0.25, 0.02), 0.0)
-    assert multipath.is_obstructed
+    assert multipath.obstruction > 0.4
     assert 0.2 < multipath.floored(1e-4 * EYE).trace() / multipath.covariance.trace() < 0.3
     assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.errors.nlos import NLOS_LOG_ODDS, SUSPECT_LOG_ODDS
 from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB, NoiseLevel, Residuals
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
@@ -23,6 +22,7 @@ from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION
 from planefix.fusion.settings import Settings
 
+_FIXABLE_LOG_ODDS = -2.0  # with larger odds of NLOS, a phase is not given an integer
 _BASE_SIGMA_M = 0.0015  # a reference station's own noise
 _LEAST_CORRELATED_M = 0.001  # no antenna is better, however small the residuals are
 _AGEING_MPS = 0.0015  # growth of an old base observation's error, mostly from the satellite's clock
@@ -47,7 +47,6 @@ class CarrierPhases:
     satellites: int  # that have such a phase, or one that is usable
     time_ns: int
     step_s: float
-    failed: Array  # the keys of those that failed it
 
 
 class CarrierPhaseUpdate:
@@ -69,11 +68,11 @@ class CarrierPhaseUpdate:
         steady = (signals.table["age"][epoch.rows["key"]] > 1) & (
             epoch.cn0_deficit_db < 2 * SUSPECT_DB
         )
-        is_nlos = epoch.nlos_log_odds > NLOS_LOG_ODDS
+        is_nlos = epoch.nlos_log_odds > 0
         signals.end_arcs(epoch.rows["key"][is_nlos])
         keep = np.isfinite(epoch.rows["phase_m"]) & (epoch.direct | steady) & ~is_nlos
         fixable = (
-            (code_accepted & epoch.direct | steady) & (epoch.nlos_log_odds < SUSPECT_LOG_ODDS)
+            (code_accepted & epoch.direct | steady) & (epoch.nlos_log_odds < _FIXABLE_LOG_ODDS)
         )[keep]
         return self._update(navigator, signals, epoch.only(keep), fixable) if keep.any() else None
 
@@ -134,5 +133,4 @@ class CarrierPhaseUpdate:
             time_ns=epoch.time_ns,
             step_s=epoch.step_s,
             slips=slips,
-            failed=keys[known & slipped],
         )

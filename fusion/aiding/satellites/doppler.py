@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.errors.nlos import NLOS_LOG_ODDS
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     Jump,
@@ -32,7 +31,7 @@ class DopplerUpdate:
         against the base.
         """
         epoch = epoch.only(np.isfinite(epoch.rows["rate_mps"]))
-        rows, direct = epoch.rows, epoch.direct & (epoch.nlos_log_odds < NLOS_LOG_ODDS)
+        rows, direct = epoch.rows, epoch.direct & (epoch.nlos_log_odds < 0)
         if len(rows) < 2:
             return
         antenna, away = navigator.antenna(epoch.time_ns), -rows["sight_ecef"]

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import statistics
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, Carri
 from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
 from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, Baseline
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
-from planefix.fusion.aiding.satellites.errors.nlos import NlosClassifier
+from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
 from planefix.fusion.aiding.satellites.errors.signal_states import ErrorProcesses, SignalStates
 from planefix.fusion.aiding.satellites.errors.standalone import standalone_covariance
@@ -46,6 +45,9 @@ _ANTENNA_M = 0.0035  # sigma of the position from unmodelled phase centre variat
 _CORRELATED_TIMES = 1.5  # the correlated phase variance, as a variance of the position
 _ANTENNA_OFFSET_M = 0.15  # what an antenna model moves the position by, if it comes late
 _CANOPY_M = 0.04  # sigma of the delay when all signals are weakened, as under trees
+_CLASSIFYING_M = (
+    2.0  # from a poorer position, the odds of NLOS are too uncertain to end a phase's arc
+)
 _NO_ERROR = np.zeros((3, 3))
 
 
@@ -72,7 +74,7 @@ class GnssUpdate:
         self._carriers = CarrierPhaseUpdate(settings)
         self.multipath = CommonMultipath()
         self._settings = settings
-        self.nlos = NlosClassifier(settings)
+        self.nlos = NlosMixture()
         self.signal_states: SignalStates | None = None
         self.epoch: WeightedEpoch | None = None  # of the newest epoch that had a signal
         self._base_changes = self._previous_ns = self._clock_ns = self._base_used_ns = 0
@@ -154,20 +156,17 @@ class GnssUpdate:
         epoch = self._weighted(time_ns, origin, rows)
         self._note_common_mode(epoch, differential)
         self._predict(navigator, signals, epoch)
-        if differential:
-            epoch = self._classified(navigator, signals, epoch)
-            drift_m2 = (_NLOS_DRIFT_SHARE * navigator.speed_mps) ** 2 * epoch.step_s
-            signals.add_nlos_drift(
-                rows["key"], epoch.nlos_probability * self.multipath.obstruction * drift_m2
-            )
-        self._dopplers.update(navigator, epoch)
-        accepted = self._pseudoranges.update(
-            navigator, signals, epoch, self.multipath.is_obstructed
+        codes = epoch = self._with_nlos_odds(navigator, signals, epoch)
+        if not differential or navigator.variance_m2 > _CLASSIFYING_M**2:
+            epoch = replace(epoch, nlos_log_odds=np.full(len(rows), -math.inf))
+        drift_m2 = (_NLOS_DRIFT_SHARE * navigator.speed_mps) ** 2 * epoch.step_s
+        signals.add_nlos_drift(
+            rows["key"], epoch.nlos_probability * self.multipath.obstruction * drift_m2
         )
+        self._dopplers.update(navigator, epoch)
+        accepted = self._pseudoranges.update(navigator, signals, codes)
         epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, signals, epoch, accepted)
-        if carriers is not None and len(carriers.failed):
-            self.nlos.note_failures(carriers.failed)
         navigator.sway.learn(navigator.kalman, epoch.step_s)
         self.epoch = epoch
         self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, epoch.step_s)
@@ -189,22 +188,15 @@ class GnssUpdate:
             since_base_s = abs(epoch.time_ns - self._base_used_ns) / SECOND
             self.common_mode_covariance = standalone_covariance(epoch, modelled, since_base_s)
 
-    def _classified(
+    def _with_nlos_odds(
         self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch
     ) -> WeightedEpoch:
         """The epoch with each row's log odds of NLOS, from the predicted position."""
-        # The classifier has one clock, so it takes the rows of one epoch of the base.
-        times_ns = epoch.rows["time_ns"]
-        chosen = times_ns == statistics.mode(times_ns.tolist())
-        antenna, part, odds = (
-            navigator.antenna(epoch.time_ns),
-            epoch.only(chosen),
-            epoch.nlos_log_odds.copy(),
-        )
-        keys, covariance = part.rows["key"], navigator.covariance_of(antenna)
-        held = signals.table["held"][keys] & (signals.table["arc"][keys] == part.rows["arc"])
-        odds[chosen] = self.nlos.classify(part, antenna.position_ecef, covariance, held)
-        return replace(epoch, nlos_log_odds=odds)
+        own = signals.table[epoch.rows["key"]]
+        held = own["held"] & (own["arc"] == epoch.rows["arc"])
+        model = self._pseudoranges.direct_model(navigator, signals, epoch)
+        log_odds = self.nlos.log_odds(navigator.kalman, model, epoch, held)
+        return replace(epoch, nlos_log_odds=log_odds)
 
     def _true_time(self, rover: Array) -> int:
         """The time tag less the receiver's clock error, which is the median pseudorange residual."""

@@ -10,17 +10,14 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
-from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.baseline import INFLATION_FACTOR
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.kalman import Kalman
 
 _LEAST_SIGMA_M = 0.002  # a smaller ionosphere is a small part of a cycle even when inflated
 _LOG_ODDS = 4.0  # 55 to 1, since accepting the hypothesis restarts every ambiguity
 _JITTER_M = 1e-4  # a state that has just been added has no variance yet
-_LEAST_SEEN = 4  # satellites on two bands, for the ionosphere to be observed
 
 
 def _log_likelihood(floats: Array, covariance: Array) -> float:
@@ -33,12 +30,6 @@ def _log_likelihood(floats: Array, covariance: Array) -> float:
 def ionosphere_matters(signals: SignalStates) -> bool:
     """Whether the baseline is long enough for the ionosphere to change an integer."""
     return signals.satellite_sigma_m >= _LEAST_SIGMA_M
-
-
-def is_unobserved(carriers: CarrierPhases) -> bool:
-    """On one band the ionosphere looks like a shift of the position, so its size is only assumed."""
-    phases = np.unique(satellite_of(carriers.rows["key"]), return_counts=True)[1]
-    return bool(np.count_nonzero(phases > 1) < _LEAST_SEEN)
 
 
 def inflation_margin(kalman: Kalman, signals: SignalStates, cross: Array) -> Array:

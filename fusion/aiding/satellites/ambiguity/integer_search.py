@@ -22,15 +22,14 @@ class Candidates:
     variances: Array  # conditional, after decorrelation
     steps: Array  # for each of them, the change of the integers that it would confuse
 
-    def success_rate(self, scale: float = 1.0) -> float:
-        """The bootstrapped success rate with the covariance times `scale`: a lower bound for the
-        search.
-        """
-        return _bootstrap_rate(self.variances * scale)
+    @property
+    def success_rate(self) -> float:
+        """The bootstrapped success rate: a lower bound for that of the search."""
+        return _bootstrap_rate(self.variances)
 
     @property
     def ratio(self) -> float:
-        """The ratio test's statistic: the second-best squared distance over the best."""
+        """The second-best squared distance over the best, which is only reported."""
         return min(self.second_norm / max(self.best_norm, 1e-9), 999.9)
 
 

@@ -16,7 +16,6 @@ from planefix.fusion.aiding.satellites.ambiguity.inflated_ionosphere import (
     inflation_fits_better,
     inflation_margin,
     ionosphere_matters,
-    is_unobserved,
 )
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
     LEAST_DIFFERENCES,
@@ -39,18 +38,10 @@ _PRECISE_CYCLES = 0.12  # a float ambiguity with a smaller sigma should be near 
 _NON_INTEGER_CYCLES = 0.2  # and if it is further off than this, it is not one
 # Of repetition before an integer is held, since that is hard to undo; less the jitter of time tags.
 _HOLD_NS = 2 * SECOND - SECOND // 20
-# The ambiguity function's log likelihood ratio (LLR) for a first fix in one epoch.
-_FIRST_FIX_LLR = 10.0  # wrong sets have reached 7
-_DATA_DRIVEN_LLR = 14.0  # the same for a data-driven set, where wrong ones have reached 10
-_REPEATED_LLR = 0.0  # integers that repeat must still be likelier than chance
-_IONOSPHERE_LLR = 7.0  # more, where the ionosphere could make a wrong set repeat for minutes
-_REPEATED_NS = SECOND * 19 // 20  # sooner, an epoch only repeats the errors of the one before
-_TRIALS_NS = 5 * SECOND  # over which their log likelihood ratio is averaged
+_FIRST_FIX_LOG_ODDS = 12.0  # the evidence for a first fix in one epoch; wrong sets have reached 8
 _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
-# Of repetition at rest, where a wrong data-driven set has lasted 20 s.
-_DATA_DRIVEN_NS = 25 * SECOND
-_DATA_DRIVEN_MOVING_NS = 2 * SECOND  # driving decorrelates multipath sooner
-_DECORRELATING_MPS = 1.0  # the speed from which that holds
+_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
+_MULTIPATH_M = 2.0  # and when driving, the distance
 _CONTRADICTED_S = 2.5  # before integers are released, since it may be passing multipath
 _CONVERGING_S = 6.0  # a younger ambiguity may still be converging
 _LEAST_NON_INTEGER = 3  # fewer non-integer satellites are NLOS, and not a wrong position
@@ -83,7 +74,6 @@ class _Trial(NamedTuple):
 class AmbiguityResolver:
     def __init__(self) -> None:
         self._contradicted_s, self._ended_arcs = 0.0, EndedArcs()
-        self._mean_llr, self._tried_ns = 0.0, 0
 
     def resolve(
         self,
@@ -129,7 +119,7 @@ class AmbiguityResolver:
                 if inflation_fits_better(signals, differences, floats, covariance, subset.rejected):
                     return Resolution(Reason.NO_CANDIDATE, needs_larger_ionosphere=True)
             if (found := subset.found) is not None and (len(subset.rows) or not held):
-                result.ratio, result.success_rate = found.ratio, found.success_rate()
+                result.ratio, result.success_rate = found.ratio, found.success_rate
                 integers = found.best
             table["repeating"][np.delete(keys, subset.rows)] = False
         self._contradicted_s, new, reason = 0.0, differences.floating[subset.rows], subset.reason
@@ -155,38 +145,25 @@ class AmbiguityResolver:
     ) -> None:
         """Accept or withhold the fix in `result`, and hold the integers that have repeated.
 
-        A first fix moves the position by metres, so it must pass the ambiguity function or repeat.
+        Unless held integers have verified the position, all phases must favour the fix. A first fix
+        moves the position by metres, so it needs more evidence. That need fades as the integers
+        repeat under new multipath.
         """
         differences, subset, new, integers, strong_prior = trial
         lasted_ns = _time_repeated(differences, new, integers, carriers.time_ns)
-        wait_ns = _REPEATED_NS
-        needed = _FIRST_FIX_LLR
-        data_driven = subset.data_driven
-        if data_driven:
-            moving = navigator.speed_mps > _DECORRELATING_MPS
-            wait_ns = _DATA_DRIVEN_MOVING_NS if moving else _DATA_DRIVEN_NS
-            needed = _DATA_DRIVEN_LLR
-        most = 1 if strong_prior else max(LEAST_DIFFERENCES, _REPEATING_SHARE * len(new))
-        # Held integers have verified the position. A prediction has not, since it chose these.
-        waived = differences.count - len(new) >= LEAST_DIFFERENCES
-        needed = _REPEATED_LLR if strong_prior else needed
-        if not strong_prior and np.count_nonzero(lasted_ns >= wait_ns) >= most:
-            if (
-                data_driven
-                and ionosphere_matters(signals)
-                and (subset.rejected is not None or is_unobserved(carriers))
-            ):
-                needed = _IONOSPHERE_LLR
-            else:  # where one epoch can show nothing, repetition is the only test
-                needed, waived = _REPEATED_LLR, is_too_noisy(signals, carriers)
-        repeated = lasted_ns >= _HOLD_NS
+        most = 1 if strong_prior else max(LEAST_DIFFERENCES, math.ceil(_REPEATING_SHARE * len(new)))
+        repeated, evidence = lasted_ns >= _HOLD_NS, 0.0
         assert result.condition is not None
-        if not waived:
-            llr = log_likelihood_ratio(navigator, signals, carriers, result.condition)
-            mean_llr = self._averaged(llr, carriers.time_ns)
-            # Tried at every epoch, a wrong set would pass so low a limit sooner or later.
-            llr = min(llr, mean_llr) if needed == _REPEATED_LLR and not strong_prior else llr
-        if not waived and llr < needed:
+        verified = differences.count - len(new) >= LEAST_DIFFERENCES
+        if not verified and (strong_prior or not is_too_noisy(signals, carriers)):
+            evidence = log_likelihood_ratio(navigator, signals, carriers, result.condition)
+        if (
+            not strong_prior
+        ):  # a precise prediction chose the integers, so its margin is no evidence
+            rate = 1 / _MULTIPATH_S + navigator.speed_mps / _MULTIPATH_M
+            lasted_s = np.sort(lasted_ns)[-most] / SECOND
+            evidence += subset.margin - _FIRST_FIX_LOG_ODDS * math.exp(-lasted_s * rate)
+        if evidence < 0:
             result.reason, result.condition = Reason.MUST_REPEAT, None
         elif np.count_nonzero(repeated) >= most:
             navigator.update(differences.constraints(new[repeated], integers[repeated], held=True))
@@ -194,12 +171,6 @@ class AmbiguityResolver:
             result.condition = navigator.kalman.gate(
                 differences.constraints(new, integers), math.inf
             )
-
-    def _averaged(self, llr: float, time_ns: int) -> float:
-        """The fading mean of the log likelihood ratios of the recent trials."""
-        kept = math.exp(-abs(time_ns - self._tried_ns) / _TRIALS_NS)
-        self._mean_llr, self._tried_ns = llr + kept * (self._mean_llr - llr), time_ns
-        return self._mean_llr
 
     def _candidates(
         self,
@@ -261,7 +232,9 @@ def _search(
     if subset.rejected is not None and uncalibrated[subset.rejected].any():
         calibrated = candidates[~uncalibrated[candidates]]
         others = largest_valid_subset(*floats, calibrated, strong_prior, references)
-        if len(others.rows) and not (len(subset.rows) and (strong_prior or others.data_driven)):
+        if len(others.rows) and not (
+            len(subset.rows) and (strong_prior or others.margin < subset.margin)
+        ):
             subset = others
             signals.reset_ifb()
     if subset.bad_reference >= 0:

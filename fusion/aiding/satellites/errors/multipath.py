@@ -21,7 +21,6 @@ from planefix.fusion.filter.states import COMMON_MULTIPATH
 _OPEN_SKY_M = 0.1  # the least multipath sigma of a pseudorange at unit weight
 _OPEN_SKY_OBSTRUCTION = 0.2  # the share of satellites that is missing or weak even in the open
 _OBSTRUCTED_M = 5.0  # the multipath sigma under a fully obstructed sky
-_STREET_OBSTRUCTION = 0.35  # above this share, NLOS is common
 _WEAK_DB = 2.0  # with a larger C/N0 deficit, a signal counts as obstructed
 _STREET_S = 60.0  # time for which the share of weak signals is remembered
 _STREET_M = 60.0  # distance for which it is remembered: about a city block
@@ -99,7 +98,6 @@ class CommonMultipath:
         self.multipath_m2 = 0.0  # the correlated variance of one pseudorange at unit weight
         self.weak_share = 0.0  # of the signals, lately
         self.obstruction = 1.0  # from 0 under an open sky to 1 with no satellites
-        self.is_obstructed = False  # so much of the sky is missing or weak that NLOS is common
         self._best: Array | None = None  # the covariance at the most open place so far
         self._since_best_m = self._renewals = 0.0
 
@@ -141,7 +139,6 @@ class CommonMultipath:
             1 - _OPEN_SKY_OBSTRUCTION
         )
         obstruction_m = _OBSTRUCTED_M * self.obstruction
-        self.is_obstructed = bool(obstructed > _STREET_OBSTRUCTION)
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unobserved = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
         unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
