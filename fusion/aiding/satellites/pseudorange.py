@@ -16,6 +16,8 @@ from planefix.fusion.settings import Settings
 
 _BASE_SIGMA_M = 0.15  # a reference station's own noise
 _LEAST_MULTIPATH_M = 0.15  # no site is free of it, however small the residuals are
+_STREET_OBSTRUCTION = 0.19  # under a more obstructed sky, NLOS is common
+_LONG_SIGMAS = 0.5  # there, from a poor position, a pseudorange that is longer by this is left out
 
 
 class PseudorangeUpdate:
@@ -35,7 +37,9 @@ class PseudorangeUpdate:
         model.variance = MULTIPATH_M**2 + self.noise.total * cofactor + epoch.rows["bias_m2"]
         return model
 
-    def update(self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch) -> Array:
+    def update(
+        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch, obstruction: float
+    ) -> Array:
         """Fuse the pseudoranges that are likelier direct than NLOS, and learn their noise. Gives a
         mask of those that passed the gate.
         """
@@ -47,9 +51,15 @@ class PseudorangeUpdate:
         shift_m = model.core[:, CODE_MULTIPATH] @ kalman.state[CODE_MULTIPATH]
         model.innovation = model.innovation - shift_m
         gated = kalman.gate(model, PSEUDORANGE_GATE, epoch.nlos_log_odds < 0)
+        accepted, error_m = gated.accepted, gated.residual
+        if obstruction > _STREET_OBSTRUCTION and navigator.variance_m2 > MULTIPATH_M**2:
+            # Here the long pseudoranges share an NLOS error that no residual shows.
+            sigma_m = np.sqrt(noise.total * epoch.elevation_cofactor * epoch.code_scale)
+            short = error_m + kalman.state[model.slots[:, 0]] < _LONG_SIGMAS * sigma_m
+            gated = kalman.gate(model, PSEUDORANGE_GATE, accepted & short)
         navigator.apply(gated)
         self.innovations = Innovations.of(model, gated, PSEUDORANGE_GATE)
-        accepted, error_m = gated.accepted, gated.residual + kalman.state[model.slots[:, 0]]
+        error_m = error_m + kalman.state[model.slots[:, 0]]
         passed = int(np.count_nonzero(accepted & direct))
         share = max(1 - (len(set(model.nuisance.tolist())) + 2) / max(passed, 1), 0.0)
         weight = share * direct * (rows["bias_m2"] == 0)

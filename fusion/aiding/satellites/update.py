@@ -164,7 +164,7 @@ class GnssUpdate:
             rows["key"], epoch.nlos_probability * self.multipath.obstruction * drift_m2
         )
         self._dopplers.update(navigator, epoch)
-        accepted = self._pseudoranges.update(navigator, signals, codes)
+        accepted = self._pseudoranges.update(navigator, signals, codes, self.multipath.obstruction)
         epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, signals, epoch, accepted)
         navigator.sway.learn(navigator.kalman, epoch.step_s)
