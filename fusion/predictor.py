@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.frames import STANDARD_GRAVITY
+from planefix.fusion.common.frames import STANDARD_GRAVITY, ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import body_from_vehicle, point_on_body
@@ -43,6 +43,8 @@ _MAX_COAST_S = 10.0  # past the filter's state: by then the worker or the receiv
 _STATUS_GRACE_S = 1.0  # an epoch may be this late before the status falls to coasting
 _STEP_M = FIX_LIMIT_M  # a larger correction of the reported point is a step
 _LEVER_MARGIN = 1.5  # on the estimated error of a lever arm, which is itself uncertain
+_STEEPEST_RAD = 0.25  # of a road
+_LEVELLING_RAD = 0.035  # the IMU's misalignment, before any drive has shown it
 _EYE = np.eye(3)
 
 
@@ -115,7 +117,8 @@ class Predictor:
     def __init__(self, settings: Settings, point_xyz_m: Array) -> None:
         self._imu = ImuBuffer(settings.vehicle_from_imu)
         self._lever_body = point_xyz_m - settings.imu_xyz_m
-        self._from_antenna_m = math.dist(point_xyz_m, settings.antenna_xyz_m)
+        self._from_antenna = point_xyz_m - settings.antenna_xyz_m
+        self._bias_rad = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY
         self._accel_density = float(settings.imu.densities[0])
         self.snapshot: Snapshot | None = None
         self._resting, self._misplaced_m = False, 0.0
@@ -151,7 +154,7 @@ class Predictor:
         tilt_rad2 = min(snapshot.covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
         self._tilt_m2ps4 = STANDARD_GRAVITY**2 * tilt_rad2
         # The wrong lever arm may be the IMU's, which would displace any point but the antenna.
-        if self._from_antenna_m:
+        if self._from_antenna.any():
             self._misplaced_m = _LEVER_MARGIN * misplacement_m(snapshot.state, snapshot.covariance)
         new = snapshot.solution
         if old is None or new.time_ns != old.solution.time_ns:
@@ -237,8 +240,26 @@ class Predictor:
             _EYE * turned_rad2,
         )
 
+    def _levelled_lever(self, snapshot: Snapshot) -> tuple[Array, float]:
+        """The vertical part of the way from the antenna to the point, and a bound on the rest.
+
+        At rest the specific force gives the vertical. Otherwise the road is taken to be level.
+        """
+        lever, up_body, tilt_rad = self._from_antenna, _EYE[2], _STEEPEST_RAD
+        if not lever.any():
+            return lever, 0.0
+        recent = self._imu.motions[self._imu.between(snapshot.time_ns - SECOND, snapshot.time_ns)]
+        if self._resting and len(recent):
+            force = recent[:, :3].mean(axis=0)
+            if force[2] > math.cos(_STEEPEST_RAD) * (size := math.hypot(*force)):
+                up_body, tilt_rad = force / size, self._bias_rad + _LEVELLING_RAD
+        rise_m = float(lever @ up_body)
+        across_m = math.dist(lever, rise_m * up_body) + tilt_rad * math.hypot(*lever)
+        return rise_m * ecef_from_enu(snapshot.state[POSITION])[:, 2], across_m
+
     def _at_constant_velocity(self, snapshot: Snapshot, time_ns: int) -> _Carried:
-        """The antenna, since the direction to another point is unknown. The errors grow by what a car can do."""
+        """With no heading. The errors grow by what a car can do."""
+        lever_ecef, lever_error_m = self._levelled_lever(snapshot)
         signed_s = (time_ns - snapshot.time_ns) / SECOND
         velocity, ahead_s = snapshot.state[VELOCITY] * (not self._resting), abs(signed_s)
         if self._resting:  # what little speed it has may be the start of pulling away
@@ -253,10 +274,10 @@ class Predictor:
             )
             growth = snapshot.covariance[VELOCITY, VELOCITY] * ahead_s**2
         return _Carried(
-            snapshot.state[POSITION] + velocity * signed_s,
+            snapshot.state[POSITION] + lever_ecef + velocity * signed_s,
             velocity,
             snapshot.ecef_from_body,
-            growth + _EYE * _at_bound(self._from_antenna_m + unknown_m),
+            growth + _EYE * _at_bound(lever_error_m + unknown_m),
             _EYE * _at_bound(unknown_mps),
             0 * _EYE,
         )

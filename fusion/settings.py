@@ -11,6 +11,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.common.signals import SYSTEMS
 
+BRIDGE_S = 1200.0  # for which a lost base is bridged; by then some of its satellites have set
 LASER_GROUPS = 16  # lasers with error states of their own; a LiDAR with more beams shares them
 
 
@@ -86,7 +87,7 @@ class Settings:
     phase_sigma_m: float = 0.003
     elevation_mask_rad: float = math.radians(10)
     systems: str = SYSTEMS
-    max_base_age_s: float = 30.0
+    max_base_age_s: float = BRIDGE_S
     base_ecef: Array | None = None  # in place of what the base says
     antennas: Antennas = field(default_factory=Antennas)
     check_base: bool = True

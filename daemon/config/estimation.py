@@ -10,7 +10,9 @@ from planefix.daemon.config.fields import (
     Triple,
     key,
 )
-from planefix.fusion.settings import Mode
+from planefix.fusion.settings import BRIDGE_S, Mode
+
+_USUAL_AGE_S = 30
 
 
 class Gnss(Section):
@@ -20,7 +22,15 @@ class Gnss(Section):
     systems: str = key(
         "GECJR", "Any of G (GPS), E (Galileo), C (BDS), J (QZSS), R (GLONASS)", pattern="^[GECJR]+$"
     )
-    max_base_age_s: float = key(30, "Older corrections are not used", gt=0, le=120)
+    max_base_age_s: float = key(
+        _USUAL_AGE_S, "Older corrections are not used, except to bridge a lost base", gt=0, le=120
+    )
+    bridge_s: float | None = key(
+        None,
+        f"A lost base is bridged so long; else for {BRIDGE_S:g} s, unless `max_base_age_s` is changed",
+        ge=0,
+        le=3600,
+    )
     base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
     antex_file: Path | None = key(
         None, "Antenna models; positions are then of the reference points"
@@ -31,6 +41,12 @@ class Gnss(Section):
     rover_antenna: str | None = key(None, "The same for the rover", max_length=40)
     check_base: bool = key(True, "False believes the base's position against all evidence")
     date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
+
+    @property
+    def oldest_base_s(self) -> float:
+        """Whoever has set a limit on the age of corrections has not asked for older ones."""
+        usual = BRIDGE_S if self.max_base_age_s == _USUAL_AGE_S else 0.0
+        return max(self.max_base_age_s, usual if self.bridge_s is None else self.bridge_s)
 
 
 class Fusion(Section):

@@ -146,7 +146,7 @@ class Config(Section):
             phase_sigma_m=self.gnss.phase_sigma_m,
             elevation_mask_rad=math.radians(self.gnss.elevation_mask_deg),
             systems=self.gnss.systems,
-            max_base_age_s=self.gnss.max_base_age_s,
+            max_base_age_s=self.gnss.oldest_base_s,
             base_ecef=np.array(self.gnss.base_ecef) if self.gnss.base_ecef else None,
             antennas=self.antennas(),
             check_base=self.gnss.check_base,

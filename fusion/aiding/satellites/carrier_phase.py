@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
 from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB, NoiseLevel, Residuals
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
@@ -88,7 +89,7 @@ class CarrierPhaseUpdate:
         """
         kalman, noise, rows = navigator.kalman, self.noise, epoch.rows
         keys, ages = rows["key"].copy(), signals.table["age"]
-        stale_m2 = (_AGEING_MPS * rows["age_s"]) ** 2
+        stale_m2 = (_AGEING_MPS * np.minimum(rows["age_s"], BRIDGED_S)) ** 2
         variance = noise.total * epoch.cofactor + stale_m2
         if navigator.ecef_from_body is not None:  # the IMU averages epochs whose errors repeat
             repeats = min(max(1 / epoch.step_s - 1, 0.0), _MOST_REPEATS)

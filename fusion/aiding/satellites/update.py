@@ -8,6 +8,7 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, CarrierPhaseUpdate
 from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
+from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
 from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, Baseline
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
@@ -238,7 +239,8 @@ class GnssUpdate:
             self._baseline.learn_size(length_m, signals.satellite_excess, epoch.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
             walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_S * noise.correlated)
-            if len(signals.troposphere.slots):  # nearer, multipath hides its changes
+            # With a nearer base multipath hides its changes, and a lost one does not cancel them.
+            if len(signals.troposphere.slots) and epoch.rows["age_s"].max() <= BRIDGED_S:
                 self._baseline.learn_process_noise(
                     epoch.rows, noise.total * epoch.cofactor, epoch.step_s
                 )

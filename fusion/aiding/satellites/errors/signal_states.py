@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from planefix.fusion.aiding.satellites.errors.base_ageing import BaseAgeing
 from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
 from planefix.fusion.aiding.satellites.errors.phase_biases import PHASE_BIAS_COUNT, PhaseBiases
 from planefix.fusion.aiding.satellites.errors.troposphere import Troposphere
@@ -259,7 +260,7 @@ class SignalStates:
         self.differential = differential
         self.table: Array = np.zeros(KEY_COUNT + PHASE_BIAS_COUNT, SIGNAL_STATE)
         self.phase_biases = PhaseBiases(kalman, self.table)
-        self.troposphere = Troposphere(kalman)
+        self.troposphere, self.base_ageing = Troposphere(kalman), BaseAgeing(kalman)
         self.ifb_slots: Array = np.empty(0, np.int64)  # of the GLONASS IFB rates, by band
         self._ifb_stated = False
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
@@ -290,6 +291,7 @@ class SignalStates:
         """Drop the states of these signals or, with no keys, all states."""
         if keys is None:
             self.troposphere.forget()
+            self.base_ageing.forget()
             self._forget_receivers()
         for key in list(self._live) if keys is None else keys:
             signal = self.table[key]
@@ -312,6 +314,8 @@ class SignalStates:
         )
         kalman.gauss_markov(decay, added)
         kalman.inflate(*_group_drift(self.table, processes.step_s))
+        # A new epoch of a base that was lost steps the geometry-free phase, which is no cycle slip.
+        self.table["partner"][rows["key"][self.base_ageing.predict(rows)]] = -1
         slots, changes = _sight_changes(rows, self.table)
         if len(slots):
             kalman.add_linear(slots, PHASE_MULTIPATH, changes * processes.drift_share)
@@ -340,9 +344,14 @@ class SignalStates:
         weights in H (m, k).
         """
         troposphere = self.troposphere.slots, self.troposphere.weights(rows)
-        return _observation_terms(
+        innovation, slots, weights = _observation_terms(
             rows, (self._slots, troposphere), self._kalman.state, carrier, self.differential
         )
+        if not self.base_ageing.active:
+            return innovation, slots, weights
+        more, factors = self.base_ageing.terms(rows, carrier)
+        innovation -= (factors * self._kalman.state[more]).sum(axis=1)
+        return innovation, np.hstack([slots, more]), np.hstack([weights, factors])
 
     def delays(self, rows: Array) -> tuple[Array, Array]:
         """The estimated atmosphere and IFB in each phase, in metres, and their variance."""
