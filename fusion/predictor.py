@@ -240,7 +240,24 @@ class Predictor:
             _EYE * turned_rad2,
         )
 
-    def _levelled_lever(self, snapshot: Snapshot) -> tuple[Array, float]:
+    def _resting_force(self, snapshot: Snapshot) -> Array | None:
+        """The mean specific force of the second before the snapshot, if that is gravity at rest."""
+        recent = self._imu.motions[self._imu.between(snapshot.time_ns - SECOND, snapshot.time_ns)]
+        if not (self._resting and len(recent)):
+            return None
+        force: Array = recent[:, :3].mean(axis=0)
+        upright = math.dist(force, _EYE[2] * STANDARD_GRAVITY) < _STEEPEST_RAD * STANDARD_GRAVITY
+        return force if upright else None
+
+    def _moved_m(self, snapshot: Snapshot, force: Array, time_ns: int) -> float:
+        """How far the IMU shows a vehicle to have gone from rest. The distance needs no heading."""
+        span = self._imu.between(snapshot.time_ns, time_ns)
+        before_s = (time_ns - np.r_[snapshot.time_ns, self._imu.times[span]]) / SECOND
+        blind_s = float(np.r_[-np.diff(before_s), before_s[-1]].max())
+        moved = -np.diff(before_s**2 / 2) @ (self._imu.motions[span, :3] - force)
+        return math.hypot(*moved) + _PULL_AWAY_MPS2 * blind_s * float(before_s[0] - blind_s / 2)
+
+    def _levelled_lever(self, snapshot: Snapshot, force: Array | None) -> tuple[Array, float]:
         """The vertical part of the way from the antenna to the point, and a bound on the rest.
 
         At rest the specific force gives the vertical. Otherwise the road is taken to be level.
@@ -248,24 +265,25 @@ class Predictor:
         lever, up_body, tilt_rad = self._from_antenna, _EYE[2], _STEEPEST_RAD
         if not lever.any():
             return lever, 0.0
-        recent = self._imu.motions[self._imu.between(snapshot.time_ns - SECOND, snapshot.time_ns)]
-        if self._resting and len(recent):
-            force = recent[:, :3].mean(axis=0)
-            if force[2] > math.cos(_STEEPEST_RAD) * (size := math.hypot(*force)):
-                up_body, tilt_rad = force / size, self._bias_rad + _LEVELLING_RAD
+        if force is not None:
+            up_body, tilt_rad = force / math.hypot(*force), self._bias_rad + _LEVELLING_RAD
         rise_m = float(lever @ up_body)
         across_m = math.dist(lever, rise_m * up_body) + tilt_rad * math.hypot(*lever)
         return rise_m * ecef_from_enu(snapshot.state[POSITION])[:, 2], across_m
 
     def _at_constant_velocity(self, snapshot: Snapshot, time_ns: int) -> _Carried:
         """With no heading. The errors grow by what a car can do."""
-        lever_ecef, lever_error_m = self._levelled_lever(snapshot)
+        force = self._resting_force(snapshot)
+        lever_ecef, lever_error_m = self._levelled_lever(snapshot, force)
         signed_s = (time_ns - snapshot.time_ns) / SECOND
         velocity, ahead_s = snapshot.state[VELOCITY] * (not self._resting), abs(signed_s)
         if self._resting:  # what little speed it has may be the start of pulling away
             speed_mps = math.hypot(*snapshot.state[VELOCITY])
             begun_s = math.sqrt(2 * speed_mps / _PULL_AWAY_MPS3)
             unknown_m = _PULL_AWAY_MPS3 * ((begun_s + ahead_s) ** 3 - begun_s**3) / 6
+            if force is not None and signed_s > 0:
+                shown_m = self._moved_m(snapshot, force, time_ns) + speed_mps * ahead_s
+                unknown_m = min(unknown_m, shown_m)
             unknown_mps, growth = speed_mps + _PULL_AWAY_MPS2 * ahead_s, 0 * _EYE
         else:
             unknown_m, unknown_mps = (
@@ -277,7 +295,7 @@ class Predictor:
             snapshot.state[POSITION] + lever_ecef + velocity * signed_s,
             velocity,
             snapshot.ecef_from_body,
-            growth + _EYE * _at_bound(lever_error_m + unknown_m),
+            growth + _EYE * (_at_bound(lever_error_m) + _at_bound(unknown_m)),
             _EYE * _at_bound(unknown_mps),
             0 * _EYE,
         )

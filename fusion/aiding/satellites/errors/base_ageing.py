@@ -23,7 +23,7 @@ _MAPPING_MPS = 6e-6  # 5 cm of unmodelled zenith delay, times the rate of an ele
 # The variance of a satellite's clock and orbit error after t seconds is a min(t, 60) + b t + c t^2.
 # Each row has a, b and c in m2 for one system, fitted to the ionosphere-free phases of real bases.
 _CLOCK_GROWTH = 1e-7 * np.array(
-    [[100, 100, 0.15], [8, 2, 0.1], [8, 15, 0.1], [8, 2, 0.1], [200, 200, 5.0]]
+    [[80, 60, 0.1], [8, 2, 0.05], [8, 15, 0.05], [8, 2, 0.02], [200, 200, 5.0]]
 )
 _CLOCK_FLICKER_S = 60.0  # the 60 of that formula
 _AGED = np.dtype([("slots", "i8", 2), ("base_ns", "i8"), ("age_s", "f8")])
