@@ -15,7 +15,7 @@ class Message(NamedTuple):
 def words(about: Fault | Kind | None) -> str:
     if not isinstance(about, Fault):
         return MESSAGES[about].words if about else ""
-    figures = {k: words(v) if isinstance(v, Kind) else v for k, v in about.figures}
+    figures = {k: words(v) if isinstance(v, Kind | Fault) else v for k, v in about.figures}
     return MESSAGES[about.kind].words.format(**figures)
 
 
@@ -57,7 +57,7 @@ _ROVER: _Section = {
 }
 _BASE: _Section = {
     Problem.BASE_SILENT: ("base", "no base observations for over 10 s",
-        "Check the mobile link. Corrections serve until they are `gnss.max_base_age_s` old"),
+        "Check the mobile link. The base is bridged for `gnss.bridge_s`, with a growing bound"),
     Problem.BASE_GARBLED: ("base", "the base sends bytes but no RTCM 3; RTCM 2 and CMR are not read",
         "Choose a mount point with RTCM 3. For a radio, check `base.baud`"),
     Problem.BASE_UNPLACED: ("base", "the base has not sent its position (1005 or 1006): wait, or set gnss.base_ecef",
@@ -86,6 +86,10 @@ _BASE: _Section = {
     FusionFault.BASE_CHANGED: ("fusion.base",
         "the base has changed or moved and its position is not known, so it is set aside",
         "It is used again when it returns or, without `gnss.base_ecef`, states a new position. Else restart"),
+    Problem.BACKUP_IN_USE: ("base", "corrections come from the backup, {address}, since {cause}",
+        "The first is used again once it has worked for 30 s"),
+    Problem.BACKUP_FAILS: ("base", "{first}; and the backup fails too: {second}",
+        "See each of the two"),
     Problem.CASTER_UNREACHABLE: ("base", "cannot reach the caster: {cause} ({address})",
         "Check the network and `base.url`. For a private certificate, set `base.ca_file`"),
     Problem.CASTER_REFUSES: ("base", "the caster refuses the user name or password ({address})",

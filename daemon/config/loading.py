@@ -11,13 +11,14 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from planefix.daemon.config.model import Config
-from planefix.daemon.config.sensors import Base
+from planefix.daemon.config.sensors import Base, BaseSource
 from planefix.drivers.common.errors import InputError, printable
 from planefix.drivers.containers.files import read_text
 
 MAX_CONFIG_BYTES = 1 << 20  # a larger file is not a config
 _MAX_VALUES = 20_000  # aliases could expand without end
-PASSWORD_VARIABLE, PASSWORD_CREDENTIAL = "PLANEFIX_NTRIP_PASSWORD", "ntrip-password"
+_PASSWORDS = "PLANEFIX_NTRIP_PASSWORD", "ntrip-password"
+_BACKUP_PASSWORDS = "PLANEFIX_NTRIP_BACKUP_PASSWORD", "ntrip-backup-password"
 _LOOSE_SPACE = re.compile(r"^[\t \u00a0]+|(?<=[:,-])[\t\u00a0]+|[\t\u00a0]+(?=#|$)", re.MULTILINE)
 _DECIMAL_COMMA = re.compile(r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+")
 
@@ -125,15 +126,19 @@ def load_config(path: Path | None) -> Config:
     return Config() if path is None else load_model(path, Config)
 
 
-def caster_password(base: Base) -> str:
-    """From the config, its file, the environment or a systemd credential, in that order."""
+def caster_password(base: BaseSource) -> str:
+    """From the config, its file, the environment or a systemd credential, in that order.
+
+    The backup has names of its own, so that it is never sent the first caster's password.
+    """
+    variable, credential = _PASSWORDS if isinstance(base, Base) else _BACKUP_PASSWORDS
     if base.password is not None or base.url.password:
         return base.password.get_secret_value() if base.password else base.url.password
     if base.password_file is not None:
         return read_text(base.password_file, MAX_CONFIG_BYTES).rstrip("\n")
-    if PASSWORD_VARIABLE in os.environ:
-        return os.environ[PASSWORD_VARIABLE]
+    if variable in os.environ:
+        return os.environ[variable]
     folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    if folder and (path := Path(folder, PASSWORD_CREDENTIAL)).exists():
+    if folder and (path := Path(folder, credential)).exists():
         return read_text(path, MAX_CONFIG_BYTES).rstrip("\n")
     return ""

@@ -95,8 +95,9 @@ class Config(Section):
 
     def files(self) -> list[Path]:
         """Those that it names, and that are read."""
-        base = self.base or Base()
-        named = self.geoid_file, self.gnss.antex_file, base.password_file, base.ca_file
+        named = [self.geoid_file, self.gnss.antex_file]
+        for source in filter(None, [self.base, self.base and self.base.backup]):
+            named += [source.password_file, source.ca_file]
         return [path for path in (*named, *self.sensor_files().values()) if path]
 
     def sensor_files(self) -> dict[Topic, Path]:

@@ -121,7 +121,7 @@ class Rover(Section):
     rate_hz: float = key(5, "Range logs a second to request", ge=0.05, le=20)
 
 
-class Base(Section):
+class BaseSource(Section):
     url: BaseLink = key(
         "tcp://127.0.0.1:2101", "ntrip[s]://user@host:port/MOUNT, tcp://, or a device"
     )
@@ -135,8 +135,12 @@ class Base(Section):
     ca_file: Path | None = key(None, "Certificates to trust for ntrips, in place of the system's")
     timeout_s: float = key(30, "Reconnect after this long without a valid RTCM frame", ge=1, le=600)
     retry_s: float = key(
-        10, "First wait before reconnecting; doubles up to 30 times", ge=0.1, le=600
+        10, "First wait after a caster turns us away; doubles up to 30 times", ge=0.1, le=600
     )
+
+
+class Base(BaseSource):
+    backup: BaseSource | None = None
 
 
 class Lidar(Section):

@@ -7,17 +7,16 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from planefix.daemon.config.loading import caster_password
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.sensors import Base, Imu, Rover
+from planefix.daemon.live.base_links import BaseWithBackup, open_base
 from planefix.daemon.pipeline.frontend import Frontend, sensor_file_events
-from planefix.daemon.version import VERSION
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.capture.events import Event, Topic
 from planefix.drivers.outputs.nmea import caster_gga
 from planefix.drivers.transports.can import CanListener
 from planefix.drivers.transports.link import Link
-from planefix.drivers.transports.ntrip import Login, NtripClient
+from planefix.drivers.transports.ntrip import NtripClient
 from planefix.drivers.transports.udp import UdpLines, UdpReceiver
 from planefix.drivers.wheels.can import CanSpeed
 from planefix.fusion.common.arrays import Array
@@ -36,7 +35,7 @@ class Sources:
         # Arrival times look like Unix time, but a step of the host's clock does not reach them.
         self._unix_offset_ns = time.time_ns() - time.monotonic_ns()
         self.position_ecef: Array | None = None  # the newest solution, for the caster
-        self.links: dict[str, Link | NtripClient | UdpLines | CanListener] = {}
+        self.links: dict[str, Link | NtripClient | BaseWithBackup | UdpLines | CanListener] = {}
         self.lidar: UdpReceiver | None = None
         if rover := config.rover:
             self.links["rover"] = Link(
@@ -98,24 +97,15 @@ class Sources:
     def _emit(self, topic: Topic, data: bytes = b"") -> None:
         self._handle(Event(topic, self.now_ns(), data))
 
-    def _base_link(self, base: Base) -> Link | NtripClient:
+    def _base_link(self, base: Base) -> Link | NtripClient | BaseWithBackup:
         def deliver(data: bytes) -> bool:
             before = self._frontend.framed_ns.get(Topic.BASE)
             self._emit(Topic.BASE, data)
             return self._frontend.framed_ns.get(Topic.BASE) != before
 
-        if not base.url.scheme.startswith("ntrip"):
-            return Link(Sensor.BASE, base.url, base.baud, deliver)
-        login = Login(
-            address=base.url,
-            agent=f"planefix/{VERSION}",
-            password=caster_password(base),
-            version=base.ntrip_version,
-            ca_file=base.ca_file,
-            timeout_s=base.timeout_s,
-            retry_s=base.retry_s,
-        )
-        return NtripClient(login, deliver, self._gga if base.send_gga else lambda: None)
+        if base.backup:
+            return BaseWithBackup(base, deliver, self._gga, bool(self._config.gnss.base_ecef))
+        return open_base(base, deliver, self._gga)
 
     def _gga(self) -> bytes | None:
         time_ns, own = self._frontend.clock.at(self.now_ns()) or 0, self._frontend.receiver_position

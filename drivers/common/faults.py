@@ -33,6 +33,8 @@ class Problem(Kind):
     BASE_SILENT = auto()
     BASE_GARBLED = auto()
     BASE_UNPLACED = auto()
+    BACKUP_IN_USE = auto()
+    BACKUP_FAILS = auto()
     CASTER_UNREACHABLE = auto()
     CASTER_REFUSES = auto()
     CASTER_NO_MOUNT = auto()

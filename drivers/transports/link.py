@@ -18,7 +18,8 @@ from planefix.fusion.faults import Fault, Sensor
 
 _RETRY_S = 0.5  # between attempts to open it
 _CONNECT_S = 5.0  # for a TCP connection
-_KEEPALIVE_S = 3  # so that a dead peer is found in seconds
+_KEEPALIVE_S = 2  # between probes of a silent connection
+_DEAD_MS = 6000  # without an answer to them, the connection is given up
 _FULL_PORT_S = 0.01  # before writing again to a full serial port
 _READ_BYTES = 16_384  # a larger read is a backlog or a flood
 MAX_BYTES_PER_S = 2_000_000  # the rate to which such a link is held
@@ -34,6 +35,15 @@ def describe(error: BaseException) -> str:
     ):
         return os.strerror(error.errno or 0)
     return printable(str(error)) or "timed out"
+
+
+def keep_alive(transport: asyncio.BaseTransport) -> None:
+    """A pulled cable or a lost mobile link leaves a connection open for ever unless it is probed."""
+    connection = transport.get_extra_info("socket")
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL):
+        connection.setsockopt(socket.IPPROTO_TCP, option, _KEEPALIVE_S)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _DEAD_MS)
 
 
 class _Protocol(asyncio.Protocol):
@@ -144,9 +154,5 @@ class Link:
             transport, _ = await loop.create_connection(
                 lambda: protocol, address.host, address.port
             )
-        # A pulled cable leaves a connection open for ever unless it is probed.
-        connection = transport.get_extra_info("socket")
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT):
-            connection.setsockopt(socket.IPPROTO_TCP, option, _KEEPALIVE_S)
+        keep_alive(transport)
         return transport

@@ -11,13 +11,16 @@ from pathlib import Path
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.transports.address import Address
-from planefix.drivers.transports.link import describe
+from planefix.drivers.transports.link import describe, keep_alive
 from planefix.drivers.transports.ntrip_reply import CasterError, Mount, Reply, parse_source_table
 from planefix.fusion.faults import Fault, Sensor
 
 _GGA_S = 10.0  # between positions sent to the caster, as network mounts expect
 _POLL_S = 0.5  # between checks of the timeouts
-_CONNECT_S = 10.0  # for a connection over a mobile link
+_CONNECT_S = 7.0  # for a connection over a mobile link; TCP's next try would be 8 s later
+_LINK_RETRY_S = 2.0  # while the caster cannot be reached, which puts no load on it
+_STALLED_S = 5.0  # of silence, after which a stream that had been flowing is opened again
+_STALLED_GAPS = 3  # or so many times its longest pause, for a slow base
 _STEADY_S = 30.0  # of valid data, before the back-off starts again from its first step
 _MOST_RETRY_STEPS = 30  # times the first wait: the limit of the back-off
 _REFUSED_RETRY_STEPS = 6  # the least after a refusal, since casters ban hasty clients
@@ -45,6 +48,31 @@ class Login:
         return "\r\n".join([*lines, "", ""]).encode()
 
 
+@dataclass
+class _Flow:
+    """When one connection's valid frames came, on the event loop's clock."""
+
+    newest: float | None = None
+    lasted_s: float = 0.0
+    longest_pause_s: float = 0.0
+
+    def note(self, now: float) -> None:
+        pause_s = 0.0 if self.newest is None else now - self.newest
+        self.newest, self.lasted_s = now, self.lasted_s + pause_s
+        self.longest_pause_s = max(self.longest_pause_s, pause_s)
+
+    def has_stalled(self, silent_s: float) -> bool:
+        """A connection that has not yet shown its rhythm is given the whole timeout."""
+        known = self.lasted_s > max(2 * self.longest_pause_s, 1.0)
+        return known and silent_s > max(_STALLED_S, _STALLED_GAPS * self.longest_pause_s)
+
+
+def _is_lost_link(error: Exception) -> bool:
+    """As opposed to a caster that has answered, reset the connection, or failed TLS."""
+    answered = ssl.SSLError | ConnectionResetError | BrokenPipeError
+    return isinstance(error, OSError) and not isinstance(error, answered)
+
+
 class NtripClient:
     def __init__(
         self, login: Login, deliver: Callable[[bytes], bool], gga: Callable[[], bytes | None]
@@ -61,24 +89,29 @@ class NtripClient:
                 ) from None
         self.problem: Fault | None = None
         self.mounts: list[Mount] = []
-        self._steady = False
+        self._flow = _Flow()
 
     async def run(self) -> None:
+        """A lost link is tried again at once. A caster that turns us away is given ever longer."""
         steps = 1
         while True:
-            self._steady = False
+            self._flow, link_lost = _Flow(), False
             try:
                 await self._listen(self._login.address.path)
             except (CasterError, OSError, UnicodeError) as error:
+                link_lost = _is_lost_link(error)
                 if not isinstance(error, CasterError):
                     error = CasterError(Problem.CASTER_UNREACHABLE, cause=describe(error))
                 address = str(self._login.address)
                 self.problem = Fault.of(Sensor.BASE, error.kind, address=address, **error.figures)
-                steps = 1 if self._steady else steps
+                steps = 1 if self._flow.lasted_s > _STEADY_S else steps
                 if error.kind == Problem.CASTER_REFUSES:  # trying again soon would get us banned
                     steps = max(steps, _REFUSED_RETRY_STEPS)
-            await asyncio.sleep(self._login.retry_s * steps * random.uniform(1.0, 1.25))
-            steps = min(2 * steps, _MOST_RETRY_STEPS)
+            wait_s = self._login.retry_s * steps
+            if link_lost or (steps == 1 and self._flow.newest is not None):
+                wait_s = min(self._login.retry_s, _LINK_RETRY_S)
+            await asyncio.sleep(wait_s * random.uniform(1.0, 1.25))
+            steps = steps if link_lost else min(2 * steps, _MOST_RETRY_STEPS)
 
     async def fetch_mounts(self) -> list[Mount]:
         try:
@@ -95,6 +128,7 @@ class NtripClient:
                 address.host, address.port, ssl=self._tls
             )
         try:
+            keep_alive(writer.transport)
             writer.write(self._login.request(mount))
             await self._stream(reader, writer)
         finally:
@@ -102,13 +136,15 @@ class NtripClient:
 
     async def _stream(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clock, reply = asyncio.get_running_loop().time, Reply()
-        start = valid = clock()
+        valid = heard = clock()
         gga_due, told, unread_bytes = 0.0, False, 0
         while not reply.finished:
             if clock() - valid > self._login.timeout_s:
                 if unread_bytes > _NOT_RTCM_BYTES:
                     raise CasterError(Problem.BASE_GARBLED)
                 raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
+            if self._flow.has_stalled(clock() - heard):
+                raise TimeoutError("its stream has stalled")
             if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
                 if not writer.transport.get_write_buffer_size():
                     writer.write(sentence)
@@ -122,11 +158,12 @@ class NtripClient:
                 continue
             if not data:
                 break
+            heard = clock()
             if payload := reply.feed(data):
                 unread_bytes += len(payload)
                 if self._deliver(payload):
                     valid, self.problem, unread_bytes = clock(), None, 0
-                    self._steady = valid - start > _STEADY_S
+                    self._flow.note(valid)
                 await asyncio.sleep(
                     len(data) / MAX_BYTES_PER_S
                 )  # also lets poses out during a burst

@@ -54,6 +54,9 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     kinds = ", ".join(d.type_name(kind) for d in stream.decoders for kind in sorted(d.types))
     observed = bool(evidence.base_epochs or stream.counts["undated"])
     finding = f"{url} gives {evidence.per_second(Sensor.BASE):.0f} bytes a second, messages {kinds}"
+    if (base := evidence.config.base) and base.backup and "base" in evidence.link_problems:
+        yield Verdict("WARN", "caster", evidence.link_problems["base"], "Check base.url.")
+        finding = finding.replace(str(url), "the link in use")
     yield judge(observed, "caster", finding, "Choose a mount point with MSM4 to MSM7, or 1004.")
     place = frontend.base_ecef
     if place is None:
@@ -76,7 +79,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         yield Verdict("note", "base antenna", words(notice))
     if evidence.epochs and evidence.base_epochs:
         age_s = (evidence.epochs[-1].time_ns - evidence.base_epochs[-1].time_ns) / SECOND
-        remedy = "Check the mobile link; corrections are not used past gnss.max_base_age_s."
+        remedy = "Check the mobile link; the bound grows with the age of the corrections."
         yield judge(abs(age_s) < 10, "base age", f"{age_s:.1f} s", remedy, "WARN")
         theirs = {key for epoch in evidence.base_epochs for key in epoch.signals["key"].tolist()}
         shared = sorted(theirs & set(evidence.epochs[-1].signals["key"].tolist()))

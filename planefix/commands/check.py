@@ -13,6 +13,7 @@ from planefix.commands.terminal import progress
 from planefix.daemon.config.loading import load_config
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.replay import captured_config, input_events
+from planefix.daemon.live.base_links import BaseWithBackup
 from planefix.daemon.live.sources import Sources
 from planefix.daemon.live.warmup import warm_up_outputs
 from planefix.daemon.pipeline.frontend import Frontend
@@ -42,7 +43,8 @@ async def _listen(config: Config, evidence: Evidence, seconds: float) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
-    caster = sources.links.get("base")
+    link = sources.links.get("base")
+    caster = link.first.link if isinstance(link, BaseWithBackup) else link
     if isinstance(caster, NtripClient):
         evidence.mounts = caster.mounts
         if not caster.mounts and caster.problem and caster.problem.kind in _WRONG_MOUNT:

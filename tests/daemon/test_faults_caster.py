@@ -10,7 +10,7 @@ import pytest
 
 from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.receivers.stream import GnssStream
-from planefix.simulator.rig import PASSWORD
+from planefix.simulator.rig import PASSWORD, Caster
 from tests.support.live import live
 from tests.support.outside import program
 
@@ -31,7 +31,7 @@ def answering(text, stay=False):
 def test_down_at_start_then_a_source_table_then_a_refused_password(tmp_path):
     with live(tmp_path) as run:
         caster = run.rig.caster
-        run.config["base"]["retry_s"] = 0.1
+        run.config["base"]["retry_s"] = 0.6
         caster.close()
         answers = [
             answering(b"SOURCETABLE 200 OK\r\n\r\nSTR;A;;RTCM 3;;;;;;1;2\r\nENDSOURCETABLE\r\n"),
@@ -92,7 +92,7 @@ def test_a_burst_after_twenty_seconds(tmp_path):
             sent._replace(second=24.0) if 4 < sent.second < 24 else sent for sent in run.drive.base
         ]
         run.play(27, timeline=sorted(run.drive.rover + late, key=lambda sent: sent.second))
-        run.survived("no base observations for over 10 s")
+        run.survived("its stream has stalled")
         assert run.qualities(8, 14) == {4}
 
 
@@ -164,3 +164,45 @@ def test_a_bad_certificate_and_then_a_good_one(tmp_path):
         run.play(8)
         run.survived("its certificate is not trusted")
         assert len(caster.requests) == 1
+
+
+def test_a_link_that_goes_dead_or_down_is_tried_again_without_the_long_waits(tmp_path):
+    with live(tmp_path) as run:
+        caster, dead = run.rig.caster, []
+        run.config["base"]["retry_s"] = 600
+
+        def cut():  # the connection stays open, and carries nothing
+            dead.extend(caster._clients)
+            caster._clients = []
+
+        run.play(27, at={4: cut, 14: caster.close, 19: caster.open})
+        run.survived("its stream has stalled", "Connection refused")
+        assert len(caster.requests) == 3
+
+
+def test_the_backup_takes_over_only_with_its_position_and_its_own_password(tmp_path):
+    """Its base has the same number as the first, a kilometre away."""
+    with live(tmp_path) as run:
+        backup, base = Caster(), run.config["base"]
+        other = run.drive.base_at(np.array([-900.0, 300.0, 10.0]), station=42)
+        base["backup"] = {"url": base["url"].replace(str(run.rig.caster.port), str(backup.port))}
+        run.environment["PLANEFIX_NTRIP_PASSWORD"] = base.pop("password")
+        backup.greet = lambda client, _: run.rig.caster.accept(
+            client, base64.b64encode(f"demo:{PASSWORD}".encode())
+        )
+
+        def each(sent):
+            run.rig.send(sent)
+            if sent.topic == Topic.BASE:
+                data = next(own.data for own in other if own.second >= sent.second - 0.5)
+                frames = GnssStream().frames(data)
+                placing = [f for f in GnssStream().frames(other[0].data) if f[3:5].hex()[:3] == "3ed"]
+                frames = [f for f in frames if f not in placing]
+                backup.send(b"".join(frames + placing * (sent.second > 13)))
+
+        run.play(22, at={4: run.rig.caster.close}, each=each)
+        backup.close()
+        run.survived("corrections come from the backup")
+        assert run.qualities(3, 13) == {4}  # the first base is bridged meanwhile
+        ((_, request),) = backup.requests
+        assert base64.b64encode(b"demo:") + b"\r\n" in request

@@ -61,7 +61,7 @@ class RtcmDecoder(ReceiverDecoder):
         self._time_ns = self._unsure = 0
         self._msm_ns: dict[str, int] = {}  # the newest of each system
         self._observer: int | None = None
-        self._placed: int | None = None
+        self._placed: Station | None = None
 
     def recognises(self, unit: bytes) -> bool:
         return unit[0] == SYNC
@@ -96,10 +96,10 @@ class RtcmDecoder(ReceiverDecoder):
             return [orbit] if orbit else []
         if kind in (1005, 1006):
             fields = RTCMMessage(payload=payload)
-            self._placed = station
-            return [
-                Station(station, (fields.DF025, fields.DF026, fields.DF027), bool(fields.DF141))
-            ]
+            place = (fields.DF025, fields.DF026, fields.DF027)
+            before, self._placed = self._placed, Station(station, place, bool(fields.DF141))
+            # An unfinished epoch is the old base's, and must not follow the new one's position.
+            return [*(self.flush() if before not in (None, self._placed) else []), self._placed]
         if kind in EPHEMERIS_MESSAGES:
             ephemeris = _cached_ephemeris(
                 kind, payload, self.context.near_ns and self.context.near_ns // DAY * DAY
@@ -150,7 +150,8 @@ class RtcmDecoder(ReceiverDecoder):
             self._parts
         ) >= MAX_MESSAGES_AN_EPOCH:
             out = self.flush()
-        if station != self._observer and self._observer is not None and station != self._placed:
+        placed = self._placed is not None and station == self._placed.identifier
+        if station != self._observer and self._observer is not None and not placed:
             out.append(Station(station, None))
         if abs(time_ns - self._time_ns) < 60 * SECOND:  # one message alone never moves the clock
             self.context.near_ns = time_ns
