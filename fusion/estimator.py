@@ -9,13 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from planefix.fusion.aiding import registry
-from planefix.fusion.aiding.source import AidingSource, Scope, SourceStatus
+from planefix.fusion.aiding.source import INTERVAL_NS, AidingSource, Scope, SourceStatus
 from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Reason, Sensor
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.integrity.bank import INERTIAL, FilterBank
 from planefix.fusion.integrity.imu.monitor import ImuMonitor
-from planefix.fusion.integrity.supervisor import MAX_STEP_NS, Supervisor
+from planefix.fusion.integrity.start import StartMonitor
+from planefix.fusion.integrity.supervisor import MAX_STEP_NS, Monitors, Supervisor
 from planefix.fusion.measurements import Epoch, FilterTick, ImuBatch, Measurement
+from planefix.fusion.memory.records import Handover
 from planefix.fusion.memory.store import Memory
 from planefix.fusion.settings import Mode, Settings
 from planefix.fusion.solution import Snapshot, Solution
@@ -31,6 +33,7 @@ class Estimator:
         self.settings, self.memory = settings, Memory(settings)
         self.sources = [kind(settings, self.memory) for kind in registry.SOURCES]
         self.imu = ImuMonitor(settings, self.sources)
+        self._monitors = Monitors(self.imu, StartMonitor(self.sources, self.imu.samples))
         self.waiting_for = Reason.NO_EPOCHS_YET  # why there is no solution, while there is none
         self._supervisor: Supervisor | None = None
         self._restart_cause: Reason | None = None
@@ -51,16 +54,37 @@ class Estimator:
                 self.imu.add(item)
             return None
         if isinstance(item, FilterTick):
+            self._try_warm_start(item.time_ns)
             return self._tick(self._supervisor, item) if self._supervisor else None
+        if isinstance(item, Handover):
+            self._take_over(item)
         takers = [source for source in self.sources if isinstance(item, source.inputs)]
-        if not takers:
+        if not (self.memory.recall(item) or takers):
             raise TypeError(f"not a measurement: {type(item).__name__}")
         for source in takers:
             source.receive(item)
         if self.bank:
             for source in self._due(item):
                 self.bank.aid(source, item)
-        return self._epoch() if isinstance(item, Epoch) else None
+        return self._epoch(item.time_ns) if isinstance(item, Epoch) else None
+
+    def _take_over(self, handover: Handover) -> None:
+        """Drop every filter and sample, since their clock may not be the handover's."""
+        self._stop()
+        self.imu.samples.clear()
+        for batch in handover.samples:
+            self.imu.add(batch)
+
+    def _try_warm_start(self, time_ns: int) -> None:
+        if self._supervisor and not self._supervisor.has_position:
+            self._monitors.start.review(self._supervisor.bank)
+            self._stop()
+        if navigator := self._monitors.start.navigator_at(self.bank, time_ns):
+            if self._supervisor is None:
+                place = time_ns, navigator.antenna(time_ns).position_ecef
+                bank = FilterBank(self.sources, self.imu.samples, place)
+                self._supervisor = Supervisor(bank, self._monitors, self._earlier_resets)
+            self._supervisor.warm_start(navigator)
 
     def _due(self, item: Measurement) -> list[AidingSource[Any, Any]]:
         """Those that every sub-filter uses are run with the epoch instead."""
@@ -75,27 +99,51 @@ class Estimator:
         self.imu.drop_after_gap(bank, tick.time_ns)
         for source in due:
             bank.aid(source, tick)
-        return supervisor.coast(tick.time_ns) if tick.report else None
+        solution = supervisor.coast(tick.time_ns) if tick.report else None
+        if tick.time_ns % INTERVAL_NS == 0:
+            self._review_memory()
+        return solution if supervisor.has_position else None
 
-    def _epoch(self) -> Solution | None:
+    def _epoch(self, tag_ns: int) -> Solution | None:
         """Start or restart the filters if need be, then process the rover's present epoch."""
         if self._supervisor and (cause := self._supervisor.restart_cause()):
             self._restart(cause)
         if self._supervisor is None:
-            self._supervisor = Supervisor.start(self.sources, self.imu, self._earlier_resets)
+            self._try_warm_start(tag_ns)
+        if self._supervisor is None and self._monitors.start.holds(tag_ns):
+            self.waiting_for = Reason.STARTING
+            return None
         if self._supervisor is None:
+            self._supervisor = Supervisor.start(self.sources, self._monitors, self._earlier_resets)
+        solution = self._supervisor.epoch() if self._supervisor else None
+        if self._supervisor is None or not self._supervisor.has_position:
             self.waiting_for = Reason.NO_FIRST_POSITION
             return None
-        return self._supervisor.epoch()
+        if not self.imu.samples.newest_ns:  # so there are no ticks
+            self._review_memory()
+        return solution
+
+    def _review_memory(self) -> None:
+        """Let the store's pose follow the published one."""
+        if self.memory.store and self.bank and (snapshot := self.snapshot()):
+            navigator = self.bank.primary.navigator
+            position_ecef = navigator.antenna(snapshot.time_ns).position_ecef + snapshot.shift_ecef
+            published = position_ecef, snapshot.position_covariance
+            self.memory.review(navigator, published, assumed=snapshot.start_prior > 0)
+
+    def _stop(self) -> None:
+        """Drop every filter."""
+        if self.bank:
+            self._earlier_resets = self.resets + 1
+            self.bank.drop(INERTIAL)
+        self._supervisor, self._monitors.start.located = None, True
 
     def _restart(self, cause: Reason) -> None:
-        """Drop every filter. The memory stays, except for a map made from a misplaced base."""
-        self._earlier_resets = self.resets + 1
-        if self.bank:
-            self.bank.drop(INERTIAL)
+        """The memory stays, except for a map made from a misplaced base."""
+        self._stop()
         if cause == Reason.BASE_IN_DOUBT:
             self.memory.forget_map()
-        self._supervisor, self._restart_cause, self.waiting_for = None, cause, cause
+        self._restart_cause = self.waiting_for = cause
 
     def snapshot(self) -> Snapshot | None:
         """The state at the filter's horizon, for the output predictor."""
@@ -133,7 +181,7 @@ class Estimator:
         found = [self.imu.fault(bank is not None and bank.is_excluded(INERTIAL))]
         for source in self.sources:
             found += source.faults(bank is not None and bank.is_excluded(source.name), imu_verified)
-        found += self.memory.calibration.faults
+        found += [*self.memory.calibration.faults, self._monitors.start.fault]
         if self._restart_cause and (self._supervisor is None or self._supervisor.age_ns < SHOWN_NS):
             found.append(Fault.of(Sensor.FILTER, FusionFault.RESTARTED, cause=self._restart_cause))
         return tuple(filter(None, found))

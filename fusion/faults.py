@@ -18,6 +18,7 @@ class Sensor(StrEnum):
     LIDAR = auto()
     WHEELS = auto()
     FILTER = auto()
+    STORE = auto()
     OUTPUT = auto()
     HOST = auto()
 
@@ -56,6 +57,7 @@ class Reason(Kind):
     BOUND_TOO_WIDE = auto()
     BOUND_HAS_GROWN = auto()
     SATELLITES_EXCLUDED = auto()
+    START_UNCONFIRMED = auto()
 
 
 class FusionFault(Kind):
@@ -89,6 +91,9 @@ class FusionFault(Kind):
     LIDAR_DISAGREES = auto()
     WHEELS_SCALE = auto()
     WHEELS_DISAGREE = auto()
+    START_NOT_AT_REST = auto()
+    START_POSE_WRONG = auto()
+    MAP_DISAGREES = auto()
     SOURCE_EXCLUDED = auto()
     NO_EPHEMERIDES = auto()
     REPEATER = auto()

@@ -3,7 +3,8 @@ never delays a pose.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -129,6 +130,15 @@ class Predictor:
 
     def add(self, batch: ImuBatch) -> None:
         self._imu.add(batch)
+
+    def retime(self, step_ns: int, samples: Iterable[ImuBatch]) -> None:
+        """Move the snapshot to a clock that is `step_ns` ahead. `samples` are on that clock."""
+        if old := self.snapshot:
+            solution = replace(old.solution, time_ns=old.solution.time_ns + step_ns)
+            self.snapshot = replace(old, time_ns=old.time_ns + step_ns, solution=solution)
+        self._imu.clear()
+        for batch in samples:
+            self._imu.add(batch)
 
     def correct(self, snapshot: Snapshot | None) -> None:
         """Take the filter's newest state, or None if it has none. Count a step of the reported point."""

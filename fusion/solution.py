@@ -117,3 +117,4 @@ class Snapshot:
     mode: Mode
     resets: int
     protection: Protection = UNPROTECTED  # as published, at `time_ns`
+    start_prior: float = 0.0  # that it rests on a wrong start pose

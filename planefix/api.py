@@ -106,6 +106,7 @@ def solve(
     wheels: File | None = None,
     base_ecef: Iterable[float] | None = None,
     date: datetime.date | str | None = None,
+    state: File | None = None,
     **options: Unpack[Options],
 ) -> Track:
     """Compute positions from files. Raises InputError for an input that cannot be used."""
@@ -117,7 +118,8 @@ def solve(
     with _naming_files():
         config, mode = _path(options.get("config")), options.get("mode")
         task = tasks.from_files(inputs, config, mode, _place(base_ecef), _day(date))
-        return _run(task, request, options.get("keep", True))
+        with task.remembering(_path(state)):
+            return _run(task, request, options.get("keep", True))
 
 
 def replay(capture: File, **options: Unpack[Options]) -> Track:

@@ -1,5 +1,7 @@
 """A recording or a capture, opened with its config. Commands and the API both start here."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -23,6 +25,17 @@ class Task:
     config: Config
     source: Playback
     files: list[Path]  # that it reads
+
+    @contextlib.contextmanager
+    def remembering(self, folder: Path | None) -> Iterator[None]:
+        """Meanwhile, the source starts from the state in this folder and writes to it."""
+        state = self.source.state = self.config.open_state(folder) if folder else None
+        try:
+            yield
+        finally:
+            self.source.state = None
+            if state:
+                state.close()
 
 
 def files_config(

@@ -18,9 +18,11 @@ from planefix.daemon.config.fields import (
 from planefix.daemon.config.mounting import Mounting
 from planefix.daemon.config.outputs import Capture, Output, StatusServer
 from planefix.daemon.config.sensors import Base, Imu, Lidar, Rover, Wheels
+from planefix.daemon.config.state import Start, State
 from planefix.drivers.common.decoder import Options
 from planefix.drivers.common.errors import InputError, printable
 from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.containers.state.folder import StateFolder
 from planefix.drivers.receivers.antex import read_antex
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.antennas import Antennas, is_real
@@ -45,6 +47,8 @@ class Config(Section):
     lidar: Lidar | None = None
     wheels: Wheels | None = None
     outputs: tuple[Output, ...] = Field(default=(), max_length=16)
+    state: State = State()
+    start: Start | None = None
     capture: Capture = Capture()
     status: StatusServer = StatusServer()
 
@@ -92,6 +96,18 @@ class Config(Section):
     @property
     def output_xyz_m(self) -> Array:
         return np.array(self.mounting.output.xyz or self.mounting.antenna.xyz)
+
+    def mounting_summary(self) -> dict[str, list[float]]:
+        """What a stored pose and calibration depend on."""
+        imu, lidar, own = self.mounting.imu, self.mounting.lidar, self.lidar or Lidar()
+        return {
+            "imu": [*imu.xyz, *imu.rpy_deg, self.imu.time_offset_s],
+            "antenna": [*self.mounting.antenna.xyz],
+            "lidar": [*lidar.xyz, *lidar.rpy_deg, own.time_offset_s],
+        }
+
+    def open_state(self, folder: Path) -> StateFolder:
+        return StateFolder(folder, self.mounting_summary(), self.state.max_mb * 1e6)
 
     def files(self) -> list[Path]:
         """Those that it names, and that are read."""

@@ -21,9 +21,7 @@ _POLL_S = 0.2  # between looks at the two
 Gga = Callable[[], bytes | None]
 
 
-def open_base(
-    source: BaseSource, deliver: Callable[[bytes], bool], gga: Gga
-) -> Link | NtripClient:
+def open_base(source: BaseSource, deliver: Callable[[bytes], bool], gga: Gga) -> Link | NtripClient:
     """`deliver` says whether the bytes completed a valid frame."""
     if not source.url.scheme.startswith("ntrip"):
         return Link(Sensor.BASE, source.url, source.baud, deliver)

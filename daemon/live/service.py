@@ -17,6 +17,7 @@ import structlog
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.outputs import Output
 from planefix.daemon.live.sources import Sources
+from planefix.daemon.live.state_link import StateLink
 from planefix.daemon.live.systemd import notify
 from planefix.daemon.live.warmup import warm_up_outputs
 from planefix.daemon.live.worker_link import Worker
@@ -67,10 +68,13 @@ class Service:
         if capture_folder:
             writers.append((config.output_for("pose"), lambda data: self._record(Topic.POSE, data)))
         self._frontend = Frontend(config)
+        folder = config.state.folder if worker else None
+        self._state = StateLink(config, folder, self._recall) if folder else None
         sinks = Sinks(
             Publisher(config, writers if worker else []),
             self._submit if worker else None,
             self._report,
+            self._state.ask if self._state else None,
         )
         self._pipeline = Pipeline(config, self._frontend, Expected.of(config), sinks)
         self._sources = Sources(config, self._frontend, self._handle)
@@ -108,6 +112,9 @@ class Service:
             with contextlib.suppress(asyncio.CancelledError):
                 await self._warm_up()
                 async with asyncio.TaskGroup() as group:
+                    if self._state:
+                        self._state.open()
+                        group.create_task(self._state.run())
                     for task in (
                         *(sink.run() for sink in self._sinks),
                         *self._sources.tasks(),
@@ -157,6 +164,9 @@ class Service:
             self._pipeline.handle(event)
         except Exception as error:  # a fault of ours on one input must not stop the others
             self._note_bug(f"on {event.topic} data", error)
+
+    def _recall(self, data: bytes) -> None:
+        self._handle(Event(Topic.STATE, self._sources.now_ns(), data))
 
     def _record(self, topic: Topic, data: bytes = b"") -> None:
         if self._capture:
@@ -211,7 +221,7 @@ class Service:
             board.sensors = health.sensors(now_ns)
             if self._worker:
                 board.pose = self._pipeline.publisher.predictor.pose(
-                    self._frontend.clock.at(now_ns) or 0
+                    self._frontend.time_at(now_ns) or 0
                 )
             notify(STATUS=board.line(), **({} if idle_rounds else {"WATCHDOG": 1}))
             if self._capture and self._capture.rotate_if_due(now_ns):
@@ -233,9 +243,8 @@ class Service:
         found = [*self._faults.items(), *links.items()]
         found += [(source(fault), fault) for fault in faults if source(fault) not in hidden]
         found += [(f"output.{i}", s.problem) for i, s in enumerate(self._sinks) if s.problem]
-        found += [
-            (source(o.problem), o.problem) for o in (self._capture, self._web) if o and o.problem
-        ]
+        parts = self._capture, self._web, self._state
+        found += [(source(part.problem), part.problem) for part in parts if part and part.problem]
         self._board.problems = dict(found)
         self._problem_log.update(found, self._now_ns)
         self._faults = {

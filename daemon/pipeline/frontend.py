@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.sensors import Wheels
-from planefix.drivers.common.clock import SensorClock
+from planefix.drivers.common.clock import SensorClock, from_unix_ns
 from planefix.drivers.common.decoder import Context, Item, Options
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
@@ -19,7 +19,7 @@ from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.receivers.stream import GnssStream
 from planefix.drivers.wheels.stream import WheelStream
 from planefix.fusion.common.antennas import is_real, standard_name
-from planefix.fusion.common.gpstime import MILLISECOND, LeapSeconds
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import (
     BaseEpoch,
@@ -40,6 +40,8 @@ _STREAM_OF = {
 }
 _EPOCH_PATIENCE_NS = 400 * MILLISECOND  # for the message that closes an epoch
 MAX_SENSOR_FILE_BYTES = 4 << 20  # of a DBC or a LiDAR's calibration, which a capture must hold
+_TIME_PATIENCE_NS = SECOND  # for the receiver's time, before a warm start takes the computer's
+_CLOCK_STEP_NS = 2 * SECOND  # a smaller change may be the latency of messages
 _SAME_SITE_M = 20.0  # a base that averages its own position wanders less
 _SENSOR_OF = {
     Epoch: Sensor.ROVER,
@@ -96,6 +98,10 @@ class Frontend:
         self._sensor_files: dict[Topic, bytes] = {}
         self.from_files = readers is not None
         self.clock = SensorClock(0 if self.from_files else None)
+        self.may_use_host_clock = False  # there is a start pose, which needs no satellites
+        self._host_offset_ns: int | None = None
+        self._first_arrival_ns = self._clock_step_ns = 0
+        self._has_epoch = False
         self._given_ecef, self._antennas = config.gnss.base_ecef, config.antennas()
         self.station: Station | None = None  # as the base last stated it
         self.equipment: dict[bool, Equipment] = {}  # by whether it is the base's
@@ -111,14 +117,44 @@ class Frontend:
     def base_ecef(self) -> tuple[float, float, float] | None:
         return self._given_ecef or (self.station.position_ecef if self.station else None)
 
+    @property
+    def on_host_clock(self) -> bool:
+        return self._host_offset_ns is not None
+
+    def time_at(self, arrival_ns: int) -> int | None:
+        """GPS time by the receiver or, until that has any, by the computer's clock."""
+        if self._host_offset_ns is None:
+            return self.clock.at(arrival_ns)
+        return arrival_ns + self._host_offset_ns
+
+    def take_clock_step(self) -> int:
+        """By how much `time_at` has just stepped to the receiver's first true time, if it has."""
+        step_ns, self._clock_step_ns = self._clock_step_ns, 0
+        return step_ns
+
+    def _observe_clock(self, sensor_ns: int, arrival_ns: int) -> None:
+        """Until its first epoch, a receiver may stamp its IMU with a time that counts from power-up."""
+        before_ns = self.time_at(arrival_ns)
+        if before_ns is not None and not self._has_epoch:
+            if self.on_host_clock or abs(sensor_ns - before_ns) > _CLOCK_STEP_NS:
+                self._clock_step_ns += sensor_ns - before_ns
+                self.clock, self._host_offset_ns = SensorClock(), None
+                for source in self.sources.values():
+                    source.step_clock(sensor_ns - before_ns)
+        self.clock.observe(sensor_ns, arrival_ns)
+
     def handle(self, event: Input) -> list[Measured]:
         arrival_ns = event.arrival_ns
+        if self.may_use_host_clock and self.time_at(arrival_ns) is None:
+            self._first_arrival_ns = self._first_arrival_ns or arrival_ns
+            if arrival_ns - self._first_arrival_ns > _TIME_PATIENCE_NS:
+                self._host_offset_ns = from_unix_ns(arrival_ns) - arrival_ns
         if isinstance(event, Message):
             items = self._message(event)
         elif event.topic == Topic.TICK:
             items = [] if self.from_files else self._overdue(arrival_ns)
         elif event.topic == Topic.LIDAR:
-            self.heard_ns[Sensor.LIDAR], now_ns = arrival_ns, self.clock.at(arrival_ns)
+            self.heard_ns[Sensor.LIDAR], now_ns = arrival_ns, self.time_at(arrival_ns)
             items = []
             for sender, _, payload in datagrams(event.data):
                 items += self.lidar.feed(payload, sender, now_ns)
@@ -150,7 +186,7 @@ class Frontend:
         stream, arrival_ns = self.imu if sensor == Sensor.IMU else self.wheels, event.arrival_ns
         self.heard_ns[sensor], frames = arrival_ns, stream.counts["frames"]
         self.received_bytes[sensor] += len(event.data)
-        items: list[Measured] = [*stream.feed(event.data, self.clock.at(arrival_ns))]
+        items: list[Measured] = [*stream.feed(event.data, self.time_at(arrival_ns))]
         if stream.counts["frames"] > frames:
             self.framed_ns[sensor] = arrival_ns
         return items
@@ -199,9 +235,10 @@ class Frontend:
                 if isinstance(item, ReceiverPosition):
                     self.receiver_position = item
                 elif isinstance(item, Epoch) and arrival_ns is not None:
-                    self.clock.observe(item.time_ns, arrival_ns)
+                    self._observe_clock(item.time_ns, arrival_ns)
+                    self._has_epoch = True
                 elif isinstance(item, ImuBatch) and arrival_ns is not None:
-                    self.clock.observe(int(item.time_ns[-1]), arrival_ns)
+                    self._observe_clock(int(item.time_ns[-1]), arrival_ns)
             elif isinstance(item, Epoch):
                 out.append(BaseEpoch(item.time_ns, item.signals))
             elif not isinstance(item, ImuBatch | ReceiverPosition):

@@ -1,7 +1,7 @@
 """One job of the synchronizer through the estimator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.faults import Fault, Reason
 from planefix.fusion.measurements import Epoch, Measurement
+from planefix.fusion.memory.records import Record, TileKey
 from planefix.fusion.sensors.lidar.planes import is_structure
 from planefix.fusion.settings import Settings
 from planefix.fusion.solution import Snapshot, Solution
@@ -29,6 +30,8 @@ class Result:
     map_size: int = 0
     unsolved: int = 0  # epochs that gave no solution, for want of `waiting_for`
     aiding: list[SourceStatus] | None = None  # once a second; None leaves the last ones standing
+    records: list[Record] = field(default_factory=list)  # for the store
+    wanted: list[TileKey] = field(default_factory=list)  # from it
 
 
 class Fuser:
@@ -48,8 +51,9 @@ class Fuser:
             if self._follow:
                 self._follow(item, solution, estimator)
         faults, waiting_for = estimator.faults, estimator.waiting_for
+        store = estimator.memory.take_records(), estimator.memory.tiles.take_wanted()
         if not detailed:
-            return Result(solutions, None, faults, waiting_for, unsolved=unsolved)
+            return Result(solutions, None, faults, waiting_for, None, 0, unsolved, None, *store)
         snapshot, lidar, walls = (
             estimator.snapshot(),
             estimator.own_states(estimator.source(Lidar)),
@@ -61,7 +65,9 @@ class Fuser:
         if snapshot and lidar and abs(snapshot.time_ns - self._walls_ns) >= SECOND:
             self._walls_ns, walls = snapshot.time_ns, _walls(lidar.states.landmarks)
         size = estimator.memory.map.size
-        return Result(solutions, snapshot, faults, waiting_for, walls, size, unsolved, statuses)
+        return Result(
+            solutions, snapshot, faults, waiting_for, walls, size, unsolved, statuses, *store
+        )
 
 
 def _walls(landmarks: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from planefix.daemon.config.model import Config
+from planefix.daemon.pipeline.carry_over import CarryOver
 from planefix.daemon.pipeline.frontend import Frontend, Input, Measured, Message
 from planefix.daemon.pipeline.health import REVIEW_NS, Expected, HealthMonitor
 from planefix.daemon.pipeline.jobs import Result
@@ -13,16 +14,11 @@ from planefix.daemon.pipeline.synchronizer import Synchronizer
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
 from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.containers.state.records import Navigation, Stored, decode
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
-from planefix.fusion.measurements import (
-    Broadcast,
-    ImuBatch,
-    Klobuchar,
-    Measurement,
-    Scan,
-    WheelBatch,
-)
+from planefix.fusion.measurements import ImuBatch, Measurement, Scan, WheelBatch
+from planefix.fusion.memory.records import Handover, PoseWithdrawn, Record, StartPose, TileKey
 from planefix.fusion.settings import Mode
 
 SCAN_BACKLOG = 4  # jobs at the worker, from which scans are left out
@@ -40,6 +36,7 @@ class Sinks:
     publisher: Publisher
     submit: Callable[[list[Measurement]], object] | None  # none: only decode and check health
     report: Callable[[list[Fault]], object]  # all that is wrong, twice a second
+    store: Callable[[list[Stored], list[TileKey]], object] | None = None  # to write, and to read
 
 
 class Pipeline:
@@ -55,11 +52,34 @@ class Pipeline:
         self._reviewed_drops: dict[str, int] = {}
         self._doubts: tuple[Fault, ...] = ()  # the estimator's at present
         self._raised: dict[Fault, None] = {}  # and since the last review
-        # What a new worker needs, and the sensors will not soon repeat.
-        self._context: dict[int, Broadcast | Klobuchar] = {}
+        self._carry_over, self._handover = CarryOver(), list[Handover]()
         self._context_due = self._first_job = True
+        self._new_worker = False
+        self._stale_jobs = 0  # at the worker, on a clock that has since stepped
+        if config.start:
+            self._start_from(config.start.pose())
+
+    def _start_from(self, pose: StartPose) -> None:
+        self._synchronizer.push(pose)
+        self.frontend.may_use_host_clock = self._mode != Mode.R
+
+    def recall(self, data: bytes) -> None:
+        """Take one record that was read from the store."""
+        try:
+            record = decode(data).record
+        except ValueError:  # only in a capture from a later release
+            self.drops["state_unread"] += 1
+            return
+        for item in record.messages if isinstance(record, Navigation) else [record]:
+            self._carry_over.note(item)
+            if isinstance(item, StartPose):
+                self._start_from(item)
+            elif not isinstance(item, PoseWithdrawn):
+                self._synchronizer.push(item)
 
     def handle(self, event: Input) -> None:
+        if not isinstance(event, Message) and event.topic == Topic.STATE:
+            return self.recall(event.data)
         is_message = isinstance(event, Message)
         if self.reviewed_ns is None:  # files may hold hours of messages from before the drive
             due = not is_message
@@ -71,6 +91,8 @@ class Pipeline:
         items = self.frontend.handle(event)
         if self._sinks.submit is None:
             return
+        if step_ns := self.frontend.take_clock_step():
+            self._follow_clock(step_ns)
         for item in items:
             self._route(item)
         if not is_message:  # whose time says nothing of what else has come
@@ -92,17 +114,25 @@ class Pipeline:
         elif isinstance(item, ImuBatch):
             if self._mode != Mode.R:
                 self.publisher.add_imu(item)
+                self._carry_over.note(item)
                 self._synchronizer.push(item)
         elif isinstance(item, Scan | WheelBatch):
             if self._mode.uses_lidar if isinstance(item, Scan) else self._mode != Mode.R:
                 self._synchronizer.push(item)
         elif not isinstance(item, ReceiverAttitude):
             self._synchronizer.push(item)
-            if isinstance(item, Broadcast | Klobuchar):
-                self._context[item.satellite if isinstance(item, Broadcast) else -1] = item
+            self._carry_over.note(item)
+
+    def _follow_clock(self, step_ns: int) -> None:
+        """The receiver's time has come. Move a warm start from the time that it began on."""
+        predictor = self.publisher.predictor
+        if handover := self._carry_over.handover(predictor.snapshot, step_ns):
+            self._handover, self._stale_jobs = [handover], self.backlog
+            self._synchronizer.restart()
+            predictor.retime(step_ns, handover.samples)
 
     def _advance(self, arrival_ns: int) -> None:
-        if (now_ns := self.frontend.clock.at(arrival_ns)) is None:
+        if (now_ns := self.frontend.time_at(arrival_ns)) is None:
             self.publisher.idle(arrival_ns)
         else:
             self.publisher.advance(now_ns, catch_up=self.frontend.from_files)
@@ -112,6 +142,8 @@ class Pipeline:
         for name, fault in _DROP_FAULTS.items():
             if self.drops[name] > self._reviewed_drops.get(name, 0):
                 faults[fault], self._reviewed_drops[name] = None, self.drops[name]
+        if self.frontend.on_host_clock:
+            faults[Fault(Sensor.HOST, Problem.HOST_CLOCK)] = None
         if self.publisher.height_problem:
             faults[self.publisher.height_problem] = None
         self._raised = {}
@@ -135,10 +167,12 @@ class Pipeline:
             job = kept
         if self._context_due:
             station = self.frontend.station
-            context = [] if self._first_job else self._context.values()
+            context = [] if self._first_job else self._carry_over.context(self._new_worker)
             equipment = [] if self._first_job else self.frontend.equipment.values()
             job = [*context, *([station] if station else []), *equipment, *job]
-            self._context_due = self._first_job = False
+            self._context_due = self._first_job = self._new_worker = False
+        if self._handover:
+            job, self._handover = _with_handover(job, self._handover[0]), []
         self.backlog += 1
         if self._sinks.submit:
             self._sinks.submit(job)
@@ -147,13 +181,41 @@ class Pipeline:
         self.backlog -= 1
         if result.unsolved:
             self.drops["epoch_unsolved"] += result.unsolved
-        self.publisher.correct(result)
+        if self._stale_jobs:
+            self._stale_jobs -= 1
+        else:
+            self.publisher.correct(result)
+        self.store(
+            result.records, result.wanted, result.solutions[-1].time_ns if result.solutions else 0
+        )
         self._doubts = result.faults
         self._raised |= dict.fromkeys(result.faults)
 
+    def store(self, records: list[Record], wanted: list[TileKey], time_ns: int | None) -> None:
+        """Pass on what the estimator has for the store. No `time_ns` means that the run has ended."""
+        due: list[Stored] = [*records]
+        for record in records:
+            self._carry_over.note(record)
+        if self._sinks.store is None:
+            return
+        stopped = time_ns is None or any(isinstance(record, StartPose) for record in records)
+        if time_ns or stopped:
+            due += self._carry_over.navigation_due(time_ns or 0, stopped)
+        if due or wanted:
+            self._sinks.store(due, wanted)
+
     def restart(self) -> int:
-        """A new worker has nothing of the old one's. Gives the reset count for it to start from."""
+        """A new worker goes on from the old one's last state. Gives its first reset count."""
         self.drops["job_lost_with_worker"] += self.backlog
-        self.backlog, self._context_due = 0, True
+        self.backlog = self._stale_jobs = 0
+        self._context_due = self._new_worker = True
+        handover = self._carry_over.handover(self.publisher.predictor.snapshot)
+        self._handover = [handover] if handover else []
         self.publisher.predictor.resets += 1
         return self.publisher.predictor.resets
+
+
+def _with_handover(job: list[Measurement], handover: Handover) -> list[Measurement]:
+    """It goes after any start pose, which it overrides, and before the samples that it lacks."""
+    first = max((k + 1 for k, item in enumerate(job) if isinstance(item, StartPose)), default=0)
+    return [*job[:first], handover, *job[first:]]

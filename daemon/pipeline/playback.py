@@ -14,10 +14,13 @@ from planefix.daemon.pipeline.publisher import Publisher
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.containers.capture.events import Topic
+from planefix.drivers.containers.state.folder import StateFolder
+from planefix.drivers.containers.state.records import Stored
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.fusion.common.gpstime import LeapSeconds
 from planefix.fusion.faults import Fault, Reason, Sensor
 from planefix.fusion.measurements import Measurement
+from planefix.fusion.memory.records import TileKey
 from planefix.fusion.settings import Settings
 
 _MOST_OF_A_KIND = 5  # a figure that drifts would else give a new fault at every review
@@ -30,6 +33,8 @@ class Playback(ABC):
         self.config, self._expected = config, expected
         self.faults: dict[Fault, int | None] = {}
         self._frontend: Frontend | None = None
+        self.state: StateFolder | None = None  # that `run` starts from, and writes to
+        self.with_map = True  # else `run` leaves that state's map alone
 
     @property
     @abstractmethod
@@ -88,9 +93,25 @@ class Playback(ABC):
         def report(faults: list[Fault]) -> None:
             self.note(faults, frontend.clock.at(pipeline.reviewed_ns or 0))
 
-        sinks = Sinks(publisher or Publisher(self.config, []), jobs.append, report)
+        def store(records: list[Stored], wanted: list[TileKey]) -> None:
+            for data in self.exchange(records, wanted):
+                pipeline.recall(data)
+
+        publisher = publisher or Publisher(self.config, [])
+        sinks = Sinks(publisher, jobs.append, report, store if self.state else None)
         pipeline = Pipeline(self.config, frontend, self._expected, sinks)
+        for data in self.state.opening(self.with_map) if self.state else ():
+            pipeline.recall(data)
+        self.exchange([], [])
         return pipeline, inputs, jobs
+
+    def exchange(self, records: Iterable[Stored], wanted: list[TileKey]) -> list[bytes]:
+        """Write these to the state, then read those tiles from it."""
+        if self.state is None:
+            return []
+        tiles = self.state.exchange(records, wanted)
+        self.note(self.state.take_faults())
+        return tiles
 
     def run(
         self,
@@ -122,6 +143,7 @@ class Playback(ABC):
                 yield from work(topic == Topic.RESULT if self._in_step() else len(jobs))
         pipeline.flush()
         yield from work(len(jobs))
+        pipeline.store(fuser.estimator.memory.take_records(final=True), [], None)
         pipeline.close()
         self._finish(pipeline.frontend)
         self.note(

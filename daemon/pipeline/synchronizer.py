@@ -43,6 +43,12 @@ class Synchronizer:
         self._imu_ns = self._newest_epoch_ns = self._sent_epoch_ns = self._horizon_ns = 0
         self.drops: Counter[str] = Counter()
 
+    def restart(self) -> None:
+        """Time has stepped: drop what is waiting from before, and take the next sample's time."""
+        self._untimed = [item for item in self._untimed if not isinstance(item, ImuBatch)]
+        self._epochs, self._scans = [], []
+        self._imu_ns = self._newest_epoch_ns = self._sent_epoch_ns = self._horizon_ns = 0
+
     def push(self, item: Measurement) -> None:
         if isinstance(item, Epoch):
             self._push_epoch(item)

@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.playback import Playback
 from planefix.daemon.pipeline.publisher import Publisher
+from planefix.daemon.smoothing.backward import Correction
+from planefix.daemon.smoothing.mapping import SmoothedMapping
 from planefix.daemon.smoothing.smoother import Smoothed, Smoother
 from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.measurements import ImuBatch, Measurement, Scan
+from planefix.fusion.memory.records import BaseSite
+from planefix.fusion.memory.tiles import base_site
 from planefix.fusion.settings import Settings
 from planefix.fusion.smoothing.point_cloud import Placed, place
 from planefix.fusion.smoothing.two_filter import LIDAR_STATES, StateEstimate
@@ -35,12 +39,15 @@ class SmoothedRun:
     ) -> None:
         self._source, self._settings, self._wanted = source, settings, wanted
         self._publisher = publisher
-        self._smoother = Smoother(
-            bool(wanted.scan_takers or (publisher and wanted.track)), self._tell
-        )
+        # A track that rested on the map could not refine it.
+        maps = bool(source.state and wanted.track and source.has_lidar)
+        source.with_map, self._takes_scans = not maps, bool(wanted.scan_takers or maps)
+        self._smoother = Smoother(self._takes_scans or bool(publisher and wanted.track), self._tell)
         self._estimator = Estimator(settings)
         self._imu, self._unsent = ImuBuffer(settings.vehicle_from_imu), deque[ImuBatch]()
         self._scans: deque[Scan] = deque()
+        self._mapping = SmoothedMapping(source, settings, self._imu) if maps else None
+        self._base: BaseSite | None = None  # of the step that is being given
         self._solution: Solution | None = None
         self._interval_s = 1.0
 
@@ -59,6 +66,8 @@ class SmoothedRun:
             yield from self._emit(self._smoother.close_job(result, self._estimator), own)
             self._tell()
         yield from self._emit(self._smoother.finish(self._estimator), own)
+        if self._mapping:
+            self._mapping.finish()
         if own:
             self._send_until(own, 1 << 62)
 
@@ -68,8 +77,10 @@ class SmoothedRun:
                 if isinstance(item, ImuBatch):
                     self._imu.add(item)
                     self._unsent.extend([item] if publisher else [])
-                elif isinstance(item, Scan) and self._wanted.scan_takers:
+                elif isinstance(item, Scan) and self._takes_scans:
                     self._scans.append(item)
+                elif isinstance(item, Correction):
+                    self._base = base_site(self._settings, item.station)
             for estimate, solution in estimates:
                 self._place_scans(estimate)
                 if publisher and (result := self._result(step.result, estimate, solution)).snapshot:
@@ -125,6 +136,12 @@ class SmoothedRun:
                 estimate.time_ns - scan.time_ns < _SCAN_REACH_NS
                 and not self._estimator.source(Lidar).mounting_check.fault
             ):
-                if placed := place(scan, estimate, self._imu, self._settings, self._wanted.reach_m):
-                    for take in self._wanted.scan_takers:
-                        take(placed)
+                self._take(scan, estimate)
+
+    def _take(self, scan: Scan, estimate: StateEstimate) -> None:
+        takers, reach_m = self._wanted.scan_takers, self._wanted.reach_m
+        if self._mapping:
+            self._mapping.add(scan, estimate, self._base)
+        if takers and (placed := place(scan, estimate, self._imu, self._settings, reach_m)):
+            for take in takers:
+                take(placed)

@@ -80,11 +80,15 @@ class Stamps:
     """Decides whether a sensor's stamps are GPS time, another known scale, or must go by arrival times."""
 
     def __init__(self, rule: str, time_offset_s: float) -> None:
-        self._rule, self._arrival = rule, ArrivalOffset()
+        self._rule = rule
         # A small offset is the rest of the delay. A large one was meant for the sensor's own clock.
         self._rest_ns = round(time_offset_s * SECOND) if abs(time_offset_s) < _MOST_REST_S else 0
+        self.restart()
+
+    def restart(self) -> None:
+        self._arrival = ArrivalOffset()
         self._scale_ns: int | None = None
-        self.arrival_stamped, self.offset_ns = rule == "arrival", 0
+        self.arrival_stamped, self.offset_ns = self._rule == "arrival", 0
         self.error_s: float | None = None  # placed time less arrival time
 
     def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> None:

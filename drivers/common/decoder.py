@@ -55,6 +55,10 @@ class Context:
         self.leap: LeapSeconds | None = None
         self.on_usb = False  # the source is a receiver's own USB port, and not a serial line
 
+    def step_clock(self, step_ns: int) -> None:
+        """From now on, arrival times are later by this much."""
+        return
+
     @classmethod
     def unheeded(cls) -> "Context":
         """For a reading whose counts and faults nobody wants."""

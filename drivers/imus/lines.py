@@ -35,6 +35,11 @@ class ImuLines(Context):
         self._count = self._last_ns = 0
         self._before = np.full(6, math.nan)
 
+    def step_clock(self, step_ns: int) -> None:
+        self._stamps.restart()
+        self._arrivals = deque((count, time_ns + step_ns) for count, time_ns in self._arrivals)
+        self._last_ns += step_ns
+
     def _row(self, line: str) -> list[float] | None:
         """The time (or NaN) and six values. A cut line has another width than the one before it."""
         delimiter = next((mark for mark in DELIMITERS if mark in line), " ")

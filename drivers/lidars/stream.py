@@ -29,6 +29,9 @@ class LidarStream(Context):
         self._sender, self._strangers, self._chosen = self.options.sender, 0, False
         self._early: deque[bytes] = deque(maxlen=4)
 
+    def step_clock(self, step_ns: int) -> None:
+        self.decoder.stamps.restart()
+
     def configure(self, calibration: str) -> None:
         """With the text of a unit's own file. Raises ValueError if no decoder can use it."""
         if not any(decoder.configure(calibration) for decoder in self._decoders):

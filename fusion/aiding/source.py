@@ -36,6 +36,7 @@ class Scope(Enum):
     """Which sub-filters use a source."""
 
     ALL = auto()
+    INITIAL = auto()  # it starts the inertial one, which is dropped if it proves wrong
     INERTIAL = auto()  # all that use the IMU; such a source is gated but never excluded
     MONITORED = auto()  # a sub-filter of its own and those after it, so that a fault can be shown
 
@@ -49,6 +50,8 @@ class Situation(NamedTuple):
     excluded: bool  # after a fault, until the source has agreed for long enough
     redundant_fix_ns: int  # the sub-filter's newest epoch if many satellites were fixed, or else 0
     rolling: bool | None  # whether the vehicle moves on the road, if any source can tell by itself
+    placed: bool = False  # its position goes back to something better than pseudoranges
+    anchored: bool = False  # its position goes back to validated integers, and is not in dispute
 
 
 class Innovations(NamedTuple):
@@ -85,6 +88,7 @@ class Unused(StrEnum):
     """Why an update was not fused, other than by the gate alone."""
 
     NO_DATA = auto()
+    NOT_IN_MAP = auto()
     MOVING = auto()
     AT_REST = auto()
     CARRIED = auto()  # by a lift or a turntable
@@ -104,6 +108,7 @@ class Report:
     unused: Unused | None = None
     failed: bool = False  # for so long that what it has fused may be wrong too
     landmarks: int = 0  # that are in use
+    relocated: bool = False  # it has replaced the position, so what was learnt from the old is void
 
     @property
     def fused(self) -> bool:
@@ -137,7 +142,9 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
 
     name: ClassVar[str]
     scope: ClassVar[Scope] = Scope.MONITORED
-    fault_prior: ClassVar[float] = 1e-3  # that it has a fault which its own checks have missed
+    fault_prior: float = 1e-3  # that it has a fault which its own checks have missed
+    starts_with_update: ClassVar[bool] = False  # its first observation is fused, too
+    requires: ClassVar[str] = ""  # the name of a monitored source that it cannot do without
     inputs: ClassVar[tuple[type, ...]] = ()  # the measurements that go to `receive`
 
     def __init__(self, settings: Settings, memory: Memory) -> None:

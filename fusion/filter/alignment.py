@@ -31,7 +31,7 @@ _BIAS_SIGMA_RPS = math.radians(0.05)  # of a gyro bias taken from the mean rate 
 _BIAS_REST_S = 3.0  # of rest that this sigma needs
 
 
-def _triad(first: Array, second: Array) -> Array:
+def triad(first: Array, second: Array) -> Array:
     """An orthonormal basis (3, 3) from two vectors, as in the TRIAD method."""
     a, b = first / np.linalg.norm(first), np.cross(first, second)
     b /= np.linalg.norm(b)
@@ -132,9 +132,9 @@ class Aligner:
             sigmas[3] * seconds,
             2 * math.hypot(sigma, start_sigma) / STANDARD_GRAVITY / seconds,
         )
-        attitude = _triad(force_ecef, course_ecef) @ _triad(force_body, travel_body).T
+        attitude = triad(force_ecef, course_ecef) @ triad(force_body, travel_body).T
         heading = math.hypot(2 * course_rad, _SIDESLIP_RAD, navigator.settings.imu_angle_sigma_rad)
-        return Alignment(attitude, _covariance(position, tilt, heading), bias)
+        return Alignment(attitude, attitude_covariance(position, tilt, heading), bias)
 
     def _from_earth_rate(self, navigator: Navigator) -> Alignment | None:
         """Gyrocompassing: TRIAD on gravity and the Earth's rate, from their means at rest."""
@@ -149,13 +149,13 @@ class Aligner:
         only_earth = abs(np.linalg.norm(mean[3:]) - EARTH_RATE_RPS) < 3 * rate_sigma
         if heading < _WORST_COMPASS_RAD and only_earth:
             spin_ecef = np.array([0.0, 0.0, navigator.imu.earth_rps])
-            attitude = _triad(up, spin_ecef) @ _triad(mean[:3], mean[3:]).T
+            attitude = triad(up, spin_ecef) @ triad(mean[:3], mean[3:]).T
             tilt = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3
-            return Alignment(attitude, _covariance(position, tilt, 1.5 * heading))
+            return Alignment(attitude, attitude_covariance(position, tilt, 1.5 * heading))
         return None
 
 
-def _covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:
+def attitude_covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:
     """Of the attitude error in ECEF, from sigmas about the level axes and the vertical."""
     axes = ecef_from_enu(position_ecef) * [tilt_rad, tilt_rad, heading_rad]
     return np.asarray(axes @ axes.T)

@@ -96,6 +96,9 @@ class ImuBuffer:
         self.fault, self.arrival_stamped = _FAULTS[fault], batch.arrival_stamped
         self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
 
+    def clear(self) -> None:
+        self._count = self.newest_ns = 0
+
     @property
     def times(self) -> Array:
         return self._times[: self._count]

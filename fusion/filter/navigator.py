@@ -337,6 +337,12 @@ class Navigator:
         self._move_origin(-1.0)
         kalman.inflate(VELOCITY, _EYE * _ALIGNED_SIGMA_MPS**2)
 
+    def resume(self, states: Array, core: tuple[Array, Array], ecef_from_body: Array) -> None:
+        """Start strapdown navigation from these states of another filter's core and covariance."""
+        self.kalman.initialise(states, core[0][states], core[1][np.ix_(states, states)])
+        self.ecef_from_body = ecef_from_body
+        self.motion = self.imu.motions[self.imu.between(0, self.time_ns).stop - 1].copy()
+
     def _lose_attitude(self) -> None:
         """Go back to the constant-velocity model of the antenna."""
         self._move_origin(1.0)

@@ -34,12 +34,13 @@ class FilterBank:
     excluded runs only in its own sub-filter, which is then not published.
     """
 
-    def __init__(self, sources: list[Source], imu: ImuBuffer, position_ecef: Array) -> None:
-        """Starts with one sub-filter, at the single-point position of the present epoch."""
+    def __init__(self, sources: list[Source], imu: ImuBuffer, place: tuple[int, Array]) -> None:
+        """Starts with one sub-filter. `place` is a time, and a rough position to linearise about."""
         self.satellites = next(source for source in sources if isinstance(source, Satellites))
-        self.monitored = {s.name: s for s in reversed(sources) if s.scope == Scope.MONITORED}
+        self.initial = next(source for source in sources if source.scope == Scope.INITIAL)
+        self.monitored = {s.name: s for s in sources if s.scope == Scope.MONITORED}
         self._order, self._imu = [RESTARTED, GNSS, INERTIAL, *self.monitored], imu
-        navigator = self._navigator_at(position_ecef)
+        navigator, self._started_ns = Navigator(self.satellites.settings, imu, *place), place[0]
         gnss = self.satellites.start(navigator, self.satellites.observations)
         self.filters = {GNSS: SubFilter(navigator, self.satellites, gnss)}
         self.latches: defaultdict[str, FaultLatch] = defaultdict(FaultLatch)
@@ -49,8 +50,14 @@ class FilterBank:
 
     @property
     def epoch_ns(self) -> int:
-        """The time tag of the rover's present epoch."""
-        return self.satellites.observations.tag_ns
+        """The time tag of the rover's present epoch or, before its first, the time of the start."""
+        return self.satellites.observations.tag_ns or self._started_ns
+
+    @property
+    def start_prior(self) -> float:
+        """That the inertial filters rest on a wrong start pose; 0 once the satellites confirm it."""
+        inertial = self.filters.get(INERTIAL)
+        return self.initial.fault_prior if inertial and self.initial in inertial.sources else 0.0
 
     def is_excluded(self, name: str) -> bool:
         return self.repeater.suspected if name == GNSS else self.latches[name].excluded
@@ -58,7 +65,8 @@ class FilterBank:
     def fault_prior(self, name: str) -> float:
         """Of the IMU or a monitored source, while there is an inertial filter."""
         if name == INERTIAL:
-            return priors.imu_fault(self.filters[INERTIAL].navigator.recent_jumps)
+            jumps = self.filters[INERTIAL].navigator.recent_jumps
+            return max(priors.imu_fault(jumps), self.start_prior)
         return self.monitored[name].fault_prior
 
     def is_publishable(self, name: str) -> bool:
@@ -85,26 +93,47 @@ class FilterBank:
         filters = self.filters | {name: sub_filter}
         self.filters = {other: filters[other] for other in self._order if other in filters}
 
-    def _navigator_at(self, position_ecef: Array) -> Navigator:
-        return Navigator(self.satellites.settings, self._imu, self.epoch_ns, position_ecef)
-
     def cold_start(self, name: str, position_ecef: Array) -> None:
         """Start a GNSS-only sub-filter. The position is only its linearisation point."""
-        gnss = self.primary.gnss.for_new_filter()
-        self.put(name, SubFilter(self._navigator_at(position_ecef), self.satellites, gnss))
+        navigator = Navigator(self.satellites.settings, self._imu, self.epoch_ns, position_ecef)
+        self.put(name, SubFilter(navigator, self.satellites, self.primary.gnss.for_new_filter()))
+
+    def warm_start(self, navigator: Navigator) -> SubFilter:
+        """Start the inertial sub-filter from a navigator that the start pose has placed."""
+        inertial = SubFilter(navigator, self.satellites, self.primary.gnss.for_new_filter())
+        inertial.start(self.initial, None)
+        inertial.update(self.initial, None)
+        inertial.misled = self.initial.fault_prior
+        self.resets += self.primary.solution is not None
+        self.put(INERTIAL, inertial)
+        self._observed.add(self.initial)
+        return inertial
+
+    def confirm_start(self) -> None:
+        for own in self.filters.values():
+            own.stop(self.initial)
 
     def drop(self, name: str) -> None:
-        """Drop this sub-filter, and with the inertial one all that need the IMU."""
+        """Drop this sub-filter, and those that cannot do without the source that it adds."""
         primary = self.primary
-        for other in [name, *self.after(name)] if name == INERTIAL else [name]:
+        needing = [n for n in self.after(name) if n in self.monitored]
+        needing = [n for n in needing if name in (INERTIAL, self.monitored[n].requires)]
+        for other in [name, *needing]:
             if dropped := self.filters.pop(other, None):
                 dropped.stop(*dropped.sources)
         self.resets += self.primary is not primary
 
     def exclude(self, name: str) -> None:
-        """Latch the IMU or a monitored source, and drop its sub-filter. The rest go on without it."""
+        """Latch the IMU or a monitored source, and drop its sub-filter. The rest go on without it.
+
+        A start pose that is still in doubt takes the blame for the IMU. A stored calibration may
+        be the cause too, and is not used again.
+        """
+        blamed = self.initial.name if name == INERTIAL and self.start_prior else name
         self.drop(name)
-        self.latches[name].trip(self.epoch_ns)
+        self.latches[blamed].trip(self.epoch_ns)
+        if blamed == INERTIAL or any(s.requires == name for s in self.monitored.values()):
+            self.satellites.memory.calibration.stored = None
         for other in self.after(name):
             self.filters[other].stop(self.monitored[name])
 
@@ -164,6 +193,8 @@ class FilterBank:
             latch.excluded,
             newest.time_ns if newest and newest.has_redundant_fix else 0,
             self._rolling(host.navigator.time_ns),
+            host.placed,
+            host.anchored and not self.start_prior,
         )
         if (observation := source.observe(item, situation)) is None:
             return
@@ -177,15 +208,16 @@ class FilterBank:
             if owns:  # in a copy, so that the host stays without it
                 self.put(source.name, twin := host.copy())
                 twin.start(source, observation)
+                if source.starts_with_update:
+                    self.resets += twin.update(source, observation).relocated
                 return
             host.start(source, observation)
         if not source.can_continue():
             self.drop(source.name if owns else INERTIAL)
         elif host.update(source, observation).failed and owns:
             # It disagrees with the inertial prediction, so the likelier of the two is at fault.
-            at_fault = source.fault_prior > max(
-                self.fault_prior(INERTIAL), priors.imu_fault(host.navigator.recent_jumps)
-            )
+            jumps = max(own.navigator.recent_jumps for own in (self.filters[INERTIAL], host))
+            at_fault = source.fault_prior > priors.imu_fault(jumps)
             (self.exclude if at_fault else self.drop)(source.name)
 
     def _rolling(self, time_ns: int) -> bool | None:
@@ -197,7 +229,7 @@ class FilterBank:
 
     def status(self, source: Source) -> SourceStatus | None:
         """In the primary filter, or else in the one where it is on trial. None if it has no data."""
-        if source not in self._observed:
+        if source not in self._observed or (source is self.initial and not self.start_prior):
             return None
         primary = self.primary
         started = primary.sources.get(source) or self.filters.get(source.name, primary).sources.get(

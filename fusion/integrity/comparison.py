@@ -6,7 +6,7 @@ from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.bank import GNSS, INERTIAL, RESTARTED, FilterBank
 from planefix.fusion.integrity.hypotheses import SourceFault, rank
 from planefix.fusion.integrity.protection import Alternative
-from planefix.fusion.integrity.separation import Separation, SubSolution
+from planefix.fusion.integrity.separation import POSITION_SATELLITES, Separation, SubSolution
 
 STANDING = 0.01  # a hypothesis with a smaller probability is ruled out
 
@@ -69,8 +69,10 @@ class Comparison:
         position_ecef, found = self.solutions[own].estimate.position_ecef, []
         for k in sorted({h.reference for h in self.hypotheses} - {own}):
             probability = sum(h.probability for h in self.hypotheses if h.reference == k)
-            disputes = probability > STANDING and self.are_in_conflict(k, own)
-            other = self.solutions[k].estimate
+            # Satellites that cannot yet tell a start pose from its neighbours are a rival to it.
+            seen = self.solutions[k].diagnostics.satellites >= POSITION_SATELLITES
+            rival = self.are_in_conflict(k, own) or (seen and self._bank.start_prior > 0)
+            disputes, other = probability > STANDING and rival, self.solutions[k].estimate
             offset_ecef = other.position_ecef - position_ecef
             found.append(Alternative(probability, offset_ecef, other.covariance_ecef, disputes))
         return found

@@ -63,6 +63,10 @@ class FaultDetection:
         bank.repeater.possible = True
         self._round(solutions, 1.0)
 
+    def forget(self) -> None:
+        """The newest comparison no longer holds, since a sub-filter has been dropped after it."""
+        self._comparison = None
+
     def alternatives(self) -> list[Alternative]:
         return self._comparison.alternatives(self._bank.primary_name) if self._comparison else []
 
@@ -135,6 +139,8 @@ class FaultDetection:
         if changed:
             comparison = Comparison(bank, self._existing(solutions))
         self._comparison = comparison
+        for k, name in enumerate(comparison.names):
+            bank.filters[name].disputed = comparison.doubt(k) > STANDING
 
     def _update_priors(self, comparison: Comparison, seconds: float) -> None:
         """A sub-filter's prior follows the sky while it agrees with the newest GNSS-only one. While

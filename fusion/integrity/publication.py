@@ -10,9 +10,15 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.faults import Reason
 from planefix.fusion.integrity.protection import Alternative, protection_levels
 from planefix.fusion.integrity.separation import covering_covariance
-from planefix.fusion.solution import FIX_LIMIT_M, PositionEstimate, Status, error_bound_m
+from planefix.fusion.solution import (
+    FIX_LIMIT_M,
+    UNPROTECTED,
+    PositionEstimate,
+    Status,
+    error_bound_m,
+)
 
-_MISLED_TIMES = 4.0  # the sigma of a misled filter's error, over the sigma that it states
+MISLED_TIMES = 4.0  # the sigma of a misled filter's error, over the sigma that it states
 _NOWHERE, _NOTHING = np.zeros(3), np.zeros((3, 3))
 
 
@@ -22,6 +28,7 @@ class Doubts(NamedTuple):
     risk: float  # at which the protection levels are given
     misled: float = 0.0  # the probability that it is far outside its covariance
     alternatives: Sequence[Alternative] = ()
+    unchecked: bool = False  # it rests on a start pose alone, which may be any distance out
 
 
 def publish(
@@ -37,11 +44,12 @@ def publish(
     if doubts:
         own = (
             Alternative(1.0, _NOWHERE, covariance),
-            Alternative(doubts.misled, _NOWHERE, _MISLED_TIMES**2 * covariance),
+            Alternative(doubts.misled, _NOWHERE, MISLED_TIMES**2 * covariance),
         )
         protection = protection_levels(
             estimate.position_ecef, (*own, *doubts.alternatives), added, doubts.risk
         )
+        protection = UNPROTECTED if doubts.unchecked else protection
         covers = [
             covering_covariance(rival.offset_ecef, rival.covariance_ecef)
             for rival in doubts.alternatives

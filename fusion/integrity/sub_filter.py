@@ -53,6 +53,8 @@ class SubFilter:
         self._resolver, self.lock = AmbiguityResolver(), AmbiguityLock()
         self.solution: SubSolution | None = None  # the newest
         self._has_been_fixed = False
+        self.placed = False  # by a fix, a start pose or a map, and not by pseudoranges alone
+        self.disputed = False  # by another sub-filter, at the newest comparison
         self.misled = priors.NO_SKY  # the prior that it is far outside its covariance
 
     def epoch(self, particles: ParticleFilter | None = None) -> SubSolution:
@@ -71,6 +73,7 @@ class SubFilter:
         else:
             estimate = self._standalone(particles)
         self._has_been_fixed |= self.lock.held
+        self.placed |= self.lock.held
         epoch = self.gnss.newest
         self.solution = replace(
             self._solution(epoch.time_ns, self._widened(estimate, resolution), diagnostics),
@@ -78,6 +81,11 @@ class SubFilter:
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
         return self.solution
+
+    @property
+    def anchored(self) -> bool:
+        """Whether its position goes back to validated integers, and is not in dispute."""
+        return self._has_been_fixed and not self.disputed
 
     def coast(self, time_ns: int) -> SubSolution:
         """The solution for a time that has no rover epoch."""
@@ -180,7 +188,7 @@ class SubFilter:
         """The estimate with the errors that have no state, and with any variance floor."""
         gnss, carriers = self.gnss, self.gnss.newest.carriers
         covariance = estimate.covariance_ecef + _EYE * gnss.unmodelled_m2
-        if not self._has_been_fixed and estimate.status == Status.FLOAT:
+        if not self.placed and estimate.status == Status.FLOAT:
             covariance = gnss.multipath.floored(covariance)
         few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
         if few and carriers and self.solution and gnss.signal_states:
@@ -214,6 +222,10 @@ class SubFilter:
         started.report = source.update(self.navigator, started.own, observation)
         started.report_ns = self.navigator.time_ns
         started.fused_ns = started.report_ns if started.report.fused else started.fused_ns
+        if started.report.relocated:
+            self._forget_signals()
+            self.lock.set(self.navigator, False)
+            self.placed = True
         return started.report
 
     def stop(self, *sources: Source) -> None:
@@ -249,14 +261,15 @@ class SubFilter:
 
     def aligned(self, alignment: Alignment) -> "SubFilter":
         """A copy that uses the IMU, from this attitude."""
-        twin = self.copy()
-        self._satellites.memory.calibration.initialise_imu(twin.navigator.kalman)
+        twin, calibration = self.copy(), self._satellites.memory.calibration
+        calibration.initialise_imu(twin.navigator.kalman)
         twin.navigator.align(alignment)
+        calibration.use_stored(twin.navigator, False, twin.navigator.imu.arrival_stamped)
         return twin
 
     def reinitialise(self, other: SubSolution) -> None:
         """Replace this filter's position and velocity by another's, and drop its ambiguities."""
-        self.gnss.forget()
+        self._forget_signals()
         if not other.differential:
             self.gnss.forget_base()
         estimate, validated = other.estimate, other.estimate.status >= Status.CONVERGED
@@ -264,5 +277,9 @@ class SubFilter:
         self.navigator.relocate(
             other.time_ns, position, (other.velocity_ecef, other.velocity_covariance)
         )
-        self._resolver, self.solution, self._has_been_fixed = AmbiguityResolver(), other, validated
+        self.solution, self._has_been_fixed, self.placed = other, validated, validated
         self.lock.set(self.navigator, validated)
+
+    def _forget_signals(self) -> None:
+        self.gnss.forget()
+        self._resolver = AmbiguityResolver()

@@ -9,14 +9,16 @@ from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Reason
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.integrity import priors
-from planefix.fusion.integrity.bank import GNSS, FilterBank
+from planefix.fusion.integrity.bank import GNSS, INERTIAL, FilterBank
 from planefix.fusion.integrity.exclusion import FaultDetection
 from planefix.fusion.integrity.imu.monitor import ImuMonitor
 from planefix.fusion.integrity.protection import Alternative
 from planefix.fusion.integrity.publication import Doubts, publish
 from planefix.fusion.integrity.separation import SubSolution
+from planefix.fusion.integrity.start import StartMonitor
 from planefix.fusion.integrity.sub_filter import Source, SubFilter
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import PositionEstimate, Snapshot, Solution, Status
@@ -24,6 +26,13 @@ from planefix.fusion.solution import PositionEstimate, Snapshot, Solution, Statu
 MAX_STEP_NS = 3600 * SECOND  # a longer step is a wrong time stamp
 _JITTER_NS = SECOND // 50  # of the rover's time tags
 _EYE = np.eye(3)
+
+
+class Monitors(NamedTuple):
+    """They outlive a restart."""
+
+    imu: ImuMonitor
+    start: StartMonitor
 
 
 class _Published(NamedTuple):
@@ -39,23 +48,30 @@ class _Published(NamedTuple):
 
 
 class Supervisor:
-    """One run of the bank, from a single-point position until a restart."""
+    """One run of the bank, from a single-point position or a start pose until a restart."""
 
-    def __init__(self, bank: FilterBank, imu: ImuMonitor, earlier_resets: int) -> None:
-        self.bank, self._imu, self._detection = bank, imu, FaultDetection(bank)
+    def __init__(self, bank: FilterBank, monitors: Monitors, earlier_resets: int) -> None:
+        self.bank, self._detection, (self._imu, self._start) = bank, FaultDetection(bank), monitors
         self._earlier_resets, self._started_ns = earlier_resets, bank.epoch_ns
         self._newest: _Published | None = None
         self._epoch_ns = 0  # the time of the newest rover epoch
         self._interval_s = 1.0  # between rover epochs; a gap lengthens it only gradually
 
     @classmethod
-    def start(cls, sources: list[Source], imu: ImuMonitor, resets: int) -> "Supervisor | None":
+    def start(cls, sources: list[Source], monitors: Monitors, resets: int) -> "Supervisor | None":
         """At the present epoch, if that gives a single-point position."""
-        satellites = next(source for source in sources if isinstance(source, Satellites))
-        if (fix := satellites.observations.locate(np.zeros(3))) is None:
+        observations = next(s for s in sources if isinstance(s, Satellites)).observations
+        if (fix := observations.locate(np.zeros(3))) is None:
             return None
-        imu.restart_alignment()
-        return cls(FilterBank(sources, imu.samples, fix.position_ecef), imu, resets)
+        monitors.imu.restart_alignment()
+        place = observations.tag_ns, fix.position_ecef
+        return cls(FilterBank(sources, monitors.imu.samples, place), monitors, resets)
+
+    def warm_start(self, navigator: Navigator) -> None:
+        """Add the inertial filter from a start pose, so that there is a snapshot from now on."""
+        self._start.begin(self.bank, navigator)
+        self._detection.coast(navigator.time_ns)
+        self._publish()
 
     @property
     def resets(self) -> int:
@@ -79,11 +95,14 @@ class Supervisor:
         """Update and compare the sub-filters, publish one, then check the IMU and the mounting."""
         bank, satellites = self.bank, self.bank.satellites
         self._imu.drop_after_gap(bank, bank.epoch_ns)
+        self._start.locate(bank)
         primary, before = bank.primary, self._newest
         if before is None or before.origin is not primary:
             satellites.particles.reset()
         with_particles = satellites.settings.mode == Mode.RLI_AP
         compared = self._detection.epoch(satellites.particles if with_particles else None)
+        if compared:
+            self._review_start()
         solution = self._publish()
         satellites.note_solution(bank.primary.gnss.differential)
         if self._epoch_ns:
@@ -114,7 +133,19 @@ class Supervisor:
                 protection=snapshot.protection,
             )
         self._detection.coast(time_ns)
+        self._review_start()
         return self._publish()
+
+    def _review_start(self) -> None:
+        primary = self.bank.primary
+        self._start.review(self.bank)
+        if self.bank.primary is not primary:
+            self._detection.forget()
+
+    @property
+    def has_position(self) -> bool:
+        """False if a start pose has been dropped before the satellites gave any."""
+        return self._start.located or INERTIAL in self.bank.filters
 
     def _publish(self) -> Solution:
         """The primary filter's newest solution. Also keeps what `snapshot` needs until the next."""
@@ -126,9 +157,10 @@ class Supervisor:
             chosen.common_mode_covariance,
             self._doubts(chosen),
         )
-        if self.bank.repeater.suspected:
-            status = min(estimate.status, Status.FLOAT)
-            estimate = replace(estimate, status=status, reason=Reason.SATELLITES_EXCLUDED)
+        if self.bank.repeater.suspected or self.bank.start_prior:
+            excluded = self.bank.repeater.suspected
+            reason = Reason.SATELLITES_EXCLUDED if excluded else Reason.START_UNCONFIRMED
+            estimate = replace(estimate, status=min(estimate.status, Status.FLOAT), reason=reason)
         published = publish(estimate, common_mode, doubts)
         diagnostics = replace(chosen.diagnostics, reason=published.reason)
         if widest:
@@ -164,22 +196,33 @@ class Supervisor:
         if chosen.estimate.status >= Status.CONVERGED and not carried and unfixed is not None:
             probability = max(misled, priors.wrong_integers(chosen))
             alternatives.append(Alternative(probability, np.zeros(3), unfixed))
-        return Doubts(primary.navigator.settings.integrity_risk, misled, alternatives)
+        risk = primary.navigator.settings.integrity_risk
+        return Doubts(risk, misled, alternatives, unchecked=not self._start.located)
 
     def _calibrate(self, solution: Solution, compared: bool) -> None:
         """The mounting states are used only under a fix, or while its lock is held."""
         primary, calibration = self.bank.primary, self.bank.satellites.memory.calibration
         kalman = primary.navigator.kalman if primary.navigator.ecef_from_body is not None else None
         if kalman and not solution.diagnostics.reason:
-            calibration.record(
-                kalman, with_lidar=primary.mode.uses_lidar and solution.diagnostics.planes > 0
-            )
+            with_lidar = primary.mode.uses_lidar and solution.diagnostics.planes > 0
+            calibration.record(kalman, with_lidar)
+            if compared:
+                self._record_for_store(solution.time_ns)
         if compared and primary.lock.held:
             calibration.review(kalman)
 
+    def _record_for_store(self, time_ns: int) -> None:
+        """From the largest sub-filter that rests on no stored map, if that one is fixed."""
+        bank = self.bank
+        names = [name for name in bank.after(GNSS) if bank.is_publishable(name)]
+        name = [n for n in names if n == INERTIAL or not bank.monitored[n].requires][-1]
+        if (own := bank.filters[name]).lock.held:
+            checkpoint = bank.satellites.memory.calibration_checkpoint
+            checkpoint.record(own.navigator.kalman, own.mode.uses_lidar, time_ns)
+
     def snapshot(self) -> Snapshot | None:
         """The primary filter at its horizon, with the newest solution's status and doubts."""
-        if (newest := self._newest) is None:
+        if (newest := self._newest) is None or not self.has_position:
             return None
         primary, estimate, shift = self.bank.primary, newest.estimate, newest.shift_ecef
         navigator, doubts = primary.navigator, newest.doubts
@@ -207,4 +250,5 @@ class Supervisor:
             mode=primary.mode,
             resets=self.resets,
             protection=published.protection,
+            start_prior=self.bank.start_prior,
         )

@@ -1,1 +1,1 @@
-"""What outlives any one filter: the plane map and the calibration."""
+"""What outlives any one filter: the maps, the calibration, and what is stored between runs."""

@@ -5,8 +5,11 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     CORE,
@@ -16,6 +19,7 @@ from planefix.fusion.filter.states import (
     LIDAR_DELAY,
     LIDAR_LEVER,
 )
+from planefix.fusion.memory.records import StoredCalibration
 from planefix.fusion.settings import LASER_GROUPS, Settings
 
 LASER_RANGE_SIGMA_M = 0.015  # of one laser's own range error, as real units show
@@ -38,13 +42,23 @@ _LIMITS = (
 )
 # The groups of states that are recorded together: those that the IMU shows, and the LiDAR's.
 _GROUPS = np.r_[IMU_ANGLES, IMU_DELAY, ANTENNA_LEVER], np.r_[LIDAR_ANGLES, LIDAR_DELAY]
+STORED_STATES = np.r_[*_GROUPS, LIDAR_LEVER]
+IMU_GROUP = len(_GROUPS[0])
+_STORED_INFLATION = 2.0  # of a stored covariance, which includes the config's prior
+# How far each stored state may change between runs, as a sigma: by load, warmth and a restart.
+_CHANGE = np.zeros(CORE)
+_CHANGE[IMU_ANGLES], _CHANGE[LIDAR_ANGLES] = math.radians(0.2), math.radians(0.05)
+_CHANGE[ANTENNA_LEVER] = _CHANGE[LIDAR_LEVER] = 0.005
+_CHANGE[IMU_DELAY] = _CHANGE[LIDAR_DELAY] = 0.001
+_ARRIVAL_CHANGE_S = 1.0  # a delay that arrival times set is new at each start
 
 
 class Calibration:
     """`state` (CORE,) and `covariance` hold each group of mounting states as it was when best known.
 
     A new filter starts from the config and not from these, so that it is independent of the filter
-    that it replaces. `faults` are the errors in the config that the estimates show.
+    that it replaces. It may also take what an earlier run has `stored`, until a sensor is excluded.
+    `faults` are the errors in the config that the estimates show.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -53,6 +67,7 @@ class Calibration:
         self.covariance: Array = np.eye(CORE) * UNKNOWN_VARIANCE
         self._log_determinants = [math.inf] * len(_GROUPS)
         self.faults: list[Fault] = []
+        self.stored: StoredCalibration | None = None
 
     def initialise_imu(self, kalman: Kalman) -> None:
         """Give a filter the prior of the IMU's misalignment and the antenna's lever arm."""
@@ -69,6 +84,29 @@ class Calibration:
         variances = settings.lidar_angle_sigma_rad**2 + (turn / 2) ** 2
         kalman.initialise(LIDAR_ANGLES, turn, np.diag(variances))
         kalman.initialise(LIDAR_LEVER, np.cross(turn, lever), settings.lidar_sigma_m**2)
+
+    @property
+    def has_stored_lidar(self) -> bool:
+        return self.stored is not None and len(self.stored.state) > IMU_GROUP
+
+    def use_stored(self, navigator: Navigator, of_lidar: bool, arrival_stamped: bool) -> None:
+        """Fuse the stored estimates of one group, once the filter has the config's prior for it.
+
+        Whitened by its Cholesky factor, the record's first rows hold the IMU's group alone, and
+        the rest hold the LiDAR's given that.
+        """
+        if self.stored is None or (of_lidar and not self.has_stored_lidar):
+            return
+        states, change = STORED_STATES[: len(self.stored.state)], _CHANGE.copy()
+        if arrival_stamped:
+            change[LIDAR_DELAY if of_lidar else IMU_DELAY] = _ARRIVAL_CHANGE_S
+        covariance = _STORED_INFLATION * self.stored.covariance + np.diag(change[states] ** 2)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        whitening = whitening[IMU_GROUP:] if of_lidar else whitening[:IMU_GROUP]
+        model = MeasurementModel.zeros(len(whitening))
+        model.innovation[:] = whitening @ (self.stored.state - navigator.kalman.state[states])
+        model.variance[:], model.core[:, states] = 1.0, whitening
+        navigator.update(model, DECISION_GATE)
 
     def add_lasers(self, kalman: Kalman) -> Array:
         """Add each laser's range error, then each one's elevation error, and give their slots.

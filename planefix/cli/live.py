@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from planefix.cli.options import ConfigFile, NeededConfig, file_option
+from planefix.cli.options import ConfigFile, NeededConfig, State, file_option
 
 
 def demo(
@@ -26,11 +26,12 @@ def demo(
 def run(
     config: NeededConfig,
     capture: Annotated[Path | None, Option(metavar="DIR", help="Also keep a capture here.")] = None,
+    state: State = None,
 ) -> None:
     """Position live, until stopped."""
     from planefix.commands import serve
 
-    serve.run(config, capture, fuse=True)
+    serve.run(config, capture, fuse=True, state=state)
 
 
 def record(config: NeededConfig, folder: Annotated[Path, Argument(metavar="DIR")]) -> None:

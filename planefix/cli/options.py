@@ -75,3 +75,7 @@ CloudSpacing = Annotated[
 ]
 CloudLimit = Annotated[float, Option(metavar="M", help="Leave out scans whose bound is over this.")]
 CloudRange = Annotated[float, Option(metavar="M", help="Leave out points further than this.")]
+State = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Start from the pose, calibration and map here, and keep them."),
+]

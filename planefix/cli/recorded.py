@@ -33,6 +33,7 @@ from planefix.cli.options import (
     PosLlh,
     Rover,
     Smooth,
+    State,
     Tum,
     Wheels,
     file_option,
@@ -64,6 +65,7 @@ def solve(
     cloud_spacing: CloudSpacing = 0.05,
     cloud_limit: CloudLimit = 0.3,
     cloud_range: CloudRange = 50.0,
+    state: State = None,
 ) -> None:
     """Compute positions from files."""
     arguments = dict(locals())

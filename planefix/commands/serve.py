@@ -10,7 +10,9 @@ from planefix.daemon.live.worker_link import Worker
 from planefix.drivers.common.errors import InputError
 
 
-def run(config_path: Path, capture_folder: Path | None, fuse: bool) -> None:
+def run(
+    config_path: Path, capture_folder: Path | None, fuse: bool, state: Path | None = None
+) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the service takes it over
     worker = Worker() if fuse else None  # it warms up while this process is still importing
     try:
@@ -21,6 +23,9 @@ def run(config_path: Path, capture_folder: Path | None, fuse: bool) -> None:
 
         set_up_logging(with_time=True)
         config = load_config(config_path)
+        if state:
+            kept = config.state.model_copy(update={"folder": state})
+            config = config.model_copy(update={"state": kept})
         if not (config.rover or (not fuse and (config.base or config.lidar))):
             raise InputError(f"{config_path}: has no rover section, so there is nothing to read")
         files = [Path(o.to.path) for o in config.outputs if o.to.scheme == "file"]

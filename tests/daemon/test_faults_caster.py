@@ -196,7 +196,9 @@ def test_the_backup_takes_over_only_with_its_position_and_its_own_password(tmp_p
             if sent.topic == Topic.BASE:
                 data = next(own.data for own in other if own.second >= sent.second - 0.5)
                 frames = GnssStream().frames(data)
-                placing = [f for f in GnssStream().frames(other[0].data) if f[3:5].hex()[:3] == "3ed"]
+                placing = [
+                    f for f in GnssStream().frames(other[0].data) if f[3:5].hex()[:3] == "3ed"
+                ]
                 frames = [f for f in frames if f not in placing]
                 backup.send(b"".join(frames + placing * (sent.second > 13)))
 

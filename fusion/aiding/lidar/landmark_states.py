@@ -69,6 +69,7 @@ class LandmarkStates:
         self._navigator, self._memory, self._is_degenerate = navigator, memory, False
         self._scatter = 1.5 * _NOMINAL_SCATTER
         self.landmarks: Array = np.empty(0, LANDMARK)
+        self.writes_map = True  # only the first filter that takes the scans does
         # The map's local error, in units of its own sigma.
         self._map_error = np.array(navigator.kalman.add(3))
         navigator.kalman.initialise(self._map_error, 0.0, 1.0)
@@ -214,17 +215,20 @@ class LandmarkStates:
         for k in np.flatnonzero(leaving).tolist():
             landmark, slots = landmarks[k : k + 1], landmarks["slots"][k]
             landmark["value"] = kalman.state[slots]
-            landmark["covariance"] = covariance = kalman.covariance[slots[:, None], slots]
-            if moved[k]:
-                self._memory.map.discard(landmark)
-            elif landmark["movable"][0]:
-                pass
-            elif landmark["hits"][0] >= _STORED_HITS and covariance[0, 0] < _STORED_SIGMA_M**2:
-                self._memory.map.store(landmark)
+            landmark["covariance"] = kalman.covariance[slots[:, None], slots]
+            if self.writes_map:
+                self._note_in_map(landmark, bool(moved[k]))
             kalman.drop(slots.tolist())
         if leaving.any():
             self.landmarks = landmarks.compress(~leaving)
         return landmarks.compress(moved)
+
+    def _note_in_map(self, landmark: Array, moved: bool) -> None:
+        precise = landmark["covariance"][0, 0, 0] < _STORED_SIGMA_M**2
+        if moved:
+            self._memory.map.discard(landmark)
+        elif precise and landmark["hits"][0] >= _STORED_HITS and not landmark["movable"][0]:
+            self._memory.map.store(landmark)
 
     def clear(self) -> None:
         self._navigator.kalman.drop(self.landmarks["slots"].ravel().tolist())

@@ -7,7 +7,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.measurements import Measurement, Scan
-from planefix.fusion.memory.store import Memory
+from planefix.fusion.memory.store import Memory, SharedScan
 from planefix.fusion.sensors.lidar.features import FeatureExtractor, ScanFeatures
 from planefix.fusion.settings import Mode, Settings
 
@@ -28,6 +28,7 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
         self._extractor = FeatureExtractor()
         self.mounting_check = LidarCheck(settings.lidar_xyz_m[2])
         self.features: ScanFeatures | None = None  # of the newest scan that was used
+        self._scan: Scan | None = None  # the newest, whether or not it was used
         self._arrival_stamped = False
         self._verified_ns = 0  # when a redundant fix last showed the filter to be right
 
@@ -40,14 +41,19 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
 
     def observe(self, item: Measurement, situation: Situation) -> ScanFeatures | None:
         assert isinstance(item, Scan)
+        navigator, shared = situation.navigator, self.memory.scan
+        if item is self._scan:  # a later filter takes the scans that the first one took
+            return shared.features.placed_by(navigator) if shared and shared.scan is item else None
+        self._scan = item
         self._verified_ns = max(self._verified_ns, situation.redundant_fix_ns)
-        navigator = situation.navigator
         if abs(item.start_ns - navigator.time_ns) > _SCAN_REACH_NS or self._can_skip(
             item, situation
         ):
             return None
         if features := self._extractor.extract(navigator, item):
             self.features, self._arrival_stamped = features, item.arrival_stamped
+            fused = situation.started and not situation.excluded
+            self.memory.scan = SharedScan(item, features, navigator, fused, situation.anchored)
         return features
 
     def _can_skip(self, scan: Scan, situation: Situation) -> bool:
@@ -69,14 +75,18 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
         return LidarUpdate(navigator, self.memory, self._arrival_stamped)
 
     def can_continue(self) -> bool:
-        return self.mounting_check.passed and not self.mounting_check.fault
+        """A stored calibration shows that this mounting has passed the check before."""
+        passed = self.mounting_check.passed or self.memory.calibration.has_stored_lidar
+        return passed and not self.mounting_check.fault
 
     def update(self, navigator: Navigator, own: LidarUpdate, observation: ScanFeatures) -> Report:
         return own.update(observation)
 
     def stop(self, navigator: Navigator, own: LidarUpdate) -> None:
         """The filter may have been wrong since it was last verified, and so may the planes it stored."""
-        self.memory.map.withdraw_since(self._verified_ns)
+        if own.states.writes_map:
+            self.memory.map.withdraw_since(self._verified_ns)
+            self.memory.mapper.withdraw()
 
     def restart_checks(self, imu_was_faulty: bool) -> None:
         if imu_was_faulty:

@@ -29,11 +29,11 @@ from planefix.fusion.sensors.lidar.landmarks import (
     note_observations,
     to_ecef,
 )
+from planefix.fusion.sensors.lidar.patches import VEHICLE_HEIGHT_M
 from planefix.fusion.sensors.lidar.planes import is_plane, is_structure, is_vertical
 
 _ASSOCIATION_M = 0.25  # further off, a plane is the next facade
 _WORST_ATTITUDE_RAD = math.radians(3.0)  # 3D sigma; beyond this, the linear model of a plane fails
-_VEHICLE_HEIGHT_M = 4.6  # whatever is no taller than a bus may be one, or a tram
 _OWN_LANE_M = 2.5  # either side; a low object within this is traffic, however still it stands
 _RENEW_NS = SECOND * 3 // 10  # adding and dropping landmarks costs more than a scan's update
 _LEAST_EXPECTED = 6  # structures; with fewer, a passing tram could hide them all
@@ -67,6 +67,7 @@ class LidarUpdate:
         if not (arrival_stamped and navigator.imu.arrival_stamped):
             navigator.kalman.initialise(_DELAY, 0.0, ARRIVAL_SIGMA_S**2 * arrival_stamped)
         navigator.kalman.inflate(_DELAY, np.array([[navigator.settings.lidar_delay_sigma_s**2]]))
+        memory.calibration.use_stored(navigator, True, arrival_stamped)
         self._navigator, self.states = navigator, LandmarkStates(navigator, memory)
         self._inflations = navigator.inflations
         self._corrections_ecef = navigator.large_corrections_ecef
@@ -77,6 +78,7 @@ class LidarUpdate:
         """It has failed once most planes have kept failing their gate."""
         navigator, kalman, states = self._navigator, self._navigator.kalman, self.states
         viewpoint, now_ns = features.viewpoint, features.time_ns
+        states.writes_map = not features.shared
         if navigator.inflations != self._inflations:
             self._inflations = navigator.inflations
             self.clear()
@@ -143,7 +145,7 @@ class LidarUpdate:
         """The features that can be landmarks, in ECEF, and a mask of those that may be traffic."""
         planes = joined(features.level_planes, features.level_verticals)
         viewpoint = features.viewpoint
-        low = planes["top_m"] < _VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
+        low = planes["top_m"] < VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
         movable = low & (is_structure(planes)) | (is_vertical(planes))
         left = features.level_from_ecef @ viewpoint.ecef_from_body[:, 1]
         keep = ~movable | (np.abs(planes["centroid"] @ left) > _OWN_LANE_M)
