@@ -30,7 +30,8 @@ def _shown(value: object) -> str:
 
 
 def _rows(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str, str]]:
-    defaults = model().model_dump(mode="json")
+    needs_values = any(field.is_required() for field in model.model_fields.values())
+    defaults = (model.model_construct() if needs_values else model()).model_dump(mode="json")
     for name, field in model.model_fields.items():
         kind = field.annotation
         if section := section_of(kind):
@@ -46,6 +47,7 @@ def _rows(model: type[BaseModel], prefix: str) -> Iterator[tuple[str, str, str]]
         )
         note = f" ({', '.join(f'`{choice}`' for choice in choices)})" if choices else ""
         default = "" if defaults.get(name) is None else f"`{_shown(defaults[name])}`"
+        default = "needed" if field.is_required() else default
         yield f"`{prefix}{name}`", default, f"{field.description}{note}"
 
 

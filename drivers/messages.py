@@ -302,6 +302,18 @@ _HOST: _Section = {
     FusionFault.RESTARTED: ("fusion.filter", "the filter restarted: {cause}",
         "See that reason below"),
 }
+_HEADING: _Section = {
+    Problem.HEADING_SILENT: ("heading", "no fixed heading from the two antennas for over 30 s",
+        "Expected without a view of the sky. Else check both cables, and that the receiver sends a heading"),
+    FusionFault.HEADING_SWAPPED: ("fusion.heading",
+        "the two antennas' heading is half a turn out, so it is set aside: their cables are swapped",
+        "Swap them back, or negate `mounting.baseline.xyz`"),
+    FusionFault.HEADING_LENGTH: ("fusion.heading",
+        "the two antennas are about {metres:g} m apart, which is not the length of mounting.baseline.xyz",
+        "Measure it to within 5 cm. If it is right, the receiver has fixed wrong integers"),
+    FusionFault.HEADING_DISAGREES: ("fusion.heading", "the two antennas' heading disagrees with the IMU, so it is set aside",
+        "Check the direction of `mounting.baseline.xyz`, and that the receiver adds no offset of its own"),
+}
 _STATE: _Section = {
     Problem.STATE_UNUSABLE: ("state", "nothing will be remembered: {cause}",
         "Mend the folder or stop the other process, and restart. Positioning goes on meanwhile"),
@@ -368,7 +380,7 @@ _REASONS: _Section = {
         "Without an IMU or a heading, raise `rover.rate_hz`"),
     Reason.SATELLITES_EXCLUDED: ("", "the satellites are set aside",
         "See the warning about a repeater"),
-    Reason.START_UNCONFIRMED: ("", "the satellites have not yet confirmed the start pose",
+    Reason.UNCONFIRMED: ("", "the satellites have not yet confirmed the start pose or the map",
         "It takes integers on five or six satellites"),
     Reason.SOLUTIONS_SEPARATE: ("", "a solution from fewer sensors disagrees",
         "The bound covers both until the part at fault is found. See the sensors' faults"),
@@ -391,6 +403,7 @@ SECTIONS = {
     "IMU": _IMU,
     "LiDAR": _LIDAR,
     "Wheels": _WHEELS,
+    "Heading from two antennas": _HEADING,
     "The start, the state and the map": _STATE,
     "Files": _FILES,
     "Ports, outputs and the computer": _HOST,

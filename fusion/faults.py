@@ -17,6 +17,7 @@ class Sensor(StrEnum):
     IMU = auto()
     LIDAR = auto()
     WHEELS = auto()
+    HEADING = auto()
     FILTER = auto()
     STORE = auto()
     OUTPUT = auto()
@@ -57,7 +58,7 @@ class Reason(Kind):
     BOUND_TOO_WIDE = auto()
     BOUND_HAS_GROWN = auto()
     SATELLITES_EXCLUDED = auto()
-    START_UNCONFIRMED = auto()
+    UNCONFIRMED = auto()
 
 
 class FusionFault(Kind):
@@ -91,6 +92,9 @@ class FusionFault(Kind):
     LIDAR_DISAGREES = auto()
     WHEELS_SCALE = auto()
     WHEELS_DISAGREE = auto()
+    HEADING_SWAPPED = auto()
+    HEADING_LENGTH = auto()
+    HEADING_DISAGREES = auto()
     START_NOT_AT_REST = auto()
     START_POSE_WRONG = auto()
     MAP_DISAGREES = auto()

@@ -1,5 +1,6 @@
 """What decoders give and the estimator takes."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -135,6 +136,18 @@ class WheelBatch(AidingData):
 
     time_ns: Array
     speed_mps: Array
+
+
+@dataclass(frozen=True, slots=True)
+class AntennaHeading(AidingData):
+    """The baseline between two antennas, with its integers fixed. NaN is for what is not given."""
+
+    time_ns: int
+    azimuth_rad: float  # clockwise from true north
+    sigma_rad: float = math.nan
+    pitch_rad: float = math.nan
+    length_m: float = math.nan
+    timed: bool = True  # else `time_ns` is only near, to a second
 
 
 class PointCloud(NamedTuple):

@@ -82,6 +82,9 @@ class Settings:
     antenna_xyz_m: Array = field(default_factory=lambda: np.zeros(3))
     lidar_xyz_m: Array = field(default_factory=lambda: np.array([0.0, 0.0, 2.0]))
     vehicle_from_lidar: Array = field(default_factory=lambda: np.eye(3))
+    baseline_xyz_m: Array | None = None  # between the two antennas of a heading receiver
+    baseline_sigma_rad: float = math.radians(1.0)  # of its direction
+    heading_sigma_rad: float = math.radians(0.4)  # of a heading that comes without one
     imu: ImuNoise = TACTICAL
     code_sigma_m: float = 0.3
     phase_sigma_m: float = 0.003

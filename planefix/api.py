@@ -104,6 +104,7 @@ def solve(
     imu: File | None = None,
     lidar: File | None = None,
     wheels: File | None = None,
+    heading: File | None = None,
     base_ecef: Iterable[float] | None = None,
     date: datetime.date | str | None = None,
     state: File | None = None,
@@ -113,7 +114,7 @@ def solve(
     request, navs = _request(options), [nav] if isinstance(nav, str | os.PathLike) else nav or ()
     if (rover_path := _path(rover)) is None:
         raise InputError("a rover's file is needed")
-    others = _path(imu), _path(lidar), _path(wheels)
+    others = _path(imu), _path(lidar), _path(wheels), _path(heading)
     inputs = Inputs(rover_path, _path(base), tuple(filter(None, map(_path, navs))), *others)
     with _naming_files():
         config, mode = _path(options.get("config")), options.get("mode")

@@ -17,7 +17,7 @@ from planefix.daemon.config.fields import (
 )
 from planefix.daemon.config.mounting import Mounting
 from planefix.daemon.config.outputs import Capture, Output, StatusServer
-from planefix.daemon.config.sensors import Base, Imu, Lidar, Rover, Wheels
+from planefix.daemon.config.sensors import Base, Heading, Imu, Lidar, Rover, Wheels
 from planefix.daemon.config.state import Start, State
 from planefix.drivers.common.decoder import Options
 from planefix.drivers.common.errors import InputError, printable
@@ -46,6 +46,7 @@ class Config(Section):
     base: Base | None = None
     lidar: Lidar | None = None
     wheels: Wheels | None = None
+    heading: Heading = Heading()
     outputs: tuple[Output, ...] = Field(default=(), max_length=16)
     state: State = State()
     start: Start | None = None
@@ -64,7 +65,13 @@ class Config(Section):
         )
 
     def receiver_options(self) -> Options:
-        return Options(imu_type=self.imu.novatel_type, time_offset_s=self.imu.time_offset_s)
+        with_heading = self.mounting.baseline.xyz is not None
+        return Options(
+            imu_type=self.imu.novatel_type,
+            with_heading=with_heading,
+            request_heading=with_heading and self.heading.port is None,
+            time_offset_s=self.imu.time_offset_s,
+        )
 
     def lidar_options(self) -> Options:
         lidar = self.lidar or Lidar()
@@ -149,7 +156,9 @@ class Config(Section):
             raise InputError(
                 "the base position is not on the Earth's surface; give ECEF metres in gnss.base_ecef or --base-ecef"
             )
-        mounting, lidar = self.mounting, self.lidar or Lidar()
+        mounting, lidar, baseline = self.mounting, self.lidar or Lidar(), self.mounting.baseline
+        if self.heading.port and baseline.xyz is None:
+            raise InputError("heading.port needs mounting.baseline.xyz")
         ranges_m, angles_deg = lidar.range_corrections_m, lidar.elevation_corrections_deg
         return Settings(
             mode=self.fusion.mode,
@@ -158,6 +167,9 @@ class Config(Section):
             antenna_xyz_m=np.array(mounting.antenna.xyz),
             lidar_xyz_m=np.array(mounting.lidar.xyz),
             vehicle_from_lidar=from_rpy(*np.radians(mounting.lidar.rpy_deg)),
+            baseline_xyz_m=None if baseline.xyz is None else np.array(baseline.xyz),
+            baseline_sigma_rad=math.radians(baseline.sigma_deg),
+            heading_sigma_rad=math.radians(self.heading.sigma_deg),
             imu=self.imu.noise(),
             code_sigma_m=self.gnss.code_sigma_m,
             phase_sigma_m=self.gnss.phase_sigma_m,

@@ -1,6 +1,12 @@
 """The `mounting` section: where each sensor is on the vehicle."""
 
+import math
+
+from pydantic import field_validator
+
 from planefix.daemon.config.fields import Place, Section, Triple, key
+
+_SHORTEST_M = 0.2  # of a baseline; a shorter one gives no useful heading
 
 
 class ImuMount(Section):
@@ -22,6 +28,22 @@ class LidarMount(Section):
     rpy_deg: Triple = key((0, 0, 0), "Turns the LiDAR's axes (x at azimuth 0) into the vehicle's")
 
 
+class BaselineMount(Section):
+    xyz: Place | None = key(
+        None, "From a heading receiver's first antenna to its second, m; unset, no heading is read"
+    )
+    sigma_deg: float = key(1.0, "How wrong its direction may be", gt=0, le=10)
+
+    @field_validator("xyz")
+    @classmethod
+    def _has_an_azimuth(cls, xyz: Place | None) -> Place | None:
+        if xyz and math.hypot(*xyz[:2]) < max(_SHORTEST_M, abs(xyz[2])):
+            raise ValueError(
+                f"must be at least {_SHORTEST_M} m long horizontally, and rise by less"
+            )
+        return xyz
+
+
 class OutputMount(Section):
     xyz: Place | None = key(None, "The point that NMEA, MAVLink and poses report; else the antenna")
 
@@ -30,5 +52,6 @@ class Mounting(Section):
     imu: ImuMount = ImuMount()
     antenna: AntennaMount = AntennaMount()
     lidar: LidarMount = LidarMount()
+    baseline: BaselineMount = BaselineMount()
     output: OutputMount = OutputMount()
     rear_axle_grips: bool = key(True, "False for a vehicle that skids or steers its rear wheels")

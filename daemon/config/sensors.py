@@ -121,6 +121,12 @@ class Rover(Section):
     rate_hz: float = key(5, "Range logs a second to request", ge=0.05, le=20)
 
 
+class Heading(Section):
+    port: Link | None = key(None, "A device or tcp://host:port; else it is in the rover's stream")
+    baud: Baud = key(115_200, "Of that device")
+    sigma_deg: float = key(0.4, "Of a heading that states none, as in NMEA", ge=0.01, le=10)
+
+
 class BaseSource(Section):
     url: BaseLink = key(
         "tcp://127.0.0.1:2101", "ntrip[s]://user@host:port/MOUNT, tcp://, or a device"

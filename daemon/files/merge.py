@@ -9,7 +9,7 @@ from planefix.drivers.common.decoder import Item
 from planefix.drivers.containers.capture.events import Event, Topic
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.faults import Sensor
-from planefix.fusion.measurements import Epoch, ImuBatch, Scan, WheelBatch
+from planefix.fusion.measurements import AntennaHeading, Epoch, ImuBatch, Scan, WheelBatch
 
 BASE_LEAD_NS = 30 * MILLISECOND  # so that a base epoch precedes the rover epoch that it serves
 _LONGEST_FILL_NS = 600 * SECOND  # a longer gap is a pause in the recording
@@ -19,7 +19,7 @@ _PACING = (Sensor.ROVER, Sensor.IMU)  # the others serve no purpose once these h
 def time_of(item: Item | Unused) -> int | None:
     if isinstance(item, ImuBatch | WheelBatch):
         return int(item.time_ns[-1])
-    return item.time_ns if isinstance(item, Epoch | Scan) else None
+    return item.time_ns if isinstance(item, Epoch | Scan | AntennaHeading) else None
 
 
 def messages(sensor: Sensor, items: Iterable[Item | Unused], start_ns: int) -> Iterator[Message]:

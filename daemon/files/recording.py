@@ -25,6 +25,7 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import (
+    AntennaHeading,
     Broadcast,
     Epoch,
     Equipment,
@@ -47,9 +48,11 @@ class Inputs:
     imu: Path | None = None
     lidar: Path | None = None
     wheels: Path | None = None
+    heading: Path | None = None
 
     def files(self) -> list[Path]:
-        named = filter(None, [self.rover, self.base, *self.nav, self.imu, self.lidar, self.wheels])
+        others = self.imu, self.lidar, self.wheels, self.heading
+        named = filter(None, [self.rover, self.base, *self.nav, *others])
         return [file for path in named for file in (path, *parts_of(path))] + [
             path for path in [self.lidar and beside(self.lidar)] if path
         ]
@@ -83,6 +86,9 @@ class Recording(Playback):
         self._imu = ImuFile(inputs.imu, config) if inputs.imu else None
         self._lidar = LidarFile(inputs.lidar, config) if inputs.lidar else None
         self._wheels = WheelFile(inputs.wheels, config) if inputs.wheels else None
+        if inputs.heading and config.mounting.baseline.xyz is None:
+            raise InputError("--heading needs a config with mounting.baseline.xyz")
+        self._heading = GnssFile(inputs.heading, config, Sensor.HEADING) if inputs.heading else None
         own, base, *others = surveys = self._survey([self._rover, self._base, *navs])
         for file, survey in zip(navs, others, strict=True):
             if not survey.navigation:
@@ -110,6 +116,7 @@ class Recording(Playback):
             bool(self._base),
             bool(self._lidar),
             wheels=bool(self._wheels),
+            heading=config.mounting.baseline.xyz is not None,
         )
         super().__init__(config, expected)
         self.note(notices)
@@ -171,6 +178,10 @@ class Recording(Playback):
         found = {}
         if self._base:
             found[Sensor.BASE] = self._base.path, self._base.read(self._start_ns)
+        if self._heading:
+            context, items = self._heading.read(self._start_ns)
+            timed = (item for item in items if isinstance(item, AntennaHeading) and item.timed)
+            found[Sensor.HEADING] = self._heading.path, Reading(context, timed)
         files = {Sensor.IMU: self._imu, Sensor.LIDAR: self._lidar, Sensor.WHEELS: self._wheels}
         for sensor, file in files.items():
             if file:
@@ -195,7 +206,9 @@ class Recording(Playback):
             if early or rover[1] < span[0]:
                 edge = f"ends {_moment(span[1])}" if early else f"starts {_moment(span[0])}"
                 remedy = (
-                    "" if sensor == Sensor.BASE else f"; {sensor}.time_offset_s shifts its times"
+                    ""
+                    if sensor in (Sensor.BASE, Sensor.HEADING)
+                    else f"; {sensor}.time_offset_s shifts its times"
                 )
                 start = _moment(self._start_ns)
                 raise InputError(
@@ -212,12 +225,14 @@ class Recording(Playback):
             Sensor.ROVER: (
                 Epoch,
                 ReceiverPosition,
+                AntennaHeading,
                 Unused,
                 *[ImuBatch] * (inertial and not self._imu),
             ),
             Sensor.IMU: (ImuBatch,),
             Sensor.LIDAR: (Scan, Unused),
             Sensor.WHEELS: (WheelBatch,),
+            Sensor.HEADING: (AntennaHeading,),
         }
         if not inertial:
             readings.pop(Sensor.IMU, None)

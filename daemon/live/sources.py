@@ -48,6 +48,9 @@ class Sources:
                     rover.rtcm_baud,
                     lambda data: self._emit(Topic.ROVER_RTCM, data),
                 )
+        if port := config.heading.port:
+            deliver = functools.partial(self._emit, Topic.HEADING)
+            self.links["heading"] = Link(Sensor.HEADING, port, config.heading.baud, deliver)
         if config.base:
             self.links["base"] = self._base_link(config.base)
         if config.lidar:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from planefix.fusion.common.antennas import is_real, standard_name
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import (
+    AntennaHeading,
     BaseEpoch,
     Epoch,
     Equipment,
@@ -30,11 +32,13 @@ from planefix.fusion.measurements import (
     Station,
     WheelBatch,
 )
+from planefix.fusion.memory.tiles import SAME_SITE_M
 
 _STREAM_OF = {
     Topic.ROVER: Sensor.ROVER,
     Topic.ROVER_CONTEXT: Sensor.ROVER,
     Topic.ROVER_RTCM: Sensor.ROVER_RTCM,
+    Topic.HEADING: Sensor.HEADING,
     Topic.BASE: Sensor.BASE,
     Topic.BASE_CONTEXT: Sensor.BASE,
 }
@@ -42,12 +46,12 @@ _EPOCH_PATIENCE_NS = 400 * MILLISECOND  # for the message that closes an epoch
 MAX_SENSOR_FILE_BYTES = 4 << 20  # of a DBC or a LiDAR's calibration, which a capture must hold
 _TIME_PATIENCE_NS = SECOND  # for the receiver's time, before a warm start takes the computer's
 _CLOCK_STEP_NS = 2 * SECOND  # a smaller change may be the latency of messages
-_SAME_SITE_M = 20.0  # a base that averages its own position wanders less
 _SENSOR_OF = {
     Epoch: Sensor.ROVER,
     BaseEpoch: Sensor.BASE,
     ImuBatch: Sensor.IMU,
     WheelBatch: Sensor.WHEELS,
+    AntennaHeading: Sensor.HEADING,
 }
 
 
@@ -71,7 +75,7 @@ Measured = Item | BaseEpoch
 
 def _same_site(one: Station, other: Station) -> bool:
     here, there = one.position_ecef, other.position_ecef
-    near = here is None or there is None or math.dist(here, there) < _SAME_SITE_M
+    near = here is None or there is None or math.dist(here, there) < SAME_SITE_M
     return near and one.identifier == other.identifier
 
 
@@ -86,7 +90,7 @@ class Frontend:
     def __init__(self, config: Config, readers: dict[Sensor, Context] | None = None) -> None:
         self.streams = {
             sensor: GnssStream(config.date_ns, config.receiver_options(), sensor)
-            for sensor in (Sensor.ROVER, Sensor.ROVER_RTCM, Sensor.BASE)
+            for sensor in (Sensor.ROVER, Sensor.ROVER_RTCM, Sensor.BASE, Sensor.HEADING)
         }
         self.lidar = LidarStream(config.lidar_options())
         self.imu = ImuLines(config.imu.layout(), Options(clock=config.imu.clock))
@@ -95,6 +99,8 @@ class Frontend:
         others = {Sensor.LIDAR: self.lidar, Sensor.IMU: self.imu, Sensor.WHEELS: self.wheels}
         self.sources: dict[Sensor, Context] = {**self.streams, **others, **(readers or {})}
         self._rover_has_imu = readers is not None or config.imu.source.scheme == "rover"
+        apart = config.heading.port if readers is None else Sensor.HEADING in readers
+        self._heading_from = Sensor.HEADING if apart else Sensor.ROVER
         self._sensor_files: dict[Topic, bytes] = {}
         self.from_files = readers is not None
         self.clock = SensorClock(0 if self.from_files else None)
@@ -222,6 +228,9 @@ class Frontend:
         """What each item means depends on who sent it. A true arrival time teaches the clock."""
         out: list[Measured] = []
         for item in items:
+            if isinstance(item, AntennaHeading) or sensor == Sensor.HEADING:
+                out += self._heading(sensor, item, arrival_ns)
+                continue
             if isinstance(item, LeapSeconds):
                 self.lidar.leap = item
             if isinstance(item, Station):
@@ -244,6 +253,14 @@ class Frontend:
             elif not isinstance(item, ImuBatch | ReceiverPosition):
                 out.append(item)
         return out
+
+    def _heading(self, sensor: Sensor, item: Item, arrival_ns: int | None) -> list[Measured]:
+        """Only the heading port's headings count, or without one the rover's. Nothing else there does."""
+        if not isinstance(item, AntennaHeading) or sensor != self._heading_from:
+            return []
+        if item.timed or arrival_ns is None:
+            return [item]
+        return [replace(item, time_ns=now_ns)] if (now_ns := self.time_at(arrival_ns)) else []
 
     def _placed(self, station: Station) -> list[Measured]:
         """What another base said of its equipment no longer holds."""
@@ -270,7 +287,7 @@ class Frontend:
 
     def context(self, arrival_ns: int) -> list[Event]:
         """What a reader who starts here would otherwise have to wait hours for."""
-        rover, second, base = (stream.rare_frames for stream in self.streams.values())
+        rover, second, base, _ = (stream.rare_frames for stream in self.streams.values())
         return [
             Event(Topic.ROVER_CONTEXT, arrival_ns, b"".join((rover | second).values())),
             Event(Topic.BASE_CONTEXT, arrival_ns, b"".join(base.values())),

@@ -15,6 +15,7 @@ from planefix.fusion.settings import Mode
 REVIEW_NS = SECOND // 2  # between reviews of the sensors' health
 _SILENT_NS = 2 * SECOND  # longer than any sensor's own pauses
 _BASE_SILENT_NS = 10 * SECOND  # a mobile link stalls for less without harm
+_HEADING_NS = 30 * SECOND  # a street or a bridge takes the fixed heading away for less
 _STATION_PATIENCE_NS = 3 * SECOND  # a caster usually sends the position at once
 _DAMAGED_PER_S = 1.0  # opening a port in mid-frame costs one
 _DISORDERED_PER_S = 10.0  # a few packets swap places on any network
@@ -31,6 +32,7 @@ class Expected:
     lidar: bool
     lidar_address: str = ""  # if it is not a file
     wheels: bool = False
+    heading: bool = False
 
     @classmethod
     def of(cls, config: Config) -> "Expected":
@@ -43,6 +45,7 @@ class Expected:
             if config.lidar
             else "",
             wheels=config.wheels is not None,
+            heading=config.mounting.baseline.xyz is not None,
         )
 
 
@@ -63,7 +66,7 @@ class HealthMonitor:
         expected, measured_ns = self._expected, self._frontend.measured_ns
         rover = expected.rover_interval_s
         shown = {"rover": rover, "imu": rover, "base": expected.base, "lidar": expected.lidar}
-        shown["wheels"] = expected.wheels
+        shown |= {"wheels": expected.wheels, "heading": expected.heading}
         return {
             name: {
                 "rate_hz": round(self._rate(name), 1),
@@ -84,6 +87,10 @@ class HealthMonitor:
             tallies[kind] = frontend.sources[sensor].damage[kind]
         self._history.append((now_ns, tallies))
         found = [*self._rover(), *self._base(), *self._lidar(), *self._wheels()]
+        if self._expected.heading and self._quiet(
+            frontend.measured_ns, Sensor.HEADING, _HEADING_NS
+        ):
+            found.append(Fault(Sensor.HEADING, Problem.HEADING_SILENT))
         return found + frontend.sources[Sensor.IMU].faults.take()
 
     def remainder(self) -> list[Fault]:

@@ -17,7 +17,7 @@ from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.containers.state.records import Navigation, Stored, decode
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
-from planefix.fusion.measurements import ImuBatch, Measurement, Scan, WheelBatch
+from planefix.fusion.measurements import AntennaHeading, ImuBatch, Measurement, Scan, WheelBatch
 from planefix.fusion.memory.records import Handover, PoseWithdrawn, Record, StartPose, TileKey
 from planefix.fusion.settings import Mode
 
@@ -116,7 +116,7 @@ class Pipeline:
                 self.publisher.add_imu(item)
                 self._carry_over.note(item)
                 self._synchronizer.push(item)
-        elif isinstance(item, Scan | WheelBatch):
+        elif isinstance(item, Scan | WheelBatch | AntennaHeading):
             if self._mode.uses_lidar if isinstance(item, Scan) else self._mode != Mode.R:
                 self._synchronizer.push(item)
         elif not isinstance(item, ReceiverAttitude):

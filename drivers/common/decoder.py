@@ -13,6 +13,7 @@ from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
 from planefix.fusion.common.gpstime import LeapSeconds
 from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import (
+    AntennaHeading,
     Broadcast,
     Epoch,
     Equipment,
@@ -24,7 +25,8 @@ from planefix.fusion.measurements import (
 )
 
 Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
-Item = Epoch | Station | Equipment | Broadcast | Klobuchar | ImuBatch | WheelBatch | Scan | Report
+Sample = ImuBatch | WheelBatch | AntennaHeading
+Item = Epoch | Station | Equipment | Broadcast | Klobuchar | Sample | Scan | Report
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Options:
     """What the config tells decoders. Each reads those that its sensor needs."""
 
     imu_type: int | None = None  # for logs that do not name it
+    with_heading: bool = False  # a receiver's heading from two antennas is read
+    request_heading: bool = False  # and its commands ask for that
     sender: bytes | None = None
     status_port: int = 0  # where a LiDAR's calibration is expected
     range_unit_m: float | None = None

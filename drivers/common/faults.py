@@ -71,6 +71,7 @@ class Problem(Kind):
     WORKER_HUNG = auto()
     CAPTURE_FAILED = auto()
     CAPTURE_SLOW = auto()
+    HEADING_SILENT = auto()
     STATE_UNUSABLE = auto()
     STATE_DAMAGED = auto()
     STATE_NEWER = auto()

@@ -24,9 +24,9 @@ def _sentence_size(data: bytes, at: int) -> int:
     return INCOMPLETE if found and found.end() == len(data) else INVALID
 
 
-# Receivers send these between their frames. They are not used, and are no damage either.
-NMEA = Framing(rb"\$[GP](?:[A-Z]{3,5},|[A-Z]{0,5}\Z)", _sentence_size, unmistakable=False)
-NMEA_STARTS = b"$G", b"$P"
+# Receivers send these between their frames. Only a heading is used, and none is damage.
+NMEA = Framing(rb"\$[GHP](?:[A-Z]{3,5},|[A-Z]{0,5}\Z)", _sentence_size, unmistakable=False)
+NMEA_STARTS = b"$G", b"$H", b"$P"
 
 
 class Framer:

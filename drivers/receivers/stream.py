@@ -5,6 +5,7 @@ import struct
 from planefix.drivers.common.checksums import crc24q, fletcher
 from planefix.drivers.common.decoder import Context, Item, Options, ReceiverDecoder
 from planefix.drivers.common.framing import NMEA, NMEA_STARTS, Framer
+from planefix.drivers.receivers.heading import is_heading_sentence, sentence_heading
 from planefix.drivers.registry import RECEIVERS
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Sensor
@@ -30,7 +31,12 @@ class GnssStream(Context):
 
     def frames(self, chunk: bytes, final: bool = False) -> list[bytes]:
         found = self._framer.feed(chunk, final)
-        frames = [frame for frame in found if not frame.startswith(NMEA_STARTS)]
+        frames = [
+            frame
+            for frame in found
+            if not frame.startswith(NMEA_STARTS)
+            or (self.options.with_heading and is_heading_sentence(frame))
+        ]
         if len(found) > len(frames):
             self.counts["sentences"] += len(found) - len(frames)
         self.counts["frames"] += len(frames)
@@ -56,9 +62,10 @@ class GnssStream(Context):
         raise TypeError("a frame that no decoder recognises")
 
     def decode(self, frame: bytes) -> list[Item]:
-        decoder = self.decoder_of(frame)
         try:
-            items = decoder.feed(frame)
+            if frame.startswith(NMEA_STARTS):
+                return [*sentence_heading(frame, self.near_ns or 0)]
+            items = (decoder := self.decoder_of(frame)).feed(frame)
         except (ValueError, OverflowError, struct.error):
             self.damage["malformed"] += 1
             return []

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from planefix.fusion.aiding.heading import Heading
 from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.aiding.non_holonomic import NonHolonomic
 from planefix.fusion.aiding.prior_map.source import PriorMap
@@ -15,6 +16,7 @@ from planefix.fusion.aiding.zupt import Zupt
 SOURCES: list[type[AidingSource[Any, Any]]] = [
     Zupt,
     NonHolonomic,
+    Heading,
     Wheels,
     Lidar,
     PriorMap,

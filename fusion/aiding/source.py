@@ -19,6 +19,7 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.alignment import Azimuth
 from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, GatedUpdate, MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.measurements import FilterTick, Measurement
@@ -89,6 +90,7 @@ class Unused(StrEnum):
 
     NO_DATA = auto()
     NOT_IN_MAP = auto()
+    TURNING = auto()  # and the measurement has no time of its own
     MOVING = auto()
     AT_REST = auto()
     CARRIED = auto()  # by a lift or a turntable
@@ -108,6 +110,8 @@ class Report:
     unused: Unused | None = None
     failed: bool = False  # for so long that what it has fused may be wrong too
     landmarks: int = 0  # that are in use
+    # The sigma on each axis to which it ties the position to the fixes of an earlier run, if it does
+    tied_m: float = 0.0
     relocated: bool = False  # it has replaced the position, so what was learnt from the old is void
 
     @property
@@ -143,6 +147,8 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
     name: ClassVar[str]
     scope: ClassVar[Scope] = Scope.MONITORED
     fault_prior: float = 1e-3  # that it has a fault which its own checks have missed
+    # The sigma on each axis that the bound gains until carrier phases have checked its position
+    unchecked_m: ClassVar[float] = 0.0
     starts_with_update: ClassVar[bool] = False  # its first observation is fused, too
     requires: ClassVar[str] = ""  # the name of a monitored source that it cannot do without
     inputs: ClassVar[tuple[type, ...]] = ()  # the measurements that go to `receive`
@@ -169,6 +175,10 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
 
     def shows_rolling(self, time_ns: int) -> bool | None:
         """Whether the vehicle was moving on the road just before this time, if the source can tell."""
+        return None
+
+    def azimuth(self, time_ns: int) -> Azimuth | None:
+        """A direction that it has just measured, from which a vehicle at rest can be aligned."""
         return None
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,15 @@ _RESTING_MPS = 0.05  # rest is a speed below this plus three sigmas
 _NEVER_RESTING_MPS = 0.4  # the limit on that sum, so that a crawl is not averaged as rest
 _BIAS_SIGMA_RPS = math.radians(0.05)  # of a gyro bias taken from the mean rate at rest
 _BIAS_REST_S = 3.0  # of rest that this sigma needs
+_LEVELLING_S = 0.8  # of rest, for the tilt that goes with a measured azimuth
+_AZIMUTH_RAD = math.radians(5.0)  # sigma of a heading from that; wide, since it is fused again
+
+
+class Azimuth(NamedTuple):
+    """Of a vector that is fixed in the body, clockwise from true north."""
+
+    vector_body: Array
+    angle_rad: float
 
 
 def triad(first: Array, second: Array) -> Array:
@@ -68,6 +78,17 @@ class Aligner:
         if self._resting and self._rest_count * imu.period_s > _COMPASS_S:
             return self._from_earth_rate(navigator)
         return None
+
+    def from_azimuth(self, navigator: Navigator, azimuth: Azimuth) -> Alignment | None:
+        """TRIAD on gravity and the measured vector, if the vehicle is at rest."""
+        if not self._resting or self._rest_count * navigator.imu.period_s < _LEVELLING_S:
+            return None
+        position, angle = navigator.kalman.core()[POSITION], azimuth.angle_rad
+        east, north, up = ecef_from_enu(position).T
+        seen = triad(self._rest_sum[:3], azimuth.vector_body)
+        attitude = triad(up, east * math.sin(angle) + north * math.cos(angle)) @ seen.T
+        covariance = attitude_covariance(position, _resting_tilt_rad(navigator), _AZIMUTH_RAD)
+        return Alignment(attitude, covariance, self._gyro_bias(navigator))
 
     def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
         """Sum the samples (n, 6) of the present rest."""
@@ -150,9 +171,14 @@ class Aligner:
         if heading < _WORST_COMPASS_RAD and only_earth:
             spin_ecef = np.array([0.0, 0.0, navigator.imu.earth_rps])
             attitude = triad(up, spin_ecef) @ triad(mean[:3], mean[3:]).T
-            tilt = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3
+            tilt = _resting_tilt_rad(navigator)
             return Alignment(attitude, attitude_covariance(position, tilt, 1.5 * heading))
         return None
+
+
+def _resting_tilt_rad(navigator: Navigator) -> float:
+    """The sigma of a tilt that is taken from the specific force."""
+    return float(2 * navigator.settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3)
 
 
 def attitude_covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:

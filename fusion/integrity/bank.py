@@ -46,6 +46,9 @@ class FilterBank:
         self.latches: defaultdict[str, FaultLatch] = defaultdict(FaultLatch)
         self.repeater = RepeaterMonitor()
         self._observed: set[Source] = {self.satellites}
+        self.aligned_by: Source | None = (
+            None  # the inertial filter, until motion has confirmed that
+        )
         self.resets = 0  # steps of the published position
 
     @property
@@ -66,7 +69,8 @@ class FilterBank:
         """Of the IMU or a monitored source, while there is an inertial filter."""
         if name == INERTIAL:
             jumps = self.filters[INERTIAL].navigator.recent_jumps
-            return max(priors.imu_fault(jumps), self.start_prior)
+            alignment = priors.WRONG_AZIMUTH if self.aligned_by else 0.0
+            return max(priors.imu_fault(jumps), self.start_prior, alignment)
         return self.monitored[name].fault_prior
 
     def is_publishable(self, name: str) -> bool:
@@ -115,7 +119,7 @@ class FilterBank:
 
     def drop(self, name: str) -> None:
         """Drop this sub-filter, and those that cannot do without the source that it adds."""
-        primary = self.primary
+        primary, self.aligned_by = self.primary, None if name == INERTIAL else self.aligned_by
         needing = [n for n in self.after(name) if n in self.monitored]
         needing = [n for n in needing if name in (INERTIAL, self.monitored[n].requires)]
         for other in [name, *needing]:
@@ -126,10 +130,11 @@ class FilterBank:
     def exclude(self, name: str) -> None:
         """Latch the IMU or a monitored source, and drop its sub-filter. The rest go on without it.
 
-        A start pose that is still in doubt takes the blame for the IMU. A stored calibration may
-        be the cause too, and is not used again.
+        A start pose or an azimuth that is still in doubt takes the blame for the IMU. A stored
+        calibration may be the cause too, and is not used again.
         """
-        blamed = self.initial.name if name == INERTIAL and self.start_prior else name
+        doubted = self.initial if self.start_prior else self.aligned_by
+        blamed = doubted.name if name == INERTIAL and doubted else name
         self.drop(name)
         self.latches[blamed].trip(self.epoch_ns)
         if blamed == INERTIAL or any(s.requires == name for s in self.monitored.values()):

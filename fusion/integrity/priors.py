@@ -7,6 +7,7 @@ from planefix.fusion.integrity.separation import SubSolution
 
 _IMU_FAULT = 1e-6  # of an IMU that has passed its checks, within one outage
 _JUMP_ODDS = 200  # how much likelier a jump of the inertial solution is if the IMU is faulty
+WRONG_AZIMUTH = 5e-3  # that two antennas which aligned the IMU are swapped, or wrongly fixed
 _REPEATER = 1e-3  # for satellites that have shown no motion since they were acquired
 _OPEN_SKY = 1e-5  # that satellites alone give a position far outside its covariance
 NO_SKY = 0.5  # the same under the most obstructed sky, and the most that any prior reaches

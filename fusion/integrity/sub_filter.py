@@ -24,13 +24,21 @@ from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.phase_floor import phase_floor
-from planefix.fusion.integrity.separation import REDUNDANT_FIX_SATELLITES, SubSolution
+from planefix.fusion.integrity.separation import (
+    POSITION_SATELLITES,
+    REDUNDANT_FIX_SATELLITES,
+    SubSolution,
+)
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
 Source = AidingSource[Any, Any]
 
 _IN_USE_NS = SECOND  # a source that was fused this lately counts as in use
+# So many satellites and integers are fixed from a shifted position only if the shift is along the one
+# direction that they do not see.
+_CHECKING_SATELLITES = 3
+_CHECKING_INTEGERS = 4  # two for each difference, or more satellites on one band
 _EYE = np.eye(3)
 
 
@@ -42,6 +50,7 @@ class Started:
     report: Report = field(default_factory=Report)
     report_ns: int = 0
     fused_ns: int = 0
+    unchecked_m: float = 0.0  # the source's, until integers have been fixed at its position
 
 
 class SubFilter:
@@ -53,6 +62,9 @@ class SubFilter:
         self._resolver, self.lock = AmbiguityResolver(), AmbiguityLock()
         self.solution: SubSolution | None = None  # the newest
         self._has_been_fixed = False
+        self._lock_on_trust = (
+            False  # a start pose or a map gave it, and too few integers check that
+        )
         self.placed = False  # by a fix, a start pose or a map, and not by pseudoranges alone
         self.disputed = False  # by another sub-filter, at the newest comparison
         self.misled = priors.NO_SKY  # the prior that it is far outside its covariance
@@ -72,12 +84,18 @@ class SubFilter:
             estimate = self._select(resolution, posterior)
         else:
             estimate = self._standalone(particles)
-        self._has_been_fixed |= self.lock.held
+        epoch, fixed = self.gnss.newest, resolution.satellites * (estimate.status == Status.FIXED)
+        self._lock_on_trust &= fixed < POSITION_SATELLITES
+        self._has_been_fixed |= self.lock.held and not self._lock_on_trust
         self.placed |= self.lock.held
-        epoch = self.gnss.newest
+        if fixed >= _CHECKING_SATELLITES and resolution.differences >= _CHECKING_INTEGERS:
+            for source, report in self.in_use().items():
+                self.sources[source].unchecked_m *= not report.tied_m
+        if self._lock_on_trust and estimate.status > Status.FLOAT:
+            estimate = replace(estimate, status=Status.FLOAT, reason=Reason.UNCONFIRMED)
         self.solution = replace(
             self._solution(epoch.time_ns, self._widened(estimate, resolution), diagnostics),
-            fixed_satellites=resolution.satellites * (estimate.status == Status.FIXED),
+            fixed_satellites=fixed,
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
         return self.solution
@@ -118,10 +136,14 @@ class SubFilter:
             gnss.differential,
         )
 
+    @property
+    def _unmodelled_m2(self) -> float:
+        return self.gnss.unmodelled_m2 + sum(s.unchecked_m**2 for s in self.sources.values())
+
     def covariance(self, time_ns: int) -> Array:
         """Of the filter's antenna position, with the errors that have no state."""
         own = self.navigator.covariance_of(self.navigator.antenna(time_ns))
-        return np.asarray(own + _EYE * self.gnss.unmodelled_m2)
+        return np.asarray(own + _EYE * self._unmodelled_m2)
 
     def _run_particles(
         self, particles: ParticleFilter, diagnostics: Diagnostics
@@ -187,13 +209,15 @@ class SubFilter:
     def _widened(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
         """The estimate with the errors that have no state, and with any variance floor."""
         gnss, carriers = self.gnss, self.gnss.newest.carriers
-        covariance = estimate.covariance_ecef + _EYE * gnss.unmodelled_m2
+        covariance = estimate.covariance_ecef + _EYE * self._unmodelled_m2
         if not self.placed and estimate.status == Status.FLOAT:
             covariance = gnss.multipath.floored(covariance)
         few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
         if few and carriers and self.solution and gnss.signal_states:
             held = carriers.rows[gnss.signal_states.table["held"][carriers.rows["key"]]]
-            before = self.solution.estimate.covariance_ecef
+            ties_m = [report.tied_m for report in self.in_use().values() if report.tied_m]
+            sizes, axes = np.linalg.eigh(self.solution.estimate.covariance_ecef)
+            before = axes * np.minimum(sizes, min(ties_m, default=math.inf) ** 2) @ axes.T
             covariance = phase_floor(covariance, before, held, gnss.multipath.multipath_m2)
         return replace(estimate, covariance_ecef=covariance)
 
@@ -214,7 +238,9 @@ class SubFilter:
         )
 
     def start(self, source: Source, observation: object) -> None:
-        self.sources[source] = Started(source.start(self.navigator, observation))
+        checked = self.solution is not None and self.solution.has_redundant_fix
+        own = source.start(self.navigator, observation)
+        self.sources[source] = Started(own, unchecked_m=source.unchecked_m * (not checked))
 
     def update(self, source: Source, observation: object) -> Report:
         """One update by a source that has been started here."""
@@ -226,6 +252,9 @@ class SubFilter:
             self._forget_signals()
             self.lock.set(self.navigator, False)
             self.placed = True
+        elif started.report.tied_m and not self.lock.review(self.navigator):
+            self.lock.set(self.navigator, True)
+            self._lock_on_trust |= self.lock.review(self.navigator)
         return started.report
 
     def stop(self, *sources: Source) -> None:
@@ -279,6 +308,7 @@ class SubFilter:
         )
         self.solution, self._has_been_fixed, self.placed = other, validated, validated
         self.lock.set(self.navigator, validated)
+        self._lock_on_trust = False
 
     def _forget_signals(self) -> None:
         self.gnss.forget()

@@ -159,7 +159,7 @@ class Supervisor:
         )
         if self.bank.repeater.suspected or self.bank.start_prior:
             excluded = self.bank.repeater.suspected
-            reason = Reason.SATELLITES_EXCLUDED if excluded else Reason.START_UNCONFIRMED
+            reason = Reason.SATELLITES_EXCLUDED if excluded else Reason.UNCONFIRMED
             estimate = replace(estimate, status=min(estimate.status, Status.FLOAT), reason=reason)
         published = publish(estimate, common_mode, doubts)
         diagnostics = replace(chosen.diagnostics, reason=published.reason)

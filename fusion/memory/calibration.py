@@ -47,7 +47,8 @@ IMU_GROUP = len(_GROUPS[0])
 _STORED_INFLATION = 2.0  # of a stored covariance, which includes the config's prior
 # How far each stored state may change between runs, as a sigma: by load, warmth and a restart.
 _CHANGE = np.zeros(CORE)
-_CHANGE[IMU_ANGLES], _CHANGE[LIDAR_ANGLES] = math.radians(0.2), math.radians(0.05)
+_CHANGE[IMU_ANGLES] = math.radians(0.2)
+_CHANGE[LIDAR_ANGLES] = math.radians(0.05)
 _CHANGE[ANTENNA_LEVER] = _CHANGE[LIDAR_LEVER] = 0.005
 _CHANGE[IMU_DELAY] = _CHANGE[LIDAR_DELAY] = 0.001
 _ARRIVAL_CHANGE_S = 1.0  # a delay that arrival times set is new at each start

@@ -17,7 +17,8 @@ from planefix.fusion.solution import error_bound_m
 
 _STILL_MPS = 0.1  # a lower speed, with two sigmas, is rest even if an engine's vibration hides it
 _SETTLED_NS = SECOND  # of rest before the pose is stored
-_LEFT_M, _LEFT_RAD = 0.1, math.radians(1.0)  # from the stored pose, which then no longer holds
+_LEFT_M = 0.1  # from the stored pose, which then no longer holds
+_LEFT_RAD = math.radians(1.0)  # likewise
 _MOVING_MPS = 0.3  # beyond three sigmas
 _REWRITE_NS = 10 * SECOND  # the least time between two poses of one stop
 _WORTH_REWRITING = 0.5  # a pose's bound, over the stored one

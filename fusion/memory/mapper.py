@@ -39,8 +39,11 @@ _LEAST_VIEWS = 3  # what is seen less often is traffic or foliage
 _HELD_NS = 20 * SECOND  # after its last view, by when a fault of the filter will have shown
 _PASSED_M = 4.0  # from where a patch was seen best, within which it should be seen again
 _BETTER = 0.7  # a pose with this share of a stored patch's sigma places it anew
-# The log odds that a pass adds if it sees a patch, and if it does not; their limits.
-_SEEN, _MISSED, _MOST_LOG_ODDS, _FORGOTTEN = 1.5, -1.2, 4.5, -0.5
+_SEEN = 1.5  # the log odds that a pass adds if it sees a patch
+_MISSED = -1.2  # and if it does not, which a parked lorry may also cause
+_MOST_LOG_ODDS = 4.5  # so that four passes undo any history
+_FORGOTTEN = -0.5  # at these log odds a patch is deleted
+_RANGE_SHARE = 0.002  # of its range: the sigma of one view of a patch
 
 
 class Mapper:
@@ -90,7 +93,7 @@ class Mapper:
         """Move each pending patch towards its new view, and add those that are new."""
         pending, pairs = self._pending, associate(seen, self._pending, _SAME_M, up)
         ranges_m = np.linalg.norm(seen["centre"] - self._place_ecef, axis=1)
-        weights = 1 / (sigmas_m**2 + (_SAME_M / 100 * ranges_m) ** 2)
+        weights = 1 / (sigmas_m**2 + (_RANGE_SHARE * ranges_m) ** 2)
         view, own = seen[pairs.seen], pending[pairs.known]
         own["weight"] += weights[pairs.seen]
         gain, apart = (weights[pairs.seen] / own["weight"])[:, None], view["centre"] - own["centre"]

@@ -27,11 +27,10 @@ MAPPED = np.dtype(
 USABLE_LOG_ODDS = 0.5  # a patch that was seen on one pass and missed on the next is below this
 PASS_NS = 60 * SECOND  # two looks that are closer in time belong to one pass
 _KEPT_TILES = 2  # on each side of the vehicle's own
-_SAME_COORDINATES_M = 0.02
-_SAME_SITE_M = 20.0  # a base that averages its own position wanders less
-# Sigmas of the offset between the map and today's base, on each axis. With the first, the error
-# bound covers a shift of 0.3 m until a fix has measured it.
-_SAME_BASE_M, _OTHER_BASE_M = 0.05, 0.15
+_SAME_COORDINATES_M = 0.02  # a smaller change of a base's position is rounding
+SAME_SITE_M = 20.0  # a base that averages its own position wanders less
+_SAME_BASE_M = 0.02  # sigma on each axis of the offset between the map and today's coordinates
+_OTHER_BASE_M = 0.15  # the same between two bases, which are surveyed apart
 
 
 def tile_of(position_ecef: Array) -> TileKey:
@@ -54,12 +53,12 @@ def base_site(settings: Settings, station: Station | None) -> BaseSite | None:
 def restated_m(mapped: BaseSite | None, now: BaseSite | None) -> float:
     """How far a base at the same site has changed its coordinates; 0 for any other."""
     apart_m = math.dist(mapped.position_ecef, now.position_ecef) if mapped and now else 0.0
-    return apart_m if _SAME_COORDINATES_M < apart_m < _SAME_SITE_M else 0.0
+    return apart_m if _SAME_COORDINATES_M < apart_m < SAME_SITE_M else 0.0
 
 
 def datum_sigma_m(mapped: BaseSite | None, now: BaseSite | None) -> float:
     """Of the map's offset. Nothing says whether a restated base was moved or surveyed again."""
-    if mapped and now and math.dist(mapped.position_ecef, now.position_ecef) >= _SAME_SITE_M:
+    if mapped and now and math.dist(mapped.position_ecef, now.position_ecef) >= SAME_SITE_M:
         return _OTHER_BASE_M
     return max(restated_m(mapped, now), _SAME_BASE_M)
 

@@ -66,6 +66,9 @@ def solve(
     cloud_limit: CloudLimit = 0.3,
     cloud_range: CloudRange = 50.0,
     state: State = None,
+    heading: Annotated[
+        Path | None, file_option("A heading receiver's own log, in its maker's format.")
+    ] = None,
 ) -> None:
     """Compute positions from files."""
     arguments = dict(locals())

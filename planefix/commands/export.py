@@ -31,6 +31,7 @@ _NAMES = {
     Topic.LIDAR: "lidar.pcap",
     Topic.IMU: "imu.csv",
     Topic.WHEELS: "wheels.log",
+    Topic.HEADING: "heading.bin",
     Topic.POSE: "poses.bin",
     Topic.LIDAR_CONTEXT: "lidar.calibration",
     Topic.WHEELS_CONTEXT: "wheels.dbc",

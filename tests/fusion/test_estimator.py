@@ -11,7 +11,7 @@ from planefix.fusion.aiding.lidar.update import LidarUpdate
 from planefix.fusion.faults import Reason
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Status
-from tests.support.drives import CORNER, corner_drive, fuse, make_drive
+from tests.support.drives import CORNER, amended, corner_drive, fuse, make_drive
 
 SLOW = [{"length_m": 20, "speed_mps": 2}, {"length_m": 20, "speed_mps": 2, "turn_deg": 90}]
 TUNNEL = [{"length_m": 100}, {"length_m": 260, "street": "tunnel"}, {"length_m": 70}]
@@ -111,9 +111,10 @@ def test_without_a_base_it_is_still_tightly_coupled_and_says_why_it_is_not_fixed
     assert outcome.score().within_bound_pct == 100
 
 
-def test_corrections_are_used_until_they_are_thirty_seconds_old():
+def test_corrections_are_used_for_as_long_as_the_config_bridges_them():
     drive = make_drive(route=[{"length_m": 330}])
-    outcome = fuse(drive, sorted(drive.rover + drive.base[:9]))
+    config = amended(drive, gnss__bridge_s=30)
+    outcome = fuse(drive, sorted(drive.rover + drive.base[:9]), config=config)
     assert outcome.score(9, 25).right_fix_pct > 95
     assert {s.status for s in outcome.between(39)} == {Status.SINGLE}
     assert outcome.score().wrong_fixes == 0

@@ -27,6 +27,7 @@ class Topic(StrEnum):
     WHEELS = "wheels"
     LIDAR_CONTEXT = "lidar_context"  # the unit's calibration file
     WHEELS_CONTEXT = "wheels_context"  # the DBC
+    HEADING = "heading"  # a heading receiver's own port
     STATE = "state"  # one record that was read from the store
 
 

@@ -41,7 +41,7 @@ _ROW = np.dtype(
         ("looked_s", "<u4"),
     ]
 )
-_UNIT = 32767
+_UNIT = 32767  # a normal's length
 _NAVIGATION = {"kepler": Ephemeris, "glonass": GlonassEphemeris, "klobuchar": Klobuchar}
 
 

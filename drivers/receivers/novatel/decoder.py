@@ -14,6 +14,7 @@ from planefix.drivers.common.errors import install_line
 from planefix.drivers.common.faults import Problem, Verdict
 from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
 from planefix.drivers.receivers.broadcast import ionosphere, leap_seconds
+from planefix.drivers.receivers.heading import heading
 from planefix.drivers.receivers.navigation.pages import Pages
 from planefix.drivers.receivers.novatel.ephemerides import EPHEMERIS_LOGS
 from planefix.drivers.receivers.novatel.frames import FRAMING, SHORT_HEADER
@@ -37,6 +38,8 @@ _RANGE_LINES = b"#RANGEA,", b"#RANGECMPA,", b"#RANGECMP2A,", b"#RANGECMP4A,"
 _IONUTC = 8  # a log's number
 _BESTPOS = (42, 1429)  # and BESTGNSSPOS
 _INSPVA = (507, 508)  # and INSPVAS
+_HEADINGS = (1335, 2042)  # HEADING2 and DUALANTENNAHEADING
+_FIXED_TYPES = (48, 49, 50)  # L1_INT, WIDE_INT and NARROW_INT
 _QZSS_SUBFRAME = 1330  # QZSSRAWSUBFRAME
 _ON_CHANGE = """GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB GALEPHEMERISB
     QZSSEPHEMERISB IONUTCB""".split()
@@ -125,18 +128,11 @@ class NovatelDecoder(ReceiverDecoder):
         elif log == _IONUTC:
             return _ionosphere_and_utc(body, time_ns)
         elif log in _BESTPOS:
-            status, kind, lat, lon, height, undulation = struct.unpack_from("<2I3df", body)
-            if (
-                status == 0
-                and kind
-                and abs(lat) <= 90
-                and abs(lon) + abs(undulation) < 500
-                and abs(height) < 1e5
-            ):
-                place = math.radians(lat), math.radians(lon), height + undulation
-                return [ReceiverPosition(time_ns, *place, undulation, kind)]
+            return _position(body, time_ns)
         elif log in _INSPVA:
             return [_attitude(body)]
+        elif log in _HEADINGS and week and self.context.options.with_heading:
+            return _heading(body, time_ns)
         return []
 
     def _translated(self, frame: bytes, name: str, packed_ns: int | None) -> list[Item]:
@@ -180,6 +176,7 @@ class NovatelDecoder(ReceiverDecoder):
         periods_s = (*_FAST_PERIODS_S, max(round(1 / rate_hz), 1))
         period_s = min(periods_s, key=lambda seconds: abs(math.log(seconds * rate_hz)))
         lines = ["RAWIMUSXB ONNEW", f"RANGECMPB ONTIME {period_s:g}", "BESTPOSB ONTIME 1"]
+        lines += ["HEADING2B ONNEW"] * self.context.options.request_heading
         lines += [f"{name} ONCHANGED" for name in _ON_CHANGE]
         return b"\r\n" + "".join(f"LOG {line}\r\n" for line in lines).encode()
 
@@ -206,9 +203,24 @@ class NovatelDecoder(ReceiverDecoder):
         return [*self.drain(), epoch]
 
 
+def _position(body: bytes, time_ns: int) -> list[Item]:
+    status, kind, lat, lon, height, undulation = struct.unpack_from("<2I3df", body)
+    sound = abs(lat) <= 90 and abs(lon) + abs(undulation) < 500 and abs(height) < 1e5
+    if status or not (kind and sound):
+        return []
+    place = math.radians(lat), math.radians(lon), height + undulation
+    return [ReceiverPosition(time_ns, *place, undulation, kind)]
+
+
 def _ionosphere_and_utc(body: bytes, time_ns: int) -> list[Item]:
     *coefficients, week, day, now, later = struct.unpack_from("<8d24x2I2i", body)
     return [*ionosphere(coefficients), *leap_seconds(now, later, week, day, time_ns)]
+
+
+def _heading(body: bytes, time_ns: int) -> list[Item]:
+    status, kind, length_m, azimuth, pitch, sigma = struct.unpack_from("<2I3f4xf", body)
+    fixed = status == 0 and kind in _FIXED_TYPES
+    return [*heading(time_ns, azimuth, sigma, pitch, length_m)] if fixed else []
 
 
 def _attitude(body: bytes) -> ReceiverAttitude:

@@ -11,6 +11,7 @@ from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
 from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.receivers.broadcast import ionosphere, leap_seconds
+from planefix.drivers.receivers.heading import heading
 from planefix.drivers.receivers.navigation.pages import Pages, joined
 from planefix.drivers.receivers.septentrio import ranges
 from planefix.drivers.receivers.septentrio.ephemerides import EPHEMERIS_BLOCKS
@@ -23,11 +24,16 @@ _PACKED_RANGES = 4109  # Meas3Ranges
 _POSITION = 4007  # PVTGeodetic
 _IONOSPHERE = 5893  # GPSIon
 _UTC = 5894  # GPSUtc
+_ATTITUDE = 5938  # AttEuler
+_ATTITUDE_COVARIANCE = 5939  # AttCovEuler
+_FIXED_MODES = (2, 4)
 _RAW_BLOCKS = {4017: "G", 4066: "J", 4023: "E", 4047: "C", 4026: "R"}
 _NAMES = {
     _RANGES: "MeasEpoch",
     _PACKED_RANGES: "Meas3Ranges",
     _POSITION: "PVTGeodetic",
+    _ATTITUDE: "AttEuler",
+    _ATTITUDE_COVARIANCE: "AttCovEuler",
     5891: "GPSNav",
     4002: "GALNav",
     4081: "BDSNav",
@@ -73,6 +79,7 @@ class SeptentrioDecoder(ReceiverDecoder):
         super().__init__(context)
         self._pages, self._range_ns = Pages(context), 0
         self._port, self._tail = "", b""
+        self._heading_sigma_deg = math.nan  # the newest that it has stated
 
     def recognises(self, unit: bytes) -> bool:
         return unit.startswith(b"$@")
@@ -116,12 +123,25 @@ class SeptentrioDecoder(ReceiverDecoder):
         elif number == _UTC:
             now, leap_week, day, later = struct.unpack_from("<19xbBBb", body)
             return [*leap_seconds(now, later, leap_week, day, time_ns)]
+        elif number in (_ATTITUDE, _ATTITUDE_COVARIANCE) and self.context.options.with_heading:
+            return self._attitude(number, body, time_ns)
         elif number == _POSITION:
             mode, error, lat, lon, height, undulation = struct.unpack_from("<2B3df", body)
             if mode & 15 and not error and abs(lat) < 2 and abs(lon) + abs(undulation) < 200:
                 found_at = ReceiverPosition(time_ns, lat, lon, height, undulation, mode & 15)
                 return [found_at] if abs(height) < 1e5 else []
         return []
+
+    def _attitude(self, number: int, body: bytes, time_ns: int) -> list[Item]:
+        """Its pitch is left out, since the receiver may have applied an offset to it."""
+        if number == _ATTITUDE_COVARIANCE:
+            (variance,) = struct.unpack_from("<2xf", body)
+            self._heading_sigma_deg = math.sqrt(variance) if variance > 0 else math.nan
+            return []
+        error, mode, azimuth = struct.unpack_from("<xBH2xf", body)
+        if error & 3 or mode not in _FIXED_MODES:
+            return []
+        return [*heading(time_ns, azimuth, self._heading_sigma_deg, math.nan, math.nan)]
 
     def _raw(self, system: str, body: bytes, second: int) -> list[Item]:
         svid, passed, source, channel = struct.unpack_from("BBxBB", body)
@@ -153,8 +173,9 @@ class SeptentrioDecoder(ReceiverDecoder):
             return b""
         period_ms = min(_PERIODS_MS, key=lambda ms: abs(math.log(ms * rate_hz / 1000)))
         period = f"msec{period_ms}" if period_ms < 1000 else f"sec{period_ms // 1000}"
+        attitude = "+AttEuler+AttCovEuler" * self.context.options.request_heading
         lines = [
-            f"sso, Stream8, {self._port}, MeasEpoch, {period}",
+            f"sso, Stream8, {self._port}, MeasEpoch{attitude}, {period}",
             f"sso, Stream9, {self._port}, PVTGeodetic, sec1",
             f"sso, Stream10, {self._port}, {_ON_CHANGE}, OnChange",
             f"esoc, {self._port}, {_ON_CHANGE}",

@@ -8,6 +8,7 @@ from planefix.drivers.common.checksums import crc24q
 from planefix.drivers.common.decoder import Content, Context, Item, ReceiverDecoder
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.receivers.heading import heading
 from planefix.drivers.receivers.navigation.pages import LNAV_PREAMBLE, Pages, joined
 from planefix.drivers.receivers.ublox.frames import FRAMING, NAV_PVT, RAWX, SFRBX, ubx_frame
 from planefix.drivers.receivers.ublox.ranges import CHANNEL_OFFSET, RangeDecoder
@@ -22,7 +23,15 @@ _UART1_KEYS = {RAWX: 0x209102A5, SFRBX: 0x20910232, NAV_PVT: 0x20910007}  # USB'
 _PERIOD_KEY = 0x30210001  # CFG-RATE-MEAS
 _IN_RAM = b"\0\1\0\0"  # CFG-VALSET's header for the RAM layer
 _OLD_RAW = 0x0210  # RXM-RAW, which is not read
+_RELPOSNED = 0x013C  # NAV-RELPOSNED
+_RELPOSNED_KEY = 0x2091008E  # its rate on UART1
+# Of its flags: the fix and the vector are valid, the integers fixed, the base moving, its position
+# and observations not extrapolated, and the heading valid.
+_HEADING_FLAGS = 0x135
+_HEADING_MASK = 0x1FD  # the flags that are tested
+_NORMALISED = 0x200  # the vector has unit length
 _NAMES = {_OLD_RAW: "RXM-RAW", RAWX: "RXM-RAWX", SFRBX: "RXM-SFRBX", NAV_PVT: "NAV-PVT"}
+_NAMES[_RELPOSNED] = "NAV-RELPOSNED"
 
 
 class UbloxDecoder(ReceiverDecoder):
@@ -64,6 +73,8 @@ class UbloxDecoder(ReceiverDecoder):
         elif kind == SFRBX:
             self._pages.frame = frame
             return self._subframe(payload)
+        elif kind == _RELPOSNED and self.context.options.with_heading:
+            return self._heading(payload)
         elif kind == NAV_PVT and (near_ns := self.context.near_ns):
             millis, fix, flags, lon, lat, height, above = struct.unpack_from("<I16x2B2x4i", payload)
             if fix in (3, 4) and flags & 1 and abs(lat) <= 9e8 and abs(height - above) < 2e5:
@@ -71,6 +82,21 @@ class UbloxDecoder(ReceiverDecoder):
                 time_ns = gpstime.nearest(millis * MILLISECOND, near_ns)
                 return [ReceiverPosition(time_ns, *place, (height - above) / 1e3, fix)]
         return []
+
+    def _heading(self, payload: bytes) -> list[Item]:
+        """Version 0 has no heading. Without a moving base, it is the bearing from the base station."""
+        if payload[:1] != b"\1" or not (near_ns := self.context.near_ns):
+            return []
+        millis, down, length, azimuth, fine_down, fine_length, sigma, flags = struct.unpack_from(
+            "<4xI8x3i6x2b16xI4xI", payload
+        )
+        length_m, down_m = length / 100 + fine_length / 1e4, down / 100 + fine_down / 1e4
+        if flags & _HEADING_MASK != _HEADING_FLAGS or not abs(down_m) < length_m:
+            return []
+        time_ns = gpstime.nearest(millis * MILLISECOND, near_ns)
+        pitch = math.degrees(math.asin(-down_m / length_m))
+        pitch, length_m = (math.nan, math.nan) if flags & _NORMALISED else (pitch, length_m)
+        return [*heading(time_ns, azimuth / 1e5, sigma / 1e5, pitch, length_m)]
 
     def _subframe(self, payload: bytes) -> list[Item]:
         system, prn, signal, channel, count = struct.unpack_from("5B", payload)
@@ -95,7 +121,8 @@ class UbloxDecoder(ReceiverDecoder):
         if fallback:
             return b""
         period_ms, frames = round(1000 / rate_hz), []
-        for kind, key in _UART1_KEYS.items():
+        extra = {_RELPOSNED: _RELPOSNED_KEY} if self.context.options.request_heading else {}
+        for kind, key in (_UART1_KEYS | extra).items():
             every = max(round(rate_hz), 1) if kind == NAV_PVT else 1
             setting = struct.pack("<IB", key + 2 * self.context.on_usb, every)
             frames += [

@@ -18,7 +18,8 @@ _LEAST_RAD = math.radians(2.0)  # of the heading's search
 _MOST_RAD = math.radians(20.0)  # likewise; it must stay well under a street grid's quarter turn
 _NO_RIVAL_M = 1.0  # within a shorter reach, no pattern repeats
 _CONFIRMING_M = 10.0  # driven between the two matches that a longer reach needs
-_DRIFT_M, _DRIFT_SHARE = 1.5, 0.1  # between their shifts, and its growth with the distance
+_DRIFT_M = 1.5  # between their shifts
+_DRIFT_SHARE = 0.1  # of the distance driven, that is added to it
 
 
 class Prior(NamedTuple):

@@ -26,6 +26,7 @@ _ROUGH_M = 10.0  # the least sigma of a position that no fix has anchored, among
 class PriorMap(AidingSource[MapView, MapUpdate]):
     name, requires, inputs = "map", "lidar", (Station,)
     starts_with_update = True
+    unchecked_m = 0.045  # so that the bound covers a map that is shifted by 0.3 m
 
     def __init__(self, settings: Settings, memory: Memory) -> None:
         super().__init__(settings, memory)
@@ -84,6 +85,7 @@ class PriorMap(AidingSource[MapView, MapUpdate]):
         prior = observation.prior(covariance + np.eye(3) * least_m**2, navigator)
         known = observation.known_level()
         self._match = self._locator.locate(observation.scan, observation.seen, known, prior)
+        self._locator.disagrees &= situation.anchored  # else the filter is the likelier to be wrong
         return 0.0
 
     def can_start(self, situation: Situation) -> bool:

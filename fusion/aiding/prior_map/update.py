@@ -5,6 +5,7 @@ updates the LiDAR's landmarks carry the position.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ from planefix.fusion.sensors.lidar.search import Match
 _SHARED_M = 150.0  # the correlation length of the error of the pose that made the map
 _ASSOCIATION_M = 0.3  # further off, a patch is the next facade
 _TRACKING_M = 0.2  # from a larger sigma against the map, the vehicle must be searched for
-_MATCH_M, _MATCH_RAD = 0.15, math.radians(0.5)  # sigmas of a search's result
+_MATCH_M = 0.15  # sigma of a search's result
+_MATCH_RAD = math.radians(0.5)  # likewise
 _RELOCATED_M = 100.0  # so wide that the old position has no weight
 _LEAST_UPRIGHT = 4  # patches in a scan that tests the match
 _UNMATCHED_SHARE = 0.15  # of them; with fewer matches, the scan is not where the map says
@@ -156,7 +158,9 @@ class MapUpdate:
             )
         if fresh.any():
             model = self._model(view, seen, Pairs(*(column[fresh] for column in pairs)))
-            self._report = fuse(self._navigator, "patches", model, PSEUDORANGE_GATE)
+            report = fuse(self._navigator, "patches", model, PSEUDORANGE_GATE)
+            tied_m = math.hypot(view.datum_sigma_m, np.median(known["sigma_m"][pairs.known]))
+            self._report = replace(report, tied_m=tied_m * (report.fused and not self._unmatched_m))
         return self._report
 
     def _model(self, view: MapView, seen: Array, pairs: Pairs) -> MeasurementModel:

@@ -29,8 +29,10 @@ from planefix.fusion.settings import Settings
 REST_NS = SECOND // 2  # of IMU samples that must be quiet
 _PARTS = 4  # of that time, whose means are compared; an engine's vibration averages out in each
 _QUIET_MPS2 = 0.15  # between those means
-_ROCKING_MPS2, _ROCKING_RPS = 0.02, math.radians(0.05)  # what a parked car leaves in a mean
-_SETTLING_M, _SETTLING_RAD = 0.01, math.radians(0.3)  # sigmas, as the load changes while it is off
+_ROCKING_MPS2 = 0.02  # what a parked car's rocking leaves in a mean
+_ROCKING_RPS = math.radians(0.05)  # likewise
+_SETTLING_M = 0.01  # sigma of the position's change, as the load changes while it is off
+_SETTLING_RAD = math.radians(0.3)  # likewise of the tilt
 _SLIPPING_RAD = math.radians(0.1)  # likewise of the heading
 _SLOPE_RAD = math.radians(5.0)  # sigma of a tilt that is not known, about that of the force
 _STEEPEST_RAD = 0.3  # no road is steeper, so the IMU is mounted otherwise than configured

@@ -1,6 +1,7 @@
 """The start pose's life cycle, and its test against the scan that was stored with it."""
 
 import math
+from dataclasses import replace
 
 from planefix.fusion.aiding.source import AidingSource, Innovations, Report, Scope, Situation
 from planefix.fusion.aiding.start_pose import initial
@@ -21,8 +22,10 @@ _MOVED_PRIOR = 0.1  # that the vehicle was towed or driven while the computer wa
 CHECKED_PRIOR = 1e-4  # the same once a scan has matched, and of a handover
 _SCANS = 3  # that must agree on a verdict, since one may be hidden by a passer-by
 _MOST_SCANS = 20  # that are tried
-_REACH_M, _REACH_RAD = 3.0, math.radians(10)  # of the search
-_SAME_M, _SAME_RAD = 0.08, math.radians(0.6)  # between the two scans of one place
+_REACH_M = 3.0  # of the search
+_REACH_RAD = math.radians(10)  # likewise
+_SAME_M = 0.08  # between the two scans of one place
+_SAME_RAD = math.radians(0.6)  # likewise
 _LEAVING_MPS = 0.05  # at a higher speed the scans are no longer from the stored place
 _CLEAR_LEAD = 7.0  # the log likelihood ratio of a match that determines the place
 _LEAST_PATCHES = 6  # upright ones, in a stored scan that can refute a pose
@@ -95,7 +98,9 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
 
     def update(self, navigator: Navigator, own: Report, observation: ScanFeatures | None) -> Report:
         """Nothing more is fused after the start."""
-        return own
+        return replace(
+            own, tied_m=math.sqrt(navigator.variance_m2) * (self.fault_prior <= CHECKED_PRIOR)
+        )
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         """`StartMonitor` reports a wrong pose for a time, since it is never tried again."""

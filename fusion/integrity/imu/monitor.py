@@ -1,14 +1,19 @@
 """The IMU's life cycle: its checks, the alignment that starts the inertial filters, and their end."""
 
+import math
+
 from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Sensor
 from planefix.fusion.filter.alignment import Aligner
 from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.filter.navigator import Alignment
 from planefix.fusion.integrity.bank import GNSS, INERTIAL, FilterBank
 from planefix.fusion.integrity.imu.check import ImuCheck
 from planefix.fusion.integrity.imu.history import level_velocity
 from planefix.fusion.integrity.sub_filter import Source
 from planefix.fusion.measurements import ImuBatch
 from planefix.fusion.settings import Settings
+
+_SAME_HEADING_RAD = math.radians(30)  # between two alignments; a course may be a third of this out
 
 
 class ImuMonitor:
@@ -57,12 +62,35 @@ class ImuMonitor:
         if check.fault and INERTIAL in bank.filters:
             bank.drop(INERTIAL)
             self._restart_checks(imu_was_faulty=True)
-        if INERTIAL not in bank.filters:
-            alignment = self._aligner.observe(gnss.navigator, check.direction)
-            if alignment and not check.fault:
-                bank.put(INERTIAL, gnss.aligned(alignment))
-                self._aligner, self._lost_by = Aligner(), None
-                self._restart_checks(imu_was_faulty=False)
+        if INERTIAL not in bank.filters or bank.aligned_by:
+            self._align(bank)
+
+    def _align(self, bank: FilterBank) -> None:
+        """By motion if possible. At rest a measured azimuth serves, and motion later checks it."""
+        gnss = bank.filters[GNSS]
+        alignment, source = self._aligner.observe(gnss.navigator, self.check.direction), None
+        if self.check.fault:
+            return
+        if alignment and bank.aligned_by:
+            own = bank.filters[INERTIAL].navigator.attitude
+            if math.dist(own[:, 0], alignment.ecef_from_body[:, 0]) < _SAME_HEADING_RAD:
+                bank.aligned_by, self._aligner = None, Aligner()
+                return
+            bank.exclude(INERTIAL)
+        elif alignment is None and INERTIAL not in bank.filters:
+            alignment, source = self._by_azimuth(bank)
+        if alignment:
+            bank.put(INERTIAL, gnss.aligned(alignment))
+            bank.aligned_by, self._lost_by = source, None
+            self._aligner = self._aligner if source else Aligner()
+            self._restart_checks(imu_was_faulty=False)
+
+    def _by_azimuth(self, bank: FilterBank) -> tuple[Alignment | None, Source | None]:
+        navigator = bank.filters[GNSS].navigator
+        for source in self._sources:
+            if not bank.is_excluded(source.name) and (found := source.azimuth(navigator.time_ns)):
+                return self._aligner.from_azimuth(navigator, found), source
+        return None, None
 
     def _restart_checks(self, imu_was_faulty: bool) -> None:
         for source in self._sources:

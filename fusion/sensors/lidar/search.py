@@ -21,7 +21,7 @@ from planefix.fusion.sensors.lidar.patches import (
     transformed,
 )
 
-MOST_REACH_M = 60.0  # a wider search would be slow, and would need more tiles
+MOST_REACH_M = 120.0  # a wider search would be slow, and would need more tiles
 _CELL_M = 0.4  # of the votes; a heading that is 0.3 degrees out moves a far patch by half of it
 _DISTINCT_M = 0.8  # two translations that are closer are one
 _PEAKS = 6  # that are refined
