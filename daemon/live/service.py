@@ -112,15 +112,15 @@ class Service:
             with contextlib.suppress(asyncio.CancelledError):
                 await self._warm_up()
                 async with asyncio.TaskGroup() as group:
-                    if self._state:
-                        self._state.open()
-                        group.create_task(self._state.run())
                     for task in (
                         *(sink.run() for sink in self._sinks),
                         *self._sources.tasks(),
                         self._review(),
                     ):
                         group.create_task(task)
+                    if self._state:  # after the sensors' files, with which a capture must begin
+                        self._state.open()
+                        group.create_task(self._state.run())
                     if self._web:
                         group.create_task(self._web.run())
                     if self._worker:

@@ -112,6 +112,8 @@ class Report:
     landmarks: int = 0  # that are in use
     # The sigma on each axis to which it ties the position to the fixes of an earlier run, if it does
     tied_m: float = 0.0
+    # The sigma on each axis that the bound gains until carrier phases have checked that tie
+    unchecked_m: float = 0.0
     relocated: bool = False  # it has replaced the position, so what was learnt from the old is void
 
     @property
@@ -147,8 +149,6 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
     name: ClassVar[str]
     scope: ClassVar[Scope] = Scope.MONITORED
     fault_prior: float = 1e-3  # that it has a fault which its own checks have missed
-    # The sigma on each axis that the bound gains until carrier phases have checked its position
-    unchecked_m: ClassVar[float] = 0.0
     starts_with_update: ClassVar[bool] = False  # its first observation is fused, too
     requires: ClassVar[str] = ""  # the name of a monitored source that it cannot do without
     inputs: ClassVar[tuple[type, ...]] = ()  # the measurements that go to `receive`

@@ -39,6 +39,7 @@ _IN_USE_NS = SECOND  # a source that was fused this lately counts as in use
 # direction that they do not see.
 _CHECKING_SATELLITES = 3
 _CHECKING_INTEGERS = 4  # two for each difference, or more satellites on one band
+_CHECKING_SHARE = 2 / 3  # of the phases; a smaller part lies near integers from any position
 _EYE = np.eye(3)
 
 
@@ -50,7 +51,7 @@ class Started:
     report: Report = field(default_factory=Report)
     report_ns: int = 0
     fused_ns: int = 0
-    unchecked_m: float = 0.0  # the source's, until integers have been fixed at its position
+    checked: bool = False  # integers have been fixed at the position that it gives
 
 
 class SubFilter:
@@ -85,12 +86,14 @@ class SubFilter:
         else:
             estimate = self._standalone(particles)
         epoch, fixed = self.gnss.newest, resolution.satellites * (estimate.status == Status.FIXED)
+        if self._lock_on_trust and resolution.differences < _CHECKING_SHARE * resolution.available:
+            fixed = 0
         self._lock_on_trust &= fixed < POSITION_SATELLITES
         self._has_been_fixed |= self.lock.held and not self._lock_on_trust
         self.placed |= self.lock.held
         if fixed >= _CHECKING_SATELLITES and resolution.differences >= _CHECKING_INTEGERS:
             for source, report in self.in_use().items():
-                self.sources[source].unchecked_m *= not report.tied_m
+                self.sources[source].checked |= report.tied_m > 0
         if self._lock_on_trust and estimate.status > Status.FLOAT:
             estimate = replace(estimate, status=Status.FLOAT, reason=Reason.UNCONFIRMED)
         self.solution = replace(
@@ -138,7 +141,8 @@ class SubFilter:
 
     @property
     def _unmodelled_m2(self) -> float:
-        return self.gnss.unmodelled_m2 + sum(s.unchecked_m**2 for s in self.sources.values())
+        unchecked = (own.report.unchecked_m for own in self.sources.values() if not own.checked)
+        return self.gnss.unmodelled_m2 + math.hypot(*unchecked) ** 2
 
     def covariance(self, time_ns: int) -> Array:
         """Of the filter's antenna position, with the errors that have no state."""
@@ -240,7 +244,7 @@ class SubFilter:
     def start(self, source: Source, observation: object) -> None:
         checked = self.solution is not None and self.solution.has_redundant_fix
         own = source.start(self.navigator, observation)
-        self.sources[source] = Started(own, unchecked_m=source.unchecked_m * (not checked))
+        self.sources[source] = Started(own, checked=checked)
 
     def update(self, source: Source, observation: object) -> Report:
         """One update by a source that has been started here."""

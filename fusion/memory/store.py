@@ -31,7 +31,8 @@ class SharedScan(NamedTuple):
     features: ScanFeatures
     navigator: Navigator  # for which they were extracted; it never uses the lasting map
     fused: bool  # that filter uses the LiDAR, and may be published
-    anchored: bool  # as in `Situation`
+    placed: bool  # as in `Situation`
+    anchored: bool  # likewise
 
 
 class Memory:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from planefix.analysis.state import describe_state
 from planefix.analysis.summary import Summary
 from planefix.daemon.config.loading import load_config
 from planefix.daemon.config.model import Config
@@ -24,6 +25,7 @@ from planefix.drivers.containers.bag import wheels as twists
 from planefix.drivers.containers.bag.bag import Bag
 from planefix.drivers.containers.capture.reader import open_capture
 from planefix.drivers.containers.files import as_text, open_input, plain_bytes, read_text
+from planefix.drivers.containers.state.folder import is_store
 from planefix.drivers.containers.table import text_lines
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.outputs.pose_reader import MAGIC, read_poses
@@ -202,6 +204,8 @@ def summarise(path: Path, config: Config, tell: Tell) -> Summary:
     """Raises InputError only for a file that cannot be opened, or is of no known kind."""
     if path.is_dir() and any(path.glob("planefix-*.mcap")):
         return _capture(path, tell)
+    if is_store(path):
+        return describe_state(path)
     match kind := kind_of(path):
         case FileKind.RINEX | FileKind.STREAM:
             return _receiver(path, config, kind == FileKind.RINEX, tell)

@@ -132,6 +132,7 @@ def report(
     cloud_spacing: CloudSpacing = 0.05,
     cloud_limit: CloudLimit = 0.3,
     cloud_range: CloudRange = 50.0,
+    state: Annotated[Path | None, Option(metavar="DIR", help="Draw this state's map too.")] = None,
 ) -> None:
     """Write a drive up as one HTML file."""
     from planefix import process, tasks
@@ -143,9 +144,8 @@ def report(
     request = process.Request(paths, smooth, cloud_spacing, cloud_limit, cloud_range)
     given = tasks.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
     set_up_logging()
-    print(
-        f"wrote {report.run(given.task(config, mode, smooth), reference, request)}", file=sys.stderr
-    )
+    written = report.run(given.task(config, mode, smooth), reference, request, state=state)
+    print(f"wrote {written}", file=sys.stderr)
 
 
 def calibrate(

@@ -9,7 +9,9 @@ from planefix.cli.options import CapturePath, ConfigFile, file_option
 
 
 def inspect(
-    file: Annotated[Path, Argument(metavar="FILE", help="Any input, bag or capture.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="Any input, bag, capture or state folder.")
+    ],
     config: ConfigFile = None,
     as_json: Annotated[bool, Option("--json", help="For programs.")] = False,
 ) -> None:

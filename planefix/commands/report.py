@@ -9,8 +9,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from planefix import process
 from planefix.analysis.score import Reference, Score, score
+from planefix.analysis.state import plan_near, require_state
 from planefix.analysis.street import StreetPicture
 from planefix.commands.terminal import progress
 from planefix.daemon.pipeline.jobs import Result
@@ -21,11 +24,13 @@ from planefix.drivers.common.faults import Notice
 from planefix.drivers.messages import words
 from planefix.drivers.outputs.files import output_file, refuse_clashes
 from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.solution import Diagnostics, Solution
 from planefix.tasks import Task
 
 MAX_POINTS = 4000  # a longer run is thinned; its tables still count every epoch
+_STRETCH_M = 50.0  # between the places around which the stored map is drawn
 
 
 def _figures(result: Score) -> list[tuple[str, str]]:
@@ -44,6 +49,7 @@ class _Story:
     def __init__(self, reference: Reference | None) -> None:
         self._reference, self._viewer = reference, Viewer()
         self._track: list[dict[str, Any]] = []
+        self._places_ecef: list[Array] = []  # one for each stretch of the track
         self._step_s, self._start_ns = 0.95, 0
         self._compared: list[Solution] = []
         self._statuses: Counter[str] = Counter()
@@ -75,11 +81,24 @@ class _Story:
             if self._track[-1]["error"] is None:  # the reference may fall between the points drawn
                 self._track[-1]["error"] = error_m
             return
+        if (
+            not self._places_ecef
+            or math.dist(self._places_ecef[-1], solution.position_ecef) > _STRETCH_M
+        ):
+            self._places_ecef.append(solution.position_ecef)
         self._track.append(
             self._viewer.point(solution) | self._viewer.surroundings(solution) | {"error": error_m}
         )
         if len(self._track) > MAX_POINTS:
             self._track, self._step_s = self._track[::2], 2 * self._step_s
+
+    def stored_map(self, state: Path) -> dict[str, Any]:
+        """In the track's own east and north."""
+        walls, poles = plan_near(state, np.array(self._places_ecef).reshape(-1, 3))
+        return {
+            "walls": self._viewer.local(walls)[..., :2].reshape(-1, 4).round(1).tolist(),
+            "poles": self._viewer.local(poles)[:, :2].round(1).tolist(),
+        }
 
     def _second(self, time_ns: int | None) -> int | None:
         known = time_ns is not None and self._start_ns
@@ -126,9 +145,18 @@ def _default_target() -> Path:
 
 
 def run(
-    task: Task, reference_path: Path | None, request: process.Request, street: bool = False
+    task: Task,
+    reference_path: Path | None,
+    request: process.Request,
+    street: bool = False,
+    state: Path | None = None,
 ) -> Path:
-    """A smoothed run, or one with a cloud or `street`, ends with a picture of its points."""
+    """A smoothed run, or one with a cloud or `street`, ends with a picture of its points.
+
+    The map in `state` is drawn, and neither used nor changed.
+    """
+    if state:
+        require_state(state)
     target, picture = request.paths.get("html") or _default_target(), StreetPicture()
     paths = request.paths | {"html": target}
     drawn = task.source.has_lidar and bool(street or request.smooth or paths.get("cloud"))
@@ -145,6 +173,8 @@ def run(
             story.add(result)
         found = story.data(task.source.faults)
         found["line"] += ", smoothed" * request.smooth
+        if state and found["track"]:
+            found["map"] = story.stored_map(state)
         if png := picture.png():
             found["street"] = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         data = json.dumps(found, separators=(",", ":"))

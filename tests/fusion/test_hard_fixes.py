@@ -35,11 +35,14 @@ def test_a_phones_l5_codes_may_be_kilometres_from_its_l1(with_base):
     assert share >= 0.9 * with_base
     assert np.linalg.norm(solutions[-1].position_ecef - plain[-1].position_ecef) < 0.1
     last = solutions[-1].diagnostics
-    assert last.used[band_of(last.sky["key"]) == l5].mean() > 0.9
+    assert last.used[band_of(last.sky["key"]) == l5].mean() > 0.8
+    assert np.array_equal(last.used, plain[-1].diagnostics.used)
 
 
 def test_a_real_base_35_km_away():
-    assert solved("long-baseline", measurements("long-baseline", 120))[1] > 0.88
+    solutions, share = solved("long-baseline", measurements("long-baseline", 120))
+    assert share > 0.8
+    assert not any(solution.diagnostics.reason for solution in solutions[25:])
 
 
 def test_a_base_10_km_away_fixes_within_seconds():

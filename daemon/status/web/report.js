@@ -11,7 +11,20 @@ if (report.street) {
   const picture = element(panel("The street: its scans on the smoothed track, coloured by height", true), "img");
   Object.assign(picture, {src: report.street, alt: "The LiDAR's points from above, with the track in white"});
 }
+if (report.map) drawMap(panel("The stored map: walls, poles and edges, with the track"), report.map);
 headline(report.line, report.status);
+
+function drawMap(box, {walls, poles}) {
+  const svg = canvas(box, 360, 360);
+  const [west, east] = span(points.map(p => p.east)), [south, north] = span(points.map(p => p.north));
+  const at = plan(svg, (west + east) / 2, (south + north) / 2, Math.max(east - west, north - south) + 80);
+  const line = (d, stroke, width) =>
+    shape(svg, "path", {d, stroke, "stroke-width": width, "stroke-linecap": "round", fill: "none"});
+  line(walls.map(([e1, n1, e2, n2]) => `M${at(e1, n1)}L${at(e2, n2)}`).join(""), "#35507a", 1);
+  line(poles.map(([e, n]) => `M${at(e, n)}h0`).join(""), "#1c2430", 1.6);
+  line(`M${points.map(p => at(p.east, p.north)).join("L")}`, "#c2571a", 1.2);
+  if (!walls.length && !poles.length) shape(svg, "text", {x: 100, y: 20}, "nothing is mapped along this track");
+}
 
 function show() {
   const here = points[slider.value];

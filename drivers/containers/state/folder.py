@@ -44,12 +44,12 @@ _NAMES = {
 }
 
 
-def _tile_name(key: TileKey) -> str:
+def tile_name(key: TileKey) -> str:
     return f"{MAP}/{'_'.join(map(str, key))}{SUFFIX}"
 
 
 def name_of(record: Stored) -> str:
-    return _tile_name(record.key) if isinstance(record, MapTile) else _NAMES[type(record)]
+    return tile_name(record.key) if isinstance(record, MapTile) else _NAMES[type(record)]
 
 
 def is_store(path: Path) -> bool:
@@ -130,7 +130,7 @@ class StateFolder:
     def _tiles(self, keys: list[TileKey]) -> Iterator[bytes]:
         """An answer for each. One that cannot be read now is not given, so it is not overwritten."""
         for key in keys:
-            data = self._read(name := _tile_name(key))
+            data = self._read(name := tile_name(key))
             if self._usable and (data or not (self._folder / name).exists()):
                 yield data or encode(MapTile(key, np.empty(0, MAPPED)))
 

@@ -53,7 +53,9 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
         if features := self._extractor.extract(navigator, item):
             self.features, self._arrival_stamped = features, item.arrival_stamped
             fused = situation.started and not situation.excluded
-            self.memory.scan = SharedScan(item, features, navigator, fused, situation.anchored)
+            self.memory.scan = SharedScan(
+                item, features, navigator, fused, situation.placed, situation.anchored
+            )
         return features
 
     def _can_skip(self, scan: Scan, situation: Situation) -> bool:

@@ -1,5 +1,8 @@
 """The map's life cycle: it is made from the filter that does not use it, and used in one that does."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from planefix.fusion.aiding.prior_map.locator import Locator
@@ -16,7 +19,9 @@ from planefix.fusion.sensors.lidar.patch_model import lasting_patches
 from planefix.fusion.sensors.lidar.patches import RANGE_M
 from planefix.fusion.sensors.lidar.search import MOST_REACH_M, Match
 from planefix.fusion.settings import Settings
+from planefix.fusion.solution import BOUND_SIGMAS
 
+_SHIFT_M = 0.3  # of the whole map, that the bound covers until carrier phases have checked it
 _INTERVAL_NS = SECOND // 4  # between the scans that are matched
 _LEFT_NS = 30 * SECOND  # without the map, after which its sub-filter may end
 _NO_BETTER = 0.7  # it does once its variance is this share of that of the filter without the map
@@ -26,7 +31,6 @@ _ROUGH_M = 10.0  # the least sigma of a position that no fix has anchored, among
 class PriorMap(AidingSource[MapView, MapUpdate]):
     name, requires, inputs = "map", "lidar", (Station,)
     starts_with_update = True
-    unchecked_m = 0.045  # so that the bound covers a map that is shifted by 0.3 m
 
     def __init__(self, settings: Settings, memory: Memory) -> None:
         super().__init__(settings, memory)
@@ -101,7 +105,19 @@ class PriorMap(AidingSource[MapView, MapUpdate]):
     def update(self, navigator: Navigator, own: MapUpdate, observation: MapView) -> Report:
         report = own.update(observation)
         self._fused_ns = navigator.time_ns if report.fused else self._fused_ns
-        return report
+        return replace(report, unchecked_m=self._unchecked_m(navigator))
+
+    def _unchecked_m(self, navigator: Navigator) -> float:
+        """What widens this filter's bound to cover a shifted map, or the filter without the map."""
+        own_m, shared = math.sqrt(navigator.variance_m2), self.memory.scan
+        needed_m = own_m + _SHIFT_M / BOUND_SIGMAS
+        if shared and shared.placed:
+            places = (
+                n.antenna(navigator.time_ns).position_ecef for n in (navigator, shared.navigator)
+            )
+            other_m = math.sqrt(shared.navigator.variance_m2) + math.dist(*places) / BOUND_SIGMAS
+            needed_m = min(needed_m, other_m)
+        return math.sqrt(max(needed_m**2 - own_m**2, 0.0) / 3)
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         return [Fault(Sensor.FILTER, FusionFault.MAP_DISAGREES)] * (

@@ -176,5 +176,6 @@ class MapUpdate:
         model.weights[:, 3:] = -view.datum_sigma_m * along
         shared = model.weights[:, :3] @ self._navigator.kalman.state[self._slots[:3]]
         model.innovation[:] = np.sum((known["centre"][rows] - centres) * along, axis=1) - shared
-        model.variance[:] = pairs.sigma_m[rows] ** 2
+        # An error of the mapping pose's attitude is not shared as a shift is, so it is noise too.
+        model.variance[:] = pairs.sigma_m[rows] ** 2 + known["sigma_m"][rows] ** 2
         return model

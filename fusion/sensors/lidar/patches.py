@@ -35,6 +35,8 @@ _ROAD_RANGE_M = 20.0  # the beams meet the road at so low an angle that this is 
 VEHICLE_HEIGHT_M = 4.6  # whatever is no taller than a bus may be one, or a tram
 _UPRIGHT = 0.3  # the largest vertical component of a wall's normal
 _LEAST_POINTS = 40  # a smaller plane has no steady normal
+_LEAST_RINGS = 2  # an edge on one ring is mostly foliage or relief, and is not seen again
+_LEAST_DEPTH_M = 0.3  # nor is one that stands out less from its background
 _HALF_LENGTHS_M = 3.0, 8.0  # the least and the most for which a patch stands for its surface
 _STOREY_M = 10.0  # a wall may be seen so much higher or lower on another pass
 # By kind: the sigma of one distance between two passes, its growth with the distance along the
@@ -51,6 +53,8 @@ def patches_of(features: ScanFeatures, lowest_top_m: float = -math.inf) -> Array
     wall = ~road & (np.abs(planes["axes"][:, 2, 2]) < _UPRIGHT) & (planes["top_m"] > lowest_top_m)
     wall &= (range_m < RANGE_M) & (planes["points"] >= _LEAST_POINTS)
     planes = planes[wall | (road & (range_m < _ROAD_RANGE_M))]
+    steady = (verticals["points"] >= _LEAST_RINGS) & (verticals["depth_m"] >= _LEAST_DEPTH_M)
+    verticals = verticals[steady]
     patches = np.zeros(len(planes) + len(verticals), PATCH)
     patches["centre"] = np.concatenate([planes["centroid"], verticals["centroid"]])
     normals = np.concatenate([planes["axes"][:, 2], verticals["axes"][:, 2]])
