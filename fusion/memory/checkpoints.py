@@ -8,10 +8,11 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import ATTITUDE, VELOCITY
+from planefix.fusion.filter.states import ATTITUDE, CORE, LIDAR_ANGLES, VELOCITY
 from planefix.fusion.memory.calibration import IMU_GROUP, STORED_STATES
-from planefix.fusion.memory.records import PoseWithdrawn, StartPose, StoredCalibration
+from planefix.fusion.memory.records import PoseWithdrawn, StartPose, StoredCalibration, StoredScan
 from planefix.fusion.sensors.lidar.features import ScanFeatures
+from planefix.fusion.sensors.lidar.patch_model import attitude_jacobian
 from planefix.fusion.sensors.lidar.patches import patches_of, transformed
 from planefix.fusion.solution import error_bound_m
 
@@ -29,6 +30,16 @@ _WORTH_STORING = 2.0  # the fall in a calibration's log determinant
 def is_still(navigator: Navigator) -> bool:
     sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY))
     return navigator.at_rest or navigator.speed_mps + 2 * sigma_mps < _STILL_MPS
+
+
+def _stored_scan(features: ScanFeatures, navigator: Navigator) -> StoredScan | None:
+    if (scan := features.placed_by(navigator)) is None:
+        return None
+    rows, kalman = attitude_jacobian(scan.viewpoint), navigator.kalman
+    unknown_rad = 0.0 if kalman.variance(LIDAR_ANGLES) else navigator.settings.lidar_angle_sigma_rad
+    covariance = rows @ kalman.covariance[:CORE, :CORE] @ rows.T + np.eye(3) * unknown_rad**2
+    patches = transformed(patches_of(scan), scan.level_from_lidar.T)
+    return StoredScan(patches, scan.ecef_from_lidar, covariance)
 
 
 class PoseCheckpoint:
@@ -78,7 +89,7 @@ class PoseCheckpoint:
             navigator.attitude,
             navigator.kalman.covariance[ATTITUDE, ATTITUDE].copy(),
             True,
-            transformed(patches_of(scan), scan.level_from_lidar.T) if scan else None,
+            _stored_scan(scan, navigator) if scan else None,
             navigator.time_ns,
         )
 

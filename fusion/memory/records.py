@@ -17,6 +17,15 @@ class StoreOpened(AidingData):
 
 
 @dataclass(frozen=True, slots=True)
+class StoredScan:
+    """What the LiDAR saw at rest, and its attitude then. A new scan shows how it has turned since."""
+
+    patches_lidar: Array  # dtype PATCH, in the LiDAR's own frame
+    ecef_from_lidar: Array
+    attitude_covariance: Array  # ECEF, rad2
+
+
+@dataclass(frozen=True, slots=True)
 class StartPose(AidingData):
     """Where the vehicle stands. The position is of `point_xyz_m`, in the vehicle frame."""
 
@@ -26,7 +35,7 @@ class StartPose(AidingData):
     ecef_from_body: Array
     attitude_covariance: Array  # ECEF, rad2
     has_tilt: bool = True  # else only the heading is known, and `ecef_from_body` is level
-    patches_lidar: Array | None = None  # dtype PATCH: a scan from there, in the LiDAR's own frame
+    scan: StoredScan | None = None
     time_ns: int = 0  # when it was stored
 
 

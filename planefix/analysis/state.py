@@ -81,7 +81,7 @@ def _pose(pose: StartPose) -> dict[str, Any]:
         "height_m": round(height_m, 3),
         "heading_deg": round(math.degrees(math.atan2(east, north)) % 360, 2),
         "error_bound_m": round(error_bound_m(pose.position_covariance), 3),
-        "scan_patches": 0 if pose.patches_lidar is None else len(pose.patches_lidar),
+        "scan_patches": len(pose.scan.patches_lidar) if pose.scan else 0,
     }
 
 

@@ -22,6 +22,7 @@ from planefix.fusion.memory.records import (
     MapTile,
     StartPose,
     StoredCalibration,
+    StoredScan,
     StoreOpened,
 )
 from planefix.fusion.memory.tiles import MAPPED, TILE_M
@@ -49,9 +50,10 @@ def records():
     navigation = (*street_drive().ephemerides[:2], glonass, Klobuchar((1e-8,) * 8))
     place, seen = np.array([4e6, -1e6, 4.8e6]), np.zeros(2, PATCH)
     seen["centre"], seen["normal"], seen["kind"] = [[5, 1, 0], [0, 9, 2]], -np.eye(3)[:2], [2, 0]
+    scan = StoredScan(seen, np.eye(3), np.eye(3) / 1e6)
     return [
         StartPose(
-            np.ones(3), place, np.eye(3) / 1e3, np.eye(3), np.eye(3) / 1e6, True, seen, 10**18
+            np.ones(3), place, np.eye(3) / 1e3, np.eye(3), np.eye(3) / 1e6, True, scan, 10**18
         ),
         StoredCalibration(np.arange(6) / 100, np.eye(6) / 1e4, 10**18),
         Navigation(navigation),

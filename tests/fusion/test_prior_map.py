@@ -16,7 +16,7 @@ from planefix.fusion.faults import FusionFault
 from planefix.fusion.memory.records import BaseSite
 from planefix.fusion.memory.tiles import USABLE_LOG_ODDS, datum_sigma_m
 from planefix.fusion.sensors.lidar.patches import PATCH, Kind, associate, transformed
-from planefix.fusion.sensors.lidar.search import height_m, search
+from planefix.fusion.sensors.lidar.search import height_m, search, turn_since
 from planefix.simulator import novatel
 from tests.support.days import (
     BLOCK_M,
@@ -82,6 +82,18 @@ def test_the_search_finds_a_scan_among_uneven_lamps(seed):
 def test_evenly_spaced_lamps_and_bare_walls_give_no_lead(lamps_m):
     known = street(lamps_m)
     assert search(seen_from(known, np.array([17.0, 1, 0]), 0.02), known, 45.0, 0.25).lead < 2
+
+
+def test_two_scans_from_one_place_give_the_turn_between_them():
+    road = poles(np.random.default_rng(1).uniform(-15, 15, (16, 2)))
+    road["kind"], road["half_length_m"], road["normal"], road["centre"][:, 2] = Kind.ROAD, 3, UP, -2
+    known = np.concatenate([street(np.array([-20.0, 3, 11])), road])
+    known, turn = known[np.abs(known["centre"][:, 0]) < 30], np.array([0.004, -0.003, 0.002])
+    seen = transformed(known, rotation(-turn), UP * 0.02)
+    seen["centre"][0, 1] += 0.15  # a lamp that has been knocked
+    found, covariance = turn_since(seen, known)
+    assert found == pytest.approx(turn, abs=1e-4)
+    assert np.sqrt(covariance.diagonal()).max() < 5e-4
 
 
 def test_two_floors_within_reach_give_no_height():

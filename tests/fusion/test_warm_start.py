@@ -87,9 +87,9 @@ def test_the_satellites_find_out_a_pose_that_is_a_step_a_lamp_post_or_a_city_awa
 @pytest.mark.parametrize("metres", [0.3, 30])
 def test_under_cover_a_scan_finds_out_a_tow(tmp_path, metres):
     def from_elsewhere(pose):
-        scan = pose.patches_lidar.copy()
+        scan = pose.scan.patches_lidar.copy()
         scan["centre"][:, 0] += metres
-        return moved_pose(-metres, patches_lidar=scan)(pose)
+        return moved_pose(-metres, scan=replace(pose.scan, patches_lidar=scan))(pose)
 
     drive = block_drive()
     folder = yesterday(tmp_path, pose=from_elsewhere)

@@ -20,6 +20,7 @@ from planefix.fusion.memory.records import (
     Record,
     StartPose,
     StoredCalibration,
+    StoredScan,
     StoreOpened,
 )
 from planefix.fusion.memory.tiles import MAPPED, TILE_M
@@ -103,8 +104,8 @@ def _fields(record: Stored) -> tuple[dict[str, Any], bytes]:
             return {"record": "calibration", **dataclasses.asdict(record)}, b""
         case StartPose():
             fields = dataclasses.asdict(record)
-            scan = fields.pop("patches_lidar")
-            return {"record": "pose", **fields}, b"" if scan is None else _packed(scan, np.zeros(3))
+            rows = _packed(fields["scan"].pop("patches_lidar"), np.zeros(3)) if record.scan else b""
+            return {"record": "pose", **fields}, rows
         case MapTile():
             fields = {"record": "tile", "key": record.key, "base": record.base}
             return fields, _packed(record.patches, np.array(record.key) * TILE_M)
@@ -125,7 +126,6 @@ def _record(fields: dict[str, Any], rows: Array) -> Stored:
                 _array(fields["state"], size), covariance, int(fields["time_ns"])
             )
         case "pose":
-            scan = _unpacked(rows, np.zeros(3))[list(PATCH.names or ())].astype(PATCH)
             return StartPose(
                 _array(fields["point_xyz_m"], 3),
                 _array(fields["position_ecef"], 3),
@@ -133,7 +133,7 @@ def _record(fields: dict[str, Any], rows: Array) -> Stored:
                 _array(fields["ecef_from_body"], 3, 3),
                 _covariance(fields["attitude_covariance"], 3),
                 bool(fields["has_tilt"]),
-                scan if len(scan) else None,
+                _scan(fields["scan"], rows) if fields["scan"] else None,
                 int(fields["time_ns"]),
             )
         case "tile":
@@ -143,6 +143,12 @@ def _record(fields: dict[str, Any], rows: Array) -> Stored:
         case "navigation":
             return Navigation(tuple(_message(*pair) for pair in fields["messages"]))
     raise ValueError
+
+
+def _scan(fields: dict[str, Any], rows: Array) -> StoredScan:
+    patches = _unpacked(rows, np.zeros(3))[list(PATCH.names or ())].astype(PATCH)
+    covariance = _covariance(fields["attitude_covariance"], 3)
+    return StoredScan(patches, _array(fields["ecef_from_lidar"], 3, 3), covariance)
 
 
 def _message(name: str, fields: dict[str, Any]) -> Broadcast | Klobuchar:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.frames import ecef_from_enu, gravity_ecef, skew
+from planefix.fusion.common.frames import ecef_from_enu, gravity_ecef, rotation, skew
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.alignment import attitude_covariance, triad
 from planefix.fusion.filter.imu_buffer import ImuBuffer
@@ -18,12 +18,17 @@ from planefix.fusion.filter.states import (
     ATTITUDE,
     GYRO_BIAS,
     IMU_ANGLES,
+    LIDAR_ANGLES,
     LIDAR_DELAY,
     POSITION,
     VELOCITY,
 )
 from planefix.fusion.memory.calibration import Calibration
-from planefix.fusion.memory.records import Handover, StartPose
+from planefix.fusion.memory.records import Handover, StartPose, StoredScan
+from planefix.fusion.sensors.lidar.features import ScanFeatures
+from planefix.fusion.sensors.lidar.patch_model import attitude_jacobian
+from planefix.fusion.sensors.lidar.patches import patches_of, transformed
+from planefix.fusion.sensors.lidar.search import turn_since
 from planefix.fusion.settings import Settings
 
 REST_NS = SECOND // 2  # of IMU samples that must be quiet
@@ -82,6 +87,26 @@ def levelling_model(navigator: Navigator, samples: Array) -> MeasurementModel:
     model.core[:3, ATTITUDE] = attitude.T @ skew(force_ecef)
     model.core[:3, ACCEL_BIAS] = model.core[3:, GYRO_BIAS] = np.eye(3)
     model.core[:3, ACCEL_SCALE] = np.diag(force_ecef @ attitude)
+    return model
+
+
+def scan_attitude_model(
+    navigator: Navigator, features: ScanFeatures, stored: StoredScan
+) -> MeasurementModel | None:
+    """Three rows: the LiDAR's attitude is the stored one, turned as the two scans show.
+
+    Levelling cannot tell a tilt from a new accelerometer bias, and a tilt becomes an error of height.
+    """
+    if not navigator.kalman.variance(LIDAR_ANGLES) or not (scan := features.placed_by(navigator)):
+        return None
+    level = scan.level_from_lidar
+    turn, covariance = turn_since(patches_of(scan), transformed(stored.patches_lidar, level))
+    then = stored.ecef_from_lidar @ level.T
+    measured = then @ rotation(turn) @ level
+    sizes, axes = np.linalg.eigh(stored.attitude_covariance + then @ covariance @ then.T)
+    model = MeasurementModel.zeros(3)
+    model.innovation[:] = np.cross(scan.ecef_from_lidar.T, measured.T).sum(axis=0) / 2 @ axes
+    model.variance[:], model.core[:] = sizes, axes.T @ attitude_jacobian(scan.viewpoint)
     return model
 
 

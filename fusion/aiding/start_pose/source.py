@@ -5,13 +5,12 @@ from dataclasses import replace
 
 from planefix.fusion.aiding.source import AidingSource, Innovations, Report, Scope, Situation
 from planefix.fusion.aiding.start_pose import initial
-from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.faults import Fault
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.measurements import Measurement, Scan
-from planefix.fusion.memory.records import Handover, StartPose
+from planefix.fusion.memory.records import Handover, StartPose, StoredScan
 from planefix.fusion.memory.store import Memory
 from planefix.fusion.sensors.lidar.features import ScanFeatures
 from planefix.fusion.sensors.lidar.patches import Kind, patches_of, transformed
@@ -41,7 +40,8 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
         super().__init__(settings, memory)
         self.pending: StartPose | Handover | None = None
         self._report, self._scans, self._verdicts = Report(), 0, 0
-        self._patches_lidar: Array | None = None
+        self._scan: StoredScan | None = None  # while it is being compared
+        self._confirming: tuple[ScanFeatures, StoredScan] | None = None
 
     def receive(self, item: Measurement) -> None:
         assert isinstance(item, StartPose | Handover)
@@ -52,7 +52,7 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
         if isinstance(pose := self.pending, Handover):
             navigator = initial.resumed(self.settings, imu, pose)
             navigator.advance(time_ns)
-            self.fault_prior, self._patches_lidar = max(pose.start_prior, CHECKED_PRIOR), None
+            self.fault_prior, self._scan = max(pose.start_prior, CHECKED_PRIOR), None
             return navigator if navigator.ecef_from_body is not None else None
         if pose is None or (samples := initial.resting_samples(imu, time_ns)) is None:
             return None
@@ -61,11 +61,11 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
         model = initial.levelling_model(navigator, samples)
         gated = navigator.update(model, DECISION_GATE)
         self._report = Report({"levelling": Innovations.of(model, gated, DECISION_GATE)})
-        self.fault_prior, self._patches_lidar = _MOVED_PRIOR, pose.patches_lidar
+        self.fault_prior, self._scan = _MOVED_PRIOR, pose.scan
         return navigator if gated.accepted.all() else None
 
     def is_due(self, item: Measurement) -> bool:
-        return isinstance(item, Scan) and self._patches_lidar is not None
+        return isinstance(item, Scan) and self._scan is not None
 
     def observe(self, item: Measurement, situation: Situation) -> ScanFeatures | None:
         shared = self.memory.scan
@@ -73,8 +73,8 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
 
     def check(self, observation: ScanFeatures | None, situation: Situation) -> float:
         """Each scan from the vehicle at rest votes for or against the pose."""
-        assert observation is not None and self._patches_lidar is not None
-        stored = transformed(self._patches_lidar, observation.level_from_lidar)
+        assert observation is not None and self._scan is not None
+        stored = transformed(self._scan.patches_lidar, observation.level_from_lidar)
         match = search(patches_of(observation), stored, _REACH_M, _REACH_RAD)
         if match and match.lead > _CLEAR_LEAD:
             same = math.hypot(*match.shift_m) < _SAME_M and abs(match.yaw_rad) < _SAME_RAD
@@ -83,10 +83,10 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
             self._verdicts -= match is None or match.share < _LEAST_SHARE
         self._scans += 1
         if self._verdicts >= _SCANS:
-            self.fault_prior = CHECKED_PRIOR
+            self.fault_prior, self._confirming = CHECKED_PRIOR, (observation, self._scan)
         left = situation.navigator.speed_mps > _LEAVING_MPS
         if abs(self._verdicts) >= _SCANS or self._scans >= _MOST_SCANS or left:
-            self._patches_lidar = None
+            self._scan = None
         return 0.0
 
     def start(self, navigator: Navigator, observation: ScanFeatures | None) -> Report:
@@ -97,7 +97,10 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
         return self._verdicts > -_SCANS
 
     def update(self, navigator: Navigator, own: Report, observation: ScanFeatures | None) -> Report:
-        """Nothing more is fused after the start."""
+        """The scan that confirms the pose also gives the attitude. Nothing else is fused."""
+        if self._confirming and observation is self._confirming[0]:
+            if model := initial.scan_attitude_model(navigator, *self._confirming):
+                navigator.update(model, DECISION_GATE)
         return replace(
             own, tied_m=math.sqrt(navigator.variance_m2) * (self.fault_prior <= CHECKED_PRIOR)
         )

@@ -52,6 +52,10 @@ class ScanFeatures:
         """The LiDAR's axis."""
         return np.ascontiguousarray(self.level_from_lidar[:, 2])
 
+    @property
+    def ecef_from_lidar(self) -> Array:
+        return np.asarray(self.level_from_ecef.T @ self.level_from_lidar)
+
     def placed_by(self, navigator: Navigator) -> "ScanFeatures | None":
         """Advance another filter to this scan, and give the same features as that one places them."""
         navigator.advance(self.time_ns)

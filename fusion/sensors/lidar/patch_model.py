@@ -49,3 +49,10 @@ def distance_jacobian(centres_ecef: Array, directions_ecef: Array, viewpoint: Vi
     rows[:, IMU_DELAY] = directions_ecef @ state[VELOCITY] + rows[:, ATTITUDE] @ rate_ecef
     rows[:, LIDAR_DELAY] = -rows[:, IMU_DELAY]
     return rows
+
+
+def attitude_jacobian(viewpoint: Viewpoint) -> Array:
+    """(3, CORE): of the error of the LiDAR's own attitude, in ECEF."""
+    rows = np.zeros((3, CORE))
+    rows[:, ATTITUDE], rows[:, LIDAR_ANGLES] = np.eye(3), viewpoint.ecef_from_body
+    return rows

@@ -34,6 +34,7 @@ _MATCH_LLR = np.array([2.5, 0.0, 5.0, 3.0])
 _UNMATCHED_LLR = -0.5  # of a patch that is not known: ln(1 - detection rate)
 _SAME_FLOOR_M = 0.5  # between the heights that the road's patches give
 _SAME_FLOOR_SHARE = 0.8  # of them; with fewer, there are two floors to choose from
+_SAME_VIEW = 0.3  # of a pair's sigma, when the same beams meet the same surface
 _UP = np.array([0.0, 0.0, 1.0])
 
 
@@ -73,6 +74,23 @@ def height_m(seen: Array, known: Array, reach_m: float) -> float | None:
     middle_m = float(np.median(rises_m))
     agreeing = np.mean(np.abs(rises_m - middle_m) < _SAME_FLOOR_M)
     return middle_m if agreeing >= _SAME_FLOOR_SHARE else None
+
+
+def turn_since(seen: Array, known: Array) -> tuple[Array, Array]:
+    """The rotation vector that brings a scan onto another from the same place, and its covariance.
+
+    The shift is estimated with it. Pairs that fit poorly lose their weight, as in an M-estimator.
+    """
+    pairs = associate(seen, known, _REFINING_M[-1], _UP)
+    rows, normals = directions(known[pairs.known], _UP)
+    own = seen["centre"][pairs.seen[rows]]
+    misses_m = np.sum((known["centre"][pairs.known[rows]] - own) * normals, axis=1)
+    design, step = np.hstack([np.cross(own, normals), normals]), np.zeros(6)
+    for _ in _REFINING_M:
+        variances = (_SAME_VIEW * pairs.sigma_m[rows]) ** 2 + (misses_m - design @ step) ** 2
+        covariance = np.linalg.inv(design.T / variances @ design + np.eye(6))
+        step = covariance @ design.T @ (misses_m / variances)
+    return step[:3], covariance[:3, :3]
 
 
 def _flattened(patches: Array) -> Array:

@@ -98,7 +98,9 @@ class AmbiguityResolver:
         held = differences.count
         predicted = has_lock and carriers.prior_sigma_m < _STRONG_PRIOR_M
         strong_prior = predicted or held >= LEAST_DIFFERENCES
-        result = Resolution(available=held + len(differences.floating), success_rate=float(held > 0))
+        result = Resolution(
+            available=held + len(differences.floating), success_rate=float(held > 0)
+        )
         subset, integers = Subset(differences.floating[:0], None, Reason.FEW_PHASES), np.zeros(0)
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
