@@ -8,6 +8,7 @@ mounting:
   imu: {xyz: [0.4, 0, 0.7], rpy_deg: [0, 0, -90]}   # the case's Y arrow forward, Z up
   antenna: {xyz: [0.2, 0, 1.8]}                     # phase centre
   lidar: {xyz: [1.2, 0, 2.0], rpy_deg: [0, 0, 0]}   # cable to the rear; planefix calibrate refines it
+  # baseline: {xyz: [1.1, 0, 0]}                    # to a second antenna, for a heading at rest
   # output: {xyz: [0, 0, 0]}                        # report this point instead of the antenna
 
 imu:
@@ -22,6 +23,7 @@ base:
   # The password comes from the service's credential, PLANEFIX_NTRIP_PASSWORD, or password_file.
   url: "ntrip://user@caster.example:2101/MOUNT"
   send_gga: true          # network mounts need it; it tells the caster where you are
+  # backup: {url: "ntrip://user@other.example:2101/MOUNT"}   # takes over when the first fails
 
 lidar:
   listen: 192.168.1.102   # where the LiDAR sends from the factory

@@ -63,9 +63,7 @@ class SubFilter:
         self._resolver, self.lock = AmbiguityResolver(), AmbiguityLock()
         self.solution: SubSolution | None = None  # the newest
         self._has_been_fixed = False
-        self._lock_on_trust = (
-            False  # a start pose or a map gave it, and too few integers check that
-        )
+        self._lock_on_trust = False  # from a start pose or a map, and not checked by integers
         self.placed = False  # by a fix, a start pose or a map, and not by pseudoranges alone
         self.disputed = False  # by another sub-filter, at the newest comparison
         self.misled = priors.NO_SKY  # the prior that it is far outside its covariance
