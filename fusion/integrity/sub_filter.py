@@ -84,8 +84,8 @@ class SubFilter:
         else:
             estimate = self._standalone(particles)
         epoch, fixed = self.gnss.newest, resolution.satellites * (estimate.status == Status.FIXED)
-        if self._lock_on_trust and resolution.differences < _CHECKING_SHARE * resolution.available:
-            fixed = 0
+        if self._lock_on_trust and resolution.held_share < _CHECKING_SHARE:
+            fixed = 0  # at a precise position, one epoch's phases can fit integers by chance
         self._lock_on_trust &= fixed < POSITION_SATELLITES
         self._has_been_fixed |= self.lock.held and not self._lock_on_trust
         self.placed |= self.lock.held

@@ -35,9 +35,8 @@ class Locator:
 
     def __init__(self) -> None:
         self._searched_ns, self.disagrees = 0, False
-        self._first: tuple[Array, Array] | None = (
-            None  # a match's place by odometry, and in the map
-        )
+        # The first match: the vehicle's place by odometry, and in the map.
+        self._first: tuple[Array, Array] | None = None
 
     def is_due(self, time_ns: int) -> bool:
         return abs(time_ns - self._searched_ns) >= _INTERVAL_NS

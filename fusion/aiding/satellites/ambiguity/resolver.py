@@ -56,7 +56,7 @@ class Resolution:
     reason: Reason | None = None  # none when the epoch is fixed
     differences: int = 0
     satellites: int = 0
-    available: int = 0  # double differences, fixed or not
+    held_share: float = 0.0  # of all the double differences, before this epoch's search
     ratio: float = 0.0
     success_rate: float = 0.0
     condition: GatedUpdate | None = None  # the update by the integers that are not yet held
@@ -98,9 +98,8 @@ class AmbiguityResolver:
         held = differences.count
         predicted = has_lock and carriers.prior_sigma_m < _STRONG_PRIOR_M
         strong_prior = predicted or held >= LEAST_DIFFERENCES
-        result = Resolution(
-            available=held + len(differences.floating), success_rate=float(held > 0)
-        )
+        available = max(held + len(differences.floating), 1)
+        result = Resolution(held_share=held / available, success_rate=float(held > 0))
         subset, integers = Subset(differences.floating[:0], None, Reason.FEW_PHASES), np.zeros(0)
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
