@@ -19,6 +19,7 @@ from benchmarks import (
     hazards,
     headline,
     integrity,
+    lost_base,
     own_drives,
     roughness,
     surfaces,
@@ -275,6 +276,7 @@ def parts(pool: ProcessPoolExecutor) -> list[Part]:
         Part("own", "the four modes on planefix's simulator", lambda: own_drives.measure(pool)),
         Part("hazards", "faulty sensors on that simulator", lambda: hazards.measure(pool)),
         Part("rtklib", "the real recordings beside RTKLIB", lambda: beside(pool), data, rtklib),
+        Part("bridge", "the error after the base is lost", lambda: lost_base.measure(pool), data),
         Part(
             "bound",
             "error against bound, and the modes on refdrive",

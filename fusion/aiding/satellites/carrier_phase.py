@@ -111,9 +111,9 @@ class CarrierPhaseUpdate:
         )
         self.innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
         weight = np.where(gated.accepted, gated.redundancy, 1.0) * (ages[keys] > 1)
-        noise.learn(
-            epoch.time_ns, Residuals(keys, gated.residual, epoch.cofactor, weight, gated.accepted)
-        )
+        residuals = Residuals(keys, gated.residual, epoch.cofactor, weight, gated.accepted)
+        # The states of a lost base absorb the correlated error, so the residuals understate it.
+        noise.learn(epoch.time_ns, residuals, may_fall=not signals.base_ageing.active)
         slipped = ~gated.accepted
         if slipped.any():
             ages[keys[slipped]] = 0

@@ -259,6 +259,7 @@ class GnssUpdate:
             slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, correlated_m),
             drift_share=self._drift_share() if signals.differential else 1.0,
             float_walk_m2ps=walk,
+            phase_drift_m2=walk * epoch.cofactor * epoch.step_s,
         )
         signals.predict(epoch.rows, processes)
         self.multipath.predict(

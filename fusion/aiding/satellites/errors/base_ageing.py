@@ -47,8 +47,12 @@ class BaseAgeing:
         self._kalman, self._table = kalman, np.zeros(SATELLITE_COUNT, _AGED)
         self.active = False
 
-    def predict(self, rows: Array) -> Array:
-        """The time update. Gives a mask of the rows whose error has just gone back to zero."""
+    def predict(self, rows: Array, drift_m2: Array) -> Array:
+        """The time update. Gives a mask of the rows whose error has just gone back to zero.
+
+        `drift_m2` is this step's random walk of each phase's multipath. A live base shows that drift
+        in a held phase, but these states absorb it.
+        """
         aged = rows["age_s"] > BRIDGED_S
         if not (self.active or aged.any()):
             return aged
@@ -61,6 +65,7 @@ class BaseAgeing:
             rows, new = rows[aged][first], own[table["base_ns"][own] == 0]
             table["slots"][new] = np.reshape(self._kalman.add(2 * len(new)), (-1, 2))
             growth = _variances_m2(rows, rows["age_s"]) - _variances_m2(rows, table["age_s"][own])
+            growth[:, 1] += drift_m2[aged][first]
             self._kalman.inflate(table["slots"][own].ravel(), np.diag(growth.clip(0).ravel()))
             table["base_ns"][own], table["age_s"][own] = rows["time_ns"], rows["age_s"]
         self.active = bool(len(own))

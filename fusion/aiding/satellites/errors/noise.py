@@ -87,7 +87,7 @@ class NoiseLevel:
     def white(self) -> float:
         return max(self.total - self.correlated, _LEAST_WHITE_SHARE * self.total)
 
-    def learn(self, time_ns: int, residuals: Residuals) -> None:
+    def learn(self, time_ns: int, residuals: Residuals, may_fall: bool = True) -> None:
         """Add one epoch's residuals, with exponential forgetting of the old ones."""
         keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
         self.experience_s += (
@@ -103,7 +103,8 @@ class NoiseLevel:
         self.total = max(squares / count, self._least)
         # White noise shows some correlation by chance, which is taken off.
         correlated = 1.2 * products / lagged - 1.5 * self.total / math.sqrt(lagged)
-        self.correlated = max(min(correlated, self.total), self._least_correlated)
+        least = self._least_correlated if may_fall else self.correlated
+        self.correlated = max(min(correlated, self.total), least)
 
 
 @kernel

@@ -68,6 +68,7 @@ class ErrorProcesses(NamedTuple):
     satellite_s: float
     slant_sigma_m: float  # at the zenith
     float_walk_m2ps: float
+    phase_drift_m2: Array  # for each row, while the base is lost
     drift_share: float  # of the common multipath error, that float phases drift towards
 
 
@@ -315,7 +316,8 @@ class SignalStates:
         kalman.gauss_markov(decay, added)
         kalman.inflate(*_group_drift(self.table, processes.step_s))
         # A new epoch of a base that was lost steps the geometry-free phase, which is no cycle slip.
-        self.table["partner"][rows["key"][self.base_ageing.predict(rows)]] = -1
+        renewed = self.base_ageing.predict(rows, processes.phase_drift_m2)
+        self.table["partner"][rows["key"][renewed]] = -1
         slots, changes = _sight_changes(rows, self.table)
         if len(slots):
             kalman.add_linear(slots, PHASE_MULTIPATH, changes * processes.drift_share)
