@@ -19,6 +19,7 @@ from planefix.fusion.common.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, s
 from planefix.fusion.filter.navigator import Alignment
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.integrity.bank import GNSS, INERTIAL
+from planefix.fusion.integrity.shift_odds import shifted_log_likelihoods
 from planefix.fusion.measurements import (
     BaseEpoch,
     Ephemeris,
@@ -71,6 +72,7 @@ def warm_up_fusion() -> None:
     estimator = fuser.estimator
     estimator.source(Satellites).particles.warm_up()
     largest_valid_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # too weak
+    shifted_log_likelihoods(np.eye(3), np.eye(3), np.zeros(3), np.ones(3), np.zeros(3, np.int64))
     if bank := estimator.bank:
         alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
         bank.put(INERTIAL, bank.filters[GNSS].aligned(alignment))

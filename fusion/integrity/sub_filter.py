@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import is_too_noisy
 from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter, ParticlePosterior
 from planefix.fusion.aiding.satellites.ambiguity.resolver import AmbiguityResolver, Resolution
 from planefix.fusion.aiding.satellites.ambiguity.selection import (
@@ -21,25 +22,20 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
-from planefix.fusion.filter.states import CORE
+from planefix.fusion.filter.states import CORE, POSITION
 from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.integrity.separation import (
-    POSITION_SATELLITES,
     REDUNDANT_FIX_SATELLITES,
     SubSolution,
 )
+from planefix.fusion.integrity.shift_odds import SHIFT_SIGMA_M, ShiftTest
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
 Source = AidingSource[Any, Any]
 
 _IN_USE_NS = SECOND  # a source that was fused this lately counts as in use
-# So many satellites and integers are fixed from a shifted position only if the shift is along the one
-# direction that they do not see.
-_CHECKING_SATELLITES = 3
-_CHECKING_INTEGERS = 4  # two for each difference, or more satellites on one band
-_CHECKING_SHARE = 2 / 3  # of the phases; a smaller part lies near integers from any position
 _EYE = np.eye(3)
 
 
@@ -51,7 +47,9 @@ class Started:
     report: Report = field(default_factory=Report)
     report_ns: int = 0
     fused_ns: int = 0
-    checked: bool = False  # integers have been fixed at the position that it gives
+    checked: bool = (
+        False  # carrier phases have shown that the position which it gives is not shifted
+    )
 
 
 class SubFilter:
@@ -63,7 +61,8 @@ class SubFilter:
         self._resolver, self.lock = AmbiguityResolver(), AmbiguityLock()
         self.solution: SubSolution | None = None  # the newest
         self._has_been_fixed = False
-        self._lock_on_trust = False  # from a start pose or a map, and not checked by integers
+        self._lock_on_trust = False  # from a start pose or a map, and not checked by the phases
+        self._shift_test: ShiftTest | None = None
         self.placed = False  # by a fix, a start pose or a map, and not by pseudoranges alone
         self.disputed = False  # by another sub-filter, at the newest comparison
         self.misled = priors.NO_SKY  # the prior that it is far outside its covariance
@@ -84,22 +83,41 @@ class SubFilter:
         else:
             estimate = self._standalone(particles)
         epoch, fixed = self.gnss.newest, resolution.satellites * (estimate.status == Status.FIXED)
-        if self._lock_on_trust and resolution.held_share < _CHECKING_SHARE:
-            fixed = 0  # at a precise position, one epoch's phases can fit integers by chance
-        self._lock_on_trust &= fixed < POSITION_SATELLITES
+        self._check_ties(fixed)
         self._has_been_fixed |= self.lock.held and not self._lock_on_trust
         self.placed |= self.lock.held
-        if fixed >= _CHECKING_SATELLITES and resolution.differences >= _CHECKING_INTEGERS:
-            for source, report in self.in_use().items():
-                self.sources[source].checked |= report.tied_m > 0
         if self._lock_on_trust and estimate.status > Status.FLOAT:
             estimate = replace(estimate, status=Status.FLOAT, reason=Reason.UNCONFIRMED)
         self.solution = replace(
             self._solution(epoch.time_ns, self._widened(estimate, resolution), diagnostics),
-            fixed_satellites=fixed,
+            fixed_satellites=0 if self._lock_on_trust else fixed,
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
         return self.solution
+
+    def _check_ties(self, fixed_satellites: int) -> None:
+        """Let the phases check a position that a start pose or a map has given.
+
+        A fix on many satellites serves instead of the test if the position was too poor to choose
+        its integers, or if the phases are too noisy for the test.
+        """
+        tied = [self.sources[source] for source, report in self.in_use().items() if report.tied_m]
+        if not self._lock_on_trust and all(own.checked for own in tied):
+            return
+        carriers, signals = self.gnss.newest.carriers, self.gnss.signal_states
+        test = self._shift_test = (self._shift_test or ShiftTest()) if self.lock.held else None
+        passed = fixed_satellites >= REDUNDANT_FIX_SATELLITES
+        if test and carriers and signals and signals.differential:
+            test.add(self.navigator, signals, carriers)
+            passed = test.passed or (passed and is_too_noisy(signals, carriers))
+            if test.failed:
+                signals.release_integers()
+                self.navigator.inflate(POSITION, 2 * SHIFT_SIGMA_M)
+                self._shift_test, passed = None, False
+        if passed:
+            self._lock_on_trust, self._shift_test = False, None
+            for own in tied:
+                own.checked = True
 
     @property
     def anchored(self) -> bool:
@@ -310,7 +328,7 @@ class SubFilter:
         )
         self.solution, self._has_been_fixed, self.placed = other, validated, validated
         self.lock.set(self.navigator, validated)
-        self._lock_on_trust = False
+        self._lock_on_trust, self._shift_test = False, None
 
     def _forget_signals(self) -> None:
         self.gnss.forget()

@@ -105,8 +105,9 @@ def test_a_fault_that_comes_and_goes_is_logged_seldom_and_counted():
 
 
 NOTHING_COMPILES_LATER = """
-import gc, pickle, numba
+import gc, pathlib, pickle, tempfile, numba
 from planefix.daemon.live.warmup import warm_up_fusion, warm_up_outputs
+from tests.support.days import between, block_drive, switch_on, yesterday
 from tests.support.drives import fuse, make_drive
 
 def compiled():
@@ -115,10 +116,12 @@ def compiled():
 
 route = [{"length_m": 50, "street": street} for street in ("open", "alley", "tunnel")]
 drive = make_drive(route=route, errors={"roughness": 1})
-timeline = list(drive.timeline())
+timeline, next_day = list(drive.timeline()), between(block_drive(), 0, 35)
 warm_up_fusion(), warm_up_outputs()
 before = compiled()
 fuse(drive, timeline, tamper=lambda item: pickle.loads(pickle.dumps(item, 5)))
+with tempfile.TemporaryDirectory() as folder:
+    switch_on(block_drive(), yesterday(pathlib.Path(folder)), next_day)
 print(compiled() - before)
 """
 

@@ -120,6 +120,28 @@ def test_corrections_are_used_for_as_long_as_the_config_bridges_them():
     assert outcome.score().wrong_fixes == 0
 
 
+@pytest.mark.slow
+def test_a_lost_base_is_bridged_for_minutes_and_its_return_costs_no_fix():
+    drive = make_drive(wait_s=400, route=[{"length_m": 100}], rover_rate_hz=1)
+    base = [sent for sent in drive.base if not 20 < sent.second < 380]
+    outcome = fuse(drive, sorted(drive.rover + base), Mode.R)
+    bounds = [outcome.between(second)[0].error_bound_m for second in (20, 80, 200, 379, 385)]
+    assert bounds[:4] == sorted(bounds[:4])
+    assert bounds[4] < bounds[1]
+    assert outcome.score(20, 140).right_fix_pct == outcome.score(383).right_fix_pct == 100
+    assert outcome.score().within_bound_pct == 100
+
+
+def test_a_parked_vehicle_is_fixed_at_a_point_below_its_antenna():
+    drive = make_drive(wait_s=15, route=[{"length_m": 20}])
+    point = np.add(drive.scenario.mounting.antenna.xyz, [0.03, 0, -1.5])
+    config = amended(drive, mounting__output={"xyz": point.tolist()})
+    pose = fuse(drive, [s for s in drive.timeline(False) if s.second < 14], config=config).poses[-1]
+    true = drive.motion.to_ecef(drive.motion.at(np.array([14.0]), point)[0])[0]
+    assert (pose.status, pose.ecef_from_vehicle_wxyz) == ("fixed", None)
+    assert np.linalg.norm(pose.position_ecef_m - true) < min(0.1, pose.error_bound_m)
+
+
 @pytest.mark.parametrize("cut_s", [1.5, 1.7, 1.9, 2.1, 2.5, 4, 10])
 def test_the_bound_holds_when_the_rover_falls_silent_while_pulling_away(cut_s):
     drive = corner_drive()

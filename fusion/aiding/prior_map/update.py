@@ -31,6 +31,7 @@ from planefix.fusion.sensors.lidar.patches import (
 )
 from planefix.fusion.sensors.lidar.search import Match
 
+_SHIFTED_M = 0.2  # sigma of the map's datum, once another source has contradicted its position
 _SHARED_M = 150.0  # the correlation length of the error of the pose that made the map
 _ASSOCIATION_M = 0.3  # further off, a patch is the next facade
 _TRACKING_M = 0.2  # from a larger sigma against the map, the vehicle must be searched for
@@ -80,6 +81,7 @@ class MapUpdate:
         self._datum: tuple[BaseSite | None, float] | None = None
         self._fused_ns: dict[bytes, int] = {}  # by a patch's centre
         self._time_ns, self._unmatched_m = navigator.time_ns, 0.0
+        self._inflations, self._least_datum_m = navigator.inflations, 0.0
         self._report = Report(unused=Unused.NOT_IN_MAP)
 
     def update(self, view: MapView) -> Report:
@@ -92,6 +94,9 @@ class MapUpdate:
         kalman.gauss_markov(decay, 1 - decay**2)
         if not len(view.known):
             return Report(unused=Unused.NOT_IN_MAP)
+        if navigator.inflations != self._inflations:
+            self._least_datum_m = _SHIFTED_M
+        view = view._replace(datum_sigma_m=max(view.datum_sigma_m, self._least_datum_m))
         if (view.base, view.datum_sigma_m) != self._datum:
             self._datum = view.base, view.datum_sigma_m
             kalman.initialise(self._slots[3:], 0.0, 1.0)
@@ -127,6 +132,7 @@ class MapUpdate:
             return Report(unused=Unused.FILTER_UNCERTAIN)
         if relocated := math.hypot(*match.shift_m) > DECISION_GATE * _TRACKING_M:
             navigator.inflate(POSITION, _RELOCATED_M)
+            self._inflations = navigator.inflations
         place, turn = self._against_map(view), MeasurementModel.zeros(1)
         place.innovation[:], place.variance[:] = match.shift_m, _MATCH_M**2
         turn.innovation[0], turn.variance[0] = match.yaw_rad, _MATCH_RAD**2

@@ -23,6 +23,8 @@ _NOISIEST_CYCLES = 0.12  # above this sigma, right integers cannot be told in on
 _CORRELATED_SHARE = 0.25  # of the variance; with less than this, the noise counts as white
 UNKNOWN_CYCLES = 0.25  # a phase whose atmospheric delay has a larger sigma could fall anywhere
 _PEAK_M2 = 0.01**2  # no peak of the function is narrower
+_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
+_MULTIPATH_M = 2.0  # and when driving, the distance
 _OFFSETS = 24  # trial values of the receiver's phase bias, over which each group is averaged
 
 
@@ -74,6 +76,17 @@ class PhaseResiduals(NamedTuple):
         cycles = (rows["phase_m"] + moved_m - delay_m) / length
         return cls(cycles, carriers.variance / length**2, delay_m2 / length**2)
 
+    def sigmas(self, carriers: CarrierPhases) -> tuple[Array, Array]:
+        """Of each phase's whole error in cycles, and a mask of those that can lie near an integer."""
+        correlated = carriers.correlated / carriers.rows["wavelength_m"] ** 2
+        sigma = np.sqrt(self.variance + self.unknown + correlated + _BIAS_CYCLES**2)
+        return sigma, ~carriers.rows["half_cycle"] & (self.unknown < UNKNOWN_CYCLES**2)
+
+
+def multipath_renewal_hz(speed_mps: float) -> float:
+    """The inverse of the correlation time of a phase's multipath."""
+    return 1 / _MULTIPATH_S + speed_mps / _MULTIPATH_M
+
 
 def is_too_noisy(signals: SignalStates, carriers: CarrierPhases) -> bool:
     """Whether white noise or the atmosphere keeps even right phases from being near integers."""
@@ -96,9 +109,7 @@ def log_likelihood_ratio(
     gain = condition.cross[:, :CORE] @ antenna.position_jacobian.T
     step, before = condition.whitened @ gain, navigator.covariance_of(antenna)
     residuals = PhaseResiduals.of(signals, carriers, antenna.position_ecef + step)
-    correlated = carriers.correlated / rows["wavelength_m"] ** 2
-    sigma = np.sqrt(residuals.variance + residuals.unknown + correlated + _BIAS_CYCLES**2)
-    usable = ~rows["half_cycle"] & (residuals.unknown < UNKNOWN_CYCLES**2)
+    sigma, usable = residuals.sigmas(carriers)
     odds = ambiguity_function(residuals.cycles[usable], sigma[usable], rows["group"][usable])
     after = before - gain.T @ gain + _PEAK_M2 * np.eye(3)
     log_volume_ratio = np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]

@@ -9,6 +9,7 @@ import numpy as np
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
     is_too_noisy,
     log_likelihood_ratio,
+    multipath_renewal_hz,
 )
 from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
 from planefix.fusion.aiding.satellites.ambiguity.ended_arcs import EndedArcs
@@ -40,8 +41,6 @@ _NON_INTEGER_CYCLES = 0.2  # and if it is further off than this, it is not one
 _HOLD_NS = 2 * SECOND - SECOND // 20
 _FIRST_FIX_LOG_ODDS = 12.0  # the evidence for a first fix in one epoch; wrong sets have reached 8
 _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
-_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
-_MULTIPATH_M = 2.0  # and when driving, the distance
 _CONTRADICTED_S = 2.5  # before integers are released, since it may be passing multipath
 _CONVERGING_S = 6.0  # a younger ambiguity may still be converging
 _LEAST_NON_INTEGER = 3  # fewer non-integer satellites are NLOS, and not a wrong position
@@ -56,7 +55,6 @@ class Resolution:
     reason: Reason | None = None  # none when the epoch is fixed
     differences: int = 0
     satellites: int = 0
-    held_share: float = 0.0  # of all the double differences, before this epoch's search
     ratio: float = 0.0
     success_rate: float = 0.0
     condition: GatedUpdate | None = None  # the update by the integers that are not yet held
@@ -98,8 +96,7 @@ class AmbiguityResolver:
         held = differences.count
         predicted = has_lock and carriers.prior_sigma_m < _STRONG_PRIOR_M
         strong_prior = predicted or held >= LEAST_DIFFERENCES
-        available = max(held + len(differences.floating), 1)
-        result = Resolution(held_share=held / available, success_rate=float(held > 0))
+        result = Resolution(success_rate=float(held > 0))
         subset, integers = Subset(differences.floating[:0], None, Reason.FEW_PHASES), np.zeros(0)
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
@@ -159,10 +156,9 @@ class AmbiguityResolver:
         verified = differences.count - len(new) >= LEAST_DIFFERENCES
         if not verified and (strong_prior or not is_too_noisy(signals, carriers)):
             evidence = log_likelihood_ratio(navigator, signals, carriers, result.condition)
-        if (
-            not strong_prior
-        ):  # a precise prediction chose the integers, so its margin is no evidence
-            rate = 1 / _MULTIPATH_S + navigator.speed_mps / _MULTIPATH_M
+        # A precise prediction chose the integers, so with one their margin is no evidence.
+        if not strong_prior:
+            rate = multipath_renewal_hz(navigator.speed_mps)
             lasted_s = np.sort(lasted_ns)[-most] / SECOND
             evidence += subset.margin - _FIRST_FIX_LOG_ODDS * math.exp(-lasted_s * rate)
         if evidence < 0:
