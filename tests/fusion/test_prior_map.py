@@ -111,17 +111,16 @@ def test_a_base_that_restates_its_position_widens_the_maps_datum_by_as_much():
     assert sigmas == pytest.approx([0.02, 1.5, 0.15])
 
 
-def with_few_satellites(drive, start_s, end_s, count=5):
-    """Only the strongest satellites, on one band and with no carrier phase, so that nothing fixes."""
+def with_few_satellites(drive, start_s, end_s, reflected=False):
+    """Seven satellites, with no carrier phases or with `reflected` ones, which are random."""
     epochs = dict(zip(drive.epoch_seconds.tolist(), drive.epochs, strict=True))
     for sent in between(drive, start_s, end_s):
         if sent.data.startswith(b"\xaa\x44\x12\x1c\x8c\x00"):
             signals = epochs[second := float(round(sent.second))].copy()
-            signals["phase_cycles"] += np.random.default_rng(round(second)).uniform(
-                0, 1e3, len(signals)
-            )
+            offsets = np.random.default_rng(round(second)).uniform(0, 1e3, len(signals))
+            signals["phase_cycles"] += offsets if reflected else np.nan
             signals["lock_s"] = 0
-            kept = np.unique(satellite_of(signals["key"]))[: count + 2]
+            kept = np.unique(satellite_of(signals["key"]))[:7]
             body = novatel.range_body(signals[np.isin(satellite_of(signals["key"]), kept)])
             sent = sent._replace(data=novatel.log(140, drive.time_ns(second), body))
         yield sent
@@ -134,6 +133,15 @@ def test_the_map_is_small_and_places_a_vehicle_that_the_satellites_cannot(tmp_pa
     errors, bounds = errors_m(outcome, CANYON_S)
     assert errors.max() < 0.2
     assert np.median(bounds) < 0.6
+    assert outcome.score().right_fix_pct == 0
+    assert_honest(outcome)
+
+
+@pytest.mark.slow
+def test_phases_that_fit_by_chance_give_no_fix_at_the_maps_position(tmp_path):
+    drive, folder = block_drive(), yesterday(tmp_path, pose=no_pose)
+    outcome = switch_on(drive, folder, with_few_satellites(drive, 8, 42, reflected=True))
+    assert errors_m(outcome, CANYON_S)[1].min() < 0.6
     assert outcome.score().right_fix_pct == 0
     assert_honest(outcome)
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.lost_base import Outage, bridged
 from benchmarks.reference import (
     HARD,
     REAL,
@@ -245,3 +246,12 @@ def test_a_few_reflections_do_not_move_a_sound_track(options, tmp_path):
     assert (figures["wrong_fixes"], figures["misleading"]) == (0, 0)
     assert figures["within_bound_pct"] >= 99.5
     assert figures["max_m"] < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hour", [12, 16])
+def test_phases_that_drift_under_trees_give_no_wrong_fix_while_the_base_is_lost(hour):
+    data("forest")
+    points = [point for _, point in bridged(Outage(f"forest {hour}", 0, 240))]
+    assert sum(point.claimed for point in points) >= 3
+    assert all(point.error_m <= min(point.bound_m, 0.3) for point in points if point.claimed)
