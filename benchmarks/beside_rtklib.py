@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.pages import markdown, publish
 from benchmarks.reference import FOREST, HARD, REAL, SURVEYED, Case, forest, solve
 from planefix.analysis.score import RIGHT_M, Reference
-from planefix.daemon.files.recording import Recording
+from planefix.daemon.files.recording import Recording, listed
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.measurements import Station
@@ -103,7 +103,7 @@ def _rtklib(case: Case, times_ns: list[int], smooth: bool) -> list[Fixes]:
     found, inputs = [], case.inputs
     place = {f"ant2-pos{axis}": metres for axis, metres in enumerate(_base_ecef(case), 1)}
     with tempfile.TemporaryDirectory() as name:
-        paths = filter(None, (inputs.rover, inputs.base, *inputs.nav))
+        paths = [*listed(inputs.rover), *listed(inputs.base), *listed(inputs.nav)]
         rover, base, *navs = (_as_rinex(path, times_ns[0], Path(name)) for path in paths)
         files = [rover[0], base[0], *rover[1:], *base[1:], *(nav[0] for nav in navs)]
         for variant in _VARIANTS:

@@ -89,7 +89,7 @@ def _wheels() -> float:
     frames = list(candump_frames(SAMPLES / "wheels/toyota_rav4.log", Context.unheeded()))
     events = [
         Event(Topic.WHEELS, int(s * SECOND), pack_frame(i, data))
-        for s, i, data in frames
+        for s, _, i, data in frames
         if i == 0xAA
     ]
     setup = Event(Topic.WHEELS_CONTEXT, 0, (SAMPLES / "wheels/toyota_excerpt.dbc").read_bytes())

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.pages import markdown, publish
 from benchmarks.reference import Point, own_case, points_of
-from planefix.daemon.files.recording import Recording
+from planefix.daemon.files.recording import Recording, listed
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import FIX_LIMIT_M
 from planefix.simulator.drive import Drive
@@ -62,7 +62,10 @@ def scenario(name: str, seed: int) -> Scenario:
 def _run(name: str, seed: int) -> tuple[list[Point], set[str]]:
     """The epochs, and the sensors that any warning named."""
     with own_case(Drive(scenario(name, seed))) as case:
-        config, folder = case.config.with_mode(SITUATIONS[name][0]), case.inputs.rover.parent
+        config, folder = (
+            case.config.with_mode(SITUATIONS[name][0]),
+            listed(case.inputs.rover)[0].parent,
+        )
         inputs = replace(case.inputs, imu=folder / "imu.csv", wheels=folder / "wheels.csv")
         results = list(Recording(inputs, config).run(config.settings()))
         named = {fault.sensor.value for result in results for fault in result.faults}

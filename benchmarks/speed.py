@@ -23,7 +23,7 @@ from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.parts import Part, run_parts
 from benchmarks.reference import REAL, Case, drive_case, own_case, refdrive, solve
 from planefix.daemon.config.loading import load_model
-from planefix.daemon.files.recording import Recording
+from planefix.daemon.files.recording import Recording, listed
 from planefix.drivers.containers.pcap import PcapReader
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.outputs.tables import pos_row
@@ -64,7 +64,7 @@ def _row(work: str, ours_s: float, peer: str, peer_s: float) -> Row:
 
 
 def _packets(case: Case, first: int, count: int) -> list[bytes]:
-    with open(case.inputs.lidar or "", "rb") as file:  # noqa: PTH123
+    with listed(case.inputs.lidar)[0].open("rb") as file:
         return [
             payload
             for _, _, payload in itertools.islice(PcapReader(file, "lidar"), first, first + count)
@@ -128,7 +128,7 @@ def whole_drive(case: Case, name: str) -> Row:
     length_s = (solutions[-1].time_ns - solutions[0].time_ns) / SECOND
     outputs = ["--pos", os.devnull, "--nmea", os.devnull, "--pose", os.devnull]
     folder, inputs = (
-        case.inputs.rover.parent,
+        listed(case.inputs.rover)[0].parent,
         "--config planefix.yaml --rover rover.gps --base base.rtcm3 --lidar lidar.pcap",
     )
     command = [sys.executable, "-m", "planefix", "solve", *inputs.split()]
@@ -217,7 +217,9 @@ def rtk_epoch(name: str, systems: str) -> Row:
         *f"-p 2 -f 3 -m 10 -sys {systems} -o {os.devnull} -r".split(),
         *map(str, config.gnss.base_ecef or ()),
     ]
-    files = list(map(str, (inputs.rover, inputs.base, *inputs.nav)))
+    files = [
+        str(path) for named in (inputs.rover, inputs.base, inputs.nav) for path in listed(named)
+    ]
 
     def theirs(*window: str) -> None:
         subprocess.run([*command, *window, *files], check=True, capture_output=True)

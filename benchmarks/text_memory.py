@@ -15,6 +15,7 @@ from benchmarks.bag_memory import PRINT_PEAK
 from benchmarks.pages import markdown, publish
 from benchmarks.parts import Part, run_parts
 from benchmarks.reference import REAL, SCRATCH
+from planefix.daemon.files.recording import listed
 from planefix.fusion.common import gpstime
 
 _HOURS, _IMU_HZ, _START = (1, 24), 50, datetime(2021, 9, 22, 6, 30)
@@ -32,7 +33,7 @@ assert sum(isinstance(item, Epoch) for item in items) == 3600 * int(sys.argv[4])
 
 def _write(folder: Path, hours: int) -> None:
     """The real car's epochs over and over at 1 Hz, and an IMU at rest."""
-    head, *epochs = _CASE.inputs.rover.read_text().split("\n>")
+    head, *epochs = listed(_CASE.inputs.rover)[0].read_text().split("\n>")
     start_s = gpstime.to_week(gpstime.from_calendar(_START))[1]
     with (folder / "obs").open("w") as obs, (folder / "imu").open("w") as imu:
         obs.write(head)
@@ -58,7 +59,14 @@ def _write(folder: Path, hours: int) -> None:
 
 def _peak_mb(folder: Path, hours: int, rover: str, imu: str) -> str:
     line = f'"$0" -c "$1" {rover} "$2" {imu} {hours}'
-    command = ["bash", "-c", line, sys.executable, _READ + PRINT_PEAK, str(_CASE.inputs.nav[0])]
+    command = [
+        "bash",
+        "-c",
+        line,
+        sys.executable,
+        _READ + PRINT_PEAK,
+        str(listed(_CASE.inputs.nav)[0]),
+    ]
     done = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
     return f"{int(done.stdout.split()[-1]) / 1024:.0f}"
 

@@ -33,6 +33,10 @@ class Station:
     identifier: int
     position_ecef: tuple[float, float, float] | None
     virtual: bool = False  # its observations are computed by a network, as RTCM's DF141 says
+    above_marker_enu_m: tuple[float, float, float] = (0.0, 0.0, 0.0)  # as the base states it
+    rough: bool = False  # from a header or a receiver's own solution, which may be metres out
+    # From a configured position to the antenna, if that is a marker's or the antenna has been raised.
+    correction_ecef_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,19 +2,22 @@
 
 import contextlib
 import datetime
+import io
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Literal, TypedDict, Unpack
 
 from planefix import process, tasks
 from planefix.daemon.files.recording import Inputs
 from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.containers.files import own_pipes
 from planefix.drivers.messages import words
 from planefix.drivers.outputs.writers import WRITERS
 from planefix.fusion.settings import Mode
 from planefix.track import File, Track, pack
 
+Files = File | Iterable[File]  # each may be a folder
 ModeName = Literal["r", "ri", "rli-a", "rli-ap"]
 OUTPUTS = (*WRITERS, "nmea", "pose", "cloud")
 
@@ -39,6 +42,7 @@ class Options(TypedDict, total=False):
     cloud_limit: float
     cloud_range: float
     progress: Callable[[float], object]  # is given the share that is done
+    rover_height: float  # of the antenna above the point that the track is to be of, in metres
     keep: bool  # false returns a track with no rows, so that memory does not grow with the drive
 
 
@@ -46,6 +50,11 @@ def _path(file: object) -> Path | None:
     if file is not None and not isinstance(file, str | os.PathLike):
         raise InputError(f"a file is given by its name, not as a {type(file).__name__}")
     return None if file is None else Path(file)
+
+
+def _paths(files: Files | None) -> list[Path]:
+    several = isinstance(files, Iterable) and not isinstance(files, str | bytes | io.IOBase)
+    return [path for file in (files if several else [files]) if (path := _path(file))]  # type: ignore[union-attr]
 
 
 def _request(options: Options) -> process.Request:
@@ -61,13 +70,16 @@ def _request(options: Options) -> process.Request:
         options.get("cloud_limit", usual.cloud_limit_m),
         options.get("cloud_range", usual.cloud_range_m),
         options.get("progress", usual.tell),
+        rover_height_m=options.get("rover_height", 0.0),
     )
 
 
 @contextlib.contextmanager
-def _naming_files() -> Iterator[None]:
+def _one_call() -> Iterator[None]:
+    """Keeps nothing for the next call, and names the file in an error."""
     try:
-        yield
+        with own_pipes():
+            yield
     except OSError as error:
         if not error.filename:
             raise
@@ -78,15 +90,15 @@ def _run(task: tasks.Task, request: process.Request, keep: bool) -> Track:
     rows = bytearray()
     for result in process.summarised(task, process.results(task, request)):
         rows += b"".join(map(pack, result.solutions if keep else ()))
-    return Track(rows, list(map(words, task.source.faults)), task.files)
+    return Track(rows, list(map(words, task.faults)), task.files, request.comments(task))
 
 
-def _place(base_ecef: Iterable[float] | None) -> tuple[float, float, float] | None:
+def _place(values: Iterable[float] | None, name: str) -> tuple[float, float, float] | None:
     try:
-        x, y, z = (0.0, 0.0, 0.0) if base_ecef is None else map(float, base_ecef)
+        x, y, z = (0.0, 0.0, 0.0) if values is None else map(float, values)
     except (TypeError, ValueError):
-        raise InputError("base_ecef needs three numbers, in metres") from None
-    return None if base_ecef is None else (x, y, z)
+        raise InputError(f"{name} needs three numbers") from None
+    return None if values is None else (x, y, z)
 
 
 def _day(date: datetime.date | str | None) -> datetime.date | None:
@@ -97,35 +109,39 @@ def _day(date: datetime.date | str | None) -> datetime.date | None:
 
 
 def solve(
-    rover: File,
-    base: File | None = None,
-    nav: File | Sequence[File] | None = None,
+    rover: Files,
+    base: Files | None = None,
+    nav: Files | None = None,
     *,
-    imu: File | None = None,
-    lidar: File | None = None,
-    wheels: File | None = None,
-    heading: File | None = None,
+    imu: Files | None = None,
+    lidar: Files | None = None,
+    wheels: Files | None = None,
+    heading: Files | None = None,
     base_ecef: Iterable[float] | None = None,
+    base_llh: Iterable[float] | None = None,
+    base_height: float | None = None,
     date: datetime.date | str | None = None,
     state: File | None = None,
     **options: Unpack[Options],
 ) -> Track:
     """Compute positions from files. Raises InputError for an input that cannot be used."""
-    request, navs = _request(options), [nav] if isinstance(nav, str | os.PathLike) else nav or ()
-    if (rover_path := _path(rover)) is None:
+    request = _request(options)
+    inputs = Inputs(*map(_paths, (rover, base, nav, imu, lidar, wheels, heading)))
+    if not inputs.rover:
         raise InputError("a rover's file is needed")
-    others = _path(imu), _path(lidar), _path(wheels), _path(heading)
-    inputs = Inputs(rover_path, _path(base), tuple(filter(None, map(_path, navs))), *others)
-    with _naming_files():
+    places = _place(base_ecef, "base_ecef"), _place(base_llh, "base_llh")
+    with _one_call():
         config, mode = _path(options.get("config")), options.get("mode")
-        task = tasks.from_files(inputs, config, mode, _place(base_ecef), _day(date))
+        task = tasks.from_files(
+            inputs, config, mode, tasks.GnssFlags(*places, base_height, _day(date))
+        )
         with task.remembering(_path(state)):
             return _run(task, request, options.get("keep", True))
 
 
 def replay(capture: File, **options: Unpack[Options]) -> Track:
-    """Repeat a captured run exactly or, with `config`, `mode` or `smooth`, reprocess it."""
+    """Repeat a capture's runs exactly or, with `config`, `mode` or `smooth`, reprocess it."""
     request, config = _request(options), _path(options.get("config"))
-    with _naming_files():
+    with _one_call():
         task = tasks.from_capture(Path(capture), config, options.get("mode"), smooth=request.smooth)
         return _run(task, request, options.get("keep", True))

@@ -1,13 +1,15 @@
 """Runs a task, and writes the outputs that are asked of it."""
 
 import contextlib
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
-from planefix.daemon.config.outputs import Output
+from planefix.daemon.config.estimation import MOST_HEIGHT_M
 from planefix.daemon.logs import log_info
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.publisher import Publisher, Write
@@ -16,9 +18,12 @@ from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.outputs.files import output_file, refuse_clashes
 from planefix.drivers.outputs.las import LasWriter
-from planefix.drivers.outputs.writers import WRITERS
+from planefix.drivers.outputs.tables import pos_comments
+from planefix.drivers.outputs.writers import WRITERS, writer_for
+from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.faults import Fault, Reason, Sensor
 from planefix.fusion.smoothing.point_cloud import Placed
+from planefix.fusion.solution import Solution
 from planefix.tasks import Task
 
 
@@ -31,12 +36,47 @@ class Request:
     cloud_range_m: float = 50.0
     tell: Callable[[float], object] = float  # is given the share that is done
     take_scan: Callable[[Placed], object] | None = None
+    rover_height_m: float = 0.0  # of the antenna above the point that the solutions are to be of
 
     def __post_init__(self) -> None:
         if not (self.cloud_spacing_m == 0 or 0.005 <= self.cloud_spacing_m <= 100):
             raise InputError("the cloud's spacing must be 0, or from 0.005 to 100 m")
         if not (0 < self.cloud_limit_m <= math.inf and 1 < self.cloud_range_m <= math.inf):
             raise InputError("the cloud's limit must be over 0 m, and its range over 1 m")
+        if not abs(self.rover_height_m) <= MOST_HEIGHT_M:
+            raise InputError(f"the rover's antenna height must be within {MOST_HEIGHT_M:g} m")
+
+    def comments(self, task: Task) -> list[tuple[str, str]]:
+        return pos_comments(task.source.base_point, self.rover_height_m)
+
+
+def _lowered(solution: Solution, height_m: float) -> Solution:
+    up_ecef = ecef_from_enu(solution.position_ecef)[:, 2]
+    return replace(solution, position_ecef=solution.position_ecef - height_m * up_ecef)
+
+
+def _solved(
+    run: Task,
+    request: Request,
+    streams: dict[str, Write],
+    takers: list[Callable[[Placed], object]],
+    detailed: bool,
+) -> Iterator[Result]:
+    """One run's results. `streams` are the outputs that the daemon would send live."""
+    sent = [(run.config.output_for(kind), write) for kind, write in streams.items()]
+    publisher, settings = Publisher(run.config, sent) if sent else None, run.config.settings()
+    if both_ways := request.smooth or bool(takers):
+        wanted = Wanted(request.smooth, takers, request.cloud_range_m, request.tell)
+        found = SmoothedRun(run.source, settings, wanted, publisher).results(detailed)
+    else:
+        found = run.source.run(settings, publisher, detailed)
+    for result in found:
+        if result.solutions and not both_ways:
+            request.tell(run.source.fraction)
+        if height_m := request.rover_height_m:
+            yield replace(result, solutions=[_lowered(s, height_m) for s in result.solutions])
+        else:
+            yield result
 
 
 def _open_cloud(task: Task, request: Request, path: Path, stack: contextlib.ExitStack) -> LasWriter:
@@ -44,6 +84,10 @@ def _open_cloud(task: Task, request: Request, path: Path, stack: contextlib.Exit
         raise InputError("--cloud needs a LiDAR and an IMU, and the mode rli-a or rli-ap")
     file, compress = stack.enter_context(output_file(path)), path.suffix.lower() != ".las"
     return LasWriter(file, compress, request.cloud_spacing_m, request.cloud_limit_m)
+
+
+def _tell_share(tell: Callable[[float], object], done: int, count: int, share: float) -> None:
+    tell((done + share) / count)
 
 
 def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Result]:
@@ -57,29 +101,19 @@ def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Re
             for k, p in chosen.items()
             if k in (*WRITERS, "nmea", "pose")
         }
-        writers = [WRITERS[kind](file) for kind, file in files.items() if kind in WRITERS]
-        streams: list[tuple[Output, Write]] = [
-            (task.config.output_for(kind), file.write)
-            for kind, file in files.items()
-            if kind not in WRITERS
+        if comments := request.comments(task):
+            log_info("points", **{label.replace(" ", "_"): text for label, text in comments})
+        writers = [
+            writer_for(kind, file, comments) for kind, file in files.items() if kind in WRITERS
         ]
-        publisher, settings = (
-            Publisher(task.config, streams) if streams else None,
-            task.config.settings(),
-        )
+        streams: dict[str, Write] = {k: file.write for k, file in files.items() if k not in WRITERS}
         takers = [take for take in (cloud.add if cloud else None, request.take_scan) if take]
-        if both_ways := request.smooth or bool(takers):
-            wanted = Wanted(request.smooth, takers, request.cloud_range_m, request.tell)
-            found = SmoothedRun(task.source, settings, wanted, publisher).results(detailed)
-        else:
-            found = task.source.run(settings, publisher, detailed)
-        for result in found:
-            for solution in result.solutions:
-                for writer in writers:
+        for done, run in enumerate(task.runs):
+            own = replace(request, tell=partial(_tell_share, request.tell, done, len(task.runs)))
+            for result in _solved(run, own, streams, takers, detailed):
+                for solution, writer in itertools.product(result.solutions, writers):
                     writer.add(solution)
-                if not both_ways:
-                    request.tell(task.source.fraction)
-            yield result
+                yield result
         for writer in writers:
             writer.close()
         stack.close()  # so that the track is kept, even if there is no cloud
@@ -98,12 +132,16 @@ def summarised(task: Task, found: Iterator[Result]) -> Iterator[Result]:
     """The same, and at their end a word on how the run went."""
     statuses: Counter[str] = Counter()
     reasons: Counter[Reason | None] = Counter()
+    used_lidar = not (task.source.has_lidar and task.config.fusion.mode.uses_lidar)
     for result in found:
         for solution in result.solutions:
             statuses[solution.status.label] += 1
             reasons[solution.diagnostics.reason] += 1
+            used_lidar |= solution.mode.uses_lidar
         yield result
     del reasons[None]
+    if statuses and not used_lidar:
+        task.source.note([Fault(Sensor.LIDAR, Notice.LIDAR_UNUSED)])
     if not statuses:
         task.source.note([Fault(Sensor.FILTER, Notice.NO_POSITION)])
     elif reasons.total() > statuses.total() / 2:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from planefix.drivers.common.errors import InputError, install_line
 from planefix.drivers.outputs import tables
 from planefix.drivers.outputs.files import output_file, refuse_clashes
-from planefix.drivers.outputs.writers import WRITERS
+from planefix.drivers.outputs.writers import writer_for
 from planefix.fusion.faults import Reason
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Diagnostics, Protection, Solution, Status
@@ -50,8 +50,15 @@ def pack(solution: Solution) -> bytes:
 class Track:
     """One row for each row of `--pos`, of the antenna. `track["x"]` is any column of `--csv`."""
 
-    def __init__(self, rows: bytes | bytearray, warnings: list[str], inputs: list[Path]) -> None:
-        self._rows, self._inputs = np.frombuffer(rows, _ROW), inputs
+    def __init__(
+        self,
+        rows: bytes | bytearray,
+        warnings: list[str],
+        inputs: list[Path],
+        comments: Sequence[tuple[str, str]] = (),
+    ) -> None:
+        self._rows, self._comments = np.frombuffer(rows, _ROW), comments
+        self._inputs = [path.absolute() for path in inputs]  # the working folder may change
         self._rows.flags.writeable = False
         self._columns: dict[str, NDArray[Any]] | None = None
         self.warnings = warnings  # what the command would log
@@ -147,7 +154,7 @@ class Track:
     def _write(self, kind: str, path: File) -> None:
         refuse_clashes([Path(path)], self._inputs)
         with output_file(Path(path)) as file:
-            writer = WRITERS[kind](file)
+            writer = writer_for(kind, file, self._comments)
             for solution in self._solutions():
                 writer.add(solution)
             writer.close()

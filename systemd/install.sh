@@ -31,12 +31,18 @@ if [ "$(uname -m)" != x86_64 ] && ! command -v cc >/dev/null &&
 fi
 pins=$(dirname "$here")/constraints.txt
 [ -f "$pins" ] || pins=/dev/null
-"$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" "$source" pymavlink
+"$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" "$source" pymavlink cantools python-can
+# Not every processor has a build of this one, and only NovAtel's ASCII and compressed logs need it.
+"$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" --only-binary :all: novatel-edie ||
+    echo "install.sh: going on without the novatel extra" >&2
 "$root/opt/planefix/bin/pip" install --quiet --force-reinstall --no-deps "$source"
 
 keep() { [ -e "$3" ] || install -D -m "$1" "$2" "$3"; }
 install -D -m 644 -t "$root/etc/systemd/system" "$here/planefix.service" "$here/planefix-record.service"
 install -D -m 644 "$here/planefix.sysusers" "$root/etc/sysusers.d/planefix.conf"
+# A release before this one set a smaller limit. Any other value is the user's own.
+[ ! -f "$root/etc/sysctl.d/70-planefix.conf" ] ||
+    sed -i 's/^net.core.rmem_max = 4194304$/net.core.rmem_max = 16777216/' "$root/etc/sysctl.d/70-planefix.conf"
 keep 644 "$here/70-planefix.conf" "$root/etc/sysctl.d/70-planefix.conf"
 keep 644 "$here/70-planefix.rules" "$root/etc/udev/rules.d/70-planefix.rules"
 keep 644 "$here/../config/vehicle.yaml" "$root/etc/planefix/planefix.yaml"

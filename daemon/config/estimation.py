@@ -1,8 +1,11 @@
 """The `gnss` and `fusion` sections, which set up the estimator."""
 
 import datetime
+import math
 from pathlib import Path
 from typing import Annotated
+
+import numpy as np
 
 from planefix.daemon.config.fields import (
     LOWER,
@@ -10,9 +13,12 @@ from planefix.daemon.config.fields import (
     Triple,
     key,
 )
+from planefix.drivers.common.errors import InputError
+from planefix.fusion.common.frames import ecef, ecef_from_enu
 from planefix.fusion.settings import BRIDGE_S, Mode
 
 _USUAL_AGE_S = 30
+MOST_HEIGHT_M = 100.0  # of an antenna above its marker
 
 
 class Gnss(Section):
@@ -32,6 +38,15 @@ class Gnss(Section):
         le=3600,
     )
     base_ecef: Triple | None = key(None, "The base antenna, in place of what the base says, m")
+    base_llh: Triple | None = key(
+        None, "The same as latitude and longitude in degrees, and ellipsoidal height in m"
+    )
+    base_height_m: float | None = key(
+        None,
+        "Of its antenna above that point, which is then the marker",
+        ge=-MOST_HEIGHT_M,
+        le=MOST_HEIGHT_M,
+    )
     antex_file: Path | None = key(
         None, "Antenna models; positions are then of the reference points"
     )
@@ -41,6 +56,26 @@ class Gnss(Section):
     rover_antenna: str | None = key(None, "The same for the rover", max_length=40)
     check_base: bool = key(True, "False believes the base's position against all evidence")
     date: datetime.date | None = key(None, "A day within three of the data, for RTCM with no week")
+
+    @property
+    def given_base_ecef(self) -> tuple[float, float, float] | None:
+        if self.base_llh is None:
+            return self.base_ecef
+        latitude, longitude, height_m = self.base_llh
+        if self.base_ecef:
+            raise InputError("give the base's position once: as base_ecef, or as base_llh")
+        if not (abs(latitude) <= 90 and abs(longitude) <= 360 and abs(height_m) < 1e4):
+            raise InputError("base_llh needs a latitude and a longitude in degrees, and metres")
+        x, y, z = ecef(math.radians(latitude), math.radians(longitude), height_m).tolist()
+        return x, y, z
+
+    @property
+    def base_antenna_ecef(self) -> tuple[float, float, float] | None:
+        """The given position, with the given height."""
+        if (given := self.given_base_ecef) is None or not self.base_height_m:
+            return given
+        x, y, z = (given + ecef_from_enu(np.array(given))[:, 2] * self.base_height_m).tolist()
+        return x, y, z
 
     @property
     def oldest_base_s(self) -> float:

@@ -83,6 +83,7 @@ class Config(Section):
             time_offset_s=lidar.time_offset_s,
             check_clock=lidar.check_clock,
             clock=lidar.clock,
+            cloud_frame=lidar.cloud_frame,
             # Its IMU shares its clock, but not the few milliseconds by which its scans are late.
             imu_offset_s=self.imu.time_offset_s
             - lidar.time_offset_s * (abs(lidar.time_offset_s) < 1),
@@ -159,6 +160,7 @@ class Config(Section):
         mounting, lidar, baseline = self.mounting, self.lidar or Lidar(), self.mounting.baseline
         if self.heading.port and baseline.xyz is None:
             raise InputError("heading.port needs mounting.baseline.xyz")
+        base_ecef = self.gnss.base_antenna_ecef
         ranges_m, angles_deg = lidar.range_corrections_m, lidar.elevation_corrections_deg
         return Settings(
             mode=self.fusion.mode,
@@ -176,7 +178,7 @@ class Config(Section):
             elevation_mask_rad=math.radians(self.gnss.elevation_mask_deg),
             systems=self.gnss.systems,
             max_base_age_s=self.gnss.oldest_base_s,
-            base_ecef=np.array(self.gnss.base_ecef) if self.gnss.base_ecef else None,
+            base_ecef=None if base_ecef is None else np.array(base_ecef),
             antennas=self.antennas(),
             check_base=self.gnss.check_base,
             antenna_sigma_m=mounting.antenna.sigma_m,

@@ -1,17 +1,28 @@
 """The sections for what leaves the daemon: positions, captures and the status."""
 
 from ipaddress import IPv4Address
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     field_validator,
+    model_validator,
 )
 
 from planefix.daemon.config.fields import LOWER, Baud, Destination, Port, Positive, Section, key
 from planefix.drivers.outputs.nmea import DEFAULT_SENTENCES, SENTENCES, NmeaOptions
 
+LEAST_AUTOPILOT_HZ = 5.0  # below this, ArduPilot does not arm and PX4 publishes almost nothing
+# Quality 6 is no fix to ArduPilot, and better than RTK to PX4.
+_AUTOPILOTS: dict[str, dict[str, object]] = {
+    "ardupilot": {"format": "mavlink", "coasting_quality": 1},
+    "px4": {"format": "nmea", "coasting_quality": 1},
+}
+
 
 class Output(Section):
+    autopilot: Annotated[Literal["ardupilot", "px4"] | None, LOWER] = key(
+        None, "Chooses the format and the coasting that work for it; `check` prints its parameters"
+    )
     format: Annotated[Literal["nmea", "pose", "mavlink"], LOWER] = key("nmea", "What is sent")
     to: Destination = key(
         "tcp-listen://127.0.0.1:10110",
@@ -29,6 +40,22 @@ class Output(Section):
     )
     pose_version: int = key(1, "Of the binary pose: 2 adds the protection levels", ge=1, le=2)
     gps_id: int = key(0, "MAVLink's instance: 1 for ArduPilot's second GPS", ge=0, le=255)
+    system_id: int = key(1, "MAVLink's; it must be ArduPilot's MAV_SYSID", ge=1, le=255)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suit_the_autopilot(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return _AUTOPILOTS.get(str(given.get("autopilot")).strip().lower(), {}) | given
+
+    @model_validator(mode="after")
+    def _refuse_what_it_cannot_use(self) -> "Output":
+        if self.autopilot and self.format not in ("nmea", _AUTOPILOTS[self.autopilot]["format"]):
+            raise ValueError(f"{self.autopilot} does not read the format {self.format}")
+        if self.autopilot and (self.rate_hz or 10) < LEAST_AUTOPILOT_HZ:
+            raise ValueError(f"{self.autopilot} needs a rate_hz of {LEAST_AUTOPILOT_HZ:g} or more")
+        return self
 
     @field_validator("sentences")
     @classmethod
@@ -47,7 +74,13 @@ class Output(Section):
 
     def options(self) -> NmeaOptions:
         return NmeaOptions(
-            self.sentences, self.talker, self.coasting_quality, self.coasting_limit_m, self.gps_id
+            self.sentences,
+            self.talker,
+            self.coasting_quality,
+            self.coasting_limit_m,
+            self.gps_id,
+            self.system_id,
+            self.autopilot == "ardupilot",
         )
 
 

@@ -54,9 +54,11 @@ class ImuCsv(Table):
     accel: Columns = key(("ax", "ay", "az"), "Columns of the specific force")
     gyro: Columns = key(("gx", "gy", "gz"), "Columns of the angular rate")
     time_offset_s: float = key(0, "Added to every time")
-    accel_unit: Annotated[Literal["m/s2", "g", "m/s"], LOWER] = key("m/s2", "m/s is an increment")
+    accel_unit: Annotated[Literal["m/s2", "g", "m/s"], LOWER] = key(
+        "m/s2", "Also of a bag; m/s is an increment"
+    )
     gyro_unit: Annotated[Literal["rad/s", "deg/s", "rad", "deg"], LOWER] = key(
-        "rad/s", "rad and deg are increments"
+        "rad/s", "Also of a bag; rad and deg are increments"
     )
 
 
@@ -153,6 +155,7 @@ class Lidar(Section):
     listen: IPv4Address = key("127.0.0.1", "This computer's address on the LiDAR's network")
     msop_port: Port = key(6699, "UDP port of the points; other makers use 2368 or 7502")
     difop_port: Port = key(7788, "UDP port of its status or IMU; other makers use 8308 or 7503")
+    share_ports: bool = key(False, "Let another program listen too, to a LiDAR that broadcasts")
     calibration_file: Path | None = key(None, "An Ouster's JSON, or a Hesai's table of angles")
     sender: IPv4Address | None = key(None, "The LiDAR's address; else the first one heard")
     range_unit_m: float | None = key(
@@ -166,6 +169,10 @@ class Lidar(Section):
     )
     elevation_corrections_deg: AngleCorrections | None = key(None, "Likewise, to their elevations")
     topic: str | None = key(None, "Of a bag that has several topics of clouds or packets")
+    cloud_frame: Annotated[Literal["message", "sensor"] | None, LOWER] = key(
+        None,
+        "`sensor` turns a bag's `os_lidar` clouds into the Ouster's sensor frame; `message` does not",
+    )
     time_offset_s: Offset = key(0, "Added to the LiDAR's time stamps")
     clock: Clock = key(
         "auto", "`arrival` sets its clock by arrival times; `auto` does unless it is locked"
@@ -187,14 +194,19 @@ class Lidar(Section):
 
 class Wheels(Section):
     interface: str = key("socketcan", "python-can's name for the adapter", max_length=40)
-    channel: str = key("can0", "The bus, or the adapter's device", max_length=200)
+    channel: str = key(
+        "can0", "The bus, also in a log of several, or the adapter's device", max_length=200
+    )
     bitrate: int = key(500_000, "For an adapter other than socketcan", ge=10_000, le=1_000_000)
+    listen_only: bool = key(
+        True, "False lets an adapter acknowledge frames, if it cannot listen only"
+    )
     dbc_file: Path | None = key(None, "Describes the frames; with none, OBD-II answers are read")
     signals: Names = key(
         (), "Speeds to average, of one message; else the DBC's two rear wheels", max_length=4
     )
     unit: Annotated[Literal["m/s", "km/h", "mph"] | None, LOWER] = key(
-        None, "Else the DBC's, and m/s for a table"
+        None, "Else the DBC's, and m/s for a table or a bag"
     )
     topic: str | None = key(None, "Of a bag that has several Twist or Odometry topics")
     time_offset_s: Offset = key(0, "Added to the time of every sample")

@@ -13,6 +13,7 @@ from planefix.fusion.measurements import AntennaHeading, Epoch, ImuBatch, Scan, 
 
 BASE_LEAD_NS = 30 * MILLISECOND  # so that a base epoch precedes the rover epoch that it serves
 _LONGEST_FILL_NS = 600 * SECOND  # a longer gap is a pause in the recording
+_PIECES_A_FRAME = 4  # of 1 kB, for an epoch of all systems
 _PACING = (Sensor.ROVER, Sensor.IMU)  # the others serve no purpose once these have ended
 
 
@@ -25,7 +26,8 @@ def time_of(item: Item | Unused) -> int | None:
 def messages(sensor: Sensor, items: Iterable[Item | Unused], start_ns: int) -> Iterator[Message]:
     """Each item with its place in the merge. One wild time stamp must not hold its stream back.
 
-    Data that gave no measurement has no time, so it is spread over the gap that it fills.
+    Data that gave no measurement has no time, so it is spread over the gap that it fills. A
+    frame is read in several pieces, so a few pieces without one are not junk.
     """
     held: list[Item] = []
     held_ns, lead_ns = 0, BASE_LEAD_NS * (sensor == Sensor.BASE)
@@ -39,9 +41,10 @@ def messages(sensor: Sensor, items: Iterable[Item | Unused], start_ns: int) -> I
             place_ns = time_ns if held_ns > time_ns + SECOND else held_ns
             yield from (Message(sensor, place_ns, earlier) for earlier in held)
             if any(unused):
+                framed = unused[False] <= _PIECES_A_FRAME * (unused[True] + 1)
                 first_ns = (held_ns or start_ns) + SECOND
                 for fill_ns in range(first_ns, min(time_ns, first_ns + _LONGEST_FILL_NS), SECOND):
-                    yield Message(sensor, fill_ns, Unused(unused[True] >= unused[False]))
+                    yield Message(sensor, fill_ns, Unused(framed))
             held, held_ns, unused = [], time_ns, [0, 0]
         held.append(item)
     yield from (Message(sensor, held_ns, earlier) for earlier in held)

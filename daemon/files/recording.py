@@ -2,15 +2,20 @@
 
 import itertools
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from planefix.daemon.config.model import Config
+from planefix.daemon.files.kinds import FileKind
 from planefix.daemon.files.merge import merge, messages, time_of
 from planefix.daemon.files.readers import GnssFile, Reading, Survey
 from planefix.daemon.files.sensors import ImuFile, LidarFile, WheelFile, beside
+from planefix.daemon.files.series import SensorFile, Series, files_in
 from planefix.daemon.logs import log_info
+from planefix.daemon.pipeline.base_place import BasePlace
 from planefix.daemon.pipeline.frontend import Frontend, Input, Message, Unused
 from planefix.daemon.pipeline.health import Expected
 from planefix.daemon.pipeline.playback import Playback
@@ -20,6 +25,7 @@ from planefix.drivers.common.faults import Notice, Problem
 from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.containers.bag.bag import parts_of
 from planefix.drivers.messages import words
+from planefix.drivers.outputs.tables import BasePoint
 from planefix.drivers.receivers.stream import GnssStream
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
@@ -40,22 +46,23 @@ _EPHEMERIS_LEAD_NS = 6 * 3600 * SECOND  # the longest that any is valid before i
 _SAMPLED_EPOCHS = 8  # that show the rover's interval
 
 
+Named = Path | Sequence[Path]  # files, or folders of them
+_File = TypeVar("_File", GnssFile, ImuFile, LidarFile, WheelFile)
+
+
+def listed(named: Named | None) -> list[Path]:
+    return [named] if isinstance(named, Path) else list(named or ())
+
+
 @dataclass(frozen=True)
 class Inputs:
-    rover: Path
-    base: Path | None = None
-    nav: tuple[Path, ...] = ()
-    imu: Path | None = None
-    lidar: Path | None = None
-    wheels: Path | None = None
-    heading: Path | None = None
-
-    def files(self) -> list[Path]:
-        others = self.imu, self.lidar, self.wheels, self.heading
-        named = filter(None, [self.rover, self.base, *self.nav, *others])
-        return [file for path in named for file in (path, *parts_of(path))] + [
-            path for path in [self.lidar and beside(self.lidar)] if path
-        ]
+    rover: Named
+    base: Named | None = None
+    nav: Named | None = ()
+    imu: Named | None = None
+    lidar: Named | None = None
+    wheels: Named | None = None
+    heading: Named | None = None
 
 
 def _span(items: Iterable[Item | Unused], until_ns: int) -> tuple[int, int] | None:
@@ -69,6 +76,32 @@ def _span(items: Iterable[Item | Unused], until_ns: int) -> tuple[int, int] | No
     return (first, last) if first and last else None
 
 
+def _first_times(items: Iterable[Item | Unused]) -> list[int]:
+    epochs = (item.time_ns for item in items if isinstance(item, Epoch))
+    return list(itertools.islice(epochs, _SAMPLED_EPOCHS))
+
+
+def _interval_s(times_ns: list[int], otherwise_s: float) -> float:
+    steps = [abs(b - a) / SECOND for a, b in itertools.pairwise(times_ns)]
+    return statistics.median(steps or [otherwise_s])
+
+
+def _series(files: Sequence[SensorFile]) -> Series | None:
+    return Series(files) if files else None
+
+
+def _joined(surveys: list[Survey]) -> Survey:
+    """The station and the equipment are those of the earliest file that states them."""
+    whole = Survey()
+    for survey in sorted(surveys, key=lambda survey: survey.week_ns or 0):
+        whole.navigation |= survey.navigation
+        whole.has_imu |= survey.has_imu
+        whole.equipment = survey.equipment.updated(whole.equipment)
+        if whole.station is None:
+            whole.station, whole.station_origin = survey.station, survey.station_origin
+    return whole
+
+
 def _moment(time_ns: int) -> str:
     return f"{gpstime.to_calendar(min(max(time_ns, 0), 1 << 62)):%Y-%m-%d %H:%M:%S}"
 
@@ -79,28 +112,37 @@ class Recording(Playback):
     def __init__(self, inputs: Inputs, config: Config) -> None:
         if config.imu.source.scheme == "lidar" and not inputs.imu:
             inputs = replace(inputs, imu=inputs.lidar)
-        self._inputs, self.config, mode = inputs, config, config.fusion.mode
-        self._rover = GnssFile(inputs.rover, config)
-        self._base = GnssFile(inputs.base, config, Sensor.BASE) if inputs.base else None
-        navs = [GnssFile(path, config) for path in inputs.nav]
-        self._imu = ImuFile(inputs.imu, config) if inputs.imu else None
-        self._lidar = LidarFile(inputs.lidar, config) if inputs.lidar else None
-        self._wheels = WheelFile(inputs.wheels, config) if inputs.wheels else None
         if inputs.heading and config.mounting.baseline.xyz is None:
             raise InputError("--heading needs a config with mounting.baseline.xyz")
-        self._heading = GnssFile(inputs.heading, config, Sensor.HEADING) if inputs.heading else None
-        own, base, *others = surveys = self._survey([self._rover, self._base, *navs])
-        for file, survey in zip(navs, others, strict=True):
-            if not survey.navigation:
-                raise InputError(
-                    f"{file.path}: no GPS, GLONASS, Galileo, BDS or QZSS ephemeris in this navigation file"
-                )
-        self._navigation = [item for survey in surveys for item in survey.navigation]
+        self._inputs, self.config, mode = inputs, config, config.fusion.mode
+        self.files: list[Path] = []  # all that are read
+        self._notices: list[Fault] = []
+        self._rovers, bases, navs, headings = (
+            self._open(
+                named, GnssFile.kinds, partial(GnssFile, config=config, sensor=sensor), sensor
+            )
+            for sensor, named in (
+                (Sensor.ROVER, inputs.rover),
+                (Sensor.BASE, inputs.base),
+                (Sensor.HOST, inputs.nav),
+                (Sensor.HEADING, inputs.heading),
+            )
+        )
+        for file in bases:
+            file.markers = bases[0].markers
+        self._rover = Series(self._rovers)
+        self._base, self._heading = _series(bases), _series(headings)
+        self._imu, self._lidar, self._wheels = self._open_sensors()
+        self._near_ns: int | None = config.date_ns
+        own, base = (_joined(self._survey(files)) for files in (self._rovers, bases))
+        others = self._survey(navs)
+        self._check_navigation(navs, others)
+        self._navigation = list(_joined([own, base, *others]).navigation)
         self._leap = next((i for i in self._navigation if isinstance(i, LeapSeconds)), None)
         toes = sorted(item.toe_ns for item in self._navigation if isinstance(item, Broadcast))
-        self._near_ns: int | None = self._near_ns or (toes[len(toes) // 2] if toes else None)
+        self._near_ns = self._near_ns or (toes[len(toes) // 2] if toes else None)
         self._start_ns, interval_s = self._first_epochs(toes)
-        self._station, notices = self._place_base(base)
+        self._station, notices = self._place_base(base), self._notices
         self._equipment = {Sensor.ROVER: own.equipment, Sensor.BASE: base.equipment}
         if self._lidar and not (self._imu or own.has_imu):
             notices.append(Fault(Sensor.LIDAR, Notice.LIDAR_WITHOUT_IMU))
@@ -117,75 +159,125 @@ class Recording(Playback):
             bool(self._lidar),
             wheels=bool(self._wheels),
             heading=config.mounting.baseline.xyz is not None,
+            base_interval_s=self._base_interval_s(),
         )
         super().__init__(config, expected)
         self.note(notices)
         for file, survey in zip(navs, others, strict=True):
             if +survey.damage:
                 log_info("skipped", file=str(file.path), **survey.damage)
+                self.note([Fault.of(Sensor.HOST, Notice.FILE_DAMAGED, file=str(file.path))])
 
     @property
     def fraction(self) -> float:
-        return self._rover.fraction
+        return statistics.fmean(file.fraction for file in self._rovers)
 
     def reconfigured(self, config: Config) -> "Recording":
         return Recording(self._inputs, config)
 
-    def _survey(self, files: list[GnssFile | None]) -> list[Survey]:
-        self._near_ns, surveys = self.config.date_ns, []
+    def _open(
+        self,
+        named: Named | None,
+        kinds: Sequence[FileKind],
+        reader: Callable[[Path], _File],
+        sensor: Sensor,
+    ) -> list[_File]:
+        paths, others = files_in(listed(named), kinds)
+        self.files += [file for path in paths for file in (path, *parts_of(path))]
+        if others := [path for path in others if path not in map(beside, paths)]:
+            figures = {"count": len(others), "file": str(others[0])}
+            self._notices.append(Fault.of(sensor, Notice.FILES_LEFT_OUT, **figures))
+        return [reader(path) for path in paths]
+
+    def _open_sensors(self) -> tuple[Series | None, Series | None, Series | None]:
+        inputs, config = self._inputs, self.config
+        imus = self._open(inputs.imu, ImuFile.kinds, partial(ImuFile, config=config), Sensor.IMU)
+        lidars = self._open(
+            inputs.lidar, LidarFile.kinds, partial(LidarFile, config=config), Sensor.LIDAR
+        )
+        wheels = self._open(
+            inputs.wheels, WheelFile.kinds, partial(WheelFile, config=config), Sensor.WHEELS
+        )
+        self.files += (found := [file.metadata_file for file in lidars if file.metadata_file])
+        for lidar in lidars:
+            lidar.metadata_file = lidar.metadata_file or next(iter(found), None)
+        return _series(imus), _series(lidars), _series(wheels)
+
+    def _survey(self, files: list[GnssFile]) -> list[Survey]:
+        surveys = []
         for file in files:
-            surveys.append(file.survey(self._near_ns) if file else Survey())
+            surveys.append(file.survey(self._near_ns))
             self._near_ns = self._near_ns or surveys[-1].week_ns
         return surveys
 
+    def _check_navigation(self, files: list[GnssFile], surveys: list[Survey]) -> None:
+        """A folder may hold observations too, but must hold some ephemerides."""
+        named, found = listed(self._inputs.nav), any(survey.navigation for survey in surveys)
+        for file, survey in zip(files, surveys, strict=True):
+            if not survey.navigation and (file.path in named or not found):
+                raise InputError(
+                    f"{file.path}: no GPS, GLONASS, Galileo, BDS or QZSS ephemeris in this navigation file"
+                )
+
+    def _base_interval_s(self) -> float:
+        items = self._base.read(self._start_ns).items if self._base else iter(())
+        return _interval_s(_first_times(items), 0.0)
+
     def _first_epochs(self, toes: list[int]) -> tuple[int, float]:
         """The rover's start, and the interval of its epochs."""
-        context, items = self._rover.read(self._near_ns)
-        epochs = (item.time_ns for item in items if isinstance(item, Epoch))
-        times, present = list(itertools.islice(epochs, _SAMPLED_EPOCHS)), context.faults.present
+        context, items = self._rover.read(self._near_ns or 0)
+        times, present = _first_times(items), context.faults.present
         if not times:
             if cause := present.get(Problem.RANGES_UNREAD) or present.get(Problem.TIME_UNSET):
-                raise InputError(f"{self._rover.path}: {words(cause)}")
+                raise InputError(f"{self._rover.name}: {words(cause)}")
             if isinstance(context, GnssStream) and (log := context.range_log()):
                 raise InputError(
-                    f"{self._rover.path}: no observations in it; the receiver must log {log}"
+                    f"{self._rover.name}: no observations in it; the receiver must log {log}"
                 )
             if toes or self._near_ns:
-                raise InputError(f"{self._rover.path}: no observations in it")
+                raise InputError(f"{self._rover.name}: no observations in it")
         if not times or not toes:
             raise InputError(
-                f"{self._rover.path}: no ephemerides in the inputs; give a navigation file with --nav"
+                f"{self._rover.name}: no ephemerides in the inputs; give a navigation file with --nav"
             )
-        if not any(-_EPHEMERIS_LEAD_NS < toe - times[0] < gpstime.DAY for toe in toes):
+        middle_ns = statistics.median_low(times)
+        if not any(-_EPHEMERIS_LEAD_NS < toe - middle_ns < gpstime.DAY for toe in toes):
             spans = f"{_moment(toes[0])} to {_moment(toes[-1])}"
             raise InputError(
                 f"the ephemerides ({spans}) do not overlap the rover, which starts {_moment(times[0])}"
             )
-        steps = [abs(b - a) / SECOND for a, b in itertools.pairwise(times)]
-        return times[0], statistics.median(steps or [1.0])
+        return times[0], _interval_s(times, 1.0)
 
-    def _place_base(self, survey: Survey) -> tuple[Station | None, list[Fault]]:
-        if self._base is None or self.config.gnss.base_ecef:
-            return survey.station, []
-        if survey.station is None:
+    def _place_base(self, survey: Survey) -> Station | None:
+        place, self.base_point = BasePlace(self.config.gnss), None
+        if self._base is None:
+            return None
+        if survey.station:
+            place.corrected(survey.station)
+        if place.antenna_ecef is None:
             raise InputError(
-                f"{self._base.path}: the base's position is not in it; give --base-ecef X Y Z"
+                f"{self._base.name}: the base's position is not in it; give --base-ecef X Y Z or --base-llh"
             )
-        guess = Fault.of(Sensor.BASE, Notice.BASE_GUESSED, origin=survey.station_origin)
-        return survey.station, [guess] if survey.station_origin else []
+        origin = survey.station_origin or "its RTCM"
+        if self.config.gnss.given_base_ecef:
+            origin = "the given position"
+        elif survey.station_origin:
+            self._notices.append(Fault.of(Sensor.BASE, Notice.BASE_GUESSED, origin=origin))
+        self.base_point = BasePoint(place.antenna_ecef, place.height_m, origin)
+        return survey.station
 
-    def _others(self) -> dict[Sensor, tuple[Path, Reading]]:
+    def _others(self) -> dict[Sensor, tuple[str, Reading]]:
         found = {}
         if self._base:
-            found[Sensor.BASE] = self._base.path, self._base.read(self._start_ns)
+            found[Sensor.BASE] = self._base.name, self._base.read(self._start_ns)
         if self._heading:
             context, items = self._heading.read(self._start_ns)
             timed = (item for item in items if isinstance(item, AntennaHeading) and item.timed)
-            found[Sensor.HEADING] = self._heading.path, Reading(context, timed)
+            found[Sensor.HEADING] = self._heading.name, Reading(context, timed)
         files = {Sensor.IMU: self._imu, Sensor.LIDAR: self._lidar, Sensor.WHEELS: self._wheels}
         for sensor, file in files.items():
             if file:
-                found[sensor] = file.path, file.read(self._start_ns, self._leap)
+                found[sensor] = file.name, file.read(self._start_ns, self._leap)
         return found
 
     def _check_overlaps(self) -> None:
@@ -200,7 +292,7 @@ class Recording(Playback):
             if span is None:
                 cause = words(context.faults.present.get(Problem.RANGES_UNREAD))
                 raise InputError(f"{path}: {cause or 'no measurements of the expected kind in it'}")
-            epochs = (i for i in self._rover.read(self._near_ns).items if isinstance(i, Epoch))
+            epochs = (i for i in self._rover.read(self._near_ns or 0).items if isinstance(i, Epoch))
             rover = _span(epochs, span[0]) or (0, 0)
             early = span[1] < self._start_ns - slack_s * SECOND
             if early or rover[1] < span[0]:
@@ -256,7 +348,7 @@ class Recording(Playback):
         return Frontend(self.config, contexts), merge(streams)
 
     def _named(self, sensor: Sensor) -> dict[str, str]:
-        return {"file": str(getattr(self._inputs, sensor))}
+        return {"file": getattr(self, f"_{sensor}").name}
 
     def _finish(self, frontend: Frontend) -> None:
         if frontend.sources[Sensor.LIDAR].damage["mistimed_turns"]:

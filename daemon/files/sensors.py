@@ -11,6 +11,7 @@ from planefix.daemon.config.model import Config
 from planefix.daemon.config.sensors import Lidar, Wheels
 from planefix.daemon.files.kinds import FileKind, require
 from planefix.daemon.files.readers import GnssFile, Reading
+from planefix.daemon.files.stamps import screened
 from planefix.daemon.pipeline.frontend import MAX_SENSOR_FILE_BYTES, Unused
 from planefix.drivers.common.clock import from_unix_ns
 from planefix.drivers.common.decoder import Context, Item, Options
@@ -21,15 +22,16 @@ from planefix.drivers.containers.bag import wheels as twists
 from planefix.drivers.containers.bag.bag import Bag
 from planefix.drivers.containers.files import open_input, read_text
 from planefix.drivers.containers.pcap import PcapReader
+from planefix.drivers.containers.timed_table import TimedTable
 from planefix.drivers.imus.table import ImuTable
 from planefix.drivers.lidars.stream import KNOWN, LidarStream
 from planefix.drivers.messages import words
 from planefix.drivers.wheels import files as wheel_files
-from planefix.drivers.wheels.can import CanSpeed
+from planefix.drivers.wheels.can import SPEED_UNITS, CanSpeed
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import DAY, SECOND, LeapSeconds
 from planefix.fusion.faults import Sensor
-from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.measurements import ImuBatch, Scan, WheelBatch
 
 _UNUSED_DATAGRAMS = 1000  # more than a turn's
 
@@ -43,9 +45,11 @@ def beside(path: Path) -> Path | None:
 class LidarFile:
     """A `near_ns` of zero believes the recorder's clock, whatever its date."""
 
+    kinds = FileKind.PCAP, FileKind.BAG
+
     def __init__(self, path: Path, config: Config, with_imu: bool = False) -> None:
         self.path, self._options = path, replace(config.lidar_options(), with_imu=with_imu)
-        kind = require(path, (FileKind.PCAP, FileKind.BAG), "a pcap or pcapng file, or a ROS bag")
+        kind = require(path, self.kinds, "a pcap or pcapng file, or a ROS bag")
         self._bag = bag = Bag(path) if kind == FileKind.BAG else None
         lidar, self._topic, self._has_clouds = config.lidar or Lidar(), "", False
         if bag:
@@ -55,10 +59,10 @@ class LidarFile:
             self._topic = bag.choose(topics, clouds.KIND, wanted, "lidar.topic")
             self._has_clouds = bag.kind_of(self._topic) == clouds.KIND
         self._named = lidar.calibration_file
-        self._found = None if bag else beside(path)
+        self.metadata_file = None if bag else beside(path)
 
     def _configure(self, stream: LidarStream) -> None:
-        file = self._named or self._found
+        file = self._named or self.metadata_file
         text = read_text(file, MAX_SENSOR_FILE_BYTES) if file else None
         text = text or (packets.metadata(self._bag, self._topic) if self._bag else None)
         try:
@@ -67,13 +71,15 @@ class LidarFile:
         except ValueError as error:
             raise InputError(f"{file or self.path}: {error}") from None
 
-    def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
+    def read(self, near_ns: int, leap: LeapSeconds | None = None) -> Reading:
         stream = LidarStream(self._options)
         stream.leap, stream.start_ns = leap, near_ns
         if self._bag and self._has_clouds:
-            return Reading(stream, clouds.read_scans(self._bag, self._topic, stream))
-        self._configure(stream)
-        return Reading(stream, self._turns(stream, near_ns))
+            items: Iterator[Item | Unused] = clouds.read_scans(self._bag, self._topic, stream)
+        else:
+            self._configure(stream)
+            items = self._turns(stream, near_ns)
+        return Reading(stream, screened(items, [Scan], stream, self.path))
 
     def _datagrams(self, stream: LidarStream) -> Iterator[tuple[list[bytes], Array, Array]]:
         """Payloads, senders, and arrivals in GPS time."""
@@ -110,10 +116,13 @@ class LidarFile:
 
 
 class ImuFile:
+    kinds = FileKind.TEXT, FileKind.STREAM, FileKind.BAG, FileKind.PCAP
+
     def __init__(self, path: Path, config: Config) -> None:
         self.path, self._config = path, config
-        kinds = FileKind.TEXT, FileKind.STREAM, FileKind.BAG, FileKind.PCAP
-        self._kind = require(path, kinds, "a CSV table, a receiver's stream, a ROS bag or a pcap")
+        self._kind = require(
+            path, self.kinds, "a CSV table, a receiver's stream, a ROS bag or a pcap"
+        )
         self._bag = bag = Bag(path) if self._kind == FileKind.BAG else None
         self._table: ImuTable | None = None
         self._lidar: LidarFile | None = None
@@ -123,7 +132,11 @@ class ImuFile:
         elif bag:
             self._topic = bag.choose(bag.topics(imu.KIND), imu.KIND, config.imu.topic, "imu.topic")
 
-    def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
+    def read(self, near_ns: int, leap: LeapSeconds | None = None) -> Reading:
+        context, items = self._read(near_ns, leap)
+        return Reading(context, screened(items, [ImuBatch], context, self.path))
+
+    def _read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
         context = Context(Sensor.IMU, self._config.receiver_options())
         context.leap = leap
         if self._lidar:
@@ -132,12 +145,12 @@ class ImuFile:
             context, items = GnssFile(self.path, self._config, Sensor.IMU).read(near_ns)
             return Reading(context, (item for item in items if isinstance(item, ImuBatch)))
         if self._bag:
-            return Reading(context, imu.read_imu(self._bag, self._topic, context))
+            return Reading(
+                context,
+                imu.read_imu(self._bag, self._topic, context, self._config.imu.layout().units[1:]),
+            )
         self._table = self._table or ImuTable(self.path, self._config.imu.layout())
-        context.damage["unusable_rows"] = count = self._table.skipped.count
-        if count:
-            first = self._table.skipped.first
-            context.faults.flash(Notice.ROWS_SKIPPED, file=str(self.path), count=count, first=first)
+        self._table.rows.report(context)
         return Reading(context, self._table.batches(near_ns))
 
     def _from_lidar(self, reading: Reading, context: Context) -> Iterator[ImuBatch]:
@@ -153,12 +166,15 @@ class ImuFile:
 
 
 class WheelFile:
+    kinds = FileKind.TEXT, FileKind.CANDUMP, FileKind.BAG
+
     def __init__(self, path: Path, config: Config) -> None:
-        self.path, self._wheels = path, (wheels := config.wheels or Wheels())
-        kinds = FileKind.TEXT, FileKind.CANDUMP, FileKind.BAG
-        kind = require(path, kinds, "a candump log, a CSV table or a ROS bag")
+        self.path: Path = path
+        self._wheels = wheels = config.wheels or Wheels()
+        kind = require(path, self.kinds, "a candump log, a CSV table or a ROS bag")
         self._bag = bag = Bag(path) if kind == FileKind.BAG else None
         self._decoder: CanSpeed | None = None
+        self._table: TimedTable | None = None
         if bag:
             topics = bag.topics(*twists.KINDS)
             self._topic = bag.choose(topics, "Twist or Odometry", wheels.topic, "wheels.topic")
@@ -166,20 +182,27 @@ class WheelFile:
             dbc = read_text(wheels.dbc_file, MAX_SENSOR_FILE_BYTES) if wheels.dbc_file else None
             self._decoder = CanSpeed(dbc, wheels.choice())
 
-    def read(self, near_ns: int, leap: LeapSeconds | None) -> Reading:
+    def read(self, near_ns: int, leap: LeapSeconds | None = None) -> Reading:
         context = Context(Sensor.WHEELS, Options(time_offset_s=self._wheels.time_offset_s))
         context.leap, context.start_ns = leap, near_ns
         if self._bag:
-            samples = twists.read_speeds(self._bag, self._topic, context)
+            samples = twists.read_speeds(
+                self._bag, self._topic, context, SPEED_UNITS[self._wheels.unit or "m/s"]
+            )
         elif self._decoder:
             samples = self._logged(self._decoder, context)
         else:
-            samples = wheel_files.table_samples(self.path, self._wheels.layout(), context)
-        return Reading(context, wheel_files.batches(samples))
+            self._table = self._table or TimedTable(self.path, self._wheels.layout())
+            samples = wheel_files.table_samples(self._table, context)
+        return Reading(
+            context, screened(wheel_files.batches(samples), [WheelBatch], context, self.path)
+        )
 
     def _logged(self, decoder: CanSpeed, context: Context) -> Iterator[wheel_files.Sample]:
         sample = None
-        for sample in wheel_files.candump_samples(self.path, decoder, context):
+        for sample in wheel_files.candump_samples(
+            self.path, decoder, context, self._wheels.channel
+        ):
             yield sample
         if sample is None:
             key = "wheels.signals" if self._wheels.dbc_file else "wheels.dbc_file"

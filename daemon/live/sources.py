@@ -14,6 +14,7 @@ from planefix.daemon.pipeline.frontend import Frontend, sensor_file_events
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.capture.events import Event, Topic
 from planefix.drivers.outputs.nmea import caster_gga
+from planefix.drivers.receivers.dialogue import Dialogue
 from planefix.drivers.transports.can import CanListener
 from planefix.drivers.transports.link import Link
 from planefix.drivers.transports.ntrip import NtripClient
@@ -25,8 +26,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
 
 TICK_S = 0.01  # NMEA has two decimals of seconds
-_COMMAND_PATIENCE_S = 2.0  # of silence before the logs are requested again, as after a reboot
-_OLD_IMU_AFTER_S = 20.0  # before the older IMU log is tried; a receiver first waits for its time
+_DIALOGUE_S = 0.05  # between looks for a receiver's answer
 
 
 class Sources:
@@ -55,7 +55,9 @@ class Sources:
             self.links["base"] = self._base_link(config.base)
         if config.lidar:
             self.lidar = UdpReceiver(
-                config.lidar.listen, {config.lidar.msop_port, config.lidar.difop_port}
+                config.lidar.listen,
+                {config.lidar.msop_port, config.lidar.difop_port},
+                config.lidar.share_ports,
             )
         self._setup = sensor_file_events(config.sensor_files(), self.now_ns())
         for event in self._setup:  # a file that does not fit is refused before anything starts
@@ -65,7 +67,7 @@ class Sources:
         if wheels := config.wheels:
             decoder = frontend.wheels.decoder or CanSpeed(None, wheels.choice())
             self.links["wheels"] = CanListener(
-                wheels.model_dump(include={"interface", "channel", "bitrate"}),
+                wheels.model_dump(include={"interface", "channel", "bitrate", "listen_only"}),
                 decoder.identifiers,
                 lambda data: self._emit(Topic.WHEELS, data),
             )
@@ -107,7 +109,7 @@ class Sources:
             return self._frontend.framed_ns.get(Topic.BASE) != before
 
         if base.backup:
-            return BaseWithBackup(base, deliver, self._gga, bool(self._config.gnss.base_ecef))
+            return BaseWithBackup(base, deliver, self._gga, bool(self._config.gnss.given_base_ecef))
         return open_base(base, deliver, self._gga)
 
     def _gga(self) -> bytes | None:
@@ -131,30 +133,14 @@ class Sources:
                 self.lidar.close()
 
     async def _request_logs(self, rover: Rover, link: Link) -> None:
-        """On opening and after silence: a receiver forgets its logs when it loses power."""
-        openings, sent_ns, stopped_ns, asked_old, sent = 0, 0, 0, False, b""
-        stream = self._frontend.streams[Sensor.ROVER]
-        patience_ns = (_COMMAND_PATIENCE_S + 1 / rover.rate_hz) * SECOND
+        stream, openings = self._frontend.streams[Sensor.ROVER], 0
+        dialogue = Dialogue(stream, rover.rate_hz, self._config.imu.source.scheme == "rover")
         while True:
-            now_ns, measured_ns = self.now_ns(), self._frontend.measured_ns
-            silent = now_ns - max(measured_ns.get("rover", 0), sent_ns) > patience_ns
-            reopened = link.openings != openings
-            if reopened:
+            if link.openings != openings:
+                openings = link.openings
                 stream.on_usb = Path(rover.port.path).resolve().name.startswith("ttyACM")
-            commands = stream.commands(rover.rate_hz, first_try=reopened)
-            if link.is_open and (reopened or silent or (stream.heard and commands not in sent)):
-                openings, sent_ns, asked_old, sent = link.openings, now_ns, False, commands
-                link.write(commands)
-            elif (
-                link.is_open
-                and not asked_old
-                and self._config.imu.source.scheme == "rover"
-                and now_ns - max(measured_ns.get("imu", 0), sent_ns) > _OLD_IMU_AFTER_S * SECOND
-            ):
-                asked_old = True
-                link.write(stream.commands(rover.rate_hz, fallback=True))
-            elif asked_old and now_ns - stopped_ns > patience_ns:
-                stopped_ns = now_ns
-                if needless := b"".join(decoder.needless_logs() for decoder in stream.decoders):
-                    link.write(needless)
-            await asyncio.sleep(0.1)
+                dialogue.restart()
+            came_s = (self._frontend.measured_ns.get(name, 0) / SECOND for name in ("rover", "imu"))
+            if link.is_open and (data := dialogue.poll(self.now_ns() / SECOND, *came_s)):
+                link.write(data)
+            await asyncio.sleep(_DIALOGUE_S)

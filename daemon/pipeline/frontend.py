@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.sensors import Wheels
+from planefix.daemon.pipeline.base_place import BasePlace
 from planefix.drivers.common.clock import SensorClock, from_unix_ns
 from planefix.drivers.common.decoder import Context, Item, Options
 from planefix.drivers.common.errors import InputError
@@ -108,7 +109,8 @@ class Frontend:
         self._host_offset_ns: int | None = None
         self._first_arrival_ns = self._clock_step_ns = 0
         self._has_epoch = False
-        self._given_ecef, self._antennas = config.gnss.base_ecef, config.antennas()
+        self.base_place, self._antennas = BasePlace(config.gnss), config.antennas()
+        self._given_ecef = config.gnss.base_antenna_ecef
         self.station: Station | None = None  # as the base last stated it
         self.equipment: dict[bool, Equipment] = {}  # by whether it is the base's
         self.receiver_position: ReceiverPosition | None = None
@@ -214,8 +216,10 @@ class Frontend:
 
     def _bytes(self, sensor: Sensor, event: Event) -> list[Measured]:
         stream, arrival_ns = self.streams[sensor], event.arrival_ns
-        self.heard_ns[sensor], frames = arrival_ns, stream.counts["frames"]
-        self.received_bytes[sensor] += len(event.data)
+        frames = stream.counts["frames"]
+        if sensor != Sensor.BASE or event.data.strip():  # a caster may open with a blank line
+            self.heard_ns[sensor] = arrival_ns
+            self.received_bytes[sensor] += len(event.data)
         if sensor != Sensor.ROVER or stream.near_ns is None:
             known = [self.clock.at(arrival_ns), *(other.near_ns for other in self.streams.values())]
             stream.near_ns = next(filter(None, known), None)
@@ -235,7 +239,7 @@ class Frontend:
                 self.lidar.leap = item
             if isinstance(item, Station):
                 if sensor == Sensor.BASE:
-                    out += self._placed(item)
+                    out += self._placed(self.base_place.corrected(item))
             elif isinstance(item, Equipment):
                 out += self._described(item, sensor == Sensor.BASE)
             elif sensor != Sensor.BASE:

@@ -1,12 +1,13 @@
 """What is wrong with the sensors, judged twice a second of the source's own time."""
 
+import itertools
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.pipeline.frontend import Frontend
-from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.faults import Notice, Problem
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
@@ -15,10 +16,13 @@ from planefix.fusion.settings import Mode
 REVIEW_NS = SECOND // 2  # between reviews of the sensors' health
 _SILENT_NS = 2 * SECOND  # longer than any sensor's own pauses
 _BASE_SILENT_NS = 10 * SECOND  # a mobile link stalls for less without harm
+_SLOWEST_BASE_NS = 65 * SECOND  # archives hold an epoch every 30 or 60 s
 _HEADING_NS = 30 * SECOND  # a street or a bridge takes the fixed heading away for less
 _STATION_PATIENCE_NS = 3 * SECOND  # a caster usually sends the position at once
 _DAMAGED_PER_S = 1.0  # opening a port in mid-frame costs one
 _DISORDERED_PER_S = 10.0  # a few packets swap places on any network
+# A base's other faults are its operator's concern, or show as its silence.
+_OF_THE_BASE = Problem.SECOND_STATION, Notice.STAMPS_WRONG, Notice.FILE_DAMAGED
 _RATED = (Sensor.ROVER, "bad_frames"), (Sensor.LIDAR, "duplicates"), (Sensor.LIDAR, "late")
 
 
@@ -33,6 +37,7 @@ class Expected:
     lidar_address: str = ""  # if it is not a file
     wheels: bool = False
     heading: bool = False
+    base_interval_s: float = 0.0  # if it is known beforehand
 
     @classmethod
     def of(cls, config: Config) -> "Expected":
@@ -54,6 +59,7 @@ class HealthMonitor:
         self._expected, self._frontend = expected, frontend
         self._history: deque[tuple[int, Counter[str]]] = deque(maxlen=9)
         self._start_ns: int | None = None
+        self._base_times_ns: deque[int] = deque(maxlen=4)
         self._told: Fault | None = None
         self._first_base_ns = self._now_ns = 0
 
@@ -96,7 +102,8 @@ class HealthMonitor:
     def remainder(self) -> list[Fault]:
         """At the end: what decoders have found since, or while their sensor counted as silent."""
         sources = self._frontend.sources.items()
-        return [fault for s, own in sources if s != Sensor.BASE for fault in own.faults.take()]
+        found = [fault for _, own in sources for fault in own.faults.take()]
+        return [f for f in found if f.sensor != Sensor.BASE or f.kind in _OF_THE_BASE]
 
     def _rate(self, name: str, rounds: int = 8) -> float:
         if len(self._history) < 2:
@@ -131,6 +138,7 @@ class HealthMonitor:
                 heard = not (frontend.from_files or self._quiet(frontend.heard_ns, Sensor.IMU))
                 garbled = heard and self._quiet(frontend.framed_ns, Sensor.IMU)
                 yield Fault(Sensor.IMU, Problem.IMU_GARBLED if garbled else Problem.IMU_SILENT)
+                yield from [Fault(Sensor.LIDAR, Notice.LIDAR_WITHOUT_IMU)] * self._expected.lidar
             if self._rate("bad_frames", 4) > _DAMAGED_PER_S:
                 yield Fault(Sensor.ROVER, Problem.ROVER_DAMAGE)
 
@@ -141,18 +149,31 @@ class HealthMonitor:
         if (notice := frontend.antenna_notice) != self._told:  # once: it is no lasting alarm
             self._told = notice
             yield from [notice] if notice else []
+        yield from frontend.base_place.take_notices()
+        for fault in frontend.sources[Sensor.BASE].faults.take():
+            yield from [fault] * (fault.kind in _OF_THE_BASE)
         self._first_base_ns = self._first_base_ns or frontend.measured_ns.get(Sensor.BASE, 0)
         # A slow rover needs no corrections between its epochs.
         unneeded_ns = min(
             self._now_ns - frontend.measured_ns.get(Sensor.ROVER, self._now_ns),
             (self._expected.rover_interval_s or 0) * SECOND,
         )
+        unneeded_ns += self._base_interval_ns()
         waited_ns = self._now_ns - (self._first_base_ns or self._now_ns)
         placed = frontend.base_ecef
         if self._quiet(frontend.measured_ns, Sensor.BASE, _BASE_SILENT_NS + unneeded_ns):
             yield self._why_no_base()
         elif not placed and waited_ns > _STATION_PATIENCE_NS:
             yield Fault(Sensor.BASE, Problem.BASE_UNPLACED)
+
+    def _base_interval_ns(self) -> float:
+        """A slow base is not missing between its epochs. The shortest of its last steps counts."""
+        newest_ns, times_ns = self._frontend.measured_ns.get(Sensor.BASE), self._base_times_ns
+        if newest_ns and newest_ns not in times_ns:
+            times_ns.append(newest_ns)
+        steps_ns = [later - earlier for earlier, later in itertools.pairwise(times_ns)]
+        step_ns = min(steps_ns) if len(steps_ns) > 1 else self._expected.base_interval_s * SECOND
+        return step_ns if _BASE_SILENT_NS / 2 <= step_ns <= _SLOWEST_BASE_NS else 0.0
 
     def _why_no_base(self) -> Fault:
         frontend = self._frontend

@@ -17,6 +17,7 @@ from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.containers.state.folder import StateFolder
 from planefix.drivers.containers.state.records import Stored
 from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.outputs.tables import BasePoint
 from planefix.fusion.common.gpstime import LeapSeconds
 from planefix.fusion.faults import Fault, Reason, Sensor
 from planefix.fusion.measurements import Measurement
@@ -28,6 +29,8 @@ _MOST_OF_A_KIND = 5  # a figure that drifts would else give a new fault at every
 
 class Playback(ABC):
     """Each fault is logged once, and kept in `faults` with the GPS time of its first report."""
+
+    base_point: BasePoint | None = None  # if it is known before the run
 
     def __init__(self, config: Config, expected: Expected) -> None:
         self.config, self._expected = config, expected

@@ -1,14 +1,16 @@
 """What every decoder does. drivers/registry.py lists them."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import ClassVar
 
-from planefix.drivers.common.faults import Faults, Verdict
+from planefix.drivers.common.commands import Answer, Command, Script
+from planefix.drivers.common.faults import Faults, Problem, Verdict
 from planefix.drivers.common.framing import Framing
+from planefix.drivers.common.observers import Stations
 from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
 from planefix.fusion.common.gpstime import LeapSeconds
 from planefix.fusion.faults import Sensor
@@ -40,6 +42,7 @@ class Options:
     status_port: int = 0  # where a LiDAR's calibration is expected
     range_unit_m: float | None = None
     elevations_deg: tuple[float, ...] | None = None
+    cloud_frame: str | None = None  # "sensor" turns clouds out of an Ouster's lidar frame
     time_offset_s: float = 0.0  # added to the stamps of an IMU or a LiDAR
     check_clock: bool = True
     with_imu: bool = False  # a LiDAR is to give its own IMU's samples too
@@ -51,12 +54,13 @@ class Context:
     """What the decoders of one source share, and what the source tells the pipeline of itself."""
 
     def __init__(self, sensor: Sensor, options: Options | None = None) -> None:
-        self.options, self.faults = options or Options(), Faults(sensor)
+        self.sensor, self.options, self.faults = sensor, options or Options(), Faults(sensor)
         self.counts: Counter[str] = Counter()  # of valid frames, packets and turns
         self.damage: Counter[str] = Counter()  # of what was skipped, by kind
         self.near_ns: int | None = None  # GPS time, roughly, for messages with no date
         self.start_ns: int | None = None  # the same for a whole file, if `near_ns` is not known
         self.leap: LeapSeconds | None = None
+        self.stations = Stations()  # of RTCM
         self.on_usb = False  # the source is a receiver's own USB port, and not a serial line
 
     def step_clock(self, step_ns: int) -> None:
@@ -89,10 +93,6 @@ class Decoder(ABC):
         """Give up waiting for the rest of an epoch or a turn."""
         return []
 
-    def commands(self, rate_hz: float, fallback: bool) -> bytes:
-        """What makes the sensor send. `fallback` is asked for when no IMU samples have come."""
-        return b""
-
     def verdicts(self) -> Iterator[Verdict]:
         """For `check`: what only this maker's messages show."""
         yield from ()
@@ -110,6 +110,7 @@ class ReceiverDecoder(Decoder):
     native: ClassVar[bool] = True  # else a standard that receivers may send beside their own
     position_log: ClassVar[str] = ""  # the message that gives a ReceiverPosition
     range_log: ClassVar[str] = ""
+    old_imu_log: ClassVar[bytes] = b""  # the command to try when no IMU samples have come
     ephemeris_logs: ClassVar[dict[str, str]] = {}  # by system
 
     def __init__(self, context: Context) -> None:
@@ -117,6 +118,26 @@ class ReceiverDecoder(Decoder):
         self.types: Counter[int] = Counter()  # of the messages seen
         self.imu_name = ""
         self.answered = False  # in text, so that it is known to be this maker's
+        self.answers: deque[Answer] = deque(maxlen=16)  # to commands
+        self.has_new_ranges = False  # since the set-up last cleared this
+        self._refusal = ""
+
+    def set_up(self, rate_hz: float) -> Script:
+        """The commands that make it send. Nothing is saved in the receiver."""
+        yield from ()
+
+    def probe(self, rate_hz: float) -> bytes:
+        """What makes a receiver of this maker show itself. The others ignore or refuse it."""
+        return next(self.set_up(rate_hz), Command(b"")).data
+
+    def note_refusal(self, text: str) -> None:
+        self._refusal = text
+        self.context.faults.flash(Problem.COMMAND_REFUSED, answer=text)
+
+    def verdicts(self) -> Iterator[Verdict]:
+        if self._refusal:
+            remedy = "Harmless if it is a log for a system that this receiver lacks. For a rate, lower rover.rate_hz."
+            yield Verdict("note", "commands", f"the receiver refused one: {self._refusal}", remedy)
 
     @staticmethod
     def warm_up() -> None:

@@ -1,5 +1,8 @@
 """The error that the user can mend."""
 
+import sys
+from pathlib import Path
+
 
 class InputError(Exception):
     """A bad argument, config or input file. The message is one line that names the cause."""
@@ -13,5 +16,6 @@ def printable(text: str | bytes, limit: int = 120) -> str:
 
 
 def install_line(extra: str) -> str:
-    """Of an optional library."""
-    return f"pip install 'planefix[{extra}]'"
+    """Of an optional library, for the environment that is running."""
+    pip = Path(sys.prefix, "bin", "pip") if sys.prefix != sys.base_prefix else "pip"
+    return f"{pip} install 'planefix[{extra}]'"

@@ -20,6 +20,7 @@ class Problem(Kind):
     ROVER_GARBLED = auto()
     ROVER_DAMAGE = auto()
     COMMAND_REFUSED = auto()
+    COMMAND_UNANSWERED = auto()
     NO_OBSERVATIONS = auto()
     RANGES_UNREAD = auto()
     RANGES_LATE = auto()
@@ -30,6 +31,7 @@ class Problem(Kind):
     IMU_SILENT = auto()
     IMU_UNKNOWN = auto()
     IMU_REPORTS_ERROR = auto()
+    SECOND_STATION = auto()
     BASE_SILENT = auto()
     BASE_GARBLED = auto()
     BASE_UNPLACED = auto()
@@ -46,7 +48,10 @@ class Problem(Kind):
     CASTER_OFFLINE = auto()
     CASTER_WANTS_GGA = auto()
     CASTER_CLOSED = auto()
+    CASTER_NOT_TLS = auto()
+    CASTER_SOURCE_LEFT = auto()
     LIDAR_SILENT = auto()
+    LIDAR_PORT_TAKEN = auto()
     LIDAR_GAP = auto()
     LIDAR_MODEL = auto()
     LIDAR_SENDER = auto()
@@ -88,16 +93,24 @@ class Notice(Kind):
     """Something to know about a recording as a whole."""
 
     BASE_GUESSED = auto()
+    BASE_IS_MARKER = auto()
+    BASE_HEIGHT_CHANGED = auto()
     ANTENNA_UNMODELLED = auto()
     RADOME_UNMODELLED = auto()
     ANTEX_MISSING = auto()
     LIDAR_WITHOUT_IMU = auto()
+    LIDAR_UNUSED = auto()
+    LIDAR_FRAME = auto()
     WHEELS_WITHOUT_IMU = auto()
+    SEVERAL_BUSES = auto()
     RECORDER_CLOCK = auto()
     NO_POINT_TIMES = auto()
     STAMPS_FAR_FROM_RECORDING = auto()
     FORCE_IN_G = auto()
+    STAMPS_RESCALED = auto()
+    STAMPS_WRONG = auto()
     FILE_DAMAGED = auto()
+    FILES_LEFT_OUT = auto()
     ROWS_SKIPPED = auto()
     EPOCHS_UNSOLVED = auto()
     CAPTURE_INCOMPLETE = auto()
@@ -129,6 +142,11 @@ class Faults:
     def flash(self, kind: Kind, **figures: object) -> None:
         """For an event, which nothing later would clear."""
         self._raised[kind] = Fault.of(self._sensor, kind, **figures)
+
+    def adopt(self, other: "Faults") -> None:
+        """Report another set's faults as these."""
+        if other is not self and (other._raised or other.present):
+            self._raised |= {fault.kind: fault for fault in other.take()}
 
     def take(self) -> list[Fault]:
         """Those present, and those that came and went since the last call."""

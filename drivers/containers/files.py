@@ -12,6 +12,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, cast
 
@@ -21,7 +22,7 @@ MAX_TEXT_BYTES = 64 << 30  # a week of all systems at 10 Hz
 MAX_RECORD_BYTES = 4 << 20  # a line, or an epoch
 _CHUNK_BYTES = 1 << 18  # read at a time, which bounds the memory
 _KEPT_FREE_BYTES = 256 << 20  # of the temporary folder's disk, for other programs
-_PIPES: dict[Path, "Spool"] = {}
+_PIPES: ContextVar[dict[Path, "Spool"]] = ContextVar("pipes")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,12 +31,19 @@ _MARKS = [
 ]
 
 
+def temporary_room_bytes() -> int:
+    free = shutil.disk_usage(tempfile.gettempdir()).free
+    return free - min(_KEPT_FREE_BYTES, free // 4)
+
+
 class Spool:
     """A temporary file with no name in any folder, so that not even a kill leaves it behind."""
 
-    def __init__(self, origin: Path, limit: int = sys.maxsize) -> None:
-        self._origin, self._limit, self.file = origin, limit, tempfile.TemporaryFile()
-        self._room = shutil.disk_usage(tempfile.gettempdir()).free - _KEPT_FREE_BYTES
+    def __init__(
+        self, origin: Path, limit: int = sys.maxsize, file: IO[bytes] | None = None
+    ) -> None:
+        self._origin, self._limit, self.file = origin, limit, file or tempfile.TemporaryFile()
+        self._room = temporary_room_bytes()
         self.path = Path(f"/proc/self/fd/{self.file.fileno()}")  # each opening has its own place
 
     def __del__(self) -> None:
@@ -66,15 +74,26 @@ def chunks_of(file: IO[bytes]) -> Iterator[bytes]:
     return iter(lambda: file.read(_CHUNK_BYTES), b"")
 
 
+@contextmanager
+def own_pipes() -> Iterator[None]:
+    """Pipes that are read meanwhile are read afresh, and their copies are dropped at the end."""
+    token = _PIPES.set({})
+    try:
+        yield
+    finally:
+        _PIPES.reset(token)
+
+
 def rereadable(path: Path, limit: int = sys.maxsize) -> Path:
     """Itself; or for a pipe, or `-` for standard input, a copy. Inputs are read more than once."""
-    if path not in _PIPES:
+    _PIPES.set(copies := _PIPES.get({}))
+    if path not in copies:
         is_standard = str(path) == "-" and not path.exists()
         if not (is_standard or stat.S_ISFIFO(path.stat().st_mode)):
             return path
         with open(0 if is_standard else path, "rb", closefd=not is_standard) as pipe:
-            _PIPES[path] = Spool(path, limit).fill(chunks_of(pipe))
-    return _PIPES[path].path
+            copies[path] = Spool(path, limit).fill(chunks_of(pipe))
+    return copies[path].path
 
 
 def size_of(path: Path) -> int:

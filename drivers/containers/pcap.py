@@ -8,6 +8,7 @@ import dpkt
 import numpy as np
 
 from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers import pcapng
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
 
@@ -17,6 +18,9 @@ PCAP_MAGICS = tuple(
 # Link type: where its EtherType is (if it has one), and where its payload starts.
 # dpkt's own frame classes would cost more than all the rest of the LiDAR's decoding.
 _LINKS = {1: (12, 14), 113: (14, 16), 276: (0, 20), 0: (-1, 4), 101: (-1, 0), 228: (-1, 0)}
+_RAW_IP = 101  # the link type of packets with no frame
+_VLAN_TAGS = b"\x81\x00", b"\x88\xa8"
+_FILE_HEADER_BYTES = 24  # of a pcap
 _UDP = 17  # the IP protocol number
 _FRAGMENT = 0x3FFF  # the bits of an IPv4 header that only a fragment has set
 _MORE = 0x2000  # its flag for more fragments
@@ -93,28 +97,19 @@ class _Pieces:
         return b"".join(self._parts[at] for at in sorted(self._parts))[8:]
 
 
-class _Limited:
-    """Keeps a damaged length field from reading the rest of the file into memory."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._read, self.seek, self.name = file.read, file.seek, "capture"
-
-    def read(self, size: int) -> bytes:
-        if not 0 <= size <= _MAX_RECORD_BYTES:
-            raise dpkt.UnpackError("a record is longer than 1 MB")
-        return self._read(size)
-
-
 class PcapReader:
     def __init__(self, file: IO[bytes], name: str) -> None:
-        self._file, self._magic = file, file.read(4)
-        file.seek(0)
-        try:
-            self._reader = dpkt.pcap.UniversalReader(_Limited(file))
-        except (ValueError, dpkt.Error, struct.error):
-            raise InputError(f"{name}: not a pcap or pcapng file") from None
-        if self._reader.datalink() not in _LINKS:
-            raise InputError(f"{name}: link type {self._reader.datalink()} is not read")
+        self._file, head = file, file.read(_FILE_HEADER_BYTES)
+        self._magic, self._link = head[:4], _RAW_IP
+        if self._magic not in PCAP_MAGICS or len(head) < _FILE_HEADER_BYTES:
+            raise InputError(f"{name}: not a pcap or pcapng file")
+        if self._magic in PCAP_MAGICS[:4]:
+            self._link = int.from_bytes(head[20:], "big" if head[0] == 0xA1 else "little") & 0xFFFF
+        else:
+            file.seek(0)
+        if self._link not in _LINKS:
+            raise InputError(f"{name}: link type {self._link} is not read")
+        self._name = name
         self.cut, self.lost_fragments = False, 0
         self._pieces: dict[tuple[int, int], _Pieces] = {}
 
@@ -132,7 +127,7 @@ class PcapReader:
         chunks = iter(lambda: self._file.read(_READ_BYTES), b"") if classic else self._as_classic()
         for chunk in chunks:
             data = rest + chunk
-            found, end = _walk(np.frombuffer(data, np.uint8), big, _LINKS[self._reader.datalink()])
+            found, end = _walk(np.frombuffer(data, np.uint8), big, _LINKS[self._link])
             if len(found):
                 payloads = [data[start:stop] for start, stop in found[:, 3:5].tolist()]
                 if found[:, 5].any():
@@ -163,17 +158,25 @@ class PcapReader:
         return found[rows], whole
 
     def _as_classic(self) -> Iterator[bytes]:
-        """A pcapng file's frames, as the records of a pcap."""
-        records = bytearray()
+        """A pcapng file's IP packets, as the records of a pcap."""
+        records, unread, has_packets = bytearray(), set(), False
         try:
-            for unix_s, frame in self._reader:
-                seconds, nanos = divmod(round(unix_s * 1e9), 10**9)
-                records += _RECORD.pack(seconds, nanos, len(frame), 0) + frame
+            for link, unix_ns, frame in pcapng.frames(self._file, _MAX_RECORD_BYTES):
+                if link not in _LINKS:
+                    unread.add(link)
+                    continue
+                has_packets, (kind_at, start) = True, _LINKS[link]
+                while kind_at >= 0 and frame[kind_at : kind_at + 2] in _VLAN_TAGS:
+                    kind_at, start = start + 2, start + 4
+                packet = frame[start:]
+                records += _RECORD.pack(*divmod(unix_ns, 10**9), len(packet), 0) + packet
                 if len(records) >= _READ_BYTES:
                     yield bytes(records)
                     records.clear()
-        except (ValueError, dpkt.Error, struct.error):
+        except (ValueError, IndexError, struct.error):
             self.cut = True
+        if unread and not has_packets:
+            raise InputError(f"{self._name}: link type {min(unread)} is not read")
         yield bytes(records)
 
 

@@ -18,10 +18,11 @@ from planefix.fusion.common.arrays import Array
 
 DELIMITERS = "\t;,| "
 _TITLE_LINES = 50  # searched for the header row
+_TITLE_CHARACTERS = 20_000  # of each of those lines
 BLOCK_ROWS = 10_000  # parsed at a time, which bounds the memory
 _MOST_BLOCKS = 100  # of a table that is read into memory at once
 _PATIENCE_ROWS = 10_000  # with so many more bad rows than good, it is the table that is wrong
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_UNIT = re.compile(r"[(\[].{0,40}[)\]]$")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #VALUE!
 _NUMERIC = re.compile(r"[\s\"+-]*[.,]?\d")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([., '])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+")
@@ -38,7 +39,7 @@ class Layout(NamedTuple):
 
 def column_name(text: str) -> str:
     return re.sub(
-        r"[\s_-]+", "_", _UNIT.sub("", text.strip().strip("#%\ufeff\u200b").strip())
+        r"[\s_-]+", "_", _UNIT.sub("", text.strip().strip("#%\ufeff\u200b").strip()).rstrip()
     ).casefold()
 
 
@@ -72,7 +73,7 @@ def _locate(
     closest: list[str] = []
     for index, line in enumerate(lines[:_TITLE_LINES]):
         for delimiter in DELIMITERS:
-            cells = split_cells(line, delimiter)
+            cells = split_cells(line[:_TITLE_CHARACTERS], delimiter)
             found = [column_name(cell) for cell in cells]
             if all(name in found for name in names):
                 places = [

@@ -22,7 +22,8 @@ _BLOCK = np.dtype([("flag", ">u2"), ("azimuth", ">u2"), ("echo", ">u2, u1", 32)]
 _HEAD = struct.Struct(">20x6sI14xH")
 _BLOCK_S = 55.56e-6  # between firing sequences
 _BEAM_S = 1.73e-6  # between the beams of one
-_UNIT_M = 0.0025  # of a range
+_UNIT_M = 0.0025  # of a range, or twice this
+_UNIT_AT = 17  # the header's byte that is 0 for the larger unit
 _LENS_M = 0.03498  # from the spin axis to the lens
 _UNKNOWN = Beams(*np.zeros((3, 32)))
 _HELD_TURNS = 45  # the angles come once a second, and it turns up to twenty times
@@ -112,5 +113,6 @@ class HeliosDecoder(SpinningDecoder):
         if len(packets) > 20 and abs(step_s / period_s - 1) > 0.1:
             self.context.faults.set(Problem.LIDAR_MODEL, model="a Helios with 16 beams")
             return None
-        unit_m, span = self.context.options.range_unit_m or _UNIT_M, span_ns(offsets_s, period_s)
+        unit_m = self.context.options.range_unit_m or _UNIT_M * (1 if middle[_UNIT_AT] else 2)
+        span = span_ns(offsets_s, period_s)
         return HeliosSweep(*span, b"".join(packets), offsets_s, _UNKNOWN, unit_m, dual)

@@ -1,6 +1,5 @@
 """Hesai XT16 and XT32."""
 
-import contextlib
 import re
 import struct
 from collections.abc import Iterator
@@ -44,22 +43,37 @@ class HesaiSweep(Sweep):
             self.packets[9] / 1000,
             echo["f1"].reshape(-1, beams),
             -np.radians(cdeg.ravel() / 100),
-            block_times_s(self.offsets_s, cdeg, _BLOCK_S),
+            block_times_s(
+                self.offsets_s, 36_000 - cdeg if _is_reversed(self.packets) else cdeg, _BLOCK_S
+            ),
         )
+
+
+def _is_reversed(packet: bytes) -> bool:
+    """Whether the azimuth falls, by most of its blocks. Dual returns repeat each azimuth."""
+    step = 2 * (2 + 4 * packet[6])
+    first, second, third, fourth = struct.unpack_from("<12x" + f"H{step - 2}x" * 3 + "H", packet)
+    changes = (second - first) % 36_000, (third - second) % 36_000, (fourth - third) % 36_000
+    return sorted(changes)[1] > 18_000
 
 
 def _angle_table(text: str) -> Array | None:
     """Rows of channel, elevation and azimuth offset from a unit's CSV. None if it has no such rows."""
     for delimiter in DELIMITERS:
-        places, rows = [0, 1, 2], []
-        for line in text.splitlines():
+        places, rows, bad_line = [0, 1, 2], [], 0
+        for count, line in enumerate(text.splitlines(), 1):
             cells = split_cells(line.replace("\u00a0", " "), delimiter)
             names = [column_name(cell).split("_")[0] for cell in cells]
             if {"elevation", "azimuth"} < set(names):
                 channel = next((k for k, name in enumerate(names) if name in _CHANNEL_NAMES), 0)
                 places = [channel, names.index("elevation"), names.index("azimuth")]
-            with contextlib.suppress(ValueError, IndexError):
+            try:
                 rows.append([number(cells[place]) for place in places])
+            except (ValueError, IndexError):
+                is_row = len(cells) > max(places) and cells[places[0]].strip().isdecimal()
+                bad_line = bad_line or count * is_row
+        if len(rows) > 1 and bad_line:
+            raise ValueError(f"line {bad_line} holds something that is not a number")
         if rows:
             return np.array(sorted(rows))
     return None
@@ -94,9 +108,16 @@ class HesaiDecoder(SpinningDecoder):
         second, micros = _TAIL.unpack_from(unit, len(unit) - 15)
         if second != self._second[0]:
             year, month, day, hour, minute, seconds = second
-            minute_ns = gpstime.from_calendar(datetime(1900 + year, month, day, hour, minute))
-            self._second = second, self.utc_to_gps(minute_ns) + seconds * SECOND
-        return self.add(self._second[1] + 1000 * micros, unit[12] | unit[13] << 8, unit)
+            if year:
+                utc_ns = gpstime.from_calendar(datetime(1900 + year, month, day, hour, minute))
+                self._second = second, self.utc_to_gps(utc_ns) + seconds * SECOND
+            else:  # the last four bytes are Unix seconds
+                utc_ns = int.from_bytes(second[2:]) * SECOND - gpstime.UNIX_OFFSET
+                self._second = second, self.utc_to_gps(utc_ns)
+        cdeg = unit[12] | unit[13] << 8
+        return self.add(
+            self._second[1] + 1000 * micros, -cdeg if _is_reversed(unit) else cdeg, unit
+        )
 
     def sweep(self, packets: list[bytes], offsets_s: Array, step_s: float) -> Sweep | None:
         middle, angles = packets[len(packets) // 2], self._angles_deg

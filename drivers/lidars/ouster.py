@@ -1,5 +1,6 @@
 """Ouster OS0, OS1 and OS2, with their IMU. Points and samples are in the sensor's frame."""
 
+import itertools
 import math
 import struct
 from collections.abc import Iterator
@@ -20,8 +21,11 @@ from planefix.fusion.measurements import ImuBatch
 _IMU, _COLUMN = struct.Struct("<3Q6f"), struct.Struct("<QH")
 _IMU_UNITS = np.repeat([STANDARD_GRAVITY, math.pi / 180], 3)
 # Of every profile and count of beams, so that its packets can be named without their JSON
-_SIZES = {64 + 16 * (12 + n * pixel) for n in (16, 32, 64, 128) for pixel in (4, 8, 12, 16)}
-_SIZES |= {16 * (20 + 12 * n) for n in (16, 32, 64, 128)}
+_SHAPES = list(itertools.product((4, 8, 16, 32), (16, 32, 64, 128, 256)))  # columns and beams
+_SIZES = {64 + c * (12 + n * pixel) for c, n in _SHAPES for pixel in (4, 8, 12, 16, 20)}
+_SIZES |= {c * (20 + 12 * n) for c, n in _SHAPES}
+_SERIAL_AT = 7, 11  # the five bytes of the unit's number, in the usual header and in the FUSA one
+_LEAST_TURN_SHARE = 0.75  # of the JSON's columns; the next mode down has half as many
 _TWIN_NS = SECOND // 10  # an IMU packet's three stamps are closer than this
 
 
@@ -69,6 +73,8 @@ class OusterDecoder(SpinningDecoder):
         self._metadata: Metadata | None = None
         self._size, self._lead = 0, (0, 0)
         self._motion: Array | None = None
+        self._column = 0, 0  # the newest packet's first: its stamp and its number
+        self._other_mode = ""  # why the packets are not of the JSON's mode
 
     @staticmethod
     def carve(message: bytes) -> Iterator[tuple[int, bytes]]:
@@ -82,7 +88,7 @@ class OusterDecoder(SpinningDecoder):
         if not calibration.lstrip().startswith("{"):
             return False
         self._metadata = metadata = read_metadata(calibration)
-        self._size, self.model = metadata.packet_bytes, metadata.model
+        self._size, self.model, self._other_mode = metadata.packet_bytes, metadata.model, ""
         unread = metadata.imu_profile != "LEGACY" and self.context.options.with_imu
         self.context.faults.set(Problem.IMU_UNREAD, unread, profile=metadata.imu_profile)
         return True
@@ -102,19 +108,38 @@ class OusterDecoder(SpinningDecoder):
     def feed(self, unit: bytes) -> list[Item]:
         if len(unit) == _IMU.size:
             return self._sample(unit) if self.context.options.with_imu else []
-        if (m := self._metadata) is None or len(unit) != self._size:
-            if m is None:
-                self.context.faults.set(Problem.LIDAR_NEEDS_FILE, model="an Ouster")
-            else:
-                cause = f"they have {len(unit)} bytes, not {self._size}"
-                self.context.faults.set(Problem.LIDAR_MISFIT, cause=cause)
+        if (m := self._metadata) is None:
+            self.context.faults.set(Problem.LIDAR_NEEDS_FILE, model="an Ouster")
             self.context.damage["unreadable"] += 1
             return []
-        for at in range(m.head_bytes, self._size - m.head_bytes, m.column_bytes):
-            stamp_ns, number = _COLUMN.unpack_from(unit, at)
-            if 0 < stamp_ns < 1 << 62:
-                return self.add(self._gps_ns(stamp_ns), number, unit)
-        return []
+        starts = range(m.head_bytes, self._size - m.head_bytes, m.column_bytes)
+        columns = (_COLUMN.unpack_from(unit, at) for at in starts if len(unit) == self._size)
+        stamped = list(itertools.islice((own for own in columns if 0 < own[0] < 1 << 62), 2))
+        if cause := self._misfit(m, unit, stamped):
+            self.context.faults.set(Problem.LIDAR_MISFIT, cause=cause)
+            self.context.damage["unreadable"] += 1
+            self._turn.clear()
+            return []
+        return self.add(self._gps_ns(stamped[0][0]), stamped[0][1], unit) if stamped else []
+
+    def _misfit(self, m: Metadata, packet: bytes, stamped: list[tuple[int, int]]) -> str:
+        """Why the JSON is not this packet's, if it is not. Sizes are the same in every mode."""
+        if len(packet) != self._size:
+            return f"they have {len(packet)} bytes, not {self._size}"
+        serials = [int.from_bytes(packet[at : at + 5], "little") for at in _SERIAL_AT]
+        if m.serial_number and not m.legacy and serials[0] and m.serial_number not in serials:
+            return f"they are from another unit than {m.serial_number}"
+        if len(stamped) == 2 and stamped[1][1] == stamped[0][1] + 1:
+            (stamp_ns, number), (next_ns, _) = stamped
+            before_ns, before = self._column
+            if stamp_ns > before_ns and number < before and next_ns > stamp_ns:  # a new turn
+                count = (stamp_ns - before_ns) / (next_ns - stamp_ns) + before - number
+                fewer = count < _LEAST_TURN_SHARE * m.columns
+                self._other_mode = "fewer" if fewer else "more" * (before >= m.columns)
+            elif number >= m.columns:
+                self._other_mode = "more"
+            self._column = stamped[0]
+        return self._other_mode and f"a turn has {self._other_mode} columns than its {m.columns}"
 
     def _sample(self, packet: bytes) -> list[Item]:
         """On the scans' own clock, so that the two cannot part."""

@@ -23,7 +23,16 @@ _PROFILES = {
     "RNG19_RFL8_SIG16_NIR16_DUAL": Profile(16, 19, 0.001, 3),
     "RNG15_RFL8_NIR8": Profile(4, 15, 0.008, 2),
     "FUSA_RNG15_RFL8_NIR8_DUAL": Profile(8, 15, 0.008, 2),
+    "RNG15_RFL8_NIR8_DUAL": Profile(8, 15, 0.008, 2),
+    "RNG15_RFL8_NIR8_ZONE16": Profile(8, 15, 0.008, 2),
+    "RNG15_RFL8_WIN8": Profile(4, 15, 0.008, 2),
+    "RNG19_RFL8_SIG16_NIR16_ZONE16": Profile(12, 19, 0.001, 4),
+    "RNG19_RFL8_SIG16_ZONE16_DUAL": Profile(16, 19, 0.001, 3),
+    "RNG19_RFL8_SIG16_NIR16_RGB16": Profile(16, 19, 0.001, 3),
+    "RNG19_RFL8_SIG16_NIR16_RGB16_DUAL": Profile(20, 19, 0.001, 3),
 }
+_NUMERIC_KEYS = """beam_altitude_angles beam_azimuth_angles lidar_origin_to_beam_origin_mm
+    lidar_to_sensor_transform beam_to_lidar_transform columns_per_frame columns_per_packet""".split()
 
 
 class Metadata(NamedTuple):
@@ -34,6 +43,7 @@ class Metadata(NamedTuple):
     packet_columns: int
     yaw_rad: float  # of the encoder's zero, in the sensor's frame
     imu_profile: str
+    serial_number: int  # 0 if it is not given
 
     @property
     def legacy(self) -> bool:
@@ -72,7 +82,16 @@ def read_metadata(text: str) -> Metadata:
         raise ValueError("a value in it has the wrong form") from None
 
 
+def _require_numbers(keys: dict[str, Any]) -> None:
+    for name in keys.keys() & _NUMERIC_KEYS:
+        try:
+            np.array(keys[name], float)
+        except (TypeError, ValueError):
+            raise ValueError(f"its {name} holds something that is not a number") from None
+
+
 def _metadata(keys: dict[str, Any]) -> Metadata:
+    _require_numbers(keys)
     up, aside = (
         np.radians(np.array(keys[f"beam_{k}_angles"], float)) for k in ("altitude", "azimuth")
     )
@@ -80,7 +99,7 @@ def _metadata(keys: dict[str, Any]) -> Metadata:
         raise ValueError("its two lists of beam angles do not match")
     if (name := str(keys.get("udp_profile_lidar", "LEGACY"))) not in _PROFILES:
         raise ValueError(
-            f"the profile {printable(name, 40)} is not read; use {', '.join(_PROFILES)}"
+            f"the profile {printable(name, 40)} is not read; use one such as RNG19_RFL8_SIG16_NIR16"
         )
     # The first firmware gave neither of these.
     lens_m = float(keys.get("lidar_origin_to_beam_origin_mm", 12.163)) / 1000
@@ -104,4 +123,5 @@ def _metadata(keys: dict[str, Any]) -> Metadata:
         packet_columns,
         yaw_rad,
         printable(str(keys.get("udp_profile_imu", "LEGACY")), 40),
+        int(serial) if (serial := str(keys.get("prod_sn", ""))).isdecimal() else 0,
     )

@@ -1,18 +1,23 @@
 """The one way in which commands write a file: whole, or not at all."""
 
 import contextlib
+import io
 import os
 import secrets
 import stat
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from planefix.drivers.common.errors import InputError
 
 _STANDARD_OUTPUT = "-"
 _DESCRIPTORS = "/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/"
+
+
+class WriteError(OSError):
+    """An output could not be written to its end, as on a full disk."""
 
 
 def _identity(path: Path) -> object:
@@ -49,6 +54,22 @@ def _give_name(descriptor: int, name: Path) -> None:
         os.close(folder)
 
 
+class _NamedFile(io.FileIO):
+    """A write that fails names the output, and not its draft."""
+
+    def __init__(self, descriptor: int, path: Path) -> None:
+        super().__init__(descriptor, "wb")
+        self._path = path
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise WriteError(f"{self._path}: cannot be written: {error.strerror}") from None
+
+
 @contextlib.contextmanager
 def output_file(path: Path) -> Iterator[IO[bytes]]:
     """`-` is standard output. A link stays, and the file that it leads to is replaced."""
@@ -68,7 +89,7 @@ def output_file(path: Path) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
     try:
-        with os.fdopen(descriptor, "wb") as file:
+        with io.BufferedWriter(_NamedFile(descriptor, path)) as file:
             yield file
             if direct:
                 return
@@ -85,13 +106,17 @@ def output_file(path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def output_folder(folder: Path) -> Iterator[None]:
-    """Made if need be, and taken away again if the work fails."""
+def output_folder(folder: Path, own_names: Iterable[str] = ()) -> Iterator[None]:
+    """Made if need be, and taken away again if the work fails, as are the files put into it."""
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
+    before = set(folder.iterdir())
     try:
         yield
     except BaseException:
+        for name in own_names:
+            if folder / name not in before:
+                (folder / name).unlink(missing_ok=True)
         for path in made:
             with contextlib.suppress(OSError):
                 path.rmdir()

@@ -55,7 +55,10 @@ class LasWriter:
         self._to_grid = self._pyproj.Transformer.from_crs(
             4978, self._pyproj.CRS(self.epsg).to_3d(), always_xy=True
         )
-        header.add_crs(self._pyproj.CRS(self.epsg))
+        # LAS 1.4 calls for WKT 1, and laspy's own add_crs writes WKT 2.
+        text = self._pyproj.CRS(self.epsg).to_wkt("WKT1_GDAL")
+        header.vlrs.append(self._laspy.vlrs.known.WktCoordinateSystemVlr(text))
+        header.global_encoding.wkt = True
         header.generating_software, header.scales = "planefix", np.full(3, _UNIT_M)
         header.offsets = np.round(self._to_grid.transform(*sensor_ecef), -3)
         header.global_encoding.gps_time_type = self._laspy.header.GpsTimeType.STANDARD

@@ -2,7 +2,7 @@
 
 import math
 
-from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.errors import InputError, install_line
 from planefix.drivers.outputs.local import usable
 from planefix.drivers.outputs.nmea import Context, NmeaOptions
 from planefix.fusion.common.gpstime import MILLISECOND, WEEK
@@ -16,7 +16,6 @@ _NO_FIX = 1  # GPS_FIX_TYPE_NO_FIX
 _IGNORE_HDOP = 2  # a bit of GPS_INPUT_IGNORE_FLAGS
 _IGNORE_VDOP = 4  # likewise
 _IGNORE_ALL = 255  # every such bit
-_SYSTEM = 1  # the vehicle's usual system number
 _GPS_COMPONENT = 220  # MAV_COMP_ID_GPS
 
 
@@ -26,9 +25,9 @@ class GpsInputEncoder:
             from pymavlink.dialects.v20 import common
         except ImportError:
             raise InputError(
-                "the mavlink output needs pymavlink: pip install 'planefix[mavlink]'"
+                f"the mavlink output needs pymavlink: {install_line('mavlink')}"
             ) from None
-        self._link, self._options = common.MAVLink(None, _SYSTEM, _GPS_COMPONENT), options
+        self._link, self._options = common.MAVLink(None, options.system_id, _GPS_COMPONENT), options
 
     def encode(self, pose: Pose, context: Context) -> bytes:
         week, of_week_ns = divmod(pose.time_ns, WEEK)

@@ -37,6 +37,8 @@ class NmeaOptions:
     coasting_quality: int = 6
     coasting_limit_m: float = 2.0
     gps_id: int = 0  # MAVLink's
+    system_id: int = 1  # likewise
+    whole_negative_height: bool = False  # ArduPilot loses the sign of a height between -1 and 0 m
 
 
 def sentence(body: str) -> bytes:
@@ -100,6 +102,8 @@ def encode(pose: Pose, context: Context, options: NmeaOptions) -> bytes:
         base = f"{context.base_age_s:.1f},{context.base_identifier:04d}" if corrected else ","
         hdop = max(context.hdop, 0.1) if context.hdop < 99.9 else 99.9
         separation = round(context.undulation_m, 3)
+        if options.whole_negative_height and -1 < (above_m := local.height_m - separation) < 0:
+            separation = local.height_m - round(above_m)
         heights = f"{local.height_m - separation:.3f},M,{separation:.3f},M"
         letter = _MODE_LETTER[quality]
         bodies["GST"] = f"{time},{_error_statistics(local)}"

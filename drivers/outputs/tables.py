@@ -1,12 +1,16 @@
 """Text files with one row for each solution: RTKLIB's .pos, and CSV."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from planefix.drivers.messages import words
 from planefix.drivers.outputs.local import roll_and_pitch_deg, to_local
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.frames import geodetic
 from planefix.fusion.solution import Solution, Status
 
 POS_HEADER = (
@@ -34,6 +38,38 @@ CSV_COLUMNS = dict(
 CSV_TYPES = [(name, {"d": "i8", "s": "O"}.get(form, "f8")) for name, form in CSV_COLUMNS.items()]
 CSV_HEADER = (",".join(CSV_COLUMNS) + "\n").encode()
 _Q = {Status.FIXED: 1, Status.CONVERGED: 1, Status.FLOAT: 2, Status.SINGLE: 5, Status.COASTING: 7}
+
+
+class BasePoint(NamedTuple):
+    """Where the base's antenna was taken to be at the start."""
+
+    antenna_ecef: tuple[float, float, float]
+    height_m: float | None  # above its marker, if that is known
+    origin: str
+
+
+def pos_comments(base: BasePoint | None, rover_height_m: float) -> list[tuple[str, str]]:
+    """Which points the positions refer to. `ref pos` is RTKLIB's label."""
+    rover = f"{rover_height_m:.4f} m below the antenna" if rover_height_m else "the antenna"
+    if base is None:
+        return [("rover", rover)] * bool(rover_height_m)
+    above = f", {base.height_m:.4f} m above its marker" if base.height_m else ""
+    return [
+        ("ref pos", " ".join(f"{value:.4f}" for value in base.antenna_ecef)),
+        ("base", f"the antenna{above}, from {base.origin}"),
+        ("rover", rover),
+    ]
+
+
+def pos_header(comments: Sequence[tuple[str, str]], llh: bool) -> bytes:
+    first, rest = (POS_LLH_HEADER if llh else POS_HEADER).split(b"\n", 1)
+    lines = [first]
+    for label, text in comments:
+        if llh and label == "ref pos":
+            latitude, longitude, height_m = geodetic(np.array(text.split(), float))
+            text = f"{math.degrees(latitude):.9f} {math.degrees(longitude):.9f} {height_m:.4f}"
+        lines.append(f"% {label:10}: {text}".encode())
+    return b"\n".join([*lines, rest])
 
 
 def _week_and_seconds(solution: Solution) -> tuple[int, float]:

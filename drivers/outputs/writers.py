@@ -1,6 +1,6 @@
 """The formats that take one solution at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import IO, Protocol
 
@@ -35,3 +35,11 @@ WRITERS: dict[str, Callable[[IO[bytes]], Writer]] = {
     "geojson": tracks.GeoJson,
     "tum": tracks.Tum,
 }
+
+
+def writer_for(kind: str, file: IO[bytes], comments: Sequence[tuple[str, str]] = ()) -> Writer:
+    """`comments` go into the header of a .pos file."""
+    if kind in ("pos", "pos_llh"):
+        row = tables.pos_llh_row if (llh := kind == "pos_llh") else tables.pos_row
+        return _Table(tables.pos_header(comments, llh), row, file)
+    return WRITERS[kind](file)

@@ -12,6 +12,8 @@ from planefix.fusion.measurements import Ephemeris, Klobuchar
 _SISA_STEPS = (100, 2.0, 0.16), (75, 1.0, 0.04), (50, 0.5, 0.02), (0, 0.0, 0.01)
 # The elements that satellites send in half turns
 SEMICIRCLES = ("delta_n", "m0", "node", "i0", "perigee", "node_rate", "i_rate")
+_L1_CA_BIT = 16  # of QZSS's health word (IS-QZSS-PNT, 4.1.2.3)
+_L1_CB_BIT = 1  # likewise
 PIVOT_NS = 2240 * WEEK  # with nothing else to go by, a ten-bit week lies between 2013 and 2032
 GLONASS_LEAD_NS = 3 * 3600 * SECOND  # its time is Moscow's
 
@@ -48,3 +50,8 @@ def leap_seconds(now: int, later: int, week: int, day: int, near_ns: int) -> Ite
     if 0 < now < 60 and abs(later - now) <= 1 and (near_ns or later == now):
         midnight_ns = gpstime.nearest(week * WEEK + day % 8 * DAY, near_ns, 256 * WEEK)
         yield LeapSeconds(now, later, midnight_ns if later != now else 0)
+
+
+def is_healthy(bits: int, of_qzss: bool) -> bool:
+    """A QZSS satellite sends either L1 C/A or L1 C/B, and marks the other as unhealthy."""
+    return bits in (0, _L1_CA_BIT, _L1_CB_BIT) if of_qzss else bits == 0

@@ -5,13 +5,12 @@ import struct
 from planefix.drivers.common.checksums import crc24q, fletcher
 from planefix.drivers.common.decoder import Context, Item, Options, ReceiverDecoder
 from planefix.drivers.common.framing import NMEA, NMEA_STARTS, Framer
+from planefix.drivers.common.observers import StandardEpochs
 from planefix.drivers.receivers.heading import is_heading_sentence, sentence_heading
 from planefix.drivers.registry import RECEIVERS
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
-
-_COPY_NS = 3 * SECOND  # this near a native epoch, a standard one is the same receiver's copy
 
 
 class GnssStream(Context):
@@ -22,7 +21,7 @@ class GnssStream(Context):
         sensor: Sensor = Sensor.ROVER,
     ) -> None:
         super().__init__(sensor, options)
-        self.near_ns, self._native_ns = near_ns, 0
+        self.near_ns, self.standard_epochs = near_ns, StandardEpochs()
         self.decoders = [kind(self) for kind in RECEIVERS]
         framings = [*(decoder.framing for decoder in self.decoders), NMEA]
         self._framer = Framer(framings, self.damage, self._note_text)
@@ -78,7 +77,8 @@ class GnssStream(Context):
             elif isinstance(item, Equipment):
                 self.rare_frames[" ".join(item.parts)] = frame
             elif isinstance(item, Epoch) and decoder.native:
-                self.near_ns = self._native_ns = item.time_ns
+                self.near_ns = item.time_ns
+                self.standard_epochs.note_native(item)
         return items if decoder.native else self._without_copies(items)
 
     def flush(self) -> list[Item]:
@@ -97,14 +97,6 @@ class GnssStream(Context):
         """The makers that have shown themselves."""
         return [d for d in self.decoders if d.native and (d.types or d.answered)]
 
-    def commands(self, rate_hz: float, fallback: bool = False, first_try: bool = False) -> bytes:
-        """For the maker that has been heard, or else for all: receivers refuse the others'.
-
-        So that the first maker's receivers have nothing to refuse, a first try is for them alone.
-        """
-        unheard = self.decoders[:1] if first_try else self.decoders
-        return b"".join(decoder.commands(rate_hz, fallback) for decoder in self.heard or unheard)
-
     def _shifted(self, items: list[Item]) -> list[Item]:
         if not (offset_ns := round(self.options.time_offset_s * SECOND)):
             return items
@@ -114,12 +106,8 @@ class GnssStream(Context):
         ]
 
     def _without_copies(self, items: list[Item]) -> list[Item]:
-        """A receiver's own range logs say more than its standard copy of them."""
-        return [
-            item
-            for item in items
-            if not (isinstance(item, Epoch) and abs(item.time_ns - self._native_ns) < _COPY_NS)
-        ]
+        admits = self.standard_epochs.admits
+        return [item for item in items if not isinstance(item, Epoch) or admits(item)]
 
     def _note_text(self, junk: bytes) -> None:
         for decoder in self.decoders:

@@ -14,6 +14,8 @@ from planefix.fusion.faults import Fault, Sensor
 
 MAX_FRAMES_A_POLL = 200  # so that a flood cannot stall the other sensors
 _POLL_S = 0.01  # bounds the error of an arrival time
+# A CANable has no `L` command. An adapter that `L` has opened refuses both of these.
+_CANABLE_SILENT_OPEN = b"M1\rO\r"
 _RETRY_S = 1.0  # between attempts to open the bus
 
 
@@ -41,7 +43,12 @@ class CanListener:
             for i in identifiers
         ]
         # Adapters that can withhold even their acknowledgements take one of these two.
-        quiet = {"listen_only": True, "state": can.BusState.PASSIVE, "ignore_config": True}
+        state = can.BusState.PASSIVE if settings.get("listen_only", True) else can.BusState.ACTIVE
+        quiet = {
+            "listen_only": state == can.BusState.PASSIVE,
+            "state": state,
+            "ignore_config": True,
+        }
         self._can: Any = can
         self._settings, self._identifiers = settings | quiet, identifiers
         if settings["interface"] == "socketcan":  # the kernel then drops the other frames
@@ -54,6 +61,8 @@ class CanListener:
             bus = None
             try:
                 bus = await asyncio.to_thread(self._can.Bus, **self._settings)  # some take seconds
+                if self._settings["interface"] == "slcan" and self._settings["listen_only"]:
+                    bus.serialPortOrig.write(_CANABLE_SILENT_OPEN)
                 self.problem = None
                 while True:
                     await asyncio.sleep(_POLL_S)

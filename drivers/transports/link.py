@@ -1,12 +1,14 @@
 """A serial port or TCP connection that opens, and reopens, by itself."""
 
 import asyncio
+import contextlib
 import errno
 import functools
 import os
 import socket
 import ssl
 import termios
+import time
 from collections.abc import Callable
 
 import serial_asyncio_fast
@@ -21,6 +23,7 @@ _CONNECT_S = 5.0  # for a TCP connection
 _KEEPALIVE_S = 2  # between probes of a silent connection
 _DEAD_MS = 6000  # without an answer to them, the connection is given up
 _FULL_PORT_S = 0.01  # before writing again to a full serial port
+_STALE_S = 1.0  # for which a serial port may take nothing, before what waits in it is dropped
 _READ_BYTES = 16_384  # a larger read is a backlog or a flood
 MAX_BYTES_PER_S = 2_000_000  # the rate to which such a link is held
 
@@ -71,7 +74,7 @@ class Link:
         self._fault = functools.partial(Fault.of, sensor, address=str(address))
         self._address, self._baud, self._deliver = address, baud, deliver
         self._transport: asyncio.Transport | None = None
-        self._unsent = b""
+        self._unsent, self._taken_s = b"", 0.0
         self._retry: asyncio.TimerHandle | None = None
         # Two readers would each get a part of a sensor's bytes. Outputs may share a port.
         self._exclusive = sensor != Sensor.OUTPUT or None
@@ -87,11 +90,20 @@ class Link:
         transport = self._transport
         if not (transport and self.is_open) or self._backlog(transport) > max(2 * len(data), 512):
             self.dropped += 1
+            self._discard_stale(transport)
         elif transport.get_extra_info("serial"):
-            self._unsent += data
+            self._unsent, self._taken_s = self._unsent + data, time.monotonic()
             self._write_serial(transport)
         else:
             transport.write(data)
+
+    def _discard_stale(self, transport: asyncio.Transport | None) -> None:
+        """A consumer that has stalled must not be given old positions when it goes on."""
+        port = transport.get_extra_info("serial") if transport and self.is_open else None
+        if port and time.monotonic() - self._taken_s > _STALE_S:
+            self._unsent = b""
+            with contextlib.suppress(OSError, termios.error):
+                port.reset_output_buffer()
 
     def _write_serial(self, transport: asyncio.Transport) -> None:
         """Not through pyserial, which spins while the port is full."""

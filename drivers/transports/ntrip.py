@@ -19,6 +19,9 @@ _GGA_S = 10.0  # between positions sent to the caster, as network mounts expect
 _POLL_S = 0.5  # between checks of the timeouts
 _CONNECT_S = 7.0  # for a connection over a mobile link; TCP's next try would be 8 s later
 _LINK_RETRY_S = 2.0  # while the caster cannot be reached, which puts no load on it
+_SOURCE_RETRY_S = 6.0  # while a caster that has served us lacks its source
+_WITHOUT_SOURCE = Problem.CASTER_NO_MOUNT, Problem.CASTER_SOURCE_TABLE, Problem.CASTER_OFFLINE
+_NOT_TLS = "WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "UNEXPECTED_EOF_WHILE_READING"
 _STALLED_S = 5.0  # of silence, after which a stream that had been flowing is opened again
 _STALLED_GAPS = 3  # or so many times its longest pause, for a slow base
 _STEADY_S = 30.0  # of valid data, before the back-off starts again from its first step
@@ -73,6 +76,20 @@ def _is_lost_link(error: Exception) -> bool:
     return isinstance(error, OSError) and not isinstance(error, answered)
 
 
+def _as_caster_error(error: Exception, has_served: bool) -> CasterError:
+    """A caster that has served this mount point and now does not has lost its source."""
+    if isinstance(error, ssl.SSLError) and error.reason in _NOT_TLS:
+        return CasterError(Problem.CASTER_NOT_TLS)
+    without_source = isinstance(error, ConnectionResetError) or (
+        isinstance(error, CasterError) and error.kind in _WITHOUT_SOURCE
+    )
+    if has_served and without_source:
+        return CasterError(Problem.CASTER_SOURCE_LEFT)
+    if isinstance(error, CasterError):
+        return error
+    return CasterError(Problem.CASTER_UNREACHABLE, cause=describe(error))
+
+
 class NtripClient:
     def __init__(
         self, login: Login, deliver: Callable[[bytes], bool], gga: Callable[[], bytes | None]
@@ -93,23 +110,24 @@ class NtripClient:
 
     async def run(self) -> None:
         """A lost link is tried again at once. A caster that turns us away is given ever longer."""
-        steps = 1
+        steps, has_served = 1, False
         while True:
             self._flow, link_lost = _Flow(), False
             try:
                 await self._listen(self._login.address.path)
             except (CasterError, OSError, UnicodeError) as error:
-                link_lost = _is_lost_link(error)
-                if not isinstance(error, CasterError):
-                    error = CasterError(Problem.CASTER_UNREACHABLE, cause=describe(error))
+                has_served |= self._flow.lasted_s > _STALLED_S
+                link_lost, cause = _is_lost_link(error), _as_caster_error(error, has_served)
                 address = str(self._login.address)
-                self.problem = Fault.of(Sensor.BASE, error.kind, address=address, **error.figures)
+                self.problem = Fault.of(Sensor.BASE, cause.kind, address=address, **cause.figures)
                 steps = 1 if self._flow.lasted_s > _STEADY_S else steps
-                if error.kind == Problem.CASTER_REFUSES:  # trying again soon would get us banned
+                if cause.kind == Problem.CASTER_REFUSES:  # trying again soon would get us banned
                     steps = max(steps, _REFUSED_RETRY_STEPS)
             wait_s = self._login.retry_s * steps
             if link_lost or (steps == 1 and self._flow.newest is not None):
                 wait_s = min(self._login.retry_s, _LINK_RETRY_S)
+            elif self.problem and self.problem.kind == Problem.CASTER_SOURCE_LEFT:
+                wait_s = min(wait_s, _SOURCE_RETRY_S)
             await asyncio.sleep(wait_s * random.uniform(1.0, 1.25))
             steps = steps if link_lost else min(2 * steps, _MOST_RETRY_STEPS)
 
@@ -144,7 +162,7 @@ class NtripClient:
                     raise CasterError(Problem.BASE_GARBLED)
                 raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
             if self._flow.has_stalled(clock() - heard):
-                raise TimeoutError("its stream has stalled")
+                raise CasterError(Problem.CASTER_OFFLINE)
             if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
                 if not writer.transport.get_write_buffer_size():
                     writer.write(sentence)

@@ -1,6 +1,7 @@
 """Sensors that send UDP."""
 
 import asyncio
+import errno
 import socket
 from collections.abc import Callable
 from ipaddress import IPv4Address
@@ -20,8 +21,8 @@ _DATAGRAM_BYTES = 65_535  # the largest that UDP carries
 class UdpReceiver:
     """The LiDAR's ports, read in batches: waking for each of its packets would cost more."""
 
-    def __init__(self, address: IPv4Address, ports: set[int]) -> None:
-        self._address, self._ports = address, sorted(ports)
+    def __init__(self, address: IPv4Address, ports: set[int], shared: bool = False) -> None:
+        self._address, self._ports, self._shared = address, sorted(ports), shared
         self._sockets: dict[int, socket.socket] = {}
         self._buffer = memoryview(bytearray(_DATAGRAM_BYTES))
         self.problem: Fault | None = None
@@ -35,6 +36,7 @@ class UdpReceiver:
             receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             try:
                 receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+                receiver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, self._shared)
                 receiver.bind((str(self._address), port))
                 if self._address.is_multicast:
                     receiver.setsockopt(
@@ -45,7 +47,9 @@ class UdpReceiver:
                 receiver.close()
                 self.problem = Fault.of(
                     Sensor.LIDAR,
-                    Problem.CANNOT_LISTEN,
+                    Problem.LIDAR_PORT_TAKEN
+                    if error.errno == errno.EADDRINUSE
+                    else Problem.CANNOT_LISTEN,
                     address=f"{self._address}:{port}",
                     cause=describe(error),
                 )

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.wheels import obd
 from planefix.drivers.wheels.dbc import EXTENDED, choose, speed_unit
 
 SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
-_OBD_ANSWERS, _OBD_SPEED = range(0x7E8, 0x7F0), b"\x03\x41\x0d"
 _HEAD = struct.Struct("<IB")
 
 
@@ -36,7 +36,8 @@ class CanSpeed:
 
     def __init__(self, dbc: str | None, choice: Choice) -> None:
         self._message: Any = None
-        self.identifiers, self.name = set(_OBD_ANSWERS), "OBD-II speed answers"
+        self._obd = obd.ObdSpeed()
+        self.identifiers, self.name = set(obd.ANSWERS), "OBD-II speed answers"
         if dbc is None:
             if choice.signals:
                 raise InputError("wheels.signals needs wheels.dbc_file")
@@ -55,7 +56,7 @@ class CanSpeed:
         if identifier not in self.identifiers:
             return None
         if self._message is None:
-            return data[3] / 3.6 if data.startswith(_OBD_SPEED) and len(data) > 3 else None
+            return self._obd.speed_mps(identifier, data)
         try:
             values = self._message.decode(data, decode_choices=False, allow_truncated=True)
             total = sum(values[name] for name in self._names)

@@ -20,6 +20,7 @@ RIGHT_M = 0.15  # a right fix is within this: less than a wavelength
 TRUTH_HEADER = "gps_tow,x,y,z,zone\n"
 _WEEK_S = WEEK / SECOND
 _SAME_TIME_S = 0.02  # some receivers stamp a few ms off the second
+_SHORTEST_STEP_S = 0.0015  # whole seconds that are read as thousandths are closer than this
 _BRIDGED_S = 0.25  # a reference is interpolated over no longer a gap
 
 
@@ -42,6 +43,9 @@ class Reference:
             np.abs(np.linalg.norm(table[:, 1:], axis=1) - 6.37e6) < 1e5
         ):
             raise InputError(f"{path}: x, y and z must be ECEF metres")
+        step_s = np.median(np.abs(np.diff(table[:, 0]))) if len(table) > 1 else 1.0
+        if 0 < step_s < _SHORTEST_STEP_S and table[:, 0].max() < _WEEK_S / 1000:
+            raise InputError(f"{path}: gps_tow seems to have a thousands mark; save it without one")
         seconds, first = np.unique(np.unwrap(table[:, 0], period=_WEEK_S), return_index=True)
         return cls(seconds, table[first, 1:], skipped=skipped)
 

@@ -152,7 +152,7 @@ def _capture(path: Path, tell: Tell) -> Summary:
 
 def _candump(path: Path, config: Config) -> Summary:
     summary, seen = Summary("CAN log"), Counter[int]()
-    for unix_s, identifier, _ in candump_frames(path, context := Context.unheeded()):
+    for unix_s, _, identifier, _ in candump_frames(path, context := Context.unheeded()):
         seen[identifier] += 1
         summary.note_times("frames", [from_unix_ns(round(unix_s * SECOND))], steady=False)
     common = sorted(seen.most_common(_MOST_LISTED))
@@ -180,6 +180,8 @@ def _text(path: Path, config: Config, head: str) -> Summary:
             LidarStream().configure(read_text(path, MAX_SENSOR_FILE_BYTES))
         except ValueError as error:
             summary.notes[str(error)] = None
+    elif re.search(r'"type":\s*"Feature', head):
+        summary = Summary("GeoJSON")
     else:
         return _table(path, config)
     return summary

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from planefix.checks import base, lidar, rover, wheels
+from planefix.checks import autopilot, base, lidar, rover, wheels
 from planefix.checks.evidence import Evidence
 from planefix.drivers.common.faults import Verdict
 
@@ -21,3 +21,4 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
             yield Verdict(level, name, "is off", f"Add a {name} section to the config to use it.")
     if config.wheels:
         yield from wheels.verdicts(evidence)
+    yield from autopilot.verdicts(config)

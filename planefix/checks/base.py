@@ -44,6 +44,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         )
         remedy = "Check the network, base.url and the password. A network mount needs base.send_gga and a rover position."
         finding = evidence.link_problems.get("base", f"{url} {silent}")
+        remedy = "Correct base.url." if "TLS" in finding else remedy
         yield Verdict(
             "FAIL",
             "caster",

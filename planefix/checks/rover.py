@@ -19,6 +19,7 @@ from planefix.fusion.settings import Mode
 
 _BITS_A_BYTE = 10  # with the start and stop bits
 _BUSY_SHARE = 0.8  # of the baud rate, above which logs queue up
+_RATE_SHARE = 0.6  # of the rate asked for; a receiver's nearest rate is never further off
 _WORST_TILT_DEG = 10.0  # a parked vehicle leans less
 
 
@@ -28,7 +29,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     counts, rate = stream.counts + stream.damage, evidence.per_second(Sensor.ROVER)
     if not rate:
         finding = evidence.link_problems.get("rover", f"{rover.port} opens, but nothing comes")
-        remedy = "Check power, cable and rover.port, that you are in the dialout group, and that no daemon has the port."
+        remedy = "Check power, cable, rover.port and the dialout group, and that no daemon (gpsd too) has the port."
         yield Verdict("FAIL", "port", finding, remedy)
         return
     yield Verdict("ok", "port", f"{rover.port} gives {rate:.0f} bytes a second")
@@ -90,7 +91,7 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
             f"Request {_maker(evidence).range_log}, or set rover.send_commands.",
         )
         return
-    rate_hz = (len(epochs) - 1) * SECOND / max(epochs[-1].time_ns - epochs[0].time_ns, 1)
+    rate_hz = SECOND / max(float(np.median(np.diff([epoch.time_ns for epoch in epochs]))), 1)
     satellites = np.unique(satellite_of(epochs[-1].signals["key"]))
     finding = f"{rate_hz:.1f} a second, with {len(satellites)} satellites"
     yield judge(
@@ -100,6 +101,13 @@ def _observations(evidence: Evidence) -> Iterator[Verdict]:
         "Start under open sky, and check the antenna.",
         "WARN",
     )
+    wanted = evidence.config.rover or Rover()
+    if wanted.send_commands and not _RATE_SHARE < rate_hz / wanted.rate_hz < 1 / _RATE_SHARE:
+        finding = f"{rate_hz:.1f} a second, but rover.rate_hz is {wanted.rate_hz:g}"
+        remedy = (
+            "The receiver has refused that rate, or the line cannot carry it. Lower rover.rate_hz."
+        )
+        yield Verdict("WARN", "range rate", finding, remedy)
     known = evidence.gnss.orbits.at(epochs[-1].time_ns)["valid"][satellites]
     lacking = Counter(SYSTEMS[system_of(satellite)] for satellite in satellites[~known])
     logs = dict.fromkeys(

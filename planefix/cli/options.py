@@ -32,24 +32,41 @@ def _date(text: str) -> datetime:
 
 NeededConfig = Annotated[Path, file_option("The YAML config.")]
 ConfigFile = Annotated[Path | None, file_option("The YAML config.")]
-CapturePath = Annotated[Path, Argument(metavar="CAPTURE", help="A capture folder, run or file.")]
+CapturePath = Annotated[
+    Path, Argument(metavar="CAPTURE", help="A folder of runs, a run or a file.")
+]
 MaybeCapture = Annotated[
     Path | None, Argument(metavar="[CAPTURE]", help="Or give the inputs of solve.")
 ]
 ModeOption = Annotated[ModeName | None, Option(help="Overrides fusion.mode.")]
-Rover = Annotated[Path | None, file_option("NovAtel, u-blox, Septentrio, RTCM 3 or RINEX.")]
-Base = Annotated[Path | None, file_option("The base's observations, in the same formats.")]
-Nav = Annotated[list[Path] | None, file_option("Ephemerides; may be given more than once.")]
+Paths = list[Path] | None
+ROVER_HELP = (
+    "NovAtel, u-blox, Septentrio, RTCM 3 or RINEX. Each input may be repeated, or a folder."
+)
+Rover = Annotated[Paths, file_option(ROVER_HELP)]
+Base = Annotated[Paths, file_option("The base's observations, in the same formats.")]
+Nav = Annotated[Paths, file_option("Ephemerides.")]
 Imu = Annotated[
-    Path | None,
-    file_option("IMU samples, as CSV, a ROS bag or a LiDAR's pcap, in place of the rover's."),
+    Paths, file_option("IMU samples, as CSV, a ROS bag or a LiDAR's pcap, in place of the rover's.")
 ]
 Lidar = Annotated[
-    Path | None, file_option("A LiDAR's packets as pcap, or its packets or clouds in a ROS bag.")
+    Paths, file_option("A LiDAR's packets as pcap, or its packets or clouds in a ROS bag.")
 ]
-Wheels = Annotated[Path | None, file_option("Wheel speed, as a candump log, a ROS bag or CSV.")]
+Wheels = Annotated[Paths, file_option("Wheel speed, as a candump log, a ROS bag or CSV.")]
+Heading = Annotated[Paths, file_option("A heading receiver's own log, in its maker's format.")]
 BaseEcef = Annotated[
-    tuple[float, float, float] | None, Option(metavar="X Y Z", help="The base antenna, m.")
+    tuple[float, float, float] | None,
+    Option(metavar="X Y Z", help="The base's antenna or, with --base-height, its marker; m."),
+]
+BaseLlh = Annotated[
+    tuple[float, float, float] | None,
+    Option(metavar="LAT LON H", help="The same in degrees, with the ellipsoidal height in m."),
+]
+BaseHeight = Annotated[
+    float | None, Option(metavar="M", help="Of the base's antenna above its marker.")
+]
+RoverHeight = Annotated[
+    float, Option(metavar="M", help="Give the track this far below the rover's antenna.")
 ]
 Date = Annotated[
     datetime | None,

@@ -9,8 +9,11 @@ import typer
 from typer import Argument, Option
 
 from planefix.cli.options import (
+    ROVER_HELP,
     Base,
     BaseEcef,
+    BaseHeight,
+    BaseLlh,
     CapturePath,
     Cloud,
     CloudLimit,
@@ -21,6 +24,7 @@ from planefix.cli.options import (
     Date,
     Geojson,
     Gpx,
+    Heading,
     Imu,
     Kml,
     Lidar,
@@ -32,6 +36,7 @@ from planefix.cli.options import (
     PoseFile,
     PosLlh,
     Rover,
+    RoverHeight,
     Smooth,
     State,
     Tum,
@@ -41,14 +46,17 @@ from planefix.cli.options import (
 
 
 def solve(
-    rover: Annotated[Path, file_option("NovAtel, u-blox, Septentrio, RTCM 3 or RINEX.")],
+    rover: Annotated[list[Path], file_option(ROVER_HELP)],
     base: Base = None,
     nav: Nav = None,
     imu: Imu = None,
     lidar: Lidar = None,
     wheels: Wheels = None,
+    heading: Heading = None,
     config: ConfigFile = None,
     base_ecef: BaseEcef = None,
+    base_llh: BaseLlh = None,
+    base_height: BaseHeight = None,
     date: Date = None,
     mode: ModeOption = None,
     pos: Pos = None,
@@ -65,10 +73,8 @@ def solve(
     cloud_spacing: CloudSpacing = 0.05,
     cloud_limit: CloudLimit = 0.3,
     cloud_range: CloudRange = 50.0,
+    rover_height: RoverHeight = 0.0,
     state: State = None,
-    heading: Annotated[
-        Path | None, file_option("A heading receiver's own log, in its maker's format.")
-    ] = None,
 ) -> None:
     """Compute positions from files."""
     arguments = dict(locals())
@@ -97,8 +103,9 @@ def replay(
     cloud_spacing: CloudSpacing = 0.05,
     cloud_limit: CloudLimit = 0.3,
     cloud_range: CloudRange = 50.0,
+    rover_height: RoverHeight = 0.0,
 ) -> None:
-    """Repeat a captured run exactly, or reprocess it."""
+    """Repeat captured runs exactly, or reprocess them."""
     arguments = dict(locals())
     from planefix import api
     from planefix.commands import process
@@ -114,7 +121,10 @@ def report(
     imu: Imu = None,
     lidar: Lidar = None,
     wheels: Wheels = None,
+    heading: Heading = None,
     base_ecef: BaseEcef = None,
+    base_llh: BaseLlh = None,
+    base_height: BaseHeight = None,
     date: Date = None,
     reference: Annotated[
         Path | None, file_option("A CSV with gps_tow,x,y,z, or a .pos file.")
@@ -132,17 +142,22 @@ def report(
     cloud_spacing: CloudSpacing = 0.05,
     cloud_limit: CloudLimit = 0.3,
     cloud_range: CloudRange = 50.0,
+    rover_height: RoverHeight = 0.0,
     state: Annotated[Path | None, Option(metavar="DIR", help="Draw this state's map too.")] = None,
 ) -> None:
     """Write a drive up as one HTML file."""
     from planefix import process, tasks
     from planefix.commands import report
+    from planefix.daemon.files.recording import Inputs
     from planefix.daemon.logs import set_up_logging
 
     paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum, "kml": kml}
     paths |= {"pos_llh": pos_llh, "cloud": cloud}
-    request = process.Request(paths, smooth, cloud_spacing, cloud_limit, cloud_range)
-    given = tasks.Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
+    request = process.Request(
+        paths, smooth, cloud_spacing, cloud_limit, cloud_range, rover_height_m=rover_height
+    )
+    inputs = Inputs(rover or (), base, nav, imu, lidar, wheels, heading)
+    given = tasks.Given(capture, inputs, tasks.GnssFlags(base_ecef, base_llh, base_height, date))
     set_up_logging()
     written = report.run(given.task(config, mode, smooth), reference, request, state=state)
     print(f"wrote {written}", file=sys.stderr)
@@ -156,15 +171,20 @@ def calibrate(
     imu: Imu = None,
     lidar: Lidar = None,
     wheels: Wheels = None,
+    heading: Heading = None,
     config: ConfigFile = None,
     base_ecef: BaseEcef = None,
+    base_llh: BaseLlh = None,
+    base_height: BaseHeight = None,
     date: Date = None,
 ) -> None:
     """Find the mounting, units and clock offsets of the IMU, the antenna and the LiDAR."""
     from planefix.commands import calibrate
-    from planefix.tasks import Given
+    from planefix.daemon.files.recording import Inputs
+    from planefix.tasks import Given, GnssFlags
 
-    given = Given(capture, rover, base, nav, imu, lidar, wheels, base_ecef, date)
+    inputs = Inputs(rover or (), base, nav, imu, lidar, wheels, heading)
+    given = Given(capture, inputs, GnssFlags(base_ecef, base_llh, base_height, date))
     raise typer.Exit(calibrate.run(given, config))
 
 

@@ -23,7 +23,7 @@ from planefix.daemon.config.loading import load_config
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.replay import Replay, captured_config
 from planefix.drivers.common.errors import InputError, printable
-from planefix.drivers.containers.capture.reader import Capture, find_captures
+from planefix.drivers.containers.capture.reader import Capture, find_captures, runs_among
 from planefix.drivers.messages import words
 from planefix.drivers.outputs.files import output_file, refuse_clashes
 from planefix.fusion.common import gpstime
@@ -159,18 +159,16 @@ def _cell(value: object) -> object:
 
 
 def _gather(paths: list[Path]) -> tuple[list[Capture], list[Row]]:
-    runs: dict[tuple[Path, str], dict[Path, dict[str, str]]] = {}
+    folders: dict[Path, list[Path]] = {}
     failures: list[Row] = []
     for path in paths:
         for file in (sorted(path.rglob("*.mcap")) if path.is_dir() else []) or [path]:
+            own = folders.setdefault(file.absolute().parent, [])
             try:
-                part = find_captures(file.absolute())[0]
-                runs.setdefault((part.files[0].parent, part.name), {})[part.files[0]] = (
-                    part.metadata
-                )
+                own += find_captures(file.absolute())[0].files
             except InputError as error:
                 failures.append({"capture": file.absolute(), "error": error})
-    return [Capture(files) for files in runs.values()], failures
+    return [run for files in folders.values() for run in runs_among(files)], failures
 
 
 def run(  # noqa: PLR0913

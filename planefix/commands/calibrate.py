@@ -6,7 +6,9 @@ from planefix.calibration.amendments import Amendments
 from planefix.calibration.search import Calibration, Search
 from planefix.commands.terminal import progress
 from planefix.daemon.files.kinds import FileKind, kind_of
-from planefix.daemon.files.recording import Recording
+from planefix.daemon.files.recording import Recording, listed
+from planefix.daemon.files.sensors import ImuFile
+from planefix.daemon.files.series import files_in
 from planefix.daemon.logs import set_up_logging
 from planefix.daemon.pipeline.playback import Playback
 from planefix.drivers.imus.table import ForceUnitError
@@ -18,11 +20,11 @@ _ADVICE = "# Drive a few minutes past buildings with an RTK fix, with turns, sto
 
 def _open(given: Given, config_path: Path | None) -> tuple[Playback, Amendments]:
     try:
-        task = given.task(config_path, Mode.RLI_A)
+        task = given.task(config_path, Mode.RLI_A, newest=True)
     except ForceUnitError as error:
         if error.unit is None:
             raise
-        config = files_config(config_path, Mode.RLI_A, given.base_ecef, given.date)
+        config = files_config(config_path, Mode.RLI_A, given.flags)
         found = Amendments(config)
         found.set("imu.csv.accel_unit", error.unit)
         return Recording(given.inputs(), found.config), found
@@ -46,10 +48,11 @@ def _report(result: Calibration, with_lidar: bool) -> int:
 def run(given: Given, config_path: Path | None) -> int:
     set_up_logging()
     source, found = _open(given, config_path)
-    from_table = given.imu is not None and kind_of(given.imu) == FileKind.TEXT
+    imus, _ = files_in(listed(given.files.imu), ImuFile.kinds)
+    has_units = any(kind_of(path) in (FileKind.TEXT, FileKind.BAG) for path in imus[:1])
     set_up_logging(muted=True)  # most passes are made with a config that is known to be wrong
     with progress("calibrating") as tell:
-        result = Search(source, found, tell).run(from_table)
+        result = Search(source, found, tell).run(has_units)
     return _report(
-        result, bool(given.lidar or (given.capture and (result.scans or source.config.lidar)))
+        result, bool(given.files.lidar or (given.capture and (result.scans or source.config.lidar)))
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from planefix.checks import verdicts
+from planefix.checks import autopilot, verdicts
 from planefix.checks.evidence import Evidence
 from planefix.commands.terminal import progress
 from planefix.daemon.config.loading import load_config
@@ -71,6 +71,8 @@ def run(config_path: Path | None, capture_path: Path | None, seconds: float, off
         config = config.without_antennas()
     if offline:
         print(yaml.safe_dump(config.public(), sort_keys=False, default_flow_style=None), end="")
+        for verdict in autopilot.verdicts(config):
+            print(printable(f"# {verdict.subject}: {verdict.finding}: {verdict.remedy}", 2000))
         return 0
     evidence = Evidence(config)
     if capture:

@@ -127,7 +127,11 @@ def run(path: Path, folder: Path) -> None:
     ]:
         raise InputError(f"{folder / taken[0]}: exists already; export into another folder")
     config, started = captured_config(capture), False
-    with output_folder(folder), contextlib.ExitStack() as stack, progress("exporting") as tell:
+    with (
+        output_folder(folder, [*_NAMES.values(), _CONFIG_NAME]),
+        contextlib.ExitStack() as stack,
+        progress("exporting") as tell,
+    ):
         exporter = _Exporter(config, folder, stack)
         for topic, arrival_ns, data in capture.events():
             started = started or topic not in CONTEXTS

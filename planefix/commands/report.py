@@ -19,8 +19,8 @@ from planefix.commands.terminal import progress
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.status.views import Viewer
 from planefix.daemon.status.web.server import page
-from planefix.drivers.common.errors import InputError
-from planefix.drivers.common.faults import Notice
+from planefix.drivers.common.errors import InputError, printable
+from planefix.drivers.common.faults import Notice, Problem
 from planefix.drivers.messages import words
 from planefix.drivers.outputs.files import output_file, refuse_clashes
 from planefix.fusion.common import gpstime
@@ -30,6 +30,8 @@ from planefix.fusion.solution import Diagnostics, Solution
 from planefix.tasks import Task
 
 MAX_POINTS = 4000  # a longer run is thinned; its tables still count every epoch
+# Before the first position, these only say that the sensors had not been switched on yet.
+_SILENCES = Problem.ROVER_SILENT, Problem.BASE_SILENT, Problem.LIDAR_SILENT, Problem.IMU_SILENT
 _STRETCH_M = 50.0  # between the places around which the stored map is drawn
 
 
@@ -127,7 +129,11 @@ class _Story:
             "reasons": [
                 (reason, n, self._first_s[reason]) for reason, n in self._reasons.most_common()
             ],
-            "faults": [(words(fault), self._second(time_ns)) for fault, time_ns in faults.items()],
+            "faults": [
+                (words(fault), self._second(time_ns))
+                for fault, time_ns in faults.items()
+                if not (fault.kind in _SILENCES and time_ns and time_ns < self._start_ns)
+            ],
             "errors": _figures(compared) if compared else [],
         }
 
@@ -171,12 +177,16 @@ def run(
         request = dataclasses.replace(request, tell=tell, take_scan=picture.add if drawn else None)
         for result in process.results(task, request, detailed=True):
             story.add(result)
-        found = story.data(task.source.faults)
+        found = story.data(task.faults)
         found["line"] += ", smoothed" * request.smooth
         if state and found["track"]:
             found["map"] = story.stored_map(state)
         if png := picture.png():
             found["street"] = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         data = json.dumps(found, separators=(",", ":"))
-        file.write(page(html.escape(f"planefix report {task.name}"), "report.js", data).encode())
+        file.write(
+            page(
+                html.escape(f"planefix report {printable(task.name, 255)}"), "report.js", data
+            ).encode(errors="replace")
+        )
     return target

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import os
 import pty
+import re
 import socket
 import threading
 import time
@@ -14,6 +15,7 @@ from typing import Any
 
 from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.lidars.rs16 import DIFOP_MAGIC
+from planefix.drivers.receivers.ublox.frames import ubx_frame
 from planefix.drivers.wheels.can import frames_in
 from planefix.simulator.accessories import DBC
 from planefix.simulator.drive import Sent
@@ -22,7 +24,8 @@ LOOPBACK = "127.0.0.1"
 USER, PASSWORD, MOUNT = "demo", "s@fe:t#o-print", "SIM"
 _BATCH_S = 0.004  # LiDAR packets that are due within this are sent together
 # The setting that asks a u-blox for ranges on its serial line.
-_RAWX_KEY = bytes.fromhex("a5029120")
+_ACCEPTED = 0x0501  # UBX-ACK-ACK
+_RAWX_ON = ubx_frame(0x0601, b"\x02\x15\x01")  # CFG-MSG
 
 
 def free_port(kind: int = socket.SOCK_STREAM) -> int:
@@ -161,10 +164,16 @@ class Rig:
         }
 
     def answer_commands(self) -> None:
-        asked, answer = (_RAWX_KEY, b"") if self.can else (b"LOG RANGECMPB", b"\r\n<OK\r\n[COM1]")
-        if asked in self.serial.read():
+        """As a u-blox on the low-cost vehicle, else as a NovAtel."""
+        asked, received = _RAWX_ON if self.can else b"LOG RANGECMPB", self.serial.read()
+        if self.can:
+            kinds = re.findall(rb"\xb5\x62(\x06.)", received, re.DOTALL)
+            self.serial.write(b"".join(ubx_frame(_ACCEPTED, kind) for kind in kinds))
+        else:
+            self.serial.write(b"\r\n<OK\r\n[COM1]" * received.count(b"LOG "))
+        if asked in received:
             self.logging = True
-            self.serial.write(answer + self.greeting)
+            self.serial.write(self.greeting)
 
     def send(self, sent: Sent) -> None:
         if sent.topic == Topic.LIDAR:

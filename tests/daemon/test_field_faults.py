@@ -112,7 +112,7 @@ def test_a_capture_is_indexed_and_has_the_pose_with_a_schema(tmp_path):
     ("rate_hz", "period"), [(3, "0.25"), (5, "0.2"), (15, "0.05"), (1.2, "1"), (0.3, "3")]
 )
 def test_only_periods_that_a_receiver_takes_are_asked_for(rate_hz, period):
-    commands = GnssStream().commands(rate_hz, first_try=True).decode()
+    commands = b"".join(own.data for own in GnssStream().decoders[0].set_up(rate_hz)).decode()
     assert f"RANGECMPB ONTIME {period}\r" in commands
     assert "LOG GALEPHEMERISB" in commands
 

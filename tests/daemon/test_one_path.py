@@ -18,12 +18,14 @@ from planefix.daemon.files.recording import Inputs, Recording
 from planefix.daemon.pipeline.frontend import Frontend
 from planefix.daemon.pipeline.synchronizer import Synchronizer
 from planefix.drivers import registry
+from planefix.drivers.common.commands import Command
 from planefix.drivers.common.decoder import Content, ReceiverDecoder
 from planefix.drivers.common.faults import Notice, Problem
 from planefix.drivers.common.framing import INCOMPLETE, Framing
 from planefix.drivers.containers.capture.events import Event, Topic
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.messages import MESSAGES, words
+from planefix.drivers.receivers.dialogue import Dialogue
 from planefix.drivers.receivers.stream import GnssStream
 from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.gpstime import SECOND
@@ -193,8 +195,8 @@ def test_a_new_receiver_needs_one_class_and_one_line():
             self.types[0] += 1
             return [Epoch(int.from_bytes(frame[2:]), street_drive().epochs[0])]
 
-        def commands(self, rate_hz, fallback):
-            return b"TOY ON"
+        def set_up(self, rate_hz):
+            yield Command(b"TOY ON")
 
     registry.RECEIVERS.append(Toy)
     try:
@@ -202,9 +204,11 @@ def test_a_new_receiver_needs_one_class_and_one_line():
     finally:
         registry.RECEIVERS.remove(Toy)
     stream = frontend.streams[Sensor.ROVER]
-    assert re.search(rb"LOG RANGECMPB.*TOY ON", stream.commands(5), re.S)
+    dialogue = Dialogue(stream, 5, False)
+    sent = b"".join(dialogue.poll(second, 0, 0) for second in range(10, 14))
+    assert re.search(rb"LOG RANGECMPB.*TOY ON", sent, re.S)
     (epoch,) = frontend.handle(Event(Topic.ROVER, 0, b"junk$T" + (7 * SECOND).to_bytes(8)))
-    assert (epoch.time_ns, stream.commands(5)) == (7 * SECOND, b"TOY ON")
+    assert (epoch.time_ns, dialogue.poll(14, 14, 0)) == (7 * SECOND, b"TOY ON")
 
 
 def test_an_unknown_measurement_is_an_error():

@@ -19,7 +19,7 @@ from planefix.drivers.imus.table import ImuTable
 from planefix.drivers.outputs.geoid import Geoid
 from planefix.drivers.receivers.rinex import header
 from planefix.drivers.receivers.rinex.navigation import read_navigation
-from planefix.drivers.receivers.rinex.observations import Observations, antenna_position
+from planefix.drivers.receivers.rinex.observations import Observations, station
 from planefix.drivers.receivers.stream import GnssStream
 from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.common.signals import BAND_COUNT
@@ -103,7 +103,7 @@ def test_the_antenna_height_is_added_to_the_header_position(tmp_path):
     (tmp_path / "obs").write_text(
         observation_text(street_drive(), 3.04, 1).replace("G    6", lines + "G    6")
     )
-    assert antenna_position(header.load(tmp_path / "obs")) == pytest.approx((6378138.5, 0, 0))
+    assert station(header.load(tmp_path / "obs")).position_ecef == pytest.approx((6378138.5, 0, 0))
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path):

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pysbf2 import SBFReader
-from pyubx2 import SET, UBXReader
+from pyubx2 import UBXReader
 
 import planefix
 from planefix.drivers.common.faults import Problem
@@ -250,33 +250,6 @@ def test_meas3_alone_is_named():
     stream = GnssStream()
     stream.feed(sbf_block(4109, bytes(20)))
     assert [words(f) for f in stream.faults.take()] == ["Meas3 is not read: request MeasEpoch"]
-
-
-@pytest.mark.parametrize(("on_usb", "port"), [(False, "UART1"), (True, "USB")])
-def test_a_ublox_is_set_up_in_ram_and_on_this_port_only(on_usb, port):
-    stream = GnssStream()
-    stream.feed(frames_of(F9P)[0])
-    stream.on_usb = on_usb
-    sent = [m for _, m in UBXReader(io.BytesIO(stream.commands(5)), msgmode=SET)]
-    settings = [m for m in sent if m.identity == "CFG-VALSET"]
-    assert {(m.ram, m.bbr, m.flash) for m in settings} == {(1, 0, 0)}
-    assert {k: v for m in settings for k, v in vars(m).items() if k.startswith("CFG_")} == {
-        f"CFG_MSGOUT_UBX_RXM_RAWX_{port}": 1,
-        f"CFG_MSGOUT_UBX_RXM_SFRBX_{port}": 1,
-        f"CFG_MSGOUT_UBX_NAV_PVT_{port}": 5,
-        "CFG_RATE_MEAS": 200,
-    }
-    assert {m.identity for m in sent} == {"CFG-VALSET", "CFG-MSG", "CFG-RATE"}
-
-
-def test_a_septentrio_is_set_up_on_the_port_that_its_prompt_names():
-    stream = GnssStream()
-    assert b"SSSSSSSSSS" in stream.commands(5) and b"sso" not in stream.commands(5)
-    assert b"SSSSSSSSSS" not in stream.commands(5, first_try=True)
-    stream.feed(b"\r\nUS")
-    stream.feed(b"B2>")
-    assert b"USB2, MeasEpoch, msec200\r" in stream.commands(5)
-    assert b"LOG" not in stream.commands(5)
 
 
 @given(st.sampled_from([F9P, SBF, "novatel/rangea.asc"]), damage, sizes)

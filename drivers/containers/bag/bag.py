@@ -1,9 +1,9 @@
 """A bag's files as one list of topics, and one topic as a stream of stamped messages."""
 
 import functools
+import itertools
 import re
-import shutil
-import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +14,8 @@ from planefix.drivers.common.decoder import Context
 from planefix.drivers.common.errors import InputError, printable
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.containers.bag import ros1, ros2
-from planefix.drivers.containers.bag.storage import MAX_CHUNK_BYTES, Storage
-from planefix.drivers.containers.files import rereadable
+from planefix.drivers.containers.bag.storage import MAX_CHUNK_BYTES, Channel, Storage
+from planefix.drivers.containers.files import Spool, chunks_of, rereadable
 from planefix.drivers.containers.mcap_chunks import unzstd
 from planefix.fusion.common.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
 
@@ -30,6 +30,8 @@ _PART = re.compile(r".*\.(bag|bag\.active|db3|mcap)(\.zstd)?")
 _LISTED_TOPICS = 12  # keeps a message to a few lines
 _EARLIEST_NS = 946_684_800 * SECOND  # a stamp before 2000 is from a clock that was never set
 _LATEST_NS = 1 << 62  # later stamps would overflow 64 bits in sums
+_CHECKED = 9  # first messages, of which a few may have wrong stamps
+_SCALES_S = {"GPS time": 18, "TAI": 37}  # ahead of UTC; a PTP master gives either
 _SUSPECT_LEAD_NS = SECOND  # more than any driver's delay
 
 
@@ -62,27 +64,30 @@ class Stamped(NamedTuple):
 class Bag:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._spools: list[Spool] = []
         self._files = [(file, file.channels()) for file in map(self._open, parts_of(path))]
         self.channels = {channel for _, channels in self._files for channel in channels.values()}
 
     def _open(self, path: Path) -> Storage:
         name, path = path, rereadable(path)
         with path.open("rb") as file:
-            head = file.read(16)
-            if head.startswith(b"SQLite") and path != name:  # it opens only a file with a name
-                self._scratch = self._scratch or tempfile.TemporaryDirectory()
-                path = Path(shutil.copy(path, self._scratch.name))
-            if head.startswith(_ZSTD_MAGIC):  # sqlite3 cannot read a stream
-                self._scratch = self._scratch or tempfile.TemporaryDirectory()
+            packed = file.read(4) == _ZSTD_MAGIC
+            try:
                 file.seek(0)
-                with (plain := Path(self._scratch.name, f"{path.stem}-")).open("wb") as out:
-                    try:
-                        shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(file), out)
-                    except zstandard.ZstdError:
-                        raise InputError(f"{name}: the compressed file is damaged") from None
-                with plain.open("rb") as unpacked:
-                    head, path = unpacked.read(16), plain
+                head = (
+                    zstandard.ZstdDecompressor().stream_reader(file, closefd=False)
+                    if packed
+                    else file
+                ).read(16)
+                file.seek(0)
+                source = zstandard.ZstdDecompressor().stream_reader(file) if packed else file
+                if head.startswith(ros2.SQLITE_MAGIC) and (packed or path != name):
+                    return ros2.SqliteFile(name, chunks_of(source))
+                if packed:
+                    self._spools.append(Spool(name).fill(chunks_of(source)))
+                    path = self._spools[-1].path
+            except zstandard.ZstdError:
+                raise InputError(f"{name}: the compressed file is damaged") from None
         for magic, storage in _STORAGES.items():
             if head.startswith(magic):
                 return storage(path)
@@ -115,7 +120,7 @@ class Bag:
         self, topics: set[str], context: Context, kind: str = ""
     ) -> Iterator[tuple[int, str, bytes]]:
         """Each message's Unix time of recording, its encoding and its bytes."""
-        for file, channels in self._files:
+        for file, channels in self._in_order(topics):
             own = {n: c for n, c in channels.items() if c.topic in topics and kind in ("", c.kind)}
             for encoding in sorted({channel.encoding for channel in own.values()}):
                 if encoding not in ("ros1", "cdr"):
@@ -133,6 +138,15 @@ class Bag:
                     yield recorded_ns, encoding, bytes(data) if not kind else data
         if +context.damage:
             context.faults.flash(Notice.FILE_DAMAGED, file=str(self.path))
+
+    def _in_order(self, topics: set[str]) -> list[tuple[Storage, dict[int, Channel]]]:
+        """The files by their first message on these topics, since their names may be in any order."""
+
+        def start_ns(part: tuple[Storage, dict[int, Channel]]) -> int:
+            wanted = {n for n, channel in part[1].items() if channel.topic in topics}
+            return next(part[0].messages(wanted, Counter()), (0, b""))[0] if wanted else 0
+
+        return sorted(self._files, key=start_ns) if len(self._files) > 1 else self._files
 
     def messages(self, topic: str, kind: str, context: Context) -> Iterator[Stamped]:
         """One with no header has the time of its recording."""
@@ -161,23 +175,32 @@ class BagClock:
         self._path, self._context, self._key = path, context, key
         self._offset_ns = round(context.options.time_offset_s * SECOND)
 
-    def check(self, first: Stamped) -> None:
-        unix_ns, lead_ns = first.stamp_ns + self._offset_ns, first.stamp_ns - first.recorded_ns
-        setting = f"{self._key}: {-lead_ns / SECOND:.3f}"
+    def checked(self, messages: Iterator[Stamped], count: int = _CHECKED) -> Iterator[Stamped]:
+        """The same messages, once the median of the first has been compared with its recording."""
+        head = list(itertools.islice(messages, count))
+        if head:
+            self._check(sorted(head, key=lambda m: m.stamp_ns - m.recorded_ns)[len(head) // 2])
+        return itertools.chain(head, messages)
+
+    def _check(self, usual: Stamped) -> None:
+        unix_ns, lead_ns = usual.stamp_ns + self._offset_ns, usual.stamp_ns - usual.recorded_ns
+        setting, flash = f"{self._key}: {-lead_ns / SECOND:.3f}", self._context.faults.flash
         if unix_ns < _EARLIEST_NS:
-            dated = first.recorded_ns > _EARLIEST_NS
+            dated = usual.recorded_ns > _EARLIEST_NS
             remedy = f"by the times of recording, set {setting}" if dated else f"set {self._key}"
             raise InputError(
                 f"{self._path}: its stamps count from start-up ({unix_ns / SECOND:.0f} s), not from 1970 in UTC; {remedy}"
             )
+        lead_ns += self._offset_ns
+        for scale, ahead_s in _SCALES_S.items():
+            if abs(lead_ns - ahead_s * SECOND) < _SUSPECT_LEAD_NS:
+                flash(Notice.STAMPS_RESCALED, file=str(self._path), scale=scale, shift_s=-ahead_s)
+                self._offset_ns -= ahead_s * SECOND
+                return
         # Further off, the bag was written again later, and its times of recording say nothing.
-        if _SUSPECT_LEAD_NS < abs(lead_ns + self._offset_ns) < DAY:
-            self._context.faults.flash(
-                Notice.STAMPS_FAR_FROM_RECORDING,
-                file=str(self._path),
-                lead_s=(lead_ns + self._offset_ns) / SECOND,
-                setting=setting,
-            )
+        if _SUSPECT_LEAD_NS < abs(lead_ns) < DAY:
+            figures = {"file": str(self._path), "lead_s": lead_ns / SECOND, "setting": setting}
+            flash(Notice.STAMPS_FAR_FROM_RECORDING, **figures)
 
     def gps_ns(self, stamp_ns: int) -> int:
         """Raises ValueError for a stamp that is no date."""

@@ -28,6 +28,8 @@ _NEAREST_M = 0.05  # a nearer point is a marker of no return
 _FARTHEST_M = 2000.0  # and so is a further one
 _RELATIVE_S = 1.0  # a time further from the stamp is not counted from it
 _USUAL_TURN_S = 0.1  # 10 Hz, until the stamps show the rate
+_CHECKED_CLOUDS = 5  # whose median stamp is compared with its time of recording
+_OUSTER_LIDAR_HEIGHT_M = 0.03618  # of its lidar frame above its sensor frame
 _TRIED_CLOUDS = 10  # if all of these are unreadable, it is their layout and not damage
 
 
@@ -88,7 +90,7 @@ def _turned(points: Array, place: Array, in_grid: bool) -> Array:
 class _Reader:
     def __init__(self, bag: Bag, context: Context) -> None:
         self._path, self._context = bag.path, context
-        self._clock = BagClock(bag.path, context, "lidar.time_offset_s")
+        self.clock = BagClock(bag.path, context, "lidar.time_offset_s")
         self._stamps_ns: deque[int] = deque(maxlen=11)
         self._stamp_leads: bool | None = None
 
@@ -107,8 +109,6 @@ class _Reader:
 
     def scan(self, stamped: Stamped) -> PointScan | None:
         """Raises ValueError for a cloud that cannot be read."""
-        if not self._context.counts["turns"]:
-            self._clock.check(stamped)
         self._stamps_ns.append(stamped.stamp_ns)
         table = _table(stamped.message)
         if table.shape[0] > table.shape[1]:  # the beams are the shorter side
@@ -136,12 +136,23 @@ class _Reader:
         if timed is None:
             edge = "start" if self._stamp_leads else "end"
             self._context.faults.set(Notice.NO_POINT_TIMES, file=str(self._path), edge=edge)
-        start_ns = self._clock.gps_ns(stamped.stamp_ns + round(first_s * SECOND))
+        start_ns = self.clock.gps_ns(stamped.stamp_ns + round(first_s * SECOND))
+        points = self._in_wanted_frame(points, stamped.message.header.frame_id)
         shine = _field(table, _SHINE_FIELDS)
         cloud = PointCloud(
             points, offset_s.astype(np.float32), beam, None if shine is None else shine[valid]
         )
         return PointScan(start_ns, start_ns + round(sweep_s * SECOND), cloud)
+
+    def _in_wanted_frame(self, points: Array, frame: str) -> Array:
+        if not frame.endswith("os_lidar"):
+            return points
+        wanted = self._context.options.cloud_frame
+        self._context.faults.set(Notice.LIDAR_FRAME, wanted is None, file=str(self._path))
+        if wanted == "sensor":
+            points[:2] *= -1
+            points[2] += _OUSTER_LIDAR_HEIGHT_M
+        return points
 
     def _by_azimuth(self, points: Array, valid: Array) -> Array:
         in_grid, column = len(valid) > 1, np.nonzero(valid)[1]
@@ -150,7 +161,7 @@ class _Reader:
 
 def read_scans(bag: Bag, topic: str, context: Context) -> Iterator[PointScan]:
     reader, failures = _Reader(bag, context), []
-    for stamped in bag.messages(topic, KIND, context):
+    for stamped in reader.clock.checked(bag.messages(topic, KIND, context), _CHECKED_CLOUDS):
         try:
             scan = reader.scan(stamped)
         except ValueError as error:

@@ -1,7 +1,7 @@
 """sensor_msgs/Imu."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from planefix.drivers.common.decoder import Context
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.containers.bag.bag import Bag, BagClock, Stamped
+from planefix.drivers.imus.table import ACCEL_UNITS, GYRO_UNITS, LONGEST_S, SHORTEST_S
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.measurements import ImuBatch
 
 KIND = "sensor_msgs/msg/Imu"
 _SURVEYED = 200  # samples that show the rate and the unit
-_SHORTEST_S = 0.0004  # between samples: 2000 Hz, with a margin
-_LONGEST_S = 0.11  # 10 Hz, with a margin
 _BATCH_S = 0.1  # the filter's horizon waits for a batch
 
 
@@ -25,33 +25,43 @@ def _motion(stamped: Stamped) -> tuple[float, ...]:
     return force.x, force.y, force.z, rate.x, rate.y, rate.z
 
 
-def _survey(bag: Bag, head: list[Stamped], context: Context) -> tuple[int, float]:
-    """Samples in a batch, and the size of the force's unit."""
+def _survey(
+    bag: Bag, head: list[Stamped], context: Context, units: Sequence[str]
+) -> tuple[int, Array]:
+    """Samples in a batch, and the size of each reading's unit. `units` are the config's."""
     stamps = np.sort([stamped.stamp_ns for stamped in head])
     # Over many steps, since samples that are stamped on arrival come in bursts.
     steps = max(len(stamps) // 4, 1)
     period_s = float(np.median(stamps[steps:] - stamps[:-steps])) / steps / SECOND
-    if not _SHORTEST_S <= period_s <= _LONGEST_S:
+    if not SHORTEST_S <= period_s <= LONGEST_S:
         raise InputError(f"{bag.path}: IMU samples are {period_s:g} s apart, outside 10 to 2000 Hz")
     forces = np.clip(np.nan_to_num([_motion(stamped)[:3] for stamped in head]), -1e6, 1e6)
-    size = float(np.median(np.linalg.norm(forces, axis=1)))
-    unit = STANDARD_GRAVITY if 0.7 < size < 1.3 else 1.0
-    if unit != 1:
+    accel, gyro = (
+        size / period_s**increment
+        for size, increment in (ACCEL_UNITS[units[0]], GYRO_UNITS[units[1]])
+    )
+    size = accel * float(np.median(np.linalg.norm(forces, axis=1)))
+    if 0.7 < size < 1.3:
+        accel *= STANDARD_GRAVITY
         context.faults.flash(Notice.FORCE_IN_G, file=str(bag.path))
+    elif 0.7 < size / accel / STANDARD_GRAVITY < 1.3:  # the config was meant for a table
+        accel = 1.0
     elif not 0.7 < size / STANDARD_GRAVITY < 1.3:
         raise InputError(
-            f"{bag.path}: the IMU's force is about {size:.3g} m/s2, not 1 g; it must be raw, with gravity in it"
+            f"{bag.path}: the IMU's force is about {size:.3g} m/s2, not 1 g; "
+            "it must be raw, with gravity in it; check imu.csv.accel_unit"
         )
-    return max(round(_BATCH_S / period_s), 1), unit
+    return max(round(_BATCH_S / period_s), 1), np.repeat([accel, gyro], 3)
 
 
-def read_imu(bag: Bag, topic: str, context: Context) -> Iterator[ImuBatch]:
-    messages = bag.messages(topic, KIND, context)
+def read_imu(
+    bag: Bag, topic: str, context: Context, units: Sequence[str] = ("m/s2", "rad/s")
+) -> Iterator[ImuBatch]:
+    clock = BagClock(bag.path, context, "imu.time_offset_s")
+    messages = clock.checked(bag.messages(topic, KIND, context), _SURVEYED)
     if len(head := list(itertools.islice(messages, _SURVEYED))) < 2:
         return
-    clock = BagClock(bag.path, context, "imu.time_offset_s")
-    clock.check(head[len(head) // 2])
-    count, unit = _survey(bag, head, context)
+    count, sizes = _survey(bag, head, context, units)
     stream, previous = itertools.chain(head, messages), _motion(head[0])
     while batch := list(itertools.islice(stream, count)):
         times, readings = [], [previous]
@@ -63,6 +73,6 @@ def read_imu(bag: Bag, topic: str, context: Context) -> Iterator[ImuBatch]:
                 context.damage["malformed"] += 1
         if times:  # readings at instants become means over intervals
             with np.errstate(all="ignore"):
-                halves = np.array(readings) * np.repeat([unit / 2, 0.5], 3)
+                halves = np.array(readings) * (sizes / 2)
                 means = halves[1:] + halves[:-1]
             yield ImuBatch(np.array(times), means)

@@ -4,8 +4,11 @@ import contextlib
 import io
 import sqlite3
 import struct
+import tempfile
+import weakref
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import IO
 
 from mcap import records
@@ -21,21 +24,44 @@ from planefix.drivers.containers.bag.storage import (
     kind_name,
     read_exactly,
 )
+from planefix.drivers.containers.files import Spool
 from planefix.drivers.containers.mcap_chunks import DAMAGE, unpack_chunk
 
 SQLITE_MAGIC, MCAP_MAGIC = b"SQLite format 3\0", b"\x89MCAP0\r\n"
 _HEAD, _FOOTER = struct.Struct("<BQ"), struct.Struct("<BQQ12x8s")
 
 
+def _connect(path: Path) -> sqlite3.Connection:
+    # A recorder that was killed leaves its newest messages in a write-ahead log.
+    logged = path.with_name(f"{path.name}-wal").exists()
+    address = f"{path.resolve().as_uri()}?{'mode=ro' if logged else 'immutable=1'}"
+    database = sqlite3.connect(address, uri=True, check_same_thread=False)
+    database.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_CHUNK_BYTES)
+    return database
+
+
 class SqliteFile(Storage):
-    def _open(self) -> contextlib.closing[sqlite3.Connection]:
-        # A recorder that was killed leaves its newest messages in a write-ahead log.
-        logged = self.path.with_name(f"{self.path.name}-wal").exists()
-        address = f"{self.path.resolve().as_uri()}?{'mode=ro' if logged else 'immutable=1'}"
-        database = sqlite3.connect(address, uri=True)
-        database.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_CHUNK_BYTES)
-        database.execute("PRAGMA writable_schema=ON")  # else a cut file is refused whole
-        return contextlib.closing(database)
+    """With `content`, it is read from a temporary copy of that, since sqlite3 cannot read a stream."""
+
+    def __init__(self, path: Path, content: Iterable[bytes] | None = None) -> None:
+        super().__init__(path)
+        self._copy: sqlite3.Connection | None = None
+        if content is not None:
+            # sqlite3 opens only a file with a name. That goes at once, so that a kill leaves nothing.
+            with tempfile.NamedTemporaryFile() as named:
+                self._copy, file = _connect(Path(named.name)), open(named.name, "r+b")  # noqa: PTH123
+            weakref.finalize(self, self._copy.close)
+            Spool(path, file=file).fill(content)
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[sqlite3.Connection]:
+        database = self._copy or _connect(self.path)
+        try:
+            database.execute("PRAGMA writable_schema=ON")  # else a cut file is refused whole
+            yield database
+        finally:
+            if not self._copy:
+                database.close()
 
     def channels(self) -> dict[int, Channel]:
         try:

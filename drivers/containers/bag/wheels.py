@@ -13,15 +13,15 @@ KINDS = (
 )
 
 
-def read_speeds(bag: Bag, topic: str, context: Context) -> Iterator[tuple[int, float]]:
+def read_speeds(
+    bag: Bag, topic: str, context: Context, unit_mps: float = 1.0
+) -> Iterator[tuple[int, float]]:
     clock = BagClock(bag.path, context, "wheels.time_offset_s")
-    for number, stamped in enumerate(bag.messages(topic, bag.kind_of(topic), context)):
-        if number == 0:
-            clock.check(stamped)
+    for stamped in clock.checked(bag.messages(topic, bag.kind_of(topic), context)):
         twist = stamped.message
         while hasattr(twist, "twist"):
             twist = twist.twist
         try:
-            yield clock.gps_ns(stamped.stamp_ns), twist.linear.x
+            yield clock.gps_ns(stamped.stamp_ns), twist.linear.x * unit_mps
         except ValueError:
             context.damage["malformed"] += 1

@@ -12,6 +12,7 @@ from planefix.drivers.receivers.broadcast import (
     PIVOT_NS,
     SEMICIRCLES,
     ionosphere,
+    is_healthy,
     kepler,
     leap_seconds,
     sisa_m,
@@ -52,7 +53,7 @@ def from_lnav(system: str, prn: int, bodies: Sequence[int], sent_ns: int) -> Eph
     values = layouts.LNAV.read(joined(bodies, 192))
     if not values["issue"] == values["issue2"] == values["issue3"]:
         return None
-    healthy = values["health"] >> (system == "J") == 0  # that bit is for a signal that is not used
+    healthy = is_healthy(values["health"], system == "J")
     fields = _elements(values) | {"accuracy_m": ura_m(values["accuracy"]), "healthy": healthy}
     toe_ns = gpstime.nearest(values["toe"] * SECOND, sent_ns)
     return kepler(system, prn, toe_ns, values["toc"], fields | {"sent_ns": sent_ns})

@@ -3,15 +3,15 @@
 import math
 import re
 import struct
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
+from planefix.drivers.common.commands import Answer, Command, Script
 from planefix.drivers.common.decoder import Content, Context, Item, ReceiverDecoder
 from planefix.drivers.common.errors import install_line
-from planefix.drivers.common.faults import Problem, Verdict
+from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
 from planefix.drivers.receivers.broadcast import ionosphere, leap_seconds
 from planefix.drivers.receivers.heading import heading
@@ -44,7 +44,8 @@ _QZSS_SUBFRAME = 1330  # QZSSRAWSUBFRAME
 _ON_CHANGE = """GPSEPHEMB RAWEPHEMB GLOEPHEMERISB BDSEPHEMERISB GALINAVEPHEMERISB GALEPHEMERISB
     QZSSEPHEMERISB IONUTCB""".split()
 _FAST_PERIODS_S = 0.05, 0.1, 0.2, 0.25, 0.5  # besides whole seconds, a receiver takes no other
-_REFUSAL = re.compile(rb"<ERROR:([ -~]{1,100})")
+_ANSWER = re.compile(rb"<OK|<ERROR:([ -~]{1,100})[ -~]*[\r\n]")
+_ANSWER_BYTES = 200  # no answer is longer
 _COARSE_TIME = 100  # the time status COARSE
 _RESPONSE = 0x80  # a bit of the message type
 _SECOND_ANTENNA = 0x01  # likewise
@@ -58,6 +59,7 @@ _HEALTH_BITS = {
 class NovatelDecoder(ReceiverDecoder):
     name, framing, position_log = "NovAtel", FRAMING, "BESTPOS"
     range_log = "RANGECMPB"
+    old_imu_log = b"LOG RAWIMUSB ONNEW\r\n"  # for firmware that lacks RAWIMUSX
     ephemeris_logs: ClassVar = {
         "G": "GPSEPHEMB",
         "E": "GALINAVEPHEMERISB",
@@ -70,7 +72,7 @@ class NovatelDecoder(ReceiverDecoder):
         super().__init__(context)
         imu_type, self._faults = context.options.imu_type, context.faults
         self._imu = ImuDecoder(DEFAULT_TYPE if imu_type is None else imu_type, self._faults)
-        self._range_ns, self._refusal = 0, ""
+        self._range_ns, self._text = 0, b""
         self._translator: Translator | None = None
         self._pages = Pages(context)
 
@@ -162,32 +164,29 @@ class NovatelDecoder(ReceiverDecoder):
     def note_text(self, junk: bytes) -> None:
         if self._translator and not junk.strip(b"\r\n"):  # a line's end, cut off from its line
             self.context.damage["skipped_bytes"] -= len(junk)
-        self.answered |= b"<OK" in junk
         if b"<RANGE" in junk and not self._range_ns:
             self._faults.set(Problem.RANGES_UNREAD, log="Abbreviated ASCII", wanted="RANGECMPB")
-        if found := _REFUSAL.search(junk):
-            self._refusal = found[1].decode()
-            self._faults.flash(Problem.COMMAND_REFUSED, answer=self._refusal)
+        text, end = self._text + junk, 0  # an answer may span two reads
+        for found in _ANSWER.finditer(text):
+            self.answered, end = True, found.end()
+            self.answers.append(Answer(accepted=not found[1]))
+            if found[1]:
+                self.note_refusal(found[1].decode())
+        self._text = text[end:][-_ANSWER_BYTES:]
 
-    def commands(self, rate_hz: float, fallback: bool) -> bytes:
-        """A receiver refuses the logs that it lacks; nothing is saved in it."""
-        if fallback:  # for firmware that lacks RAWIMUSX
-            return b"LOG RAWIMUSB ONNEW\r\n"
+    def set_up(self, rate_hz: float) -> Script:
+        """A receiver refuses the logs that it lacks."""
         periods_s = (*_FAST_PERIODS_S, max(round(1 / rate_hz), 1))
         period_s = min(periods_s, key=lambda seconds: abs(math.log(seconds * rate_hz)))
-        lines = ["RAWIMUSXB ONNEW", f"RANGECMPB ONTIME {period_s:g}", "BESTPOSB ONTIME 1"]
+        lines = [f"RANGECMPB ONTIME {period_s:g}", "RAWIMUSXB ONNEW", "BESTPOSB ONTIME 1"]
         lines += ["HEADING2B ONNEW"] * self.context.options.request_heading
         lines += [f"{name} ONCHANGED" for name in _ON_CHANGE]
-        return b"\r\n" + "".join(f"LOG {line}\r\n" for line in lines).encode()
+        for k, line in enumerate(lines):  # the first ends whatever was on the line before
+            yield Command(b"\r\n" * (k == 0) + f"LOG {line}\r\n".encode(), line.split()[0])
 
     def needless_logs(self) -> bytes:
         doubled, self._imu.doubled = self._imu.doubled, False
         return b"UNLOG RAWIMUSB\r\n" * doubled
-
-    def verdicts(self) -> Iterator[Verdict]:
-        if self._refusal:
-            remedy = "Harmless if it is a log for a system that this receiver lacks."
-            yield Verdict("note", "commands", f"the receiver refused one: {self._refusal}", remedy)
 
     def _ranges(
         self, log: int, body: bytes, time_ns: int, time_set: bool, health: int

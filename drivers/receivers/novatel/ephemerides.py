@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
-from planefix.drivers.receivers.broadcast import kepler, sisa_m
+from planefix.drivers.receivers.broadcast import is_healthy, kepler, sisa_m
 from planefix.drivers.receivers.navigation.pages import from_lnav
 from planefix.drivers.receivers.novatel.ranges import CHANNEL_OFFSET, SLOT_OFFSET
 from planefix.fusion.common import gpstime
@@ -36,8 +36,7 @@ def _gps(body: bytes, sent_ns: int) -> Ephemeris | None:
     prn, _, health, _, _, week, _, toe_s, axis = struct.unpack_from("<Id5I2d", body)
     fields = _doubles(body, 48, f"delta_n m0 e perigee {_HARMONICS} i0 i_rate node node_rate")
     fields |= _doubles(body, 172, "group_delay_s af0 af1 af2")
-    # QZSS's lowest health bit is for a signal that is not used.
-    fields |= {"root_a": math.sqrt(axis), "healthy": health >> (prn > 192) == 0}
+    fields |= {"root_a": math.sqrt(axis), "healthy": is_healthy(health, prn > 192)}
     fields["accuracy_m"] = math.sqrt(abs(struct.unpack_from("<d", body, 216)[0]))
     system, prn = ("J", prn - 192) if prn > 192 else ("G", prn)
     return kepler(

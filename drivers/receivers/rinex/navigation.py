@@ -7,6 +7,7 @@ from typing import Any
 
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.files import whole_records
+from planefix.drivers.receivers.broadcast import is_healthy
 from planefix.drivers.receivers.rinex.header import Rinex, parse_time
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import BDS_LAG, SECOND, WEEK, LeapSeconds
@@ -62,7 +63,7 @@ def _ephemeris(name: bytes, record: bytes) -> Ephemeris | None:
     elif system == "E" and not sources & 0x102:  # I/NAV: its clock is for E1 and E5b
         fields["group_delay_s"] = last
     satellite = satellite_index(system, int(name[-2:]))
-    healthy = health >> (system == "J") == 0
+    healthy = is_healthy(health, system == "J")
     return (
         None
         if satellite is None

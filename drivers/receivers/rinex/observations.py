@@ -1,13 +1,13 @@
 """Observation files."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from planefix.drivers.common.errors import InputError, printable
 from planefix.drivers.containers.files import whole_records
-from planefix.drivers.receivers.rinex.header import Rinex, parse_time
+from planefix.drivers.receivers.rinex.header import VERSION_LABEL, Rinex, parse_time
 from planefix.drivers.receivers.rinex.version2 import as_version3, observation_types
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
@@ -26,7 +26,7 @@ from planefix.fusion.common.signals import (
     satellite_number,
     signal_key,
 )
-from planefix.fusion.measurements import Epoch, Equipment
+from planefix.fusion.measurements import Epoch, Equipment, Station
 
 _MAX_CODES = 16  # tracking codes of one system that are read
 _SYSTEM_OF_BYTE = np.array([SYSTEMS.find(chr(byte)) for byte in range(256)])
@@ -98,7 +98,7 @@ def _listed(rinex: Rinex) -> dict[str, list[str]]:
     system = ""
     for line in rinex.header["SYS / # / OBS TYPES"]:
         system = line[0].strip() or system
-        types.setdefault(system, []).extend(line[6:].split())
+        types[system] = ([] if line[0].strip() else types.get(system, [])) + line[6:].split()
     return types
 
 
@@ -159,8 +159,8 @@ def _divisors(rinex: Rinex, layout: Array) -> Array:
     return divisors
 
 
-def antenna_position(rinex: Rinex) -> tuple[float, float, float] | None:
-    """The header's marker plus its antenna offset."""
+def station(rinex: Rinex, identifier: int = 0) -> Station | None:
+    """At the header's marker plus its antenna offset."""
     try:
         marker = np.array(rinex.header["APPROX POSITION XYZ"][0].split()[:3], float)
         up, east, north = map(
@@ -168,10 +168,14 @@ def antenna_position(rinex: Rinex) -> tuple[float, float, float] | None:
         )
     except (IndexError, ValueError):
         return None
-    if len(marker) < 3 or not np.linalg.norm(marker) > 6e6:
+    if (
+        len(marker) < 3
+        or not 6e6 < np.linalg.norm(marker) < 7e6
+        or not abs(up + east + north) < 1e4
+    ):
         return None
     x, y, z = (marker + ecef_from_enu(marker) @ [east, north, up]).tolist()
-    return x, y, z
+    return Station(identifier, (x, y, z), above_marker_enu_m=(east, north, up), rough=True)
 
 
 def equipment(rinex: Rinex) -> Equipment:
@@ -189,57 +193,76 @@ def equipment(rinex: Rinex) -> Equipment:
 
 
 class Observations:
-    def __init__(self, rinex: Rinex) -> None:
+    """One pass over a file. `skipped` counts the epochs that are cut or unreadable."""
+
+    def __init__(self, rinex: Rinex, tell: Callable[[float], object] = float) -> None:
+        self._first, self._tell, self.skipped = rinex, tell, 0
+        self._use(rinex)
+
+    def _use(self, rinex: Rinex) -> None:
         self._layout = _layout(rinex)
         self._rinex, self._divisors = rinex, _divisors(rinex, self._layout)
         # A file of one system is in that system's time, unless it names another.
-        own = {"C": "BDT", "R": "GLO"}.get(rinex.header["RINEX VERSION / TYPE"][0][40:41], "GPS")
+        own = {"C": "BDT", "R": "GLO"}.get(rinex.header[VERSION_LABEL][0][40:41], "GPS")
         self._scale = "".join(rinex.header["TIME OF FIRST OBS"])[48:51].strip() or own
         self._most = int((self._layout[:, :, 0] >= 0).sum(axis=1).max())
-        self.skipped = 0
-        self.fraction = 0.0
-
-    def _tell(self, fraction: float) -> None:
-        self.fraction = fraction
 
     def __iter__(self) -> Iterator[Epoch]:
-        rinex, body = self._rinex, self._rinex.body(self._tell)
+        return (item for item in self.items() if isinstance(item, Epoch))
+
+    def items(self) -> Iterator[Epoch | Rinex]:
+        """The epochs, and the header after each change of it."""
+        self._use(rinex := self._first)
+        body = rinex.body(self._tell)
         if rinex.version < 3:
-            pieces = as_version3(rinex, body)
+            pieces = as_version3(lambda: self._rinex, body)
         else:
             pieces = whole_records(rinex.path, body, lambda data: data.rfind(b"\n>") + 1)
         for piece in pieces:
-            yield from self._epochs(piece)
+            yield from self._items(piece)
 
-    def _epochs(self, body: bytes) -> Iterator[Epoch]:
+    def _items(self, body: bytes) -> Iterator[Epoch | Rinex]:
         text = np.frombuffer(body, np.uint8)
         first = _EPOCH_LINE.search(body)
         at = first.start() if first else len(body)
+        yield from self._joined_header(body[:at])
         while found := _EPOCH_LINE.match(body, at):
             at = body.find(b"\n>", found.end() - 1) + 1 or len(body)
-            line = found[1]
+            line, start, end = found[1], found.end(), at
             try:
                 flag, satellites = int(line[30:31]), int(line[31:34])
-                if flag > 1:  # an event, not observations
-                    continue
-                time_ns = parse_time(line[:28].split())
+                time_ns = self._gps_ns(parse_time(line[:28].split())) if flag <= 1 else 0
                 out = np.empty(satellites * self._most, SIGNAL)
             except (ValueError, IndexError):
                 self.skipped += 1
+                yield from self._joined_header(body[start:at])
                 continue
-            if self._scale == "BDT":
-                time_ns += BDS_LAG
-            elif self._scale == "GLO":
-                time_ns = LeapSeconds.from_table(time_ns).to_gps(time_ns)
+            if flag > 1:  # an event; these two kinds have header records
+                yield from self._amended(body[start:at]) if flag in (3, 4) else ()
+                continue
             # If the next epoch line is lost, its satellites must not be taken for this epoch's.
-            end = at
-            if body.count(b"\n", found.end(), at) > satellites:
-                lines = [row for row in body[found.end() : at].split(b"\n") if row.strip()]
-                end = (
-                    body.find(lines[satellites], found.end(), at) if len(lines) > satellites else at
-                )
-                self.skipped += end < at
-            signals = out[: _parse(text, found.end(), end, (self._layout, self._divisors), out)]
+            if (count := body.count(b"\n", start, at)) > satellites:
+                lines = [row for row in body[start:at].split(b"\n") if row.strip()]
+                end = body.find(lines[satellites], start, at) if len(lines) > satellites else at
+            signals = out[: _parse(text, start, end, (self._layout, self._divisors), out)]
             if flag:  # a power failure
                 signals["flags"] |= SLIP
             yield Epoch(time_ns, signals)
+            headers = list(self._joined_header(body[end:at]))
+            self.skipped += (end < at and not headers) or count + 1 < satellites
+            yield from headers
+        self.skipped += at < len(body)
+
+    def _joined_header(self, text: bytes) -> Iterator[Rinex]:
+        """That of a file which was appended to this one."""
+        if VERSION_LABEL.encode() in text:
+            yield from self._amended(text)
+
+    def _amended(self, text: bytes) -> Iterator[Rinex]:
+        self._use(self._rinex.amended(text))
+        yield self._rinex
+
+    def _gps_ns(self, time_ns: int) -> int:
+        if self._scale == "GLO":
+            return LeapSeconds.from_table(time_ns).to_gps(time_ns)
+        return time_ns + BDS_LAG * (self._scale == "BDT")

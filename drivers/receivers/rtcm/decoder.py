@@ -21,6 +21,7 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import BDS_LAG, DAY, MILLISECOND, SECOND, WEEK, LeapSeconds
 from planefix.fusion.common.signals import SIGNAL
+from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import Epoch, Station
 
 MAX_MESSAGES_AN_EPOCH = 32  # bounds the memory if no message ends the epoch
@@ -81,6 +82,8 @@ class RtcmDecoder(ReceiverDecoder):
         head = int.from_bytes(payload[:7].ljust(7, b"\0"))
         kind, station, millis = head >> 44, head >> 32 & 0xFFF, head >> 2 & 0x3FFFFFFF
         self.types[kind] += 1
+        if kind in (1005, 1006, *EQUIPMENT_MESSAGES) and station in self.context.stations.ignored:
+            return []
         if kind in EQUIPMENT_MESSAGES:
             return [found] if (found := decode_equipment(kind, payload)) else []
         if len(payload) < 7:
@@ -90,14 +93,18 @@ class RtcmDecoder(ReceiverDecoder):
             if 1009 <= kind <= 1012:  # its time has no weekday, which makes the header shorter
                 millis, more = 7 << 27 | millis >> 3, head & 16
             out = self._observations(kind, payload, station, millis)
-            return out if more else out + self.flush()
+            return out if more or station in self.context.stations.ignored else out + self.flush()
         if kind == 1020 and (near_ns := self.context.near_ns):
             orbit = _cached_glonass(payload, near_ns // _HOUR * _HOUR, self._leap(near_ns))
             return [orbit] if orbit else []
         if kind in (1005, 1006):
             fields = RTCMMessage(payload=payload)
             place = (fields.DF025, fields.DF026, fields.DF027)
-            before, self._placed = self._placed, Station(station, place, bool(fields.DF141))
+            above_m = 0.0, 0.0, getattr(fields, "DF028", 0.0)
+            before, self._placed = (
+                self._placed,
+                Station(station, place, bool(fields.DF141), above_m),
+            )
             # An unfinished epoch is the old base's, and must not follow the new one's position.
             return [*(self.flush() if before not in (None, self._placed) else []), self._placed]
         if kind in EPHEMERIS_MESSAGES:
@@ -138,6 +145,9 @@ class RtcmDecoder(ReceiverDecoder):
             time_ns = self._glonass_time(millis, self.context.near_ns)
         else:
             time_ns = self._time_of(system, millis * MILLISECOND, self.context.near_ns)
+        if not self.context.stations.admits(station, time_ns, self.context.sensor == Sensor.BASE):
+            self.context.faults.flash(Problem.SECOND_STATION, number=station)
+            return []
         repeated = abs(time_ns - self._msm_ns.get(system, 0)) < _MSM_PREFERRED_NS
         if kind not in LEGACY_SYSTEMS:
             signals, self._msm_ns[system] = decode_msm(payload, system, kind % 10), time_ns

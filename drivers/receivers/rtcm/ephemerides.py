@@ -10,6 +10,7 @@ from planefix.drivers.receivers.broadcast import (
     GLONASS_LEAD_NS,
     PIVOT_NS,
     SEMICIRCLES,
+    is_healthy,
     sisa_m,
     ura_m,
 )
@@ -44,7 +45,7 @@ def decode_ephemeris(kind: int, payload: bytes, near_ns: int | None) -> Ephemeri
     health = 0
     for name, value in zip(names.split(), values[1:], strict=False):
         if name == "health":
-            health |= value >> (system == "J")
+            health |= value
         elif name != "-":
             fields[name] = value * math.pi if name in SEMICIRCLES else value
     fields["accuracy_m"] = (sisa_m if system == "E" else ura_m)(fields.pop("accuracy"))
@@ -62,7 +63,7 @@ def decode_ephemeris(kind: int, payload: bytes, near_ns: int | None) -> Ephemeri
         fields["second_group_delay_s"] *= 1e-9
     if satellite is None:
         return None
-    return Ephemeris(satellite, toe_ns, toc_ns, **fields, healthy=health == 0)
+    return Ephemeris(satellite, toe_ns, toc_ns, **fields, healthy=is_healthy(health, system == "J"))
 
 
 def decode_glonass(payload: bytes, near_ns: int, leap: LeapSeconds) -> GlonassEphemeris | None:

@@ -6,6 +6,7 @@ import re
 import struct
 from typing import ClassVar
 
+from planefix.drivers.common.commands import Answer, Command, Script
 from planefix.drivers.common.decoder import Content, Context, Item, ReceiverDecoder
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
@@ -47,10 +48,11 @@ _NAMES = {
 }
 _ON_CHANGE = "GPSNav+GALNav+BDSNav+QZSNav+GLONav+GPSIon+GPSUtc"
 _PERIODS_MS = 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 15_000
-_PROMPT = re.compile(rb"(?:^|[\r\n])((?:COM|USB|IPS|IPR|IP|BT)\d\d?)>")
+_PROMPT = re.compile(rb"((?:COM|USB|IPS|IPR|IP|BT)\d\d?)>")
 _REFUSAL = re.compile(rb"\$R\? (\w*SBF[ -~]{1,100})")
 _SCRAMBLED = 0x80  # a bit of MeasEpoch's common flags
-_TAIL_BYTES = 8  # of text kept, so that a prompt can span two reads
+_ESCAPE = b"\r" + b"S" * 10 + b"\r"  # makes a port take commands, whatever it was set to
+_TAIL_BYTES = 600  # of text kept, so that an answer can span several reads
 
 
 def _size(data: bytes, at: int) -> int:
@@ -160,17 +162,20 @@ class SeptentrioDecoder(ReceiverDecoder):
         return self._pages.lnav(system, prn, words)
 
     def note_text(self, junk: bytes) -> None:
-        text = self._tail + junk
-        if found := _PROMPT.search(text):
+        """Every answer ends with the prompt, which may also come alone."""
+        text, end = self._tail + junk, 0
+        for found in _PROMPT.finditer(text):
+            reply, end = text[end : found.start()], found.end()
             self._port, self.answered = found[1].decode(), True
-        if found := _REFUSAL.search(junk):
-            self.context.faults.flash(Problem.COMMAND_REFUSED, answer=found[1].decode())
-        self._tail = text[-_TAIL_BYTES:]
+            self.answers.append(Answer(accepted=b"$R?" not in reply))
+            if refusal := _REFUSAL.search(reply):
+                self.note_refusal(refusal[1].decode())
+        self._tail = text[end:][-_TAIL_BYTES:]
 
-    def commands(self, rate_hz: float, fallback: bool) -> bytes:
+    def set_up(self, rate_hz: float) -> Script:
         """Its prompt names the port that we are on. The last streams are the least likely in use."""
-        if fallback:
-            return b""
+        if not (yield Command(_ESCAPE, "its prompt", essential=True)):
+            return
         period_ms = min(_PERIODS_MS, key=lambda ms: abs(math.log(ms * rate_hz / 1000)))
         period = f"msec{period_ms}" if period_ms < 1000 else f"sec{period_ms // 1000}"
         attitude = "+AttEuler+AttCovEuler" * self.context.options.request_heading
@@ -180,4 +185,5 @@ class SeptentrioDecoder(ReceiverDecoder):
             f"sso, Stream10, {self._port}, {_ON_CHANGE}, OnChange",
             f"esoc, {self._port}, {_ON_CHANGE}",
         ]
-        return "\r".join(["", "S" * 10, *(lines if self._port else ()), ""]).encode()
+        for line in lines:
+            yield Command(f"{line}\r".encode(), line, essential=True)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
-from planefix.drivers.receivers.broadcast import SEMICIRCLES, kepler, sisa_m, ura_m
+from planefix.drivers.receivers.broadcast import SEMICIRCLES, is_healthy, kepler, sisa_m, ura_m
 from planefix.drivers.receivers.septentrio.ranges import CHANNEL_OFFSET, SATELLITES
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import BDS_LAG, SECOND
@@ -37,7 +37,7 @@ def _build(svid: int, systems: str, sent_ns: int, fields: dict[str, Any]) -> Eph
 def _gps(body: bytes, sent_ns: int) -> Ephemeris | None:
     fields = _fields(body, f"5x2B7xf{_ORBIT_TYPES}", f"accuracy health group_delay_s {_ORBIT}")
     fields["accuracy_m"] = ura_m(fields.pop("accuracy"))
-    fields["healthy"] = fields.pop("health") >> (body[0] > 180) == 0
+    fields["healthy"] = is_healthy(fields.pop("health"), body[0] > 180)
     return _build(body[0], "GJ", sent_ns, fields) if body[10] == body[11] == body[8] else None
 
 

@@ -10,7 +10,7 @@ _SIGNAL_TYPES = {
     "G": {0: "1C", 1: "1W", 2: "2W", 3: "2L", 4: "5Q", 5: "1L"},
     "E": {17: "1C", 19: "6C", 20: "5Q", 21: "7Q"},
     "C": {13: "1P", 14: "5P", 28: "2I", 29: "7I", 30: "6I", 34: "7D"},
-    "J": {6: "1C", 7: "2L", 26: "5Q", 32: "1L"},
+    "J": {6: "1C", 7: "2L", 26: "5Q", 32: "1L", 38: "1E"},
     "R": {8: "1C", 9: "1P", 10: "2P", 11: "2C"},
 }
 # System, first and last SVID, and what is added to its satellites' numbers
@@ -34,8 +34,8 @@ _SYSTEMS = np.array([SYSTEMS.find(SATELLITES.get(svid, "?")[0]) for svid in rang
 _SIGNALS = signal_table({SYSTEMS.index(s): (s, c) for s, c in _SIGNAL_TYPES.items()}, (8, 64))
 # Carriers of the signals that are not used, since the Dopplers of the others may refer to them
 _OTHER_LENGTHS_M = np.full(64, np.nan)
-_OTHER_LENGTHS_M[[12, 22, 27, 33, 38, 39]] = 299.792458 / np.array(
-    [1202.025, 1191.795, 1278.75, 1575.42, 1575.42, 1176.45]
+_OTHER_LENGTHS_M[[12, 22, 27, 33, 39]] = 299.792458 / np.array(
+    [1202.025, 1191.795, 1278.75, 1575.42, 1176.45]
 )
 _MOST_LOCK_S = 254  # of a second signal, which may become the first at any time
 _FIRST_BYTES = 20  # the least length of a type 1 sub-block

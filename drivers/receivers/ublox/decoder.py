@@ -5,33 +5,30 @@ import struct
 from typing import ClassVar
 
 from planefix.drivers.common.checksums import crc24q
+from planefix.drivers.common.commands import Answer, Script
 from planefix.drivers.common.decoder import Content, Context, Item, ReceiverDecoder
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.receivers.heading import heading
 from planefix.drivers.receivers.navigation.pages import LNAV_PREAMBLE, Pages, joined
-from planefix.drivers.receivers.ublox.frames import FRAMING, NAV_PVT, RAWX, SFRBX, ubx_frame
+from planefix.drivers.receivers.ublox import set_up
+from planefix.drivers.receivers.ublox.frames import FRAMING, NAV_PVT, RAWX, SFRBX
 from planefix.drivers.receivers.ublox.ranges import CHANNEL_OFFSET, RangeDecoder
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
 from planefix.fusion.measurements import UBLOX, Epoch, Equipment
 
-_VALSET = 0x068A  # CFG-VALSET
-_OLD_MESSAGE = 0x0601  # CFG-MSG, for the M8
-_OLD_RATE = 0x0608  # CFG-RATE, likewise
-_UART1_KEYS = {RAWX: 0x209102A5, SFRBX: 0x20910232, NAV_PVT: 0x20910007}  # USB's are two on
-_PERIOD_KEY = 0x30210001  # CFG-RATE-MEAS
-_IN_RAM = b"\0\1\0\0"  # CFG-VALSET's header for the RAM layer
+_REFUSED = 0x0500  # ACK-NAK
+_ACCEPTED = 0x0501  # ACK-ACK
 _OLD_RAW = 0x0210  # RXM-RAW, which is not read
-_RELPOSNED = 0x013C  # NAV-RELPOSNED
-_RELPOSNED_KEY = 0x2091008E  # its rate on UART1
-# Of its flags: the fix and the vector are valid, the integers fixed, the base moving, its position
+# Of NAV-RELPOSNED's flags: the fix and the vector are valid, the integers fixed, the base moving, its position
 # and observations not extrapolated, and the heading valid.
 _HEADING_FLAGS = 0x135
 _HEADING_MASK = 0x1FD  # the flags that are tested
+_L1_CB = 12  # the signal that some QZSS satellites send in place of L1 C/A
+_TIME_MODE = 5  # NAV-PVT's fix type on a surveyed or a given position
 _NORMALISED = 0x200  # the vector has unit length
-_NAMES = {_OLD_RAW: "RXM-RAW", RAWX: "RXM-RAWX", SFRBX: "RXM-SFRBX", NAV_PVT: "NAV-PVT"}
-_NAMES[_RELPOSNED] = "NAV-RELPOSNED"
+_NAMES = set_up.NAMES | {_OLD_RAW: "RXM-RAW"}
 
 
 class UbloxDecoder(ReceiverDecoder):
@@ -59,11 +56,15 @@ class UbloxDecoder(ReceiverDecoder):
     def feed(self, frame: bytes) -> list[Item]:
         kind, payload = int.from_bytes(frame[2:4]), frame[6:-2]
         self.types[kind] += 1
-        if kind == RAWX:
+        if kind in (_ACCEPTED, _REFUSED):
+            self.answers.append(Answer(kind == _ACCEPTED, payload[:2]))
+        elif kind == RAWX:
+            self.has_new_ranges = True
             seconds, week = struct.unpack_from("<dH6x", payload)
             dated = 0 < week < 10_000 and 0 <= seconds <= WEEK / SECOND
             self.context.faults.set(Problem.TIME_UNSET, not dated)
-            if dated and len(signals := self._ranges.decode(payload)):
+            if dated:
+                signals = self._ranges.decode(payload)
                 items: list[Item] = [] if self._named else [Equipment(receiver=UBLOX)]
                 self._named = True
                 return [*items, Epoch(gpstime.from_week(week, seconds), signals)]
@@ -73,11 +74,12 @@ class UbloxDecoder(ReceiverDecoder):
         elif kind == SFRBX:
             self._pages.frame = frame
             return self._subframe(payload)
-        elif kind == _RELPOSNED and self.context.options.with_heading:
+        elif kind == set_up.RELPOSNED and self.context.options.with_heading:
             return self._heading(payload)
         elif kind == NAV_PVT and (near_ns := self.context.near_ns):
             millis, fix, flags, lon, lat, height, above = struct.unpack_from("<I16x2B2x4i", payload)
-            if fix in (3, 4) and flags & 1 and abs(lat) <= 9e8 and abs(height - above) < 2e5:
+            placed = (fix in (3, 4) and flags & 1) or fix == _TIME_MODE
+            if placed and abs(lat) <= 9e8 and abs(height - above) < 2e5:
                 place = math.radians(lat / 1e7), math.radians(lon / 1e7), height / 1e3
                 time_ns = gpstime.nearest(millis * MILLISECOND, near_ns)
                 return [ReceiverPosition(time_ns, *place, (height - above) / 1e3, fix)]
@@ -102,7 +104,12 @@ class UbloxDecoder(ReceiverDecoder):
         system, prn, signal, channel, count = struct.unpack_from("5B", payload)
         words = struct.unpack_from(f"<{count}I", payload, 8)
         # Old firmware names no signal, and its newer messages have the preamble two bits higher.
-        if system in (0, 5) and signal == 0 and count == 10 and words[0] >> 24 != LNAV_PREAMBLE:
+        if (
+            system in (0, 5)
+            and signal in (0, _L1_CB)
+            and count == 10
+            and words[0] >> 24 != LNAV_PREAMBLE
+        ):
             return self._pages.lnav("J" if system else "G", prn, words)
         if system == 2 and signal in (0, 1, 5) and count >= 8:
             even, odd = joined(words[:4], 32) >> 14, joined(words[4:8], 32) >> 22
@@ -116,19 +123,12 @@ class UbloxDecoder(ReceiverDecoder):
             return self._pages.glonass(prn, channel - CHANNEL_OFFSET, string, frame_number)
         return []
 
-    def commands(self, rate_hz: float, fallback: bool) -> bytes:
-        """For this port and in RAM only, in the forms of both generations: each refuses the other's."""
-        if fallback:
-            return b""
-        period_ms, frames = round(1000 / rate_hz), []
-        extra = {_RELPOSNED: _RELPOSNED_KEY} if self.context.options.request_heading else {}
-        for kind, key in (_UART1_KEYS | extra).items():
-            every = max(round(rate_hz), 1) if kind == NAV_PVT else 1
-            setting = struct.pack("<IB", key + 2 * self.context.on_usb, every)
-            frames += [
-                (_VALSET, _IN_RAM + setting),
-                (_OLD_MESSAGE, struct.pack(">HB", kind, every)),
-            ]
-        frames.append((_VALSET, _IN_RAM + struct.pack("<IH", _PERIOD_KEY, period_ms)))
-        frames.append((_OLD_RATE, struct.pack("<3H", period_ms, 1, 1)))
-        return b"".join(ubx_frame(*frame) for frame in frames)
+    def probe(self, rate_hz: float) -> bytes:
+        return set_up.probe()
+
+    def set_up(self, rate_hz: float) -> Script:
+        context = self.context
+        messages = [RAWX, SFRBX, NAV_PVT, *[set_up.RELPOSNED] * context.options.request_heading]
+        return set_up.set_up(
+            rate_hz, messages, context.on_usb, lambda: self.types[RAWX], self.note_refusal
+        )

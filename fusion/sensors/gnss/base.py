@@ -31,6 +31,7 @@ _SAME_EPOCH_NS = 30 * MILLISECOND  # some receivers stamp a few ms off the secon
 _WAITING_EPOCHS = 400  # bounds the memory while the rover is silent
 _HIGHEST_M = 10_000.0  # further from sea level, a position is a placeholder
 _MOVED_M = 0.02  # less is rounding, or an average that is still settling
+_LEAST_CORRECTION_M = 0.0005  # antenna heights are stated to a millimetre
 _TOGETHER_NS = 60 * SECOND  # a new position and all new phases within this time are a new base
 _ROUNDING_M = 0.02  # of a pseudorange in the coarsest format
 _BESIDE_M = 50.0  # a network puts its virtual base at the rover's single-point position
@@ -124,6 +125,7 @@ class Base:
         stated = None if station.position_ecef is None else np.array(station.position_ecef, float)
         if stated is not None and not abs(geodetic(stated)[2]) < _HIGHEST_M:
             stated = None
+        self._correct_given(station)
         before, renamed = self._stated_ecef, station.identifier != self.identifier
         self.identifier, self._stated_virtual = station.identifier, station.virtual
         if not renamed and (_same(stated, before) or (stated is None and before is None)):
@@ -139,6 +141,18 @@ class Base:
         else:
             self._note_statement(station, renamed, before)
         self._check_position()
+
+    def _correct_given(self, station: Station) -> None:
+        """Move a configured position by the station's correction. A change is a new set-up."""
+        if self._settings.base_ecef is None or self._given_ecef is None:
+            return
+        given_ecef = self._settings.base_ecef + station.correction_ecef_m
+        if math.dist(given_ecef, self._given_ecef) > _LEAST_CORRECTION_M:
+            if self.newest_ns:
+                self._start_again()
+                self._motion.announce(given_ecef - self._given_ecef)
+            self.position_ecef = self._given_ecef = given_ecef
+            self._first = self._stated_ecef = None
 
     def _note_statement(self, station: Station, renamed: bool, before: Array | None) -> None:
         """With a configured position, decide whether a new statement means another base. A base

@@ -50,7 +50,7 @@ _LOCK = np.dtype(
 )
 # W before L on GPS L2: every satellite sends it, so all of them share one reference.
 _PREFERENCE = np.zeros(256, np.int64)
-_PREFERENCE[list(b"ZBADSXLIQPWC")] = np.arange(1, 13)
+_PREFERENCE[list(b"ZBADSXLIQPWEC")] = np.arange(1, 14)
 _LOCK_JITTER_S = 0.05  # the rounding of an exact lock time
 _LOCK_STEP_S = 0.032  # the smallest step of a coarse lock time
 _LONGEST_GAP_S = 65.0  # with no lock time, a longer gap may hide a cycle slip

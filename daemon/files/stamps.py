@@ -1,0 +1,129 @@
+"""Leaves out the samples of a file whose time stamps are wrong.
+
+A stamp is examined only if it breaks the steady interval. The stamps after it then show whether it
+is wrong, or follows a gap or a step of the clock.
+"""
+
+import itertools
+import statistics
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from planefix.daemon.pipeline.frontend import Unused
+from planefix.drivers.common.decoder import Context, Item
+from planefix.drivers.common.faults import Notice
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import DAY, MILLISECOND, SECOND
+from planefix.fusion.measurements import AntennaHeading, Epoch, ImuBatch, Scan, WheelBatch
+
+Batch = ImuBatch | WheelBatch
+_JITTER_NS = 50 * MILLISECOND  # stamps that are set on arrival vary by less
+_LOOK_AHEAD = 64  # stamps; a run of wrong ones may be half as long
+_SCANS_AHEAD = 16  # the same for scans, which are large
+_MOST_HELD = 200_000  # items of all kinds, while looking ahead
+_UNBROKEN_NS = 60 * SECOND  # a longer gap starts a new stretch of the recording
+
+
+def rows_of(batch: Batch, chosen: slice) -> Batch:
+    if isinstance(batch, ImuBatch):
+        return replace(batch, time_ns=batch.time_ns[chosen], motion=batch.motion[chosen])
+    return replace(batch, time_ns=batch.time_ns[chosen], speed_mps=batch.speed_mps[chosen])
+
+
+def stamps_of(item: Item | Unused) -> list[int]:
+    if isinstance(item, Batch):
+        return list(item.time_ns.tolist())
+    timed = isinstance(item, Epoch | Scan) or (isinstance(item, AntennaHeading) and item.timed)
+    return [item.time_ns] if timed else []  # type: ignore[union-attr]
+
+
+class _Screen:
+    """Screens the items of one type, and passes the others in their order."""
+
+    def __init__(self, kind: type, items: Iterable[Item | Unused], context: Context) -> None:
+        self._kind, self._items, self._context = kind, iter(items), context
+        self._held: deque[Item | Unused] = deque()
+        self._count = _SCANS_AHEAD if kind is Scan else _LOOK_AHEAD
+        # A few samples that stand further than this from all the others are of no use.
+        self._apart_ns = DAY if kind is Epoch else SECOND
+        self._step_ns = self._begun_ns = self._passed = 0
+        self._last_ns: int | None = None
+
+    def __iter__(self) -> Iterator[Item | Unused]:
+        while (item := self._held.popleft() if self._held else next(self._items, None)) is not None:
+            stamps = stamps_of(item) if isinstance(item, self._kind) else []
+            if not stamps:
+                yield item
+            elif self._are_steady(stamps):
+                self._last_ns, self._passed = stamps[-1], self._passed + len(stamps)
+                yield item
+            elif len(stamps) > 1 and isinstance(item, Batch):
+                rows = [rows_of(item, slice(k, k + 1)) for k in range(len(stamps))]
+                self._held.extendleft(reversed(rows))
+            elif cause := self._why_unused(stamps[0]):
+                self._context.damage[cause] += 1
+            else:
+                if self._last_ns is None or not -SECOND < stamps[0] - self._last_ns < _UNBROKEN_NS:
+                    self._begun_ns = stamps[0]
+                self._last_ns, self._passed = stamps[0], self._passed + 1
+                yield item
+
+    def _are_steady(self, stamps: list[int]) -> bool:
+        before_ns, slack_ns = self._last_ns, max(self._step_ns // 2, _JITTER_NS)
+        for time_ns in stamps:
+            if before_ns is None or abs(time_ns - before_ns - self._step_ns) > slack_ns:
+                return False
+            before_ns = time_ns
+        return True
+
+    def _later(self) -> list[int]:
+        """The stamps that come next."""
+        found: list[int] = []
+        for k in range(_MOST_HELD):
+            if k == len(self._held):
+                self._held.extend(itertools.islice(self._items, 1))
+            if k == len(self._held) or len(found) >= self._count:
+                break
+            found += stamps_of(self._held[k]) if isinstance(self._held[k], self._kind) else []
+        return found[: self._count]
+
+    def _why_unused(self, time_ns: int) -> str | None:
+        """The kind of damage that this stamp counts as, if any."""
+        later, last_ns = np.array(self._later(), np.int64), self._last_ns
+        if len(later) > 2:
+            self._step_ns = max(statistics.median_low(np.diff(later).tolist()), 0)
+        if last_ns is not None and time_ns < last_ns:
+            if self._begun_ns <= time_ns and not (later[: self._count // 2] > last_ns).any():
+                return "repeated_times"
+            stays_behind = len(later) and (later[: self._count // 2] < last_ns).all()
+            return None if stays_behind and len(later) >= self._count // 2 else "wrong_stamps"
+        passed_over = (later <= time_ns) & (later > (last_ns or 0))
+        if passed_over.any() and passed_over.sum() > passed_over.argmax():
+            return (
+                None if passed_over[0] and later[0] == time_ns and not last_ns else "wrong_stamps"
+            )
+        return "wrong_stamps" if self._stands_apart(time_ns, later) else None
+
+    def _stands_apart(self, time_ns: int, later: Array) -> bool:
+        """Whether it is among a few stamps at the file's start or end, far from the rest."""
+        apart_ns = max(self._apart_ns, 10 * self._step_ns)
+        if self._last_ns is None:
+            gaps = np.flatnonzero(np.diff(later, prepend=time_ns) > apart_ns)
+            return bool(len(gaps)) and 2 * gaps[0] + 1 < np.sum(later - time_ns > apart_ns)
+        few = len(later) + 1 < min(self._count // 2, self._passed)
+        return few and time_ns - self._last_ns > apart_ns
+
+
+def screened(
+    items: Iterable[Item | Unused], kinds: Iterable[type], context: Context, path: Path
+) -> Iterator[Item | Unused]:
+    """`kinds` are the timed types that the file may hold. Each has its own sequence of stamps."""
+    for kind in kinds:
+        items = _Screen(kind, items, context)
+    yield from items
+    if count := context.damage["wrong_stamps"]:
+        context.faults.flash(Notice.STAMPS_WRONG, file=str(path), count=count)
