@@ -113,7 +113,8 @@ def from_capture(
         log_info(f"taking {taken} of {count} runs", run=captures[0].name)
     first, *later = (_run_task(capture, config_path, mode, smooth) for capture in captures)
     files = [file for run in (first, *later) for file in run.files]
-    return replace(first, files=files, later=tuple(later))
+    name = f"{first.name} to {later[-1].name}" if later else first.name
+    return replace(first, name=name, files=files, later=tuple(later))
 
 
 @dataclass(frozen=True)

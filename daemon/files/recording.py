@@ -47,7 +47,7 @@ _SAMPLED_EPOCHS = 8  # that show the rover's interval
 
 
 Named = Path | Sequence[Path]  # files, or folders of them
-_File = TypeVar("_File", GnssFile, ImuFile, LidarFile, WheelFile)
+_File = TypeVar("_File")
 
 
 def listed(named: Named | None) -> list[Path]:
@@ -109,14 +109,16 @@ def _moment(time_ns: int) -> str:
 class Recording(Playback):
     """Opens and checks the files; every complaint comes before any output is written."""
 
+    files: list[Path]  # all that are read
+    _notices: list[Fault]
+
     def __init__(self, inputs: Inputs, config: Config) -> None:
         if config.imu.source.scheme == "lidar" and not inputs.imu:
             inputs = replace(inputs, imu=inputs.lidar)
         if inputs.heading and config.mounting.baseline.xyz is None:
             raise InputError("--heading needs a config with mounting.baseline.xyz")
         self._inputs, self.config, mode = inputs, config, config.fusion.mode
-        self.files: list[Path] = []  # all that are read
-        self._notices: list[Fault] = []
+        self.files, self._notices = [], []
         self._rovers, bases, navs, headings = (
             self._open(
                 named, GnssFile.kinds, partial(GnssFile, config=config, sensor=sensor), sensor
@@ -128,8 +130,8 @@ class Recording(Playback):
                 (Sensor.HEADING, inputs.heading),
             )
         )
-        for file in bases:
-            file.markers = bases[0].markers
+        for later in bases[1:]:
+            later.markers = bases[0].markers
         self._rover = Series(self._rovers)
         self._base, self._heading = _series(bases), _series(headings)
         self._imu, self._lidar, self._wheels = self._open_sensors()
@@ -183,8 +185,9 @@ class Recording(Playback):
         sensor: Sensor,
     ) -> list[_File]:
         paths, others = files_in(listed(named), kinds)
-        self.files += [file for path in paths for file in (path, *parts_of(path))]
-        if others := [path for path in others if path not in map(beside, paths)]:
+        self.files.extend(file for path in paths for file in (path, *parts_of(path)))
+        metadata = set(map(beside, paths))
+        if others := [other for other in others if other not in metadata]:
             figures = {"count": len(others), "file": str(others[0])}
             self._notices.append(Fault.of(sensor, Notice.FILES_LEFT_OUT, **figures))
         return [reader(path) for path in paths]

@@ -28,7 +28,7 @@ _MOST_HELD = 200_000  # items of all kinds, while looking ahead
 _UNBROKEN_NS = 60 * SECOND  # a longer gap starts a new stretch of the recording
 
 
-def rows_of(batch: Batch, chosen: slice) -> Batch:
+def rows_of(batch: Batch, chosen: slice | Array) -> Batch:
     if isinstance(batch, ImuBatch):
         return replace(batch, time_ns=batch.time_ns[chosen], motion=batch.motion[chosen])
     return replace(batch, time_ns=batch.time_ns[chosen], speed_mps=batch.speed_mps[chosen])
@@ -61,16 +61,21 @@ class _Screen:
             elif self._are_steady(stamps):
                 self._last_ns, self._passed = stamps[-1], self._passed + len(stamps)
                 yield item
-            elif len(stamps) > 1 and isinstance(item, Batch):
-                rows = [rows_of(item, slice(k, k + 1)) for k in range(len(stamps))]
-                self._held.extendleft(reversed(rows))
-            elif cause := self._why_unused(stamps[0]):
+            elif any(
+                kept := [self._passes(stamps[k], stamps[k + 1 :]) for k in range(len(stamps))]
+            ):
+                yield rows_of(item, np.array(kept)) if isinstance(item, Batch) else item
+
+    def _passes(self, time_ns: int, rest_ns: list[int]) -> bool:
+        """`rest_ns` are the later stamps of its own batch."""
+        if not self._are_steady([time_ns]):
+            if cause := self._why_unused(time_ns, np.array(self._later(rest_ns), np.int64)):
                 self._context.damage[cause] += 1
-            else:
-                if self._last_ns is None or not -SECOND < stamps[0] - self._last_ns < _UNBROKEN_NS:
-                    self._begun_ns = stamps[0]
-                self._last_ns, self._passed = stamps[0], self._passed + 1
-                yield item
+                return False
+            if self._last_ns is None or not -SECOND < time_ns - self._last_ns < _UNBROKEN_NS:
+                self._begun_ns = time_ns
+        self._last_ns, self._passed = time_ns, self._passed + 1
+        return True
 
     def _are_steady(self, stamps: list[int]) -> bool:
         before_ns, slack_ns = self._last_ns, max(self._step_ns // 2, _JITTER_NS)
@@ -80,9 +85,9 @@ class _Screen:
             before_ns = time_ns
         return True
 
-    def _later(self) -> list[int]:
+    def _later(self, first_ns: list[int]) -> list[int]:
         """The stamps that come next."""
-        found: list[int] = []
+        found = list(first_ns)
         for k in range(_MOST_HELD):
             if k == len(self._held):
                 self._held.extend(itertools.islice(self._items, 1))
@@ -91,9 +96,9 @@ class _Screen:
             found += stamps_of(self._held[k]) if isinstance(self._held[k], self._kind) else []
         return found[: self._count]
 
-    def _why_unused(self, time_ns: int) -> str | None:
+    def _why_unused(self, time_ns: int, later: Array) -> str | None:
         """The kind of damage that this stamp counts as, if any."""
-        later, last_ns = np.array(self._later(), np.int64), self._last_ns
+        last_ns = self._last_ns
         if len(later) > 2:
             self._step_ns = max(statistics.median_low(np.diff(later).tolist()), 0)
         if last_ns is not None and time_ns < last_ns:
@@ -113,7 +118,7 @@ class _Screen:
         apart_ns = max(self._apart_ns, 10 * self._step_ns)
         if self._last_ns is None:
             gaps = np.flatnonzero(np.diff(later, prepend=time_ns) > apart_ns)
-            return bool(len(gaps)) and 2 * gaps[0] + 1 < np.sum(later - time_ns > apart_ns)
+            return bool(len(gaps)) and 3 * (gaps[0] + 1) < np.sum(later - time_ns > apart_ns)
         few = len(later) + 1 < min(self._count // 2, self._passed)
         return few and time_ns - self._last_ns > apart_ns
 

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import itertools
 import os
+import secrets
 import shutil
 import stat
 import sys
@@ -63,6 +64,32 @@ class Spool:
             self.write(chunk)
         self.file.flush()
         return self
+
+
+@contextmanager
+def briefly_named(origin: Path, content: Iterable[bytes]) -> Iterator[Path]:
+    """A temporary file that gets its name only when it is full, if its file system allows that."""
+    name = Path(tempfile.gettempdir(), f"planefix-{secrets.token_hex(8)}")
+    try:
+        try:
+            descriptor = os.open(name.parent, os.O_TMPFILE | os.O_RDWR, 0o600)
+        except OSError:
+            descriptor = os.open(name, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o600)
+        spool = Spool(origin, file=os.fdopen(descriptor, "r+b")).fill(content)
+        if not name.exists():
+            give_name(spool.file.fileno(), name)
+        yield name
+    finally:
+        name.unlink(missing_ok=True)
+
+
+def give_name(descriptor: int, name: Path) -> None:
+    """To a file that was opened with O_TMPFILE."""
+    folder = os.open("/proc/self/fd", os.O_RDONLY)
+    try:
+        os.link(str(descriptor), name, src_dir_fd=folder, follow_symlinks=True)
+    finally:
+        os.close(folder)
 
 
 def _too_large(path: Path, limit: int) -> InputError:

@@ -54,7 +54,7 @@ def _is_reversed(packet: bytes) -> bool:
     step = 2 * (2 + 4 * packet[6])
     first, second, third, fourth = struct.unpack_from("<12x" + f"H{step - 2}x" * 3 + "H", packet)
     changes = (second - first) % 36_000, (third - second) % 36_000, (fourth - third) % 36_000
-    return sorted(changes)[1] > 18_000
+    return bool(sorted(changes)[1] > 18_000)
 
 
 def _angle_table(text: str) -> Array | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from planefix.drivers.common.errors import InputError
+from planefix.drivers.containers.files import give_name
 
 _STANDARD_OUTPUT = "-"
 _DESCRIPTORS = "/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/"
@@ -44,14 +45,6 @@ def _draft(name: Path) -> tuple[int, bool]:
         with contextlib.suppress(OSError):  # not every file system has them
             return os.open(name.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), True
     return os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666), False
-
-
-def _give_name(descriptor: int, name: Path) -> None:
-    folder = os.open("/proc/self/fd", os.O_RDONLY)
-    try:
-        os.link(str(descriptor), name, src_dir_fd=folder, follow_symlinks=True)
-    finally:
-        os.close(folder)
 
 
 class _NamedFile(io.FileIO):
@@ -98,7 +91,7 @@ def output_file(path: Path) -> Iterator[IO[bytes]]:
             with contextlib.suppress(OSError):
                 os.fchmod(descriptor, stat.S_IMODE(target.stat().st_mode))
             if nameless:
-                _give_name(descriptor, name)
+                give_name(descriptor, name)
         name.replace(target)
     finally:
         if not direct:

@@ -62,7 +62,7 @@ class Heading(AidingSource[AntennaHeading, HeadingStates]):
         self._length_m, self._agrees = math.nan, False
 
     def receive(self, item: Measurement) -> None:
-        """A NovAtel may give only the fraction of the length, by its licence."""
+        """A receiver may give only the fraction of the length, by its licence."""
         assert isinstance(item, AntennaHeading)
         if (baseline := self.settings.baseline_xyz_m) is None:
             return

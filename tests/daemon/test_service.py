@@ -151,6 +151,7 @@ def recorded(path, topic, near_ns):
     return out
 
 
+@pytest.mark.slow
 def test_a_real_recording_fixes_live_and_gpsd_reads_it(tmp_path):
     gpsd, case, speed = program("gpsd"), REAL["novatel-rtcm-pair"], 3
     rover = recorded(data("novatel-rtcm-pair/oemv_200911218.gps"), Topic.ROVER, None)

@@ -61,6 +61,7 @@ def test_a_real_base_without_a_model_is_reported():
     assert any("TRM159900.00 SCIS" in words(fault) for fault in recording.faults)
 
 
+@pytest.mark.slow
 def test_the_shift_that_models_give_is_rtklibs(tmp_path):
     case, rover, base = REAL["static-all-systems"], "JPSLEGANT_E", "TRM59800.80"
     files, base_ecef = (

@@ -193,14 +193,14 @@ def test_several_topics_are_listed_and_one_can_be_chosen(tmp_path):
     assert len(read(path, clouds, "left")[0]) == 2
 
 
-def test_forces_in_g_and_stamps_in_tai_are_named(tmp_path):
+def test_forces_in_g_and_stamps_far_from_the_recording_are_named(tmp_path):
     times = [UNIX_NS + k * 5 * MILLISECOND for k in range(40)]
-    entries = [("/imu", t, bags.imu(t + 37 * SECOND, [0, 0, 1, 0, 0, 0])) for t in times]
+    entries = [("/imu", t, bags.imu(t + 5 * SECOND, [0, 0, 1, 0, 0, 0])) for t in times]
     (batch, _), context = read(bags.write_bag(tmp_path / "b", entries), imu)
     assert batch.motion[0, 2] == pytest.approx(9.80665)
     figures = {fault.kind: dict(fault.figures) for fault in context.faults.take()}
     assert figures.keys() == {Notice.FORCE_IN_G, Notice.STAMPS_FAR_FROM_RECORDING}
-    assert figures[Notice.STAMPS_FAR_FROM_RECORDING]["setting"] == "imu.time_offset_s: -37.000"
+    assert figures[Notice.STAMPS_FAR_FROM_RECORDING]["setting"] == "imu.time_offset_s: -5.000"
 
 
 def test_clouds_that_cannot_be_read_name_the_cause(tmp_path, monkeypatch):

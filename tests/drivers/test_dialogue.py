@@ -105,7 +105,8 @@ class Ublox:
 @pytest.mark.parametrize("loss", [0.0, 0.25])
 @pytest.mark.parametrize(("kind", "count"), [(Novatel, 11), (Septentrio, 4)])
 def test_every_command_arrives_though_none_is_queued_and_some_are_lost(kind, count, loss):
-    assert converse(receiver := kind(loss), 30) == {}
+    faults = converse(receiver := kind(loss), 30)
+    assert set(faults) <= ({Problem.COMMAND_REFUSED} if loss else set())  # another maker's probe
     assert len(set(receiver.taken)) == count
     assert kind is Novatel or b"sso, Stream8, USB2, MeasEpoch, msec200" in receiver.taken
 

@@ -12,10 +12,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from planefix.drivers.containers import files, table
+from planefix.drivers.containers import files, table, timed_table
 from planefix.drivers.containers.files import plain_bytes, plain_chunks
 from planefix.drivers.containers.table import Layout, Skipped, read_columns
-from planefix.drivers.imus import table as imu_csv
 from planefix.drivers.imus.table import ImuTable
 from planefix.drivers.receivers.rinex import header
 from planefix.drivers.receivers.rinex.navigation import read_navigation
@@ -89,7 +88,7 @@ def test_a_bad_cell_costs_one_row(row, tmp_path):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_an_imu_table_in_blocks_across_a_weeks_end(shuffled, tmp_path, monkeypatch):
-    for module in (table, imu_csv):
+    for module in (table, timed_table):
         monkeypatch.setattr(module, "BLOCK_ROWS", 7)
     order = np.repeat(np.arange(40), 1 + (np.arange(40) % 6 == 0))
     order = np.random.default_rng(0).permutation(order) if shuffled else order

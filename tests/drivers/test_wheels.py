@@ -52,7 +52,8 @@ def test_the_real_toyota_is_within_five_centimetres_a_second_of_its_truth(signal
 @pytest.mark.parametrize("name", ["toyota_rav4.log", "obd2.log"])
 def test_frames_equal_python_cans(name):
     theirs = [
-        (m.timestamp, m.arbitration_id, bytes(m.data)) for m in can.CanutilsLogReader(sample(name))
+        (m.timestamp, m.channel, m.arbitration_id, bytes(m.data))
+        for m in can.CanutilsLogReader(sample(name))
     ]
     assert list(candump_frames(sample(name), Context.unheeded())) == theirs
 

@@ -91,7 +91,7 @@ def test_a_gap_in_the_imu(gap_s, resets):
     outcome = fuse(
         corner_drive(), [sent for sent in timeline_of(corner_drive()) if not is_lost(sent)]
     )
-    recovered(outcome, "no IMU samples" if resets else "")
+    recovered(outcome, "had a gap of over a second" if resets else "")
     assert outcome.solutions[-1].resets == resets
     assert len(outcome.between(17, 25)) == 40
     poses, errors = outcome.pose_errors()

@@ -68,6 +68,7 @@ def test_the_protection_level_covers_wheels_that_drift_too_slowly_to_be_found():
     assert np.median([s.protection.horizontal_m for s in outcome.between(15, 30)]) < 0.3
 
 
+@pytest.mark.slow
 def test_a_lidar_that_is_knocked_in_an_outage_has_its_mounting_measured_again():
     hazards = [
         {"kind": "outage", "start_s": 22, "seconds": 12},

@@ -163,6 +163,7 @@ def of_another_town(patches):
 
 
 @pytest.mark.parametrize("change", [shifted, of_another_town])
+@pytest.mark.slow
 def test_a_wrong_map_leaves_the_bound_true_without_a_fix(tmp_path, change):
     drive = block_drive()
     folder = yesterday(tmp_path, change, no_pose)
@@ -184,6 +185,7 @@ def test_a_shifted_map_gives_no_wrong_fix_and_is_made_anew(tmp_path, start_s):
         assert len(associate(usable, shifted(right), 0.08, up).seen) < 0.15 * len(usable)
 
 
+@pytest.mark.slow
 def test_what_has_gone_is_forgotten_and_what_stands_is_believed_more(tmp_path):
     drive = block_drive()
     places = drive.motion.to_ecef(drive.motion.at(np.arange(20.0, 36), np.zeros(3))[0])

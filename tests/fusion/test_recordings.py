@@ -75,6 +75,7 @@ def test_low_cost_receivers_stay_within_their_bounds(name, largest_m, least_fixe
     assert not any(p.claimed and p.error_m > 0.3 for p in points)
 
 
+@pytest.mark.slow
 def test_a_wrong_set_does_not_pass_by_being_tried_at_every_epoch():
     data("ionosphere")
     assert trial(146, hard=True).wrong == 0

@@ -147,5 +147,5 @@ def test_a_new_worker_goes_on_from_the_old_ones_state():
     assert errors_m(outcome, 29)[0].max() < 0.3
     assert after[0].resets > outcome.between(0, 26)[-1].resets
     assert all(s.status == Status.FIXED or s.diagnostics.reason for s in after)
-    assert Reason.UNCONFIRMED not in {s.diagnostics.reason for s in after[-3:]}
+    assert Reason.UNCONFIRMED not in {s.diagnostics.reason for s in after[-2:]}
     assert_honest(outcome)

@@ -59,6 +59,7 @@ def in_tunnel():
     return seconds[np.equal(drive().motion.streets(seconds), "tunnel")]
 
 
+@pytest.mark.slow
 def test_wheels_narrow_the_tunnel_and_their_scale_and_delay_are_found():
     outcome = run()
     (errors_m, bounds_m), (_, alone_m) = (

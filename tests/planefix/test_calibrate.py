@@ -68,6 +68,7 @@ def test_a_lidar_wrong_in_everything(tmp_path, rpy_deg):
     )
 
 
+@pytest.mark.slow
 def test_an_imu_table_wrong_in_everything_and_a_misplaced_antenna(tmp_path):
     route = [leg | {"street": "open"} for leg in ROUTE * 2]
     (drive := make_drive(route=route, wait_s=5, rover_rate_hz=1)).write(tmp_path, with_lidar=False)

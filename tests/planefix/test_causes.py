@@ -117,7 +117,7 @@ def test_the_imu_has_not_recovered_when_the_rover_falls_silent():
     assert recovered == [[], [], [], ["rover"], ["imu"]]
 
 
-def test_report_takes_the_newest_run_and_says_so(tmp_path):
+def test_report_takes_a_folders_runs_as_one_day(tmp_path):
     stored = open_capture(ROOT / "tests/compatibility/capture-1.mcap")
     for name in ("20260101T000000Z-ffff", "20260102T000000Z-0000"):
         writer = CaptureWriter(tmp_path, name, stored.metadata, Limits(1e9, 1e9, 1e9, False))
@@ -126,8 +126,8 @@ def test_report_takes_the_newest_run_and_says_so(tmp_path):
         writer.close()
         writer._thread.join()
     done = planefix("report", tmp_path, "--output", "-")
-    assert "taking the newest of 2 runs run=20260102T000000Z-0000" in done.stderr
-    assert "planefix report 20260102T000000Z-0000" in done.stdout
+    assert "taking 2 of 2 runs" in done.stderr
+    assert "planefix report 20260101T000000Z-ffff to 20260102T000000Z-0000" in done.stdout
 
 
 def test_a_dead_rover_has_no_sky_and_no_integers():

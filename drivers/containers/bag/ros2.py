@@ -4,7 +4,6 @@ import contextlib
 import io
 import sqlite3
 import struct
-import tempfile
 import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -24,7 +23,7 @@ from planefix.drivers.containers.bag.storage import (
     kind_name,
     read_exactly,
 )
-from planefix.drivers.containers.files import Spool
+from planefix.drivers.containers.files import briefly_named
 from planefix.drivers.containers.mcap_chunks import DAMAGE, unpack_chunk
 
 SQLITE_MAGIC, MCAP_MAGIC = b"SQLite format 3\0", b"\x89MCAP0\r\n"
@@ -47,11 +46,10 @@ class SqliteFile(Storage):
         super().__init__(path)
         self._copy: sqlite3.Connection | None = None
         if content is not None:
-            # sqlite3 opens only a file with a name. That goes at once, so that a kill leaves nothing.
-            with tempfile.NamedTemporaryFile() as named:
-                self._copy, file = _connect(Path(named.name)), open(named.name, "r+b")  # noqa: PTH123
+            # sqlite3 opens only a file with a name. It has one for a moment, so that a kill leaves nothing.
+            with briefly_named(path, content) as name:
+                self._copy = _connect(name)
             weakref.finalize(self, self._copy.close)
-            Spool(path, file=file).fill(content)
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[sqlite3.Connection]:

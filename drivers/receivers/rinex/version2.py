@@ -54,5 +54,6 @@ def as_version3(present: Callable[[], Rinex], body: Iterator[bytes]) -> Iterator
         out = [b">  " + line[:32]]
         for k in range(0, 3 * count, 3):
             name = (names[k : k + 1].strip() or b"G") + names[k + 1 : k + 3]
-            out.append(name + b"".join(next(lines, b"")[:80].ljust(80) for _ in range(rows_each)))
+            if rows := [row[:80].ljust(80) for row in itertools.islice(lines, rows_each)]:
+                out.append(name + b"".join(rows))
         yield b"\n".join(out) + b"\n"

@@ -46,9 +46,8 @@ _ANTENNA_M = 0.0035  # sigma of the position from unmodelled phase centre variat
 _CORRELATED_TIMES = 1.5  # the correlated phase variance, as a variance of the position
 _ANTENNA_OFFSET_M = 0.15  # what an antenna model moves the position by, if it comes late
 _CANOPY_M = 0.04  # sigma of the delay when all signals are weakened, as under trees
-_CLASSIFYING_M = (
-    2.0  # from a poorer position, the odds of NLOS are too uncertain to end a phase's arc
-)
+# From a poorer position, the odds of NLOS are too uncertain to end a phase's arc.
+_CLASSIFYING_M = 2.0
 _NO_ERROR = np.zeros((3, 3))
 
 
