@@ -17,7 +17,7 @@ from planefix.drivers.common.errors import InputError
 from planefix.fusion.common.frames import ecef, ecef_from_enu
 from planefix.fusion.settings import BRIDGE_S, Mode
 
-_USUAL_AGE_S = 30
+_USUAL_AGE_S = 30  # the released default of `max_base_age_s`
 MOST_HEIGHT_M = 100.0  # of an antenna above its marker
 
 

@@ -19,6 +19,7 @@ from planefix.fusion.common.gpstime import SECOND, WEEK
 MAX_SORTED_ROWS = 10_000_000  # bounds the memory for a table that is out of order
 _LATEST_S = 4e9  # a later time is damaged, in any of the scales
 _STRAY_S = 0.05  # from the line through its neighbours, a row's time is not jitter
+_HOLE_STEPS = 0.75  # from both its neighbours in time, a row is in a place that was empty
 _NEIGHBOURS = 3  # rows on each side that show where a row belongs
 
 
@@ -29,7 +30,7 @@ def _strays(seconds: Array) -> Array:
     """
     found = np.zeros(len(seconds), np.bool_)
     falls = np.flatnonzero(np.diff(seconds) < -_STRAY_S)
-    if len(falls) > len(seconds) // 20 + 2:  # the table is in another order
+    if len(falls) > len(seconds) // 20:  # the table is in another order
         return found
     for k in falls.tolist():
         for row in (k, k + 1):
@@ -39,6 +40,11 @@ def _strays(seconds: Array) -> Array:
             found[row] = len(rest) > 1 and np.all(np.diff(rest) > -_STRAY_S)
             if found[row]:
                 break
+    if found.any():  # a row that fills a hole is only out of order
+        others = np.sort(seconds[~found])
+        after = np.clip(np.searchsorted(others, seconds[found]), 1, len(others) - 1)
+        room_s = np.minimum(seconds[found] - others[after - 1], others[after] - seconds[found])
+        found[found] = room_s < _HOLE_STEPS * np.median(np.diff(others))
     return found
 
 

@@ -78,8 +78,11 @@ def test_gaps_lose_nothing_more_and_raise_nothing(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["imu-table", "wheels-table"])
-def test_a_table_may_be_newest_first(tmp_path, name):
-    assert times_ms(name, tmp_path / "a", FORMATS[name].samples()[::-1])[0] == expected_ms(name)
+def test_a_table_may_be_newest_first_or_have_a_row_out_of_place(tmp_path, name):
+    samples = FORMATS[name].samples()
+    assert times_ms(name, tmp_path / "a", samples[::-1]) == (expected_ms(name), set())
+    samples.insert(50, samples.pop(20))
+    assert times_ms(name, tmp_path / "b", samples) == (expected_ms(name), set())
 
 
 @pytest.mark.parametrize("name", ["imu-bag", "wheels-bag", "clouds"])
