@@ -124,6 +124,8 @@ _BASE: _Section = {
         "A network mount needs `base.send_gga` and a rover position"),
     Problem.CASTER_SOURCE_LEFT: ("base", "the caster has stopped serving the mount point: its base has gone offline ({address})",
         "It is asked again every few seconds, and the base is bridged meanwhile"),
+    Problem.CASTER_STALLED: ("base", "no more comes from the caster: its stream has stalled, or its base is offline ({address})",
+        "It is opened again at once"),
     Problem.CASTER_NOT_TLS: ("base", "the caster does not speak TLS on this port: use ntrip://, or its port for TLS ({address})",
         "That is usually 443 or 2102"),
     Problem.CASTER_CLOSED: ("base", "the caster closed the connection ({address})",

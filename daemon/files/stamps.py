@@ -23,6 +23,7 @@ from planefix.fusion.measurements import AntennaHeading, Epoch, ImuBatch, Scan, 
 Batch = ImuBatch | WheelBatch
 _JITTER_NS = 50 * MILLISECOND  # stamps that are set on arrival vary by less
 _LOOK_AHEAD = 64  # stamps; a run of wrong ones may be half as long
+_FIRST_AHEAD = 8  # steady stamps that vouch for a file's first, so that little is read early
 _SCANS_AHEAD = 16  # the same for scans, which are large
 _MOST_HELD = 200_000  # items of all kinds, while looking ahead
 _UNBROKEN_NS = 60 * SECOND  # a longer gap starts a new stretch of the recording
@@ -69,7 +70,11 @@ class _Screen:
     def _passes(self, time_ns: int, rest_ns: list[int]) -> bool:
         """`rest_ns` are the later stamps of its own batch."""
         if not self._are_steady([time_ns]):
-            if cause := self._why_unused(time_ns, np.array(self._later(rest_ns), np.int64)):
+            later = self._later(rest_ns, _FIRST_AHEAD)
+            steps = np.diff(later, prepend=time_ns)
+            if self._last_ns is not None or np.ptp(steps if len(steps) else 0) > _JITTER_NS:
+                later = self._later(rest_ns, self._count)
+            if cause := self._why_unused(time_ns, later):
                 self._context.damage[cause] += 1
                 return False
             if self._last_ns is None or not -SECOND < time_ns - self._last_ns < _UNBROKEN_NS:
@@ -85,16 +90,16 @@ class _Screen:
             before_ns = time_ns
         return True
 
-    def _later(self, first_ns: list[int]) -> list[int]:
+    def _later(self, first_ns: list[int], count: int) -> Array:
         """The stamps that come next."""
         found = list(first_ns)
         for k in range(_MOST_HELD):
             if k == len(self._held):
                 self._held.extend(itertools.islice(self._items, 1))
-            if k == len(self._held) or len(found) >= self._count:
+            if k == len(self._held) or len(found) >= count:
                 break
             found += stamps_of(self._held[k]) if isinstance(self._held[k], self._kind) else []
-        return found[: self._count]
+        return np.array(found[:count], np.int64)
 
     def _why_unused(self, time_ns: int, later: Array) -> str | None:
         """The kind of damage that this stamp counts as, if any."""

@@ -48,6 +48,7 @@ class Problem(Kind):
     CASTER_OFFLINE = auto()
     CASTER_WANTS_GGA = auto()
     CASTER_CLOSED = auto()
+    CASTER_STALLED = auto()
     CASTER_NOT_TLS = auto()
     CASTER_SOURCE_LEFT = auto()
     LIDAR_SILENT = auto()

@@ -72,6 +72,8 @@ class _Flow:
 
 def _is_lost_link(error: Exception) -> bool:
     """As opposed to a caster that has answered, reset the connection, or failed TLS."""
+    if isinstance(error, CasterError):
+        return error.kind == Problem.CASTER_STALLED
     answered = ssl.SSLError | ConnectionResetError | BrokenPipeError
     return isinstance(error, OSError) and not isinstance(error, answered)
 
@@ -162,7 +164,7 @@ class NtripClient:
                     raise CasterError(Problem.BASE_GARBLED)
                 raise CasterError(Problem.CASTER_OFFLINE if told else Problem.CASTER_WANTS_GGA)
             if self._flow.has_stalled(clock() - heard):
-                raise CasterError(Problem.CASTER_OFFLINE)
+                raise CasterError(Problem.CASTER_STALLED)
             if reply.accepted and clock() >= gga_due and (sentence := self._gga()):
                 if not writer.transport.get_write_buffer_size():
                     writer.write(sentence)

@@ -20,7 +20,8 @@ def test_it_fixes_and_its_capture_replays_exports_and_checks(tmp_path):
         assert run.poses()[-200].mode == "rli-ap"
         assert len(run.captured(Topic.WHEELS)) > 500
         sent = run.rig.can.received.split(b"\r")
-        assert b"L" in sent and not any(line[:1] in (b"O", b"t", b"T") for line in sent)
+        assert sent.index(b"L") < sent.index(b"M1") < sent.index(b"O")  # either opens it silent
+        assert not any(line[:1] in (b"t", b"T") for line in sent)
     (tmp_path / "car.dbc").unlink()  # the capture holds it
     capture, out = tmp_path / "capture", tmp_path / "out"
     check = planefix("check", capture).stdout

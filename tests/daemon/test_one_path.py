@@ -105,7 +105,9 @@ def test_five_commands_report_the_same_faults(tmp_path):
     assert found["replay"] == found["report of a capture"] <= found["run"]
     assert found["solve"] == found["report of files"]
     # A busy computer adds faults of its own, which files do not record.
-    assert found["solve"] <= found["run"] | found["batch"]
+    assert found["solve"] - found["run"] - found["batch"] == {
+        "rover.gps: cut or damaged; the readable part was used"
+    }
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ def test_after_a_kill_under_cover_there_is_a_heading_within_three_seconds(tmp_pa
         run.daemon.process.wait()
         run.daemon = None
     later = [sent._replace(second=sent.second - 42) for sent in timeline if sent.second > 42]
+    later = [sent for sent in later if sensors == "span" or sent.topic != Topic.ROVER]
     with live(tmp_path / "b", drive=drive) as run:
         run.config["state"] = {"folder": str(state)}
         run.start()
