@@ -4,6 +4,7 @@ import csv
 import difflib
 import itertools
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ def number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        text = text.strip().replace("\u2212", "-").replace("\u00a0", " ").replace("\u202f", " ")
+        text = unicodedata.normalize("NFKC", text).strip().replace("\u2212", "-")
         if grouped := _GROUPED.fullmatch(text):
             text = text.replace(grouped[1], "")
         return float(text.replace(",", "."))
