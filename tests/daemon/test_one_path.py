@@ -153,6 +153,7 @@ def bagged(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_scans_and_imu_from_a_bag_are_fused(bagged):
     drive, bag = corner_drive(), bagged / "bag"
     config = drive.scenario.config()

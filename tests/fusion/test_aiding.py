@@ -121,6 +121,7 @@ def test_the_reported_innovation_is_free_of_a_shared_clock():
     assert worst[:2] == pytest.approx((2.0, 1.25))
 
 
+@pytest.mark.slow
 def test_every_source_reports_to_the_status_and_the_metrics():
     drive, board = make_drive(sensors="low-cost"), Board(fusing=True)
     outcome = fuse(drive, [sent for sent in drive.timeline() if sent.second < 16])

@@ -126,6 +126,7 @@ def with_few_satellites(drive, start_s, end_s, reflected=False):
         yield sent
 
 
+@pytest.mark.slow
 def test_the_map_is_small_and_places_a_vehicle_that_the_satellites_cannot(tmp_path):
     drive, folder = block_drive(), yesterday(tmp_path, pose=no_pose)
     assert 0 < size_bytes(folder) < 1e6 * BLOCK_M / 1000
@@ -171,7 +172,8 @@ def test_a_wrong_map_leaves_the_bound_true_without_a_fix(tmp_path, change):
     assert (errors_m(outcome, CANYON_S)[1].min() < 0.6) == (change is shifted)  # that one is used
 
 
-@pytest.mark.parametrize("start_s", [0, pytest.param(CANYON_S, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start_s", [0, CANYON_S])
+@pytest.mark.slow
 def test_a_shifted_map_gives_no_wrong_fix_and_is_made_anew(tmp_path, start_s):
     drive, right = block_drive(), patches_in(yesterday(tmp_path / "right"))
     outcome = switch_on(drive, yesterday(tmp_path / "b", shifted, no_pose), between(drive, start_s))

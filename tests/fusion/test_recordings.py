@@ -40,6 +40,7 @@ from tests.support.outside import data, planefix, shared
         ("rtcm-pair", 1134, 98),
     ],
 )
+@pytest.mark.slow
 def test_rover_and_base(name, epochs, least_pct):
     data(name)
     figures = score_solutions(solutions := solve(REAL[name]), REAL[name].reference)
@@ -93,6 +94,7 @@ def test_a_real_base_that_restates_itself_and_drops_out_is_kept():
     )
 
 
+@pytest.mark.slow
 def test_a_city_without_a_base():
     data("urban-no-base")
     figures = score_solutions(solve(REAL["urban-no-base"]), REAL["urban-no-base"].reference)

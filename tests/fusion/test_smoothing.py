@@ -115,6 +115,7 @@ def test_a_base_that_is_replaced_under_a_given_position_gives_no_wrong_fix_backw
     assert {s.status for s in smoothed[5:20]} == {Status.FIXED}
 
 
+@pytest.mark.slow
 def test_a_real_car_is_fixed_from_its_first_epoch_to_its_last():
     data("car-rtk")
     points = points_of(solve(REAL["car-rtk"], smooth=True), REAL["car-rtk"])

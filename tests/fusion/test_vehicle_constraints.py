@@ -68,6 +68,7 @@ def test_a_body_that_rocks_does_not_slow_the_solution_down():
     assert np.linalg.norm(outcome.solutions[-1].velocity_ecef) > 15  # of 20; nothing measures it
 
 
+@pytest.mark.slow
 def test_stopped_wheels_show_rest_under_an_idling_engine():
     drive = consumer(80, speed=STOP, sensors="low-cost")
     outcome, errors_m, _ = run_dark(drive, "consumer", shaken(0.6), **LOW_COST)
@@ -75,6 +76,7 @@ def test_stopped_wheels_show_rest_under_an_idling_engine():
     assert not any("mounting" in fault for fault in outcome.faults)
 
 
+@pytest.mark.slow
 def test_rolling_wheels_deny_rest_that_the_imu_cannot():
     """Braking ends in a crawl that is within the filter's own sigma."""
     drive = consumer(80, speed=[(42, 8), (48, 0.25)], sensors="low-cost")

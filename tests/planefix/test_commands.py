@@ -160,6 +160,7 @@ def test_run_refuses_a_bad_config_at_once(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_report_shows_its_views_and_errors_in_a_browser(files, tmp_path):
     write_capture(street_drive(), tmp_path / "capture", run="<b>x")
     done = planefix(
