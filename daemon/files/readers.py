@@ -110,12 +110,12 @@ class GnssFile:
     def _survey_stream(self, found: Survey, stream: GnssStream) -> None:
         """Epochs date what is sent beside them, so the first ones and then some are decoded too."""
         times_ns: list[int] = []
-        counts, observers, placed = Counter[Content](), dict[int, None](), set[int]()
+        counts, observers, placed = Counter[Content](), set[int](), set[int]()
         for frame in (f for frames in self._frames(stream, _SURVEY_BYTES) for f in frames):
             content = (decoder := stream.decoder_of(frame)).content(frame)
             counts[content] += 1
             if content == Content.EPOCH:
-                observers[int.from_bytes(frame[4:6]) & 0xFFF] = None
+                observers.add(int.from_bytes(frame[4:6]) & 0xFFF)
             sampled = counts[content] % _SAMPLED_EVERY <= _DATING_EPOCHS
             if content == Content.IMU or (content != Content.OTHER and not sampled):
                 continue
@@ -127,8 +127,8 @@ class GnssFile:
                     placed.add(item.identifier)
         found.note_date(times_ns)
         found.has_imu, self._has_native = counts[Content.IMU] > 0, bool(times_ns)
-        if self._sensor == Sensor.ROVER and observers.keys() - placed:
-            self._foreign_stations = placed & observers.keys()
+        if self._sensor == Sensor.ROVER and observers - placed:
+            self._foreign_stations = placed & observers
 
     def _tell(self, fraction: float) -> None:
         self.fraction = fraction

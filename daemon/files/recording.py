@@ -252,9 +252,9 @@ class Recording(Playback):
         return times[0], _interval_s(times, 1.0)
 
     def _place_base(self, survey: Survey) -> Station | None:
-        place, self.base_point = BasePlace(self.config.gnss), None
         if self._base is None:
             return None
+        place = BasePlace(self.config.gnss)
         if survey.station:
             place.corrected(survey.station)
         if place.antenna_ecef is None:

@@ -23,8 +23,8 @@ from planefix.fusion.measurements import AntennaHeading, Epoch, ImuBatch, Scan, 
 Batch = ImuBatch | WheelBatch
 _JITTER_NS = 50 * MILLISECOND  # stamps that are set on arrival vary by less
 _LOOK_AHEAD = 64  # stamps; a run of wrong ones may be half as long
-_FIRST_AHEAD = 8  # steady stamps that vouch for a file's first, so that little is read early
 _SCANS_AHEAD = 16  # the same for scans, which are large
+_FIRST_AHEAD = 8  # steady stamps that vouch for a file's first, so that little is read early
 _MOST_HELD = 200_000  # items of all kinds, while looking ahead
 _UNBROKEN_NS = 60 * SECOND  # a longer gap starts a new stretch of the recording
 

@@ -32,9 +32,8 @@ class BasePlace:
         self._given_ecef, self._given_height_m = gnss.given_base_ecef, gnss.base_height_m
         self._configured_ecef = self.antenna_ecef = gnss.base_antenna_ecef
         self.height_m = gnss.base_height_m
-        self._first: tuple[int, Array, Array] | None = (
-            None  # the station, its marker and its offset
-        )
+        # The first statement: its station, its marker and its antenna's offset.
+        self._first: tuple[int, Array, Array] | None = None
         self._offset_enu_m = 0.0, 0.0, 0.0  # as last stated
         self._notices: deque[Fault] = deque(maxlen=4)
 

@@ -59,7 +59,7 @@ class Stations:
         self._newest_ns = 0
 
     def admits(self, station: int, time_ns: int, may_change: bool) -> bool:
-        """A base may be replaced by another that goes on where it stopped. A rover may not."""
+        """With `may_change`, as for a base, an ignored station takes over from a silent one."""
         if station != self._chosen:
             if self._chosen is not None and 0 <= self._newest_ns - time_ns < _SILENT_NS:
                 self.ignored.add(station)
