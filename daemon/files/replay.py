@@ -1,5 +1,7 @@
 """A capture back through the pipeline."""
 
+import copy
+import functools
 import json
 from collections.abc import Iterator
 
@@ -14,7 +16,11 @@ from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.containers.capture.events import CONTEXTS, Event, Topic
 from planefix.drivers.containers.capture.reader import Capture
+from planefix.drivers.outputs.tables import BasePoint
+from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
+
+_STATION_WAIT_NS = 120 * SECOND  # of a capture, that is searched for the base's position
 
 
 def captured_config(capture: Capture) -> Config:
@@ -53,6 +59,21 @@ class Replay(Playback):
             self.note([Fault(Sensor.HOST, Notice.CAPTURE_INCOMPLETE)])
         elif self.exact and capture.metadata["release"] != VERSION:
             self.note([Fault(Sensor.HOST, Notice.CAPTURE_OTHER_RELEASE)])
+
+    @functools.cached_property
+    def base_point(self) -> BasePoint | None:  # type: ignore[override]
+        """By the config, and the first position that the base states."""
+        frontend, began_ns = Frontend(self.config), 0
+        for event in input_events(copy.copy(self._capture)):
+            began_ns = began_ns or event.arrival_ns
+            if event.topic in (Topic.BASE, Topic.BASE_CONTEXT):
+                frontend.handle(event)
+            placed = frontend.station and frontend.station.position_ecef
+            if placed or event.arrival_ns - began_ns > _STATION_WAIT_NS:
+                break
+        place = frontend.base_place
+        origin = "the given position" if self.config.gnss.given_base_ecef else "its RTCM"
+        return place.antenna_ecef and BasePoint(place.antenna_ecef, place.height_m, origin)
 
     @property
     def fraction(self) -> float:

@@ -11,9 +11,8 @@ import numpy as np
 
 from planefix.daemon.files.kinds import FileKind, kind_of
 from planefix.daemon.files.readers import Reading
-from planefix.daemon.files.stamps import Batch, rows_of, stamps_of
 from planefix.daemon.pipeline.frontend import Unused
-from planefix.drivers.common.decoder import Context, Item
+from planefix.drivers.common.decoder import Batch, Context, Item, rows_of, stamps_of
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.observers import are_of_one_receiver
 from planefix.drivers.containers.bag.bag import parts_of

@@ -8,38 +8,23 @@ import itertools
 import statistics
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from planefix.daemon.pipeline.frontend import Unused
-from planefix.drivers.common.decoder import Context, Item
+from planefix.drivers.common.decoder import Batch, Context, Item, rows_of, stamps_of
 from planefix.drivers.common.faults import Notice
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import DAY, MILLISECOND, SECOND
-from planefix.fusion.measurements import AntennaHeading, Epoch, ImuBatch, Scan, WheelBatch
+from planefix.fusion.measurements import Epoch, Scan
 
-Batch = ImuBatch | WheelBatch
 _JITTER_NS = 50 * MILLISECOND  # stamps that are set on arrival vary by less
 _LOOK_AHEAD = 64  # stamps; a run of wrong ones may be half as long
 _SCANS_AHEAD = 16  # the same for scans, which are large
 _FIRST_AHEAD = 8  # steady stamps that vouch for a file's first, so that little is read early
 _MOST_HELD = 200_000  # items of all kinds, while looking ahead
 _UNBROKEN_NS = 60 * SECOND  # a longer gap starts a new stretch of the recording
-
-
-def rows_of(batch: Batch, chosen: slice | Array) -> Batch:
-    if isinstance(batch, ImuBatch):
-        return replace(batch, time_ns=batch.time_ns[chosen], motion=batch.motion[chosen])
-    return replace(batch, time_ns=batch.time_ns[chosen], speed_mps=batch.speed_mps[chosen])
-
-
-def stamps_of(item: Item | Unused) -> list[int]:
-    if isinstance(item, Batch):
-        return list(item.time_ns.tolist())
-    timed = isinstance(item, Epoch | Scan) or (isinstance(item, AntennaHeading) and item.timed)
-    return [item.time_ns] if timed else []  # type: ignore[union-attr]
 
 
 class _Screen:

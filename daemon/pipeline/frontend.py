@@ -1,16 +1,19 @@
 """Inputs to measurements: the decoders of all the sources, and when each was last heard."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.sensors import Wheels
 from planefix.daemon.pipeline.base_place import BasePlace
-from planefix.drivers.common.clock import SensorClock, from_unix_ns
-from planefix.drivers.common.decoder import Context, Item, Options
+from planefix.drivers.common.clock import SensorClock, StampScreen, from_unix_ns
+from planefix.drivers.common.decoder import Context, Item, Options, rows_of, stamps_of
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.common.reports import ReceiverPosition
@@ -109,6 +112,7 @@ class Frontend:
         self._host_offset_ns: int | None = None
         self._first_arrival_ns = self._clock_step_ns = 0
         self._has_epoch = False
+        self._screens: dict[tuple[Sensor, type], StampScreen] = defaultdict(StampScreen)
         self.base_place, self._antennas = BasePlace(config.gnss), config.antennas()
         self._given_ecef = config.gnss.base_antenna_ecef
         self.station: Station | None = None  # as the base last stated it
@@ -231,7 +235,7 @@ class Frontend:
     def _adopt(self, sensor: Sensor, items: list[Item], arrival_ns: int | None) -> list[Measured]:
         """What each item means depends on who sent it. A true arrival time teaches the clock."""
         out: list[Measured] = []
-        for item in items:
+        for item in items if arrival_ns is None else self._screened(sensor, items, arrival_ns):
             if isinstance(item, AntennaHeading) or sensor == Sensor.HEADING:
                 out += self._heading(sensor, item, arrival_ns)
                 continue
@@ -257,6 +261,18 @@ class Frontend:
             elif not isinstance(item, ImuBatch | ReceiverPosition):
                 out.append(item)
         return out
+
+    def _screened(self, sensor: Sensor, items: list[Item], arrival_ns: int) -> Iterator[Item]:
+        """A receiver's items, less those with wrong stamps. Its IMU has no true time before an epoch."""
+        for item in items:
+            stamps = stamps_of(item) if self._has_epoch or isinstance(item, Epoch) else []
+            kept = [self._screens[sensor, type(item)].accepts(t, arrival_ns) for t in stamps]
+            if all(kept):
+                yield item
+                continue
+            self.streams[sensor].damage["wrong_stamps"] += kept.count(False)
+            if any(kept) and isinstance(item, ImuBatch):
+                yield rows_of(item, np.array(kept))
 
     def _heading(self, sensor: Sensor, item: Item, arrival_ns: int | None) -> list[Measured]:
         """Only the heading port's headings count, or without one the rover's. Nothing else there does."""

@@ -10,6 +10,7 @@ _LAG_PATIENCE_NS = 2 * SECOND  # a lag that lasts this long is a step, and not a
 _JUMP_NS = 30 * SECOND  # no queue is this long
 # For the least delayed message to show; after it the offset changes slowly.
 _SETTLING_NS = SECOND // 2
+_MOST_WRONG_STAMPS = 5  # more wrong stamps in a row may be a step of the clock
 _SCALES_NS = 0, -18 * SECOND, -37 * SECOND  # UTC, or what a PTP master gives: GPS time or TAI
 _AGREED_NS = 100 * MILLISECOND  # from a known time scale; a receiver's own messages come this late
 _PARTED_NS = 150 * MILLISECOND  # the hysteresis on that limit
@@ -52,6 +53,34 @@ class SensorClock:
         return None if self._offset_ns is None else arrival_ns + self._offset_ns
 
 
+class StampScreen:
+    """Tells a live sensor's wrong stamps from a step of its clock, which lasts.
+
+    A stamp is wrong if it goes back, or is further on than both the sensor's interval and the
+    arrival time explain. So a backlog that comes in a burst passes, and so does a gap.
+    """
+
+    def __init__(self) -> None:
+        self._envelope = SensorClock()
+        self._last_ns = self._interval_ns = self._refused = self._refused_since_ns = 0
+
+    def accepts(self, sensor_ns: int, arrival_ns: int) -> bool:
+        by_arrival_ns = (self._envelope.at(arrival_ns) or 0) + _LAG_NS
+        latest_ns = max(self._last_ns + 3 * self._interval_ns // 2, by_arrival_ns)
+        if self._interval_ns and not self._last_ns - _LAG_NS <= sensor_ns <= latest_ns:
+            self._refused_since_ns = self._refused_since_ns if self._refused else arrival_ns
+            self._refused += 1
+            lasted = arrival_ns - self._refused_since_ns >= _SETTLING_NS
+            if not lasted or self._refused <= _MOST_WRONG_STAMPS:
+                return False
+            self._envelope, self._interval_ns = SensorClock(), 0
+        elif self._last_ns and sensor_ns > self._last_ns:
+            self._interval_ns = sensor_ns - self._last_ns
+        self._envelope.observe(sensor_ns, arrival_ns)
+        self._last_ns, self._refused = sensor_ns, 0
+        return True
+
+
 class ArrivalOffset:
     """From a sensor's clock that runs free to GPS time, by the least delayed of its messages.
 
@@ -86,13 +115,18 @@ class Stamps:
         self.restart()
 
     def restart(self) -> None:
-        self._arrival = ArrivalOffset()
+        self._arrival, self._screen = ArrivalOffset(), StampScreen()
         self._scale_ns: int | None = None
         self.arrival_stamped, self.offset_ns = self._rule == "arrival", 0
         self.error_s: float | None = None  # placed time less arrival time
 
-    def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> None:
-        """The stamp has the config's offset in it. `locked` is what the sensor says, if it does."""
+    def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> bool:
+        """Whether the stamp may be used. It has the config's offset in it.
+
+        `locked` is what the sensor says of its clock, if it says.
+        """
+        if not self._screen.accepts(sensor_ns, arrival_ns):
+            return False
         by_arrival_ns = self._arrival.observe(sensor_ns, arrival_ns)
         if self._rule == "sensor" or (locked and self._rule == "auto"):
             self.arrival_stamped, self.offset_ns, self._scale_ns = False, 0, None
@@ -111,3 +145,4 @@ class Stamps:
         self.error_s = (
             0.0 if self.arrival_stamped else (sensor_ns + self.offset_ns - arrival_ns) / SECOND
         )
+        return True

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ from planefix.drivers.common.faults import Faults, Problem, Verdict
 from planefix.drivers.common.framing import Framing
 from planefix.drivers.common.observers import Stations
 from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import LeapSeconds
 from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import (
@@ -27,8 +28,22 @@ from planefix.fusion.measurements import (
 )
 
 Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
-Sample = ImuBatch | WheelBatch | AntennaHeading
+Batch = ImuBatch | WheelBatch
+Sample = Batch | AntennaHeading
 Item = Epoch | Station | Equipment | Broadcast | Klobuchar | Sample | Scan | Report
+
+
+def rows_of(batch: Batch, chosen: slice | Array) -> Batch:
+    if isinstance(batch, ImuBatch):
+        return replace(batch, time_ns=batch.time_ns[chosen], motion=batch.motion[chosen])
+    return replace(batch, time_ns=batch.time_ns[chosen], speed_mps=batch.speed_mps[chosen])
+
+
+def stamps_of(item: object) -> list[int]:
+    if isinstance(item, Batch):
+        return list(item.time_ns.tolist())
+    timed = isinstance(item, Epoch | Scan) or (isinstance(item, AntennaHeading) and item.timed)
+    return [item.time_ns] if timed else []  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ _SAME_RECEIVER_M = 0.1  # its pseudoranges in two formats differ by less, once t
 _LEAST_COMMON = 4  # pseudoranges, for that comparison
 _COPY_NS = 3 * SECOND  # this near a native epoch, a standard one is not needed
 _SILENT_NS = 10 * SECOND  # after which a second station may take the first one's place
+_MISSED_EPOCHS = 2.5  # or after so many of the first one's intervals, if that is sooner
 
 
 def are_of_one_receiver(one: Epoch, other: Epoch) -> bool:
@@ -56,16 +57,19 @@ class Stations:
     def __init__(self) -> None:
         self.ignored: set[int] = set()
         self._chosen: int | None = None
-        self._newest_ns = 0
+        self._newest_ns, self._patience_ns = 0, float(_SILENT_NS)
 
     def admits(self, station: int, time_ns: int, may_change: bool) -> bool:
         """With `may_change`, as for a base, an ignored station takes over from a silent one."""
         if station != self._chosen:
             if self._chosen is not None and 0 <= self._newest_ns - time_ns < _SILENT_NS:
                 self.ignored.add(station)
-            elif may_change and abs(time_ns - self._newest_ns) > _SILENT_NS:
+            elif may_change and abs(time_ns - self._newest_ns) > self._patience_ns:
                 self.ignored.discard(station)
             if station in self.ignored:
                 return False
+        elif time_ns > self._newest_ns:
+            interval_ns = max(time_ns - self._newest_ns, SECOND)
+            self._patience_ns = min(_MISSED_EPOCHS * interval_ns, _SILENT_NS)
         self._chosen, self._newest_ns = station, time_ns
         return True

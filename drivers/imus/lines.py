@@ -1,5 +1,6 @@
 """An IMU that sends lines of text, with the columns and units of a table."""
 
+import itertools
 import math
 from collections import deque
 
@@ -85,11 +86,12 @@ class ImuLines(Context):
         elif (np.abs(seconds) < 4e9).all():
             scale = self._layout.time_scale
             times_ns = [gps_time_ns(second, scale, arrival_ns) for second in seconds.tolist()]
-            self._stamps.observe(times_ns[-1], arrival_ns)
-            times_ns, arrival_stamped = (
-                [t + self._stamps.offset_ns for t in times_ns],
-                self._stamps.arrival_stamped,
-            )
+            kept = [self._stamps.observe(time_ns, arrival_ns) for time_ns in times_ns]
+            self.damage["wrong_stamps"] += kept.count(False)
+            if not any(kept):
+                return []
+            times_ns = [t + self._stamps.offset_ns for t in itertools.compress(times_ns, kept)]
+            table, arrival_stamped = table[kept], self._stamps.arrival_stamped
         else:
             self.damage["bad_lines"] += len(rows)
             return []

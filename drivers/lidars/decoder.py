@@ -77,7 +77,10 @@ class LidarDecoder(Decoder):
         context, promptest, self._promptest = self.context, self._promptest, None
         if promptest is not None:
             locked = self.says_locked or not context.options.check_clock
-            self.stamps.observe(promptest[1], sum(promptest), locked)
+            usable = self.stamps.observe(promptest[1], sum(promptest), locked)
+            if not usable and context.options.check_clock:
+                context.damage["mistimed_turns"] += 1
+                return False
         context.faults.set(Problem.CLOCK_BY_ARRIVAL, self.stamps.arrival_stamped, name="LiDAR")
         # A turn made wholly of packets that had been waiting is judged like the one before it.
         error_s = 0.0 if context.near_ns is None else self.clock_error_s or 0.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planefix.drivers.common.clock import StampScreen
 from planefix.drivers.common.decoder import Context, Item
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.lidars.ouster_metadata import Metadata, read_metadata
@@ -70,6 +71,7 @@ class OusterDecoder(SpinningDecoder):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        self._imu_screen = StampScreen()
         self._metadata: Metadata | None = None
         self._size, self._lead = 0, (0, 0)
         self._motion: Array | None = None
@@ -145,8 +147,12 @@ class OusterDecoder(SpinningDecoder):
         """On the scans' own clock, so that the two cannot part."""
         _, force_ns, rate_ns, *values = _IMU.unpack(packet)
         time_ns, motion = self._gps_ns((force_ns + rate_ns) // 2), np.array(values) * _IMU_UNITS
-        if (arrival_ns := self.context.near_ns) and not self.context.counts["turns"]:
-            self.stamps.observe(time_ns, arrival_ns, not self.context.options.check_clock)
+        arrival_ns, checked = self.context.near_ns, self.context.options.check_clock
+        if arrival_ns and checked and not self._imu_screen.accepts(time_ns, arrival_ns):
+            self.context.damage["wrong_stamps"] += 1
+            return []
+        if arrival_ns and not self.context.counts["turns"]:
+            self.stamps.observe(time_ns, arrival_ns, not checked)
         self.note_stamp(time_ns)  # these come sooner than the points
         mean, self._motion = motion if self._motion is None else (motion + self._motion) / 2, motion
         self.context.counts["imu_samples"] += 1

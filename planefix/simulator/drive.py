@@ -208,7 +208,7 @@ class Drive:
             speeds = (b"%.3f,%.3f\n" % (start_s + s, v) for s, v in self.wheel_speeds.tolist())
             contents["imu.csv"] = accessories.IMU_HEADER + b"".join(lines)
             contents["wheels.csv"] = accessories.WHEEL_HEADER + b"".join(speeds)
-        with output_folder(folder), contextlib.ExitStack() as stack:
+        with output_folder(folder, FILES), contextlib.ExitStack() as stack:
             for name, content in contents.items():
                 stack.enter_context(output_file(folder / name)).write(content)
             if with_lidar:

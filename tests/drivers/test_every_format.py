@@ -104,11 +104,12 @@ def test_the_gyros_unit_applies_to_a_bag(tmp_path):
     assert next(items).motion[0] == pytest.approx([0, 0, 9.8, 0, 0, np.radians(1)])
 
 
-@pytest.mark.parametrize("name", ["rinex-2", "rinex-3", "novatel", "ublox", "rtcm"])
+@pytest.mark.parametrize("name", ["rinex-2", "rinex-3", "novatel", "ublox", "septentrio", "rtcm"])
 def test_a_cut_file_is_named_and_two_receivers_are_refused(tmp_path, name):
     own, samples = FORMATS[name], FORMATS[name].samples()
     own.write(tmp_path / "a", samples[:9])
-    (tmp_path / "cut").write_bytes((tmp_path / "a").read_bytes()[:-250])
+    whole = (tmp_path / "a").read_bytes()
+    (tmp_path / "cut").write_bytes(whole[: -min(250, len(whole) // 12)])
     context, items = own.open(tmp_path / "cut").read(street_drive().start_ns)
     assert sum(isinstance(item, Epoch) for item in items) >= 8
     assert [fault.kind for fault in context.faults.take()] == [Notice.FILE_DAMAGED]

@@ -1,5 +1,6 @@
 """One short recording in every format that an input can have, written from any choice of its samples."""
 
+import binascii
 import functools
 import io
 import struct
@@ -10,10 +11,10 @@ import numpy as np
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.readers import GnssFile
 from planefix.daemon.files.sensors import ImuFile, LidarFile, WheelFile
-from planefix.daemon.files.stamps import stamps_of
+from planefix.drivers.common.decoder import stamps_of
 from planefix.drivers.containers.pcap import PcapWriter
 from planefix.drivers.wheels.files import candump_line
-from planefix.fusion.common import gpstime
+from planefix.fusion.common import gpstime, signals
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.measurements import Epoch, ImuBatch, Scan, WheelBatch
 from planefix.simulator import novatel, rtcm, ublox
@@ -80,6 +81,23 @@ def _span_imu(path, samples):
     path.write_bytes(b"".join(novatel.imu_logs([t for _, t in samples], increments)))
 
 
+def _name(signal):
+    return signals.satellite_name(signals.satellite_of(signal["key"]))
+
+
+def _sbf(k, time_ns):
+    """MeasEpoch, with the L1 pseudoranges of GPS."""
+    first = [s for s in _signals(k) if s["wavelength_m"] < 0.2 and _name(s)[0] == "G"]
+    body = struct.pack("<6B", len(first), 20, 12, 0, 0, 0)
+    for signal in first:
+        high, low = divmod(round(signal["code_m"] * 1e3), 1 << 32)
+        number = int(_name(signal)[1:])
+        body += struct.pack("<4BIiHbBH2B", 0, 0, number, high, low, 0, 0, 0, 140, 99, 0, 0)
+    week, seconds = gpstime.to_week(time_ns)
+    block = struct.pack("<2HIH", 4027, len(body) + 14, round(seconds * 1e3), week) + body
+    return b"$@" + struct.pack("<H", binascii.crc_hqx(block, 0)) + block
+
+
 class Format(NamedTuple):
     reader: type
     kind: type
@@ -110,6 +128,7 @@ FORMATS = {
     "rinex-3": _gnss(lambda path, samples: path.write_bytes(rinex(3.04, samples))),
     "novatel": _gnss(_bytes(lambda k, t: novatel.log(140, t, novatel.range_body(_signals(k))))),
     "ublox": _gnss(_bytes(lambda k, t: ublox.rawx(t, _signals(k)))),
+    "septentrio": _gnss(_bytes(_sbf)),
     "rtcm": _gnss(_bytes(lambda k, t: b"".join(rtcm.epoch_messages(t, _signals(k)))), _DAYS),
     "imu-span": _imu(_span_imu),
     "imu-table": _imu(_table("ax,ay,az,gx,gy,gz", "0,0,9.8,0,0,0"), _DAYS),
