@@ -12,7 +12,7 @@ PYTEST := $(BIN)/pytest -q -n 3 --dist worksteal
 test: compiled
 	$(PYTEST)
 
-test-slow: compiled
+test-slow: compiled .venv/has-ros-peer
 	$(PYTEST) -m slow
 
 # Once and beforehand, or each worker and each command that a test starts would do it again.
@@ -47,6 +47,15 @@ docs: .venv/has-bench
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+# A real ROS 2 node for the tests. It restarts every Python beside it, so it has its own environment.
+.venv/has-ros-peer: | $(BIN)/pip
+ifeq ($(shell uname -m),x86_64)
+	$(PYTHON) -m venv .venv/ros-peer
+	.venv/ros-peer/bin/pip install --quiet 'ros-rclpy[fastrtps]==9.1.2' \
+		ros-sensor-msgs==5.5.1 ros-nav-msgs==5.5.1 ros-diagnostic-msgs==5.5.1
+endif
+	touch $@
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.$(if $(filter core,$*),,[$*])'

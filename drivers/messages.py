@@ -373,6 +373,32 @@ _STATE: _Section = {
     FusionFault.MAP_DISAGREES: ("fusion.map", "the stored map disagrees with the other sensors, so it is set aside",
         "It is made anew wherever there is a fix. If that lasts, see whether the base has moved"),
 }
+_ROS2: _Section = {
+    Problem.DDS_FAILED: ("ros2", "ROS 2 is cut off, and is tried again: {cause}",
+        "Check `ros2.interface`. Positioning goes on with the sensors that are not topics"),
+    Problem.NO_NODES: ("{sensor}", "{topic} is not heard: no other node is found in domain {domain} on {interface}",
+        "Start the driver, and match `ros2.domain_id` to its ROS_DOMAIN_ID. For another computer, set `ros2.interface`"),
+    Problem.TOPIC_MISSING: ("{sensor}", "no node publishes {topic}; the topics of its type are: {others}",
+        "Correct the sensor's `topic`, or start its driver"),
+    Problem.TOPIC_TYPE: ("{sensor}", "{topic} is a {found}, not a {wanted}",
+        "Choose a topic of that type"),
+    Problem.TOPIC_SILENT: ("{sensor}", "{topic} has a publisher, but no message has come for over 2 s",
+        "Check the sensor behind the driver. Large clouds need `net.core.rmem_max`, which the installer raises"),
+    Problem.TOPIC_LARGE: ("{sensor}", "the messages of {topic} are over the limit of 14 MB",
+        "Have the driver publish fewer columns or fields"),
+    Problem.TOPIC_UNUSABLE: ("{sensor}.topic", "{topic} cannot be used: {cause}",
+        "It must be the driver's raw data, as in [a bag](commands.md#bags)"),
+    Notice.MOUNTING_FROM_TF: ("{sensor}.mounting",
+        "mounting.{section} is taken from /tf_static, for the frame {frame}: xyz {xyz}, rpy_deg {rpy}",
+        "The base frame must be on the road under the rear axle's middle. A mounting in the config overrides it"),
+    Problem.NOT_IN_TF: ("{sensor}.mounting",
+        "the config has no mounting.{section}, and /tf_static does not join {base} to {frame}, so the default is used",
+        "Give the mounting, or correct `ros2.base_frame`. Live, the stored pose and map are not used until then"),
+    Problem.NO_ODOM: ("ros2.odom", "no transform from {odom} to {base} is heard within 2 s of our time, so none is sent from map",
+        "Start the node that owns it and set this computer's clock, or set `ros2.tf.odom_to_base: true`"),
+    Problem.FAR_FROM_ORIGIN: ("ros2.map", "the vehicle is over {km} km from the origin of map",
+        "Set `ros2.map.origin` near it"),
+}
 _REASONS: _Section = {
     Reason.STARTING: ("", "starting",
         "The first start compiles for a minute or more"),
@@ -443,6 +469,7 @@ SECTIONS = {
     "The start, the state and the map": _STATE,
     "Files": _FILES,
     "Ports, outputs and the computer": _HOST,
+    "ROS 2": _ROS2,
     "Why an epoch is not fixed": _REASONS,
 }
 MESSAGES: dict[Kind, Message] = {

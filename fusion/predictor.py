@@ -10,11 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.frames import STANDARD_GRAVITY, ecef_from_enu
+from planefix.fusion.common.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import body_from_vehicle, point_on_body
-from planefix.fusion.filter.states import ATTITUDE, CORE, IMU_ANGLES, POSITION, VELOCITY
+from planefix.fusion.filter.states import (
+    ACCEL_BIAS,
+    ACCEL_SCALE,
+    ATTITUDE,
+    CORE,
+    GYRO_BIAS,
+    GYRO_SCALE,
+    IMU_ANGLES,
+    POSITION,
+    VELOCITY,
+)
 from planefix.fusion.filter.strapdown import mechanise
 from planefix.fusion.integrity.publication import publish
 from planefix.fusion.measurements import ImuBatch
@@ -46,6 +56,10 @@ _STEP_M = FIX_LIMIT_M  # a larger correction of the reported point is a step
 _LEVER_MARGIN = 1.5  # on the estimated error of a lever arm, which is itself uncertain
 _STEEPEST_RAD = 0.25  # of a road
 _LEVELLING_RAD = 0.035  # the IMU's misalignment, before any drive has shown it
+_BIASES, _SCALES = (
+    slice(ACCEL_BIAS.start, GYRO_BIAS.stop),
+    slice(ACCEL_SCALE.start, GYRO_SCALE.stop),
+)
 _EYE = np.eye(3)
 
 
@@ -86,6 +100,14 @@ class Pose:
         )
 
 
+class Motion(NamedTuple):
+    """Means at the IMU, in the vehicle's axes. `variances` (6,) are of the force, then of the rate."""
+
+    force_mps2: Array
+    rate_rps: Array  # relative to the Earth
+    variances: Array
+
+
 class _Carried(NamedTuple):
     """A prediction, and what it adds to each of the snapshot's covariances."""
 
@@ -121,9 +143,11 @@ class Predictor:
         self._from_antenna = point_xyz_m - settings.antenna_xyz_m
         self._bias_rad = 2 * settings.imu.initial_sigmas[0] / STANDARD_GRAVITY
         self._accel_density = float(settings.imu.densities[0])
+        self._noise_psd = np.repeat(settings.imu.densities[:2] ** 2, 3)
         self.snapshot: Snapshot | None = None
         self._resting, self._misplaced_m = False, 0.0
         self._roll_sigma_rad = settings.imu_angle_sigma_rad
+        self._body_from_vehicle = _EYE
         self._attitude_covariance, self._tilt_m2ps4 = 0 * _EYE, 0.0
         self.resets = 0  # the estimator's, and the steps that only a prediction shows
         self._steps = 0
@@ -160,6 +184,7 @@ class Predictor:
         old, self.snapshot = self.snapshot, snapshot
         if snapshot is None:
             return
+        self._body_from_vehicle = body_from_vehicle(snapshot.state)
         self._attitude_covariance = _vehicle_attitude_covariance(snapshot, self._roll_sigma_rad)
         tilt_rad2 = min(snapshot.covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
         self._tilt_m2ps4 = STANDARD_GRAVITY**2 * tilt_rad2
@@ -214,6 +239,19 @@ class Predictor:
             protection=published.protection,
         )
 
+    def motion(self, since_ns: int, pose: Pose) -> Motion | None:
+        """The samples up to a pose that has an attitude, corrected for bias and scale."""
+        samples = self._imu.motions[
+            self._imu.between(max(since_ns, pose.time_ns - SECOND), pose.time_ns)
+        ]
+        if self.snapshot is None or pose.ecef_from_body is None or not len(samples):
+            return None
+        state, span_s = self.snapshot.state, min((pose.time_ns - since_ns) / SECOND, 1.0)
+        mean = (samples.sum(axis=0) / len(samples) - state[_BIASES]) * (1 - state[_SCALES])
+        force, rate = mean.reshape(2, 3) @ self._body_from_vehicle
+        variances = self._noise_psd / span_s + self.snapshot.covariance.diagonal()[_BIASES]
+        return Motion(force, rate - EARTH_RATE_RPS * pose.ecef_from_body[2], variances)
+
     def _carried(self, snapshot: Snapshot, time_ns: int) -> _Carried:
         if snapshot.ecef_from_body is not None and self._imu.newest_ns:
             return self._by_strapdown(snapshot, snapshot.ecef_from_body, time_ns)
@@ -244,7 +282,7 @@ class Predictor:
         return _Carried(
             position,
             velocity,
-            attitude @ body_from_vehicle(state),
+            attitude @ self._body_from_vehicle,
             snapshot.covariance[VELOCITY, VELOCITY] * ahead_s**2 + _EYE * growth_m2,
             _EYE * growth_m2ps2,
             _EYE * turned_rad2,

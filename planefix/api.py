@@ -19,7 +19,7 @@ from planefix.track import File, Track, pack
 
 Files = File | Iterable[File]  # each may be a folder
 ModeName = Literal["r", "ri", "rli-a", "rli-ap"]
-OUTPUTS = (*WRITERS, "nmea", "pose", "cloud")
+OUTPUTS = (*WRITERS, "nmea", "pose", "bag", "cloud")
 
 
 class Options(TypedDict, total=False):
@@ -37,6 +37,7 @@ class Options(TypedDict, total=False):
     tum: File | None
     nmea: File | None
     pose: File | None
+    bag: File | None
     cloud: File | None
     cloud_spacing: float  # all three in metres
     cloud_limit: float

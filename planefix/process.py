@@ -8,8 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+from planefix.bag_output import BagOutput
 from planefix.daemon.config.estimation import MOST_HEIGHT_M
+from planefix.daemon.config.model import Config
 from planefix.daemon.logs import log_info
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.publisher import Publisher, Write
@@ -50,6 +53,18 @@ class Request:
         return pos_comments(task.source.base_point, self.rover_height_m)
 
 
+class _Live(NamedTuple):
+    """The outputs that the daemon would send live."""
+
+    streams: dict[str, Write]  # by format
+    bag: BagOutput | None
+
+    def publisher(self, config: Config) -> Publisher | None:
+        sent = [(config.output_for(kind), write) for kind, write in self.streams.items()]
+        ros = self.bag.ros if self.bag else None
+        return Publisher(config, sent, ros) if sent or ros else None
+
+
 def _lowered(solution: Solution, height_m: float) -> Solution:
     up_ecef = ecef_from_enu(solution.position_ecef)[:, 2]
     return replace(solution, position_ecef=solution.position_ecef - height_m * up_ecef)
@@ -58,19 +73,20 @@ def _lowered(solution: Solution, height_m: float) -> Solution:
 def _solved(
     run: Task,
     request: Request,
-    streams: dict[str, Write],
+    live: _Live,
     takers: list[Callable[[Placed], object]],
     detailed: bool,
 ) -> Iterator[Result]:
-    """One run's results. `streams` are the outputs that the daemon would send live."""
-    sent = [(run.config.output_for(kind), write) for kind, write in streams.items()]
-    publisher, settings = Publisher(run.config, sent) if sent else None, run.config.settings()
+    """One run's results."""
+    publisher, settings = live.publisher(run.config), run.config.settings()
     if both_ways := request.smooth or bool(takers):
         wanted = Wanted(request.smooth, takers, request.cloud_range_m, request.tell)
         found = SmoothedRun(run.source, settings, wanted, publisher).results(detailed)
     else:
         found = run.source.run(settings, publisher, detailed)
     for result in found:
+        if live.bag and publisher:
+            live.bag.add(result, publisher)
         if result.solutions and not both_ways:
             request.tell(run.source.fraction)
         if height_m := request.rover_height_m:
@@ -99,23 +115,26 @@ def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Re
         files = {
             k: stack.enter_context(output_file(p))
             for k, p in chosen.items()
-            if k in (*WRITERS, "nmea", "pose")
+            if k in (*WRITERS, "nmea", "pose", "bag")
         }
         if comments := request.comments(task):
             log_info("points", **{label.replace(" ", "_"): text for label, text in comments})
         writers = [
             writer_for(kind, file, comments) for kind, file in files.items() if kind in WRITERS
         ]
-        streams: dict[str, Write] = {k: file.write for k, file in files.items() if k not in WRITERS}
+        bag = BagOutput(files.pop("bag"), task.config) if "bag" in files else None
+        live = _Live({k: file.write for k, file in files.items() if k not in WRITERS}, bag)
         takers = [take for take in (cloud.add if cloud else None, request.take_scan) if take]
         for done, run in enumerate(task.runs):
             own = replace(request, tell=partial(_tell_share, request.tell, done, len(task.runs)))
-            for result in _solved(run, own, streams, takers, detailed):
+            for result in _solved(run, own, live, takers, detailed):
                 for solution, writer in itertools.product(result.solutions, writers):
                     writer.add(solution)
                 yield result
         for writer in writers:
             writer.close()
+        if bag:
+            bag.close()
         stack.close()  # so that the track is kept, even if there is no cloud
         if cloud:
             cloud.close()

@@ -83,7 +83,7 @@ def from_files(
     config = files_config(config_path, mode, flags or GnssFlags())
     recording = Recording(inputs, config)
     files = filter(None, [*recording.files, config_path, *config.files()])
-    return Task(listed(inputs.rover)[0].name, config, recording, list(files))
+    return Task(listed(inputs.rover)[0].name, recording.config, recording, list(files))
 
 
 def _run_task(capture: Capture, config_path: Path | None, mode: str | None, smooth: bool) -> Task:

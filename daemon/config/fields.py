@@ -20,12 +20,12 @@ def _address(*schemes: str) -> PlainValidator:
 
 
 def _imu_source(value: Any) -> Address:
-    if (name := str(value).strip().lower()) in ("rover", "lidar"):
+    if (name := str(value).strip().lower()) in ("rover", "lidar", "ros2"):
         return Address(name)
     try:
         return parse_address(str(value), ("serial", "tcp", "udp"))
     except ValueError as error:
-        raise ValueError(str(error).replace("one of", "one of rover, lidar,")) from None
+        raise ValueError(str(error).replace("one of", "one of rover, lidar, ros2,")) from None
 
 
 def _listed(value: Any) -> Any:

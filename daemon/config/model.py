@@ -17,6 +17,7 @@ from planefix.daemon.config.fields import (
 )
 from planefix.daemon.config.mounting import Mounting
 from planefix.daemon.config.outputs import Capture, Output, StatusServer
+from planefix.daemon.config.ros2 import Ros2, topic_name
 from planefix.daemon.config.sensors import Base, Heading, Imu, Lidar, Rover, Wheels
 from planefix.daemon.config.state import Start, State
 from planefix.drivers.common.decoder import Options
@@ -28,6 +29,7 @@ from planefix.fusion.common import gpstime
 from planefix.fusion.common.antennas import Antennas, is_real
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import from_rpy
+from planefix.fusion.faults import Sensor
 from planefix.fusion.settings import Mode, Settings
 
 CONFIG_VERSION = 1
@@ -48,6 +50,7 @@ class Config(Section):
     wheels: Wheels | None = None
     heading: Heading = Heading()
     outputs: tuple[Output, ...] = Field(default=(), max_length=16)
+    ros2: Ros2 | None = None
     state: State = State()
     start: Start | None = None
     capture: Capture = Capture()
@@ -90,6 +93,19 @@ class Config(Section):
             with_imu=self.imu.source.scheme == "lidar",
         )
 
+    def topics(self) -> dict[Sensor, str]:
+        """Of the sensors that are read from ROS 2, live."""
+        found = {}
+        for sensor in Sensor.IMU, Sensor.LIDAR, Sensor.WHEELS:
+            if (section := getattr(self, sensor)) and str(section.source) == "ros2":
+                try:
+                    found[sensor] = topic_name(section.topic or "")
+                except ValueError as error:
+                    raise InputError(
+                        f"{sensor}.source is ros2, so {sensor}.topic {error}"
+                    ) from None
+        return found
+
     def public(self) -> dict[str, Any]:
         """All values, without secrets."""
         return self.model_dump(mode="json", exclude_none=True)
@@ -114,8 +130,9 @@ class Config(Section):
             "lidar": [*lidar.xyz, *lidar.rpy_deg, own.time_offset_s],
         }
 
-    def open_state(self, folder: Path) -> StateFolder:
-        return StateFolder(folder, self.mounting_summary(), self.state.max_mb * 1e6)
+    def open_state(self, folder: Path, is_mounted: bool = True) -> StateFolder:
+        mounting = self.mounting_summary() if is_mounted else None
+        return StateFolder(folder, mounting, self.state.max_mb * 1e6)
 
     def files(self) -> list[Path]:
         """Those that it names, and that are read."""

@@ -55,20 +55,20 @@ class ImuCsv(Table):
     gyro: Columns = key(("gx", "gy", "gz"), "Columns of the angular rate")
     time_offset_s: float = key(0, "Added to every time")
     accel_unit: Annotated[Literal["m/s2", "g", "m/s"], LOWER] = key(
-        "m/s2", "Also of a bag; m/s is an increment"
+        "m/s2", "Also of a bag or a topic; m/s is an increment"
     )
     gyro_unit: Annotated[Literal["rad/s", "deg/s", "rad", "deg"], LOWER] = key(
-        "rad/s", "Also of a bag; rad and deg are increments"
+        "rad/s", "Also of a bag or a topic; rad and deg are increments"
     )
 
 
 class Imu(Section):
     source: ImuSource = key(
-        "rover", "`rover`, `lidar`, or lines of text from a device, tcp:// or udp://"
+        "rover", "`rover`, `lidar`, `ros2`, or lines of text from a device, tcp:// or udp://"
     )
     baud: Baud = key(115_200, "Of a serial device")
     clock: Clock = key(
-        "auto", "For lines of text, as `lidar.clock`; lines with no time go by arrival"
+        "auto", "For a topic or lines of text, as `lidar.clock`; lines with no time go by arrival"
     )
     grade: Annotated[Literal["span-cpt", "tactical", "consumer"], LOWER] = key(
         DEFAULT_GRADE,
@@ -86,7 +86,7 @@ class Imu(Section):
         None, "Of the gyro's vibration that turns into noise", ge=0, le=10
     )
     novatel_type: int = key(16, "The receiver's number for its IMU, for logs that do not name it")
-    topic: str | None = key(None, "Of a bag that has several Imu topics")
+    topic: str | None = key(None, "The Imu topic: live, or of a bag that has several")
     time_offset_s: Offset = key(0, "Added to the time of every sample")
     csv: ImuCsv = ImuCsv()
 
@@ -152,6 +152,7 @@ class Base(BaseSource):
 
 
 class Lidar(Section):
+    source: Annotated[Literal["udp", "ros2"], LOWER] = key("udp", "Its own packets, or `topic`")
     listen: IPv4Address = key("127.0.0.1", "This computer's address on the LiDAR's network")
     msop_port: Port = key(6699, "UDP port of the points; other makers use 2368 or 7502")
     difop_port: Port = key(7788, "UDP port of its status or IMU; other makers use 8308 or 7503")
@@ -168,10 +169,12 @@ class Lidar(Section):
         None, "Added to each laser's ranges, lowest first; `calibrate` prints these"
     )
     elevation_corrections_deg: AngleCorrections | None = key(None, "Likewise, to their elevations")
-    topic: str | None = key(None, "Of a bag that has several topics of clouds or packets")
+    topic: str | None = key(
+        None, "The PointCloud2 topic, live; in a bag, one of several of clouds or packets"
+    )
     cloud_frame: Annotated[Literal["message", "sensor"] | None, LOWER] = key(
         None,
-        "`sensor` turns a bag's `os_lidar` clouds into the Ouster's sensor frame; `message` does not",
+        "`sensor` turns `os_lidar` clouds into the Ouster's sensor frame; `message` does not",
     )
     time_offset_s: Offset = key(0, "Added to the LiDAR's time stamps")
     clock: Clock = key(
@@ -193,6 +196,7 @@ class Lidar(Section):
 
 
 class Wheels(Section):
+    source: Annotated[Literal["can", "ros2"], LOWER] = key("can", "A CAN bus, or `topic`")
     interface: str = key("socketcan", "python-can's name for the adapter", max_length=40)
     channel: str = key(
         "can0", "The bus, also in a log of several, or the adapter's device", max_length=200
@@ -206,9 +210,9 @@ class Wheels(Section):
         (), "Speeds to average, of one message; else the DBC's two rear wheels", max_length=4
     )
     unit: Annotated[Literal["m/s", "km/h", "mph"] | None, LOWER] = key(
-        None, "Else the DBC's, and m/s for a table or a bag"
+        None, "Else the DBC's, and m/s for a table, a bag or a topic"
     )
-    topic: str | None = key(None, "Of a bag that has several Twist or Odometry topics")
+    topic: str | None = key(None, "The Twist or Odometry topic: live, or of a bag that has several")
     time_offset_s: Offset = key(0, "Added to the time of every sample")
     csv: WheelCsv = WheelCsv()
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from planefix.daemon.config.model import Config
+from planefix.daemon.files.bag_mounting import mounting_in
 from planefix.daemon.files.kinds import FileKind
 from planefix.daemon.files.merge import merge, messages, time_of
 from planefix.daemon.files.readers import GnssFile, Reading, Survey
@@ -163,7 +164,7 @@ class Recording(Playback):
             heading=config.mounting.baseline.xyz is not None,
             base_interval_s=self._base_interval_s(),
         )
-        super().__init__(config, expected)
+        super().__init__(self.config, expected)
         self.note(notices)
         for file, survey in zip(navs, others, strict=True):
             if +survey.damage:
@@ -202,7 +203,14 @@ class Recording(Playback):
             inputs.wheels, WheelFile.kinds, partial(WheelFile, config=config), Sensor.WHEELS
         )
         self.files += (found := [file.metadata_file for file in lidars if file.metadata_file])
+        bags = {Sensor.IMU: [f.bag for f in imus], Sensor.LIDAR: [f.bag for f in lidars]}
+        mounting = mounting_in({s: list(filter(None, own)) for s, own in bags.items()}, config)
+        self.config = mounting.config()
+        self._notices += [*mounting.notices(), *mounting.problems()]
         for lidar in lidars:
+            lidar.options = replace(
+                lidar.options, cloud_frame=self.config.lidar_options().cloud_frame
+            )
             lidar.metadata_file = lidar.metadata_file or next(iter(found), None)
         return _series(imus), _series(lidars), _series(wheels)
 

@@ -48,9 +48,9 @@ class LidarFile:
     kinds = FileKind.PCAP, FileKind.BAG
 
     def __init__(self, path: Path, config: Config, with_imu: bool = False) -> None:
-        self.path, self._options = path, replace(config.lidar_options(), with_imu=with_imu)
+        self.path, self.options = path, replace(config.lidar_options(), with_imu=with_imu)
         kind = require(path, self.kinds, "a pcap or pcapng file, or a ROS bag")
-        self._bag = bag = Bag(path) if kind == FileKind.BAG else None
+        self.bag = bag = Bag(path) if kind == FileKind.BAG else None
         lidar, self._topic, self._has_clouds = config.lidar or Lidar(), "", False
         if bag:
             topics = [] if with_imu else bag.topics(clouds.KIND)
@@ -64,7 +64,7 @@ class LidarFile:
     def _configure(self, stream: LidarStream) -> None:
         file = self._named or self.metadata_file
         text = read_text(file, MAX_SENSOR_FILE_BYTES) if file else None
-        text = text or (packets.metadata(self._bag, self._topic) if self._bag else None)
+        text = text or (packets.metadata(self.bag, self._topic) if self.bag else None)
         try:
             if text is not None and (self._named or "beam_altitude_angles" in text):
                 stream.configure(text)
@@ -72,10 +72,10 @@ class LidarFile:
             raise InputError(f"{file or self.path}: {error}") from None
 
     def read(self, near_ns: int, leap: LeapSeconds | None = None) -> Reading:
-        stream = LidarStream(self._options)
+        stream = LidarStream(self.options)
         stream.leap, stream.start_ns = leap, near_ns
-        if self._bag and self._has_clouds:
-            items: Iterator[Item | Unused] = clouds.read_scans(self._bag, self._topic, stream)
+        if self.bag and self._has_clouds:
+            items: Iterator[Item | Unused] = clouds.read_scans(self.bag, self._topic, stream)
         else:
             self._configure(stream)
             items = self._turns(stream, near_ns)
@@ -83,8 +83,8 @@ class LidarFile:
 
     def _datagrams(self, stream: LidarStream) -> Iterator[tuple[list[bytes], Array, Array]]:
         """Payloads, senders, and arrivals in GPS time."""
-        if self._bag:
-            for unix_ns, payloads in packets.read_packets(self._bag, self._topic, stream):
+        if self.bag:
+            for unix_ns, payloads in packets.read_packets(self.bag, self._topic, stream):
                 arrivals_ns = np.full(len(payloads), from_unix_ns(unix_ns, stream.leap))
                 yield payloads, np.zeros(len(payloads), np.int64), arrivals_ns
             return
@@ -123,7 +123,7 @@ class ImuFile:
         self._kind = require(
             path, self.kinds, "a CSV table, a receiver's stream, a ROS bag or a pcap"
         )
-        self._bag = bag = Bag(path) if self._kind == FileKind.BAG else None
+        self.bag = bag = Bag(path) if self._kind == FileKind.BAG else None
         self._table: ImuTable | None = None
         self._lidar: LidarFile | None = None
         wrapped = bag and not bag.topics(imu.KIND) and any("imu" in c.topic for c in bag.channels)
@@ -144,10 +144,10 @@ class ImuFile:
         if self._kind == FileKind.STREAM:
             context, items = GnssFile(self.path, self._config, Sensor.IMU).read(near_ns)
             return Reading(context, (item for item in items if isinstance(item, ImuBatch)))
-        if self._bag:
+        if self.bag:
             return Reading(
                 context,
-                imu.read_imu(self._bag, self._topic, context, self._config.imu.layout().units[1:]),
+                imu.read_imu(self.bag, self._topic, context, self._config.imu.layout().units[1:]),
             )
         self._table = self._table or ImuTable(self.path, self._config.imu.layout())
         self._table.rows.report(context)
@@ -172,7 +172,7 @@ class WheelFile:
         self.path: Path = path
         self._wheels = wheels = config.wheels or Wheels()
         kind = require(path, self.kinds, "a candump log, a CSV table or a ROS bag")
-        self._bag = bag = Bag(path) if kind == FileKind.BAG else None
+        self.bag = bag = Bag(path) if kind == FileKind.BAG else None
         self._decoder: CanSpeed | None = None
         self._table: TimedTable | None = None
         if bag:
@@ -185,9 +185,9 @@ class WheelFile:
     def read(self, near_ns: int, leap: LeapSeconds | None = None) -> Reading:
         context = Context(Sensor.WHEELS, Options(time_offset_s=self._wheels.time_offset_s))
         context.leap, context.start_ns = leap, near_ns
-        if self._bag:
+        if self.bag:
             samples = twists.read_speeds(
-                self._bag, self._topic, context, SPEED_UNITS[self._wheels.unit or "m/s"]
+                self.bag, self._topic, context, SPEED_UNITS[self._wheels.unit or "m/s"]
             )
         elif self._decoder:
             samples = self._logged(self._decoder, context)

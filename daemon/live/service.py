@@ -16,6 +16,7 @@ import structlog
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.outputs import Output
+from planefix.daemon.live.ros_link import announced
 from planefix.daemon.live.sources import Sources
 from planefix.daemon.live.state_link import StateLink
 from planefix.daemon.live.systemd import notify
@@ -27,7 +28,9 @@ from planefix.daemon.pipeline.health import Expected
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.pipeline import Pipeline, Sinks
 from planefix.daemon.pipeline.publisher import Publisher, Write
+from planefix.daemon.pipeline.ros_output import RosOutput
 from planefix.daemon.status.board import Board
+from planefix.daemon.status.diagnostics import diagnostics
 from planefix.daemon.status.web.server import WebServer
 from planefix.daemon.version import VERSION
 from planefix.drivers.common.faults import Problem
@@ -69,15 +72,21 @@ class Service:
             writers.append((config.output_for("pose"), lambda data: self._record(Topic.POSE, data)))
         self._frontend = Frontend(config)
         folder = config.state.folder if worker else None
-        self._state = StateLink(config, folder, self._recall) if folder else None
+        self._sources = Sources(config, self._frontend, self._handle, worker is not None)
+        link, ros = self._sources.ros, None
+        if link and worker and config.ros2:
+            ros = RosOutput(config, lambda messages, _: link.publish(messages))
+            link.on_odom = ros.topics.foreign_odom.note
+        self._ros, self._remounted = ros, False
+        is_mounted = not (link and link.mounting.wanted)
+        self._state = StateLink(config, folder, self._recall, is_mounted) if folder else None
         sinks = Sinks(
-            Publisher(config, writers if worker else []),
+            Publisher(config, writers if worker else [], ros),
             self._submit if worker else None,
             self._report,
             self._state.ask if self._state else None,
         )
         self._pipeline = Pipeline(config, self._frontend, Expected.of(config), sinks)
-        self._sources = Sources(config, self._frontend, self._handle)
         self._board, self._problem_log = Board(fusing=worker is not None), ProblemLog()
         self._web = WebServer(config.status, self._board) if config.status.enabled else None
         self._capture = self._open_capture(capture_folder) if capture_folder else None
@@ -103,7 +112,8 @@ class Service:
             ),
         )
 
-    async def run(self) -> None:
+    async def run(self) -> Config | None:
+        """Until it is stopped, or /tf_static gives a mounting. Then it gives the config to go on with."""
         loop, main = asyncio.get_running_loop(), asyncio.current_task()
         loop.set_exception_handler(self._note_exception)
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -116,6 +126,7 @@ class Service:
                         *(sink.run() for sink in self._sinks),
                         *self._sources.tasks(),
                         self._review(),
+                        self._await_mounting(main),
                     ):
                         group.create_task(task)
                     if self._state:  # after the sensors' files, with which a capture must begin
@@ -133,12 +144,25 @@ class Service:
                         mode=self._config.fusion.mode if self._worker else "record",
                     )
         finally:
-            notify(STOPPING=1)
+            if not self._remounted:
+                notify(STOPPING=1)
             if self._worker:
                 self._worker.kill()
             if self._capture:
                 self._capture.close()
             log.info("stopped", **self._board.epochs)
+        if not (self._remounted and self._sources.ros):
+            return None
+        if self._state:
+            self._state.close()
+        return announced(self._sources.ros.mounting)
+
+    async def _await_mounting(self, main: "asyncio.Task[Any] | None") -> None:
+        link = self._sources.ros
+        while main and link and link.mounting.wanted:
+            await asyncio.sleep(_REVIEW_S)
+            if link.mounting.found():
+                self._remounted = main.cancel()
 
     async def _warm_up(self) -> None:
         if self._worker is None:
@@ -223,6 +247,9 @@ class Service:
                 board.pose = self._pipeline.publisher.predictor.pose(
                     self._frontend.time_at(now_ns) or 0
                 )
+            if self._ros and self._sources.ros:
+                stamp_ns = self._ros.unix_ns or time.time_ns()
+                self._sources.ros.publish([diagnostics(board.summary(), stamp_ns)])
             notify(STATUS=board.line(), **({} if idle_rounds else {"WATCHDOG": 1}))
             if self._capture and self._capture.rotate_if_due(now_ns):
                 for event in self._frontend.context(self._now_ns):
@@ -231,6 +258,7 @@ class Service:
     def _note_drops(self) -> None:
         dropped = self._pipeline.health.skipped() + self._pipeline.drops
         dropped += Counter(output=sum(sink.dropped for sink in self._sinks))
+        dropped += Counter(ros2=self._sources.ros.dropped if self._sources.ros else 0)
         fresh, self._board.dropped = dropped - self._board.dropped, dropped
         if fresh:
             self._record(Topic.DROP, json.dumps(fresh).encode())

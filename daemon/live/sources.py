@@ -10,9 +10,10 @@ from typing import Any
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.sensors import Base, Imu, Rover
 from planefix.daemon.live.base_links import BaseWithBackup, open_base
+from planefix.daemon.live.ros_link import RosLink
 from planefix.daemon.pipeline.frontend import Frontend, sensor_file_events
 from planefix.drivers.common.errors import InputError
-from planefix.drivers.containers.capture.events import Event, Topic
+from planefix.drivers.containers.capture.events import Event, Topic, pack_message
 from planefix.drivers.outputs.nmea import caster_gga
 from planefix.drivers.receivers.dialogue import Dialogue
 from planefix.drivers.transports.can import CanListener
@@ -30,7 +31,14 @@ _DIALOGUE_S = 0.05  # between looks for a receiver's answer
 
 
 class Sources:
-    def __init__(self, config: Config, frontend: Frontend, handle: Callable[[Event], None]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        frontend: Frontend,
+        handle: Callable[[Event], None],
+        publishes: bool = False,
+    ) -> None:
+        """With `publishes`, the link to ROS 2 serves the output too."""
         self._config, self._frontend, self._handle = config, frontend, handle
         # Arrival times look like Unix time, but a step of the host's clock does not reach them.
         self._unix_offset_ns = time.time_ns() - time.monotonic_ns()
@@ -53,7 +61,10 @@ class Sources:
             self.links["heading"] = Link(Sensor.HEADING, port, config.heading.baud, deliver)
         if config.base:
             self.links["base"] = self._base_link(config.base)
-        if config.lidar:
+        self.ros: RosLink | None = None
+        if config.topics() or (publishes and config.ros2):
+            self.ros = RosLink(config, self._emit_message, publishes and config.ros2 is not None)
+        if config.lidar and config.lidar.source == "udp":
             self.lidar = UdpReceiver(
                 config.lidar.listen,
                 {config.lidar.msop_port, config.lidar.difop_port},
@@ -64,7 +75,7 @@ class Sources:
             frontend.handle(event)
         if link := self._imu_link(config.imu):
             self.links["imu"] = link
-        if wheels := config.wheels:
+        if (wheels := config.wheels) and wheels.source == "can":
             decoder = frontend.wheels.decoder or CanSpeed(None, wheels.choice())
             self.links["wheels"] = CanListener(
                 wheels.model_dump(include={"interface", "channel", "bitrate", "listen_only"}),
@@ -73,8 +84,10 @@ class Sources:
             )
 
     def _imu_link(self, imu: Imu) -> Link | UdpLines | None:
-        if imu.source.scheme == "lidar" and not self._config.lidar:
-            raise InputError("imu.source is lidar, but the config has no lidar section")
+        if imu.source.scheme == "lidar" and not self.lidar:
+            raise InputError(
+                "imu.source is lidar, but the config has no lidar section with packets"
+            )
         deliver = functools.partial(self._emit, Topic.IMU)
         if imu.source.scheme == "udp":
             return UdpLines(Sensor.IMU, imu.source, deliver)
@@ -85,12 +98,14 @@ class Sources:
         return time.monotonic_ns() + self._unix_offset_ns
 
     def problems(self) -> list[Fault]:
-        return [own.problem for own in (*self.links.values(), self.lidar) if own and own.problem]
+        found = [own.problem for own in (*self.links.values(), self.lidar) if own and own.problem]
+        return [*found, *self.ros.problems()] if self.ros else found
 
     def tasks(self) -> list[Coroutine[Any, Any, None]]:
         for event in self._setup:
             self._emit(event.topic, event.data)
         tasks = [link.run() for link in self.links.values()] + [self._tick()]
+        tasks += [self.ros.run()] if self.ros else []
         if (
             self._config.rover
             and self._config.rover.send_commands
@@ -101,6 +116,9 @@ class Sources:
 
     def _emit(self, topic: Topic, data: bytes = b"") -> None:
         self._handle(Event(topic, self.now_ns(), data))
+
+    def _emit_message(self, sensor: Sensor, kind: str, data: bytes) -> None:
+        self._emit(Topic.ROS2, pack_message(sensor, kind, data))
 
     def _base_link(self, base: Base) -> Link | NtripClient | BaseWithBackup:
         def deliver(data: bytes) -> bool:

@@ -20,14 +20,16 @@ _LASTING = Problem.STATE_UNUSABLE, Problem.STATE_NEWER
 class StateLink:
     """`give` is called with each record that is read. A store that cannot be opened stops nothing."""
 
-    def __init__(self, config: Config, folder: Path, give: Callable[[bytes], object]) -> None:
+    def __init__(
+        self, config: Config, folder: Path, give: Callable[[bytes], object], is_mounted: bool = True
+    ) -> None:
         self._give, self._work = give, asyncio.Event()
         self._records: dict[str, Stored] = {}  # a newer one replaces one that is still waiting
         self._wanted: dict[TileKey, None] = {}
         self._fault: tuple[Fault, float] | None = None
         self._folder: StateFolder | None = None
         try:
-            self._folder = config.open_state(folder)
+            self._folder = config.open_state(folder, is_mounted)
         except InputError as error:
             self._fault = Fault.of(Sensor.STORE, Problem.STATE_UNUSABLE, cause=str(error)), 0.0
 
@@ -41,6 +43,10 @@ class StateLink:
     def open(self) -> None:
         if self._folder:
             self._deliver(self._folder, self._folder.opening())
+
+    def close(self) -> None:
+        if self._folder:
+            self._folder.close()
 
     def ask(self, records: list[Stored], wanted: list[TileKey]) -> None:
         self._records |= {name_of(record): record for record in records}

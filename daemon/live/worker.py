@@ -6,7 +6,7 @@ import socket
 import sys
 
 from planefix.daemon.live.warmup import warm_up_fusion
-from planefix.daemon.live.worker_link import LENGTH, pack, unpack
+from planefix.daemon.live.worker_link import messages_from, pack
 from planefix.daemon.pipeline.jobs import Fuser
 
 
@@ -14,9 +14,8 @@ def serve(connection: socket.socket) -> None:
     warm_up_fusion()
     gc.freeze()
     connection.sendall(pack(None))
-    stream, fuser = connection.makefile("rb"), None
-    while len(head := stream.read(LENGTH.size)) == LENGTH.size:
-        message = unpack(stream.read(LENGTH.unpack(head)[0]))
+    fuser = None
+    for message in messages_from(connection):
         if fuser is None:
             fuser = Fuser(*message)
         else:

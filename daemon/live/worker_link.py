@@ -1,4 +1,4 @@
-"""The daemon's end of the fusion process. Quick to import, so that the process can start early."""
+"""The daemon's end of a child process. Quick to import, so that the process can start early."""
 
 import asyncio
 import os
@@ -7,6 +7,7 @@ import socket
 import struct
 import subprocess
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,15 @@ def unpack(data: bytes) -> Any:
     return pickle.loads(data)
 
 
+def messages_from(connection: socket.socket) -> Iterator[Any]:
+    """For the child's end, until the daemon closes its own."""
+    stream = connection.makefile("rb")
+    while len(head := stream.read(LENGTH.size)) == LENGTH.size:
+        yield unpack(stream.read(LENGTH.unpack(head)[0]))
+
+
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, module: str = "planefix.daemon.live.worker") -> None:
         self._socket, theirs = socket.socketpair()
         root = str(Path(__file__).parents[3])  # holds the package `planefix`
         environment = {name: value for name, value in os.environ.items() if "PASSWORD" not in name}
@@ -33,13 +41,17 @@ class Worker:
         )
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "planefix.daemon.live.worker", str(theirs.fileno())],
+                [sys.executable, "-P", "-m", module, str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 env=environment,
                 process_group=0,  # Ctrl-C is for the daemon, which then ends this process
             )
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+
+    @property
+    def backlog_bytes(self) -> int:
+        return self._streams[1].transport.get_write_buffer_size() if self._streams else 0
 
     def send(self, message: object) -> None:
         if self._streams and not self._streams[1].is_closing():

@@ -17,11 +17,13 @@ from planefix.drivers.common.decoder import Context, Item, Options, rows_of, sta
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.common.reports import ReceiverPosition
-from planefix.drivers.containers.capture.events import Event, Topic, datagrams
+from planefix.drivers.containers.capture.events import Event, Topic, datagrams, unpack_message
 from planefix.drivers.containers.files import read_text
 from planefix.drivers.imus.lines import ImuLines
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.receivers.stream import GnssStream
+from planefix.drivers.ros2.inputs import CloudTopic, ImuTopic, TopicStream, WheelTopic
+from planefix.drivers.wheels.can import SPEED_UNITS
 from planefix.drivers.wheels.stream import WheelStream
 from planefix.fusion.common.antennas import is_real, standard_name
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, LeapSeconds
@@ -88,6 +90,17 @@ def sensor_file_events(files: dict[Topic, Path], arrival_ns: int) -> list[Event]
     return [Event(topic, arrival_ns, text.encode()) for topic, text in texts.items()]
 
 
+def _topic_stream(sensor: Sensor, topic: str, config: Config) -> TopicStream:
+    if sensor == Sensor.LIDAR:
+        return CloudTopic(config.lidar_options(), topic)
+    if sensor == Sensor.IMU:
+        options = Options(clock=config.imu.clock, time_offset_s=config.imu.time_offset_s)
+        return ImuTopic(options, topic, config.imu.layout().units[1:])
+    wheels = config.wheels or Wheels()
+    options = Options(time_offset_s=wheels.time_offset_s)
+    return WheelTopic(options, topic, SPEED_UNITS[wheels.unit or "m/s"])
+
+
 class Frontend:
     """`readers` are the contexts of the files, if the inputs are to be their messages."""
 
@@ -101,7 +114,9 @@ class Frontend:
         wheels = config.wheels or Wheels()
         self.wheels = WheelStream(wheels.choice(), Options(time_offset_s=wheels.time_offset_s))
         others = {Sensor.LIDAR: self.lidar, Sensor.IMU: self.imu, Sensor.WHEELS: self.wheels}
-        self.sources: dict[Sensor, Context] = {**self.streams, **others, **(readers or {})}
+        topics = config.topics() if readers is None else {}
+        self.topics = {s: _topic_stream(s, topic, config) for s, topic in topics.items()}
+        self.sources: dict[Sensor, Context] = {**self.streams, **others, **(readers or self.topics)}
         self._rover_has_imu = readers is not None or config.imu.source.scheme == "rover"
         apart = config.heading.port if readers is None else Sensor.HEADING in readers
         self._heading_from = Sensor.HEADING if apart else Sensor.ROVER
@@ -172,6 +187,8 @@ class Frontend:
                 items += self.lidar.feed(payload, sender, now_ns)
         elif event.topic in (Topic.IMU, Topic.WHEELS):
             items = self._stamped_on_arrival(Sensor(event.topic), event)
+        elif event.topic == Topic.ROS2:
+            items = self._from_topic(event)
         elif event.topic in (Topic.LIDAR_CONTEXT, Topic.WHEELS_CONTEXT):
             items = []
             self._configure(event.topic, event.data)
@@ -202,6 +219,14 @@ class Frontend:
         if stream.counts["frames"] > frames:
             self.framed_ns[sensor] = arrival_ns
         return items
+
+    def _from_topic(self, event: Event) -> list[Measured]:
+        (name, kind, data), host_ns = unpack_message(event.data), event.arrival_ns
+        stream = next((own for sensor, own in self.topics.items() if sensor == name), None)
+        if stream is None:  # in a capture that is reprocessed without this sensor
+            return []
+        self.heard_ns[name] = self.framed_ns[name] = host_ns
+        return [*stream.feed(kind, data, host_ns, self.time_at(host_ns))]
 
     def _message(self, message: Message) -> list[Measured]:
         sensor, arrival_ns, item = message

@@ -47,7 +47,7 @@ class Expected:
             base=config.base is not None,
             lidar=config.lidar is not None,
             lidar_address=f"UDP {config.lidar.listen}:{config.lidar.msop_port}"
-            if config.lidar
+            if config.lidar and config.lidar.source == "udp"
             else "",
             wheels=config.wheels is not None,
             heading=config.mounting.baseline.xyz is not None,
@@ -208,6 +208,10 @@ class HealthMonitor:
         # Until the rover has given the time, its frames cannot be stamped.
         timed = Sensor.ROVER in frontend.measured_ns
         if self._expected.wheels and timed and self._quiet(frontend.measured_ns, Sensor.WHEELS):
-            decoder = None if frontend.from_files else frontend.wheels.decoder
+            decoder = (
+                frontend.wheels.decoder
+                if frontend.sources[Sensor.WHEELS] is frontend.wheels
+                else None
+            )
             frames = decoder.name if decoder else "samples"
             yield Fault.of(Sensor.WHEELS, Problem.WHEELS_SILENT, frames=frames)

@@ -1,5 +1,6 @@
 """Inputs in; jobs, poses and faults out. It reads no clock, so the same inputs give the same bytes."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from planefix.daemon.pipeline.synchronizer import Synchronizer
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverAttitude, ReceiverPosition
 from planefix.drivers.containers.capture.events import Topic
-from planefix.drivers.containers.state.records import Navigation, Stored, decode
+from planefix.drivers.containers.state.records import MapOrigin, Navigation, Stored, decode
+from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import AntennaHeading, ImuBatch, Measurement, Scan, WheelBatch
@@ -56,6 +58,8 @@ class Pipeline:
         self._context_due = self._first_job = True
         self._new_worker = False
         self._stale_jobs = 0  # at the worker, on a clock that has since stepped
+        self.map_origin: MapOrigin | None = None
+        self._keeps_origin = bool(config.ros2 and config.ros2.map.origin is None)
         if config.start:
             self._start_from(config.start.pose())
 
@@ -70,12 +74,18 @@ class Pipeline:
         except ValueError:  # only in a capture from a later release
             self.drops["state_unread"] += 1
             return
+        if isinstance(record, MapOrigin):
+            return self._set_origin(record)
         for item in record.messages if isinstance(record, Navigation) else [record]:
             self._carry_over.note(item)
             if isinstance(item, StartPose):
                 self._start_from(item)
             elif not isinstance(item, PoseWithdrawn):
                 self._synchronizer.push(item)
+
+    def _set_origin(self, origin: MapOrigin) -> None:
+        self.map_origin = origin
+        self.publisher.note(origin)
 
     def handle(self, event: Input) -> None:
         if not isinstance(event, Message) and event.topic == Topic.STATE:
@@ -144,8 +154,7 @@ class Pipeline:
                 faults[fault], self._reviewed_drops[name] = None, self.drops[name]
         if self.frontend.on_host_clock:
             faults[Fault(Sensor.HOST, Problem.HOST_CLOCK)] = None
-        if self.publisher.height_problem:
-            faults[self.publisher.height_problem] = None
+        faults |= dict.fromkeys(self.publisher.problems())
         self._raised = {}
         self._sinks.report(list(faults))
 
@@ -181,6 +190,14 @@ class Pipeline:
         self.backlog -= 1
         if result.unsolved:
             self.drops["epoch_unsolved"] += result.unsolved
+        first = result.snapshot.solution if result.snapshot else next(iter(result.solutions), None)
+        if first and self.map_origin is None:
+            latitude, longitude, height_m = geodetic(first.position_ecef)
+            self._set_origin(
+                origin := MapOrigin(math.degrees(latitude), math.degrees(longitude), height_m)
+            )
+            if self._keeps_origin and self._sinks.store:
+                self._sinks.store([origin], [])
         if self._stale_jobs:
             self._stale_jobs -= 1
         else:

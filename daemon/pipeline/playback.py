@@ -15,7 +15,7 @@ from planefix.drivers.common.faults import Notice
 from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.containers.state.folder import StateFolder
-from planefix.drivers.containers.state.records import Stored
+from planefix.drivers.containers.state.records import MapOrigin, Stored
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.outputs.tables import BasePoint
 from planefix.fusion.common.gpstime import LeapSeconds
@@ -35,7 +35,7 @@ class Playback(ABC):
     def __init__(self, config: Config, expected: Expected) -> None:
         self.config, self._expected = config, expected
         self.faults: dict[Fault, int | None] = {}
-        self._frontend: Frontend | None = None
+        self._running: Pipeline | None = None
         self.state: StateFolder | None = None  # that `run` starts from, and writes to
         self.with_map = True  # else `run` leaves that state's map alone
 
@@ -53,19 +53,19 @@ class Playback(ABC):
     @property
     def lidar_clock_error_s(self) -> float | None:
         """Against the packets' arrival, so far."""
-        source = self._frontend.sources[Sensor.LIDAR] if self._frontend else None
+        source = self._running.frontend.sources[Sensor.LIDAR] if self._running else None
         return source.decoder.clock_error_s if isinstance(source, LidarStream) else None
 
     @property
     def has_lidar(self) -> bool:
         return self._expected.lidar
 
-    def receiver_reports(self) -> list[LeapSeconds | ReceiverPosition]:
+    def reports(self) -> list[LeapSeconds | ReceiverPosition | MapOrigin]:
         """The newest, for outputs that are written later than the inputs are read."""
-        own = self._frontend
-        return (
-            [report for report in (own.lidar.leap, own.receiver_position) if report] if own else []
-        )
+        if (own := self._running) is None:
+            return []
+        found = own.frontend.lidar.leap, own.frontend.receiver_position, own.map_origin
+        return [report for report in found if report]
 
     def _in_step(self) -> bool:
         """Whether results are to be taken in only where the inputs say that they were."""
@@ -91,8 +91,6 @@ class Playback(ABC):
     ) -> tuple[Pipeline, Iterator[Input], deque[list[Measurement]]]:
         (frontend, inputs), jobs = self._begin(), deque[list[Measurement]]()
 
-        self._frontend = frontend
-
         def report(faults: list[Fault]) -> None:
             self.note(faults, frontend.clock.at(pipeline.reviewed_ns or 0))
 
@@ -102,7 +100,7 @@ class Playback(ABC):
 
         publisher = publisher or Publisher(self.config, [])
         sinks = Sinks(publisher, jobs.append, report, store if self.state else None)
-        pipeline = Pipeline(self.config, frontend, self._expected, sinks)
+        pipeline = self._running = Pipeline(self.config, frontend, self._expected, sinks)
         for data in self.state.opening(self.with_map) if self.state else ():
             pipeline.recall(data)
         self.exchange([], [])

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.outputs import Output
 from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.pipeline.ros_output import RosOutput
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverPosition
+from planefix.drivers.containers.state.records import MapOrigin
 from planefix.drivers.outputs import nmea, pose
 from planefix.drivers.outputs.geoid import Geoid
 from planefix.drivers.outputs.mavlink import GpsInputEncoder
@@ -32,20 +35,27 @@ _GEOID_PATIENCE_NS = 2 * SECOND  # a receiver reports its value each second
 _MAX_CATCH_UP_NS = 60 * SECOND  # a longer gap in a file is not filled with empty sentences
 
 
+@dataclass
 class _Sink:
-    def __init__(self, output: Output, write: Write) -> None:
-        self.write, self.is_pose = write, output.format == "pose"
-        options = output.options()
-        self.encode: Callable[[Pose, nmea.Context], bytes]
-        self.period_ns = max(round(SECOND / (output.rate_hz or 10) / _GRID_NS), 1) * _GRID_NS
-        if self.is_pose:
-            self.encode = lambda state, _: pose.encode(state, output.pose_version)
-            self.period_ns = round(SECOND / output.rate_hz) if output.rate_hz else 1
-        elif output.format == "mavlink":
-            self.encode = GpsInputEncoder(options).encode
-        else:
-            self.encode = lambda state, context: nmea.encode(state, context, options)
-        self.last_ns = 0
+    send: Callable[[Pose, nmea.Context], object]
+    period_ns: int
+    is_pose: bool  # else it follows the grid, and has heights above the sea
+    last_ns: int = 0
+
+    @classmethod
+    def of(cls, output: Output, write: Write) -> "_Sink":
+        if output.format == "pose":
+            period_ns = round(SECOND / output.rate_hz) if output.rate_hz else 1
+            return cls(
+                lambda state, _: write(pose.encode(state, output.pose_version)), period_ns, True
+            )
+        period_ns = max(round(SECOND / (output.rate_hz or 10) / _GRID_NS), 1) * _GRID_NS
+        encode: Callable[[Pose, nmea.Context], bytes] = (
+            GpsInputEncoder(output.options()).encode
+            if output.format == "mavlink"
+            else partial(nmea.encode, options=output.options())
+        )
+        return cls(lambda state, context: write(encode(state, context)), period_ns, False)
 
     def take(self, time_ns: int) -> bool:
         """Whether this time falls in a later period than the last one sent."""
@@ -71,9 +81,13 @@ def _hdop(solution: Solution) -> float:
 class Publisher:
     """Poses follow the IMU's samples. NMEA follows a grid of GPS time, whatever the sensors do."""
 
-    def __init__(self, config: Config, outputs: list[tuple[Output, Write]]) -> None:
+    def __init__(
+        self, config: Config, outputs: list[tuple[Output, Write]], ros: RosOutput | None = None
+    ) -> None:
         self.predictor = Predictor(config.settings(), config.output_xyz_m)
-        self._sinks = [_Sink(output, write) for output, write in outputs]
+        self._sinks, self._ros = [_Sink.of(output, write) for output, write in outputs], ros
+        if ros:
+            self._sinks.append(_Sink(partial(self._send_to_ros, ros), ros.period_ns, True))
         self._pose_sinks = [sink for sink in self._sinks if sink.is_pose]
         self._needs_height = len(self._pose_sinks) < len(self._sinks)
         self._geoid = Geoid(config.geoid_file) if config.geoid_file and self._needs_height else None
@@ -81,13 +95,19 @@ class Publisher:
         self._receiver_leap: LeapSeconds | None = None
         self._context = nmea.Context(LeapSeconds.from_table(0))
         self._imu_ns = self._first_ns = 0
-        self.height_problem: Fault | None = None
+        self._height_problem: Fault | None = None
 
-    def note(self, item: LeapSeconds | ReceiverPosition) -> None:
+    def problems(self) -> list[Fault]:
+        found = self._ros.problems() if self._ros else []
+        return [*found, self._height_problem] if self._height_problem else found
+
+    def note(self, item: LeapSeconds | ReceiverPosition | MapOrigin) -> None:
         if isinstance(item, LeapSeconds):
             self._receiver_leap = item
-        else:
+        elif isinstance(item, ReceiverPosition):
             self._receiver_undulation_m = item.undulation_m
+        elif self._ros:
+            self._ros.note_origin(item)
 
     def correct(self, result: Result) -> None:
         self.predictor.correct(result.snapshot)
@@ -97,10 +117,10 @@ class Publisher:
         latitude, longitude, _ = geodetic(solution.position_ecef)
         undulation_m = self._geoid.undulation_m(latitude, longitude) if self._geoid else None
         undulation_m = self._receiver_undulation_m if undulation_m is None else undulation_m
-        self.height_problem = None
+        self._height_problem = None
         self._first_ns = self._first_ns or solution.time_ns
         if undulation_m is None and solution.time_ns - self._first_ns > _GEOID_PATIENCE_NS:
-            self.height_problem = Fault(Sensor.OUTPUT, Problem.NO_GEOID)
+            self._height_problem = Fault(Sensor.OUTPUT, Problem.NO_GEOID)
         d = solution.diagnostics
         self._context = nmea.Context(
             self._context.leap,
@@ -134,13 +154,19 @@ class Publisher:
         """Keep the rate while GPS time is unknown."""
         for sink in self._sinks:
             if not sink.is_pose and sink.take(elapsed_ns):
-                sink.write(sink.encode(Pose.unknown(0), self._context))
+                sink.send(Pose.unknown(0), self._context)
 
     def _send(self, sinks: list[_Sink], time_ns: int) -> None:
         if not sinks:
             return
         state, context = self.predictor.pose(time_ns), self._context
         if not sinks[0].is_pose:
-            context = replace(context, leap=self._receiver_leap or LeapSeconds.from_table(time_ns))
+            context = replace(context, leap=self._leap(time_ns))
         for sink in sinks:
-            sink.write(sink.encode(state, context))
+            sink.send(state, context)
+
+    def _leap(self, time_ns: int) -> LeapSeconds:
+        return self._receiver_leap or LeapSeconds.from_table(time_ns)
+
+    def _send_to_ros(self, ros: RosOutput, state: Pose, _: nmea.Context) -> None:
+        ros.send(state, self.predictor, self._leap(state.time_ns))

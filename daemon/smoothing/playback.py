@@ -105,7 +105,7 @@ class SmoothedRun:
         return replace(forward, solutions=[solution] if solution else [], snapshot=snapshot)
 
     def _publish(self, publisher: Publisher, result: Result, time_ns: int) -> None:
-        for report in self._source.receiver_reports():
+        for report in self._source.reports():
             publisher.note(report)
         if publisher.predictor.snapshot:
             self._send_until(publisher, time_ns - 1)

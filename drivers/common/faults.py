@@ -88,6 +88,16 @@ class Problem(Kind):
     CAPTURE_QUOTA = auto()
     STATUS_PORT = auto()
     INTERNAL = auto()
+    DDS_FAILED = auto()
+    NO_NODES = auto()
+    TOPIC_MISSING = auto()
+    TOPIC_TYPE = auto()
+    TOPIC_SILENT = auto()
+    TOPIC_LARGE = auto()
+    TOPIC_UNUSABLE = auto()
+    NOT_IN_TF = auto()
+    NO_ODOM = auto()
+    FAR_FROM_ORIGIN = auto()
 
 
 class Notice(Kind):
@@ -102,6 +112,7 @@ class Notice(Kind):
     LIDAR_WITHOUT_IMU = auto()
     LIDAR_UNUSED = auto()
     LIDAR_FRAME = auto()
+    MOUNTING_FROM_TF = auto()
     WHEELS_WITHOUT_IMU = auto()
     SEVERAL_BUSES = auto()
     RECORDER_CLOCK = auto()

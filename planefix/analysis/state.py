@@ -11,7 +11,7 @@ import numpy as np
 from planefix.analysis.summary import Summary
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.state import folder as store
-from planefix.drivers.containers.state.records import FORMAT_VERSION, Navigation, Stored
+from planefix.drivers.containers.state.records import FORMAT_VERSION, MapOrigin, Navigation, Stored
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu, geodetic
@@ -51,6 +51,8 @@ def describe_state(folder: Path) -> Summary:
             details["pose"] = _pose(record)
         elif isinstance(record, StoredCalibration):
             details["calibration"] = _calibration(record)
+        elif isinstance(record, MapOrigin):
+            details["map_origin"] = record._asdict()
         elif isinstance(record, Navigation):
             summary.add(record.messages)
         elif isinstance(record, MapTile) and len(patches := record.patches):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from planefix.checks import autopilot, base, lidar, rover, wheels
+from planefix.checks import autopilot, base, lidar, rover, topics, wheels
 from planefix.checks.evidence import Evidence
 from planefix.drivers.common.faults import Verdict
 
@@ -19,6 +19,7 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
         else:
             level = "FAIL" if name == "rover" else "note"
             yield Verdict(level, name, "is off", f"Add a {name} section to the config to use it.")
-    if config.wheels:
+    if config.wheels and config.wheels.source == "can":
         yield from wheels.verdicts(evidence)
+    yield from topics.verdicts(evidence)
     yield from autopilot.verdicts(config)

@@ -11,7 +11,7 @@ from planefix.drivers.transports.ntrip_reply import Mount
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.faults import Sensor
+from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import BaseEpoch, Broadcast, Epoch, ImuBatch, Scan, WheelBatch
 from planefix.fusion.sensors.gnss.observation_model import ObservationModel
 
@@ -26,6 +26,7 @@ class Evidence:
         self.wheels: deque[WheelBatch] = deque(maxlen=500)
         self.turns: deque[Scan] = deque(maxlen=10)
         self.link_problems: dict[str, str] = {}
+        self.ros_problems: list[Fault] = []
         self.mounts: list[Mount] = []
         self._first_ns: dict[str, int] = {}
         self.seconds = 0.0

@@ -21,6 +21,9 @@ _WIRING, _CLOCKS = "docs/setup.md", "docs/sensors.md"
 
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     lidar, stream = evidence.config.lidar or Lidar(), evidence.frontend.lidar
+    if lidar.source == "ros2":
+        yield from [_height(evidence)] if evidence.turns else []
+        return
     counts, decoder = stream.counts + stream.damage, stream.decoder
     if cause := stream.why_unreadable():
         yield Verdict("FAIL", "LiDAR packets", words(cause), f"{MESSAGES[cause.kind].remedy}.")

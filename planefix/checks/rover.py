@@ -130,6 +130,7 @@ def _imu(evidence: Evidence) -> Iterator[Verdict]:
         remedy = {
             "rover": "LOG RAWIMUSXB ONNEW. A SPAN sends none until it has had a view of the sky. Another IMU needs imu.source.",
             "lidar": "Set lidar.difop_port to the port of the LiDAR's IMU.",
+            "ros2": "See the verdict on its topic.",
         }.get(source.scheme, "Check imu.source, imu.baud and the columns in imu.csv.")
         heard = (
             evidence.frontend.received_bytes[Sensor.IMU]

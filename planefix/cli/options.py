@@ -75,6 +75,7 @@ Date = Annotated[
 Pos = Annotated[Path | None, file_option("RTKLIB's ECEF text format; - is standard output.")]
 Nmea = Annotated[Path | None, file_option("NMEA sentences.")]
 PoseFile = Annotated[Path | None, file_option("Binary poses.")]
+Bag = Annotated[Path | None, file_option("The ROS 2 topics, as an MCAP bag.")]
 Csv = Annotated[Path | None, file_option("Solutions with diagnostics.")]
 Gpx = Annotated[Path | None, file_option("The track as GPX.")]
 Geojson = Annotated[Path | None, file_option("The track as GeoJSON.")]

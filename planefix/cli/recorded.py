@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from planefix.cli.options import (
     ROVER_HELP,
+    Bag,
     Base,
     BaseEcef,
     BaseHeight,
@@ -62,6 +63,7 @@ def solve(
     pos: Pos = None,
     nmea: Nmea = None,
     pose: PoseFile = None,
+    bag: Bag = None,
     csv: Csv = None,
     gpx: Gpx = None,
     geojson: Geojson = None,
@@ -92,6 +94,7 @@ def replay(
     pos: Pos = None,
     nmea: Nmea = None,
     pose: PoseFile = None,
+    bag: Bag = None,
     csv: Csv = None,
     gpx: Gpx = None,
     geojson: Geojson = None,

@@ -14,6 +14,7 @@ from planefix.daemon.config.loading import load_config
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.replay import captured_config, input_events
 from planefix.daemon.live.base_links import BaseWithBackup
+from planefix.daemon.live.ros_link import with_tf_mounting
 from planefix.daemon.live.sources import Sources
 from planefix.daemon.live.warmup import warm_up_outputs
 from planefix.daemon.pipeline.frontend import Frontend
@@ -30,16 +31,19 @@ _TABLE_S = 8.0  # for the caster's source table
 _WRONG_MOUNT = Problem.CASTER_NO_MOUNT, Problem.CASTER_SOURCE_TABLE, Problem.CASTER_WEB_PAGE
 
 
-async def _listen(config: Config, evidence: Evidence, seconds: float) -> None:
+async def _listen(evidence: Evidence, seconds: float) -> None:
     asyncio.get_running_loop().set_exception_handler(lambda *_: None)  # the links report their own
-    sources = Sources(config, evidence.frontend, evidence.add)
+    sources = Sources(evidence.config, evidence.frontend, evidence.add)
     tasks = [asyncio.create_task(task) for task in sources.tasks()]
     with progress("listening") as tell:
+        if sources.ros:
+            await sources.ros.started()
         for step in range(1, 21):
             await asyncio.sleep(seconds / 20)
             sources.position_ecef = evidence.position_ecef()
             tell(step / 20)
     evidence.link_problems = {fault.sensor: words(fault) for fault in sources.problems()}
+    evidence.ros_problems = list(sources.ros.problems()) if sources.ros else []
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
@@ -57,7 +61,7 @@ def _refuse_as_run_would(config: Config) -> None:
     if config.geoid_file:
         Geoid(config.geoid_file)
     Publisher(config, [(output, lambda _: None) for output in config.outputs])
-    Sources(config, Frontend(config), lambda _: None)
+    Sources(config, Frontend(config), lambda _: None, publishes=True)
 
 
 def run(config_path: Path | None, capture_path: Path | None, seconds: float, offline: bool) -> int:
@@ -74,7 +78,7 @@ def run(config_path: Path | None, capture_path: Path | None, seconds: float, off
         for verdict in autopilot.verdicts(config):
             print(printable(f"# {verdict.subject}: {verdict.finding}: {verdict.remedy}", 2000))
         return 0
-    evidence = Evidence(config)
+    evidence = Evidence(config if capture else asyncio.run(with_tf_mounting(config)))
     if capture:
         for event in input_events(capture):
             evidence.add(event)
@@ -82,7 +86,7 @@ def run(config_path: Path | None, capture_path: Path | None, seconds: float, off
                 break
     else:
         warm_up_outputs()
-        asyncio.run(_listen(config, evidence, seconds))
+        asyncio.run(_listen(evidence, seconds))
     found = list(verdicts(evidence))
     for verdict in found:
         print(f"{verdict.level:5s} {verdict.subject:14s} {printable(verdict.finding, 600)}")

@@ -14,10 +14,18 @@ from planefix.daemon.config.model import Config
 from planefix.daemon.files.replay import captured_config
 from planefix.daemon.pipeline.frontend import Frontend
 from planefix.drivers.common.errors import InputError
-from planefix.drivers.containers.capture.events import CONTEXTS, Event, Topic, datagrams
+from planefix.drivers.containers.capture.events import (
+    CONTEXTS,
+    Event,
+    Topic,
+    datagrams,
+    unpack_message,
+)
 from planefix.drivers.containers.capture.reader import open_capture
 from planefix.drivers.containers.pcap import PcapWriter
 from planefix.drivers.outputs.files import output_file, output_folder
+from planefix.drivers.ros2.bag_writer import BagWriter
+from planefix.drivers.ros2.inputs import KINDS
 from planefix.drivers.wheels.can import frames_in
 from planefix.drivers.wheels.files import candump_line
 from planefix.fusion.common.gpstime import SECOND, WEEK, LeapSeconds
@@ -32,6 +40,7 @@ _NAMES = {
     Topic.IMU: "imu.csv",
     Topic.WHEELS: "wheels.log",
     Topic.HEADING: "heading.bin",
+    Topic.ROS2: "topics.mcap",
     Topic.POSE: "poses.bin",
     Topic.LIDAR_CONTEXT: "lidar.calibration",
     Topic.WHEELS_CONTEXT: "wheels.dbc",
@@ -49,6 +58,7 @@ class _Exporter:
         self._frontend = Frontend(config.without_antennas())
         self.files: dict[Topic, IO[bytes]] = {}
         self._pcap: PcapWriter | None = None
+        self._bag: BagWriter | None = None
         self._waiting: list[Event] = []
         self._imu_ns, self._imu_arrival_stamped = 0, False
 
@@ -62,7 +72,7 @@ class _Exporter:
         topic, arrival_ns, data = event
         if topic in (Topic.ROVER, Topic.ROVER_RTCM, Topic.IMU):
             items = self._frontend.handle(event)
-        if topic in (Topic.LIDAR, Topic.WHEELS):
+        if topic in (Topic.LIDAR, Topic.WHEELS, Topic.ROS2):
             self._waiting.append(event)
             waited_ns = arrival_ns - self._waiting[0].arrival_ns
             if self._frontend.clock.at(arrival_ns) is not None or waited_ns > _PATIENCE_NS:
@@ -97,11 +107,24 @@ class _Exporter:
                 self._file(topic).writelines(
                     candump_line(unix_ns / SECOND, *f) for f in frames_in(data)
                 )
-                continue
-            self._pcap = self._pcap or PcapWriter(self._file(topic))
-            for datagram in datagrams(data):
-                self._pcap.write(unix_ns / SECOND, *datagram)
+            elif topic == Topic.ROS2:
+                self._message(unix_ns, *unpack_message(data))
+            else:
+                self._pcap = self._pcap or PcapWriter(self._file(topic))
+                for datagram in datagrams(data):
+                    self._pcap.write(unix_ns / SECOND, *datagram)
         self._waiting.clear()
+
+    def _message(self, unix_ns: int, sensor: str, kind: str, data: bytes) -> None:
+        for own, stream in self._frontend.topics.items():
+            if own == sensor and kind in KINDS[own]:
+                self._bag = self._bag or BagWriter(self._file(Topic.ROS2))
+                self._bag.add(stream.topic, kind, unix_ns, data)
+
+    def close(self) -> None:
+        self.flush()
+        if self._bag:
+            self._bag.close()
 
     def config(self) -> dict[str, Any]:
         """The run's, changed to fit these files."""
@@ -139,7 +162,7 @@ def run(path: Path, folder: Path) -> None:
             if topic in _NAMES and data:
                 exporter.add(Event(topic, arrival_ns, data))
                 tell(capture.fraction)
-        exporter.flush()
+        exporter.close()
         text = yaml.safe_dump(exporter.config(), sort_keys=False)
         stack.enter_context(output_file(folder / _CONFIG_NAME)).write(text.encode())
     damage = (

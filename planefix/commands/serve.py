@@ -17,6 +17,7 @@ def run(
     worker = Worker() if fuse else None  # it warms up while this process is still importing
     try:
         from planefix.daemon.config.loading import load_config
+        from planefix.daemon.live.ros_link import with_tf_mounting
         from planefix.daemon.live.service import Service
         from planefix.daemon.logs import set_up_logging
         from planefix.drivers.outputs.files import refuse_clashes
@@ -31,11 +32,14 @@ def run(
         files = [Path(o.to.path) for o in config.outputs if o.to.scheme == "file"]
         for path in files:  # they are appended to, so several may share one
             refuse_clashes([path], [config_path, *config.files()])
+        config = asyncio.run(with_tf_mounting(config))
         service = Service(config, capture_folder, worker)
     except BaseException:
         if worker:
             worker.kill()
         raise
-    asyncio.new_event_loop().run_until_complete(service.run())
+    loop = asyncio.new_event_loop()
+    while remounted := loop.run_until_complete(service.run()):
+        service = Service(remounted, capture_folder, Worker() if fuse else None)
     # All is flushed. A thread stuck in a name lookup or on a dead disk must not delay the exit.
     os._exit(0)

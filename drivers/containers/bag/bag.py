@@ -17,6 +17,8 @@ from planefix.drivers.containers.bag import ros1, ros2
 from planefix.drivers.containers.bag.storage import MAX_CHUNK_BYTES, Channel, Storage
 from planefix.drivers.containers.files import Spool, chunks_of, rereadable
 from planefix.drivers.containers.mcap_chunks import unzstd
+from planefix.drivers.ros2.definitions import typestore
+from planefix.drivers.ros2.pose_topics.topics import TF_KIND
 from planefix.fusion.common.gpstime import DAY, SECOND, UNIX_OFFSET, LeapSeconds
 
 _STORAGES: dict[bytes, type[Storage]] = {
@@ -48,17 +50,34 @@ def parts_of(path: Path) -> list[Path]:
 
 @functools.cache
 def _deserialiser(encoding: str) -> Any:
-    from rosbags.typesys import Stores, get_typestore  # slow to import, and seldom needed
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore  # slow to import
 
-    if encoding == "ros1":
-        return get_typestore(Stores.ROS1_NOETIC).deserialize_ros1
-    return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
+    if encoding == "cdr":
+        return typestore().deserialize_cdr
+    store = get_typestore(Stores.ROS1_NOETIC)
+    if TF_KIND not in store.types:
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_KIND))
+    return store.deserialize_ros1
 
 
 class Stamped(NamedTuple):
     stamp_ns: int  # the header's, as the bag has it
     recorded_ns: int  # Unix time
     message: Any
+
+
+def deserialised(encoding: str, kind: str, data: bytes, recorded_ns: int) -> Stamped:
+    """One with no header has the time of its recording. Raises ValueError."""
+    from rosbags.serde import SerdeError
+
+    try:
+        message = _deserialiser(encoding)(data, kind)
+    except (SerdeError, ValueError):
+        raise ValueError(f"a message is no {kind}") from None
+    stamp = message.header.stamp if hasattr(message, "header") else None
+    return Stamped(
+        stamp.sec * SECOND + stamp.nanosec if stamp else recorded_ns, recorded_ns, message
+    )
 
 
 class Bag:
@@ -149,18 +168,11 @@ class Bag:
         return sorted(self._files, key=start_ns) if len(self._files) > 1 else self._files
 
     def messages(self, topic: str, kind: str, context: Context) -> Iterator[Stamped]:
-        """One with no header has the time of its recording."""
-        from rosbags.serde import SerdeError
-
         for recorded_ns, encoding, data in self.raw({topic}, context, kind):
             try:
-                message = _deserialiser(encoding)(data, kind)
-            except (SerdeError, ValueError):
+                yield deserialised(encoding, kind, data, recorded_ns)
+            except ValueError:
                 context.damage["malformed"] += 1
-                continue
-            stamp = message.header.stamp if hasattr(message, "header") else None
-            stamp_ns = stamp.sec * SECOND + stamp.nanosec if stamp else recorded_ns
-            yield Stamped(stamp_ns, recorded_ns, message)
 
 
 def _listed(names: list[str]) -> str:

@@ -87,10 +87,11 @@ def _turned(points: Array, place: Array, in_grid: bool) -> Array:
     return np.asarray(share - share.min())
 
 
-class _Reader:
-    def __init__(self, bag: Bag, context: Context) -> None:
-        self._path, self._context = bag.path, context
-        self.clock = BagClock(bag.path, context, "lidar.time_offset_s")
+class CloudReader:
+    """`origin` names the bag or the topic in notices."""
+
+    def __init__(self, origin: str, context: Context) -> None:
+        self._origin, self._context = origin, context
         self._stamps_ns: deque[int] = deque(maxlen=11)
         self._stamp_leads: bool | None = None
 
@@ -108,7 +109,7 @@ class _Reader:
         return 0.0 if self._stamp_leads else sweep_s
 
     def scan(self, stamped: Stamped) -> PointScan | None:
-        """Raises ValueError for a cloud that cannot be read."""
+        """Its times are on the stamp's clock. Raises ValueError for a cloud that cannot be read."""
         self._stamps_ns.append(stamped.stamp_ns)
         table = _table(stamped.message)
         if table.shape[0] > table.shape[1]:  # the beams are the shorter side
@@ -135,8 +136,8 @@ class _Reader:
             first_s = -self._before_stamp_s(stamped, sweep_s)
         if timed is None:
             edge = "start" if self._stamp_leads else "end"
-            self._context.faults.set(Notice.NO_POINT_TIMES, file=str(self._path), edge=edge)
-        start_ns = self.clock.gps_ns(stamped.stamp_ns + round(first_s * SECOND))
+            self._context.faults.set(Notice.NO_POINT_TIMES, file=self._origin, edge=edge)
+        start_ns = stamped.stamp_ns + round(first_s * SECOND)
         points = self._in_wanted_frame(points, stamped.message.header.frame_id)
         shine = _field(table, _SHINE_FIELDS)
         cloud = PointCloud(
@@ -148,7 +149,7 @@ class _Reader:
         if not frame.endswith("os_lidar"):
             return points
         wanted = self._context.options.cloud_frame
-        self._context.faults.set(Notice.LIDAR_FRAME, wanted is None, file=str(self._path))
+        self._context.faults.set(Notice.LIDAR_FRAME, wanted is None, file=self._origin)
         if wanted == "sensor":
             points[:2] *= -1
             points[2] += _OUSTER_LIDAR_HEIGHT_M
@@ -160,10 +161,13 @@ class _Reader:
 
 
 def read_scans(bag: Bag, topic: str, context: Context) -> Iterator[PointScan]:
-    reader, failures = _Reader(bag, context), []
-    for stamped in reader.clock.checked(bag.messages(topic, KIND, context), _CHECKED_CLOUDS):
+    reader, failures = CloudReader(str(bag.path), context), []
+    clock = BagClock(bag.path, context, "lidar.time_offset_s")
+    for stamped in clock.checked(bag.messages(topic, KIND, context), _CHECKED_CLOUDS):
         try:
-            scan = reader.scan(stamped)
+            if scan := reader.scan(stamped):
+                start_ns = clock.gps_ns(scan.start_ns)
+                scan = PointScan(start_ns, start_ns + scan.time_ns - scan.start_ns, scan.points)
         except ValueError as error:
             context.damage["malformed"] += 1
             failures += [] if context.counts["turns"] else [error]

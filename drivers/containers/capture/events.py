@@ -29,6 +29,7 @@ class Topic(StrEnum):
     WHEELS_CONTEXT = "wheels_context"  # the DBC
     HEADING = "heading"  # a heading receiver's own port
     STATE = "state"  # one record that was read from the store
+    ROS2 = "ros2"  # one message of a sensor's topic
 
 
 CONTEXTS = Topic.ROVER_CONTEXT, Topic.BASE_CONTEXT, Topic.LIDAR_CONTEXT, Topic.WHEELS_CONTEXT
@@ -51,3 +52,13 @@ def datagrams(data: bytes) -> Iterator[tuple[bytes, int, bytes]]:
         sender, port, size = _DATAGRAM.unpack_from(data, at)
         at += _DATAGRAM.size + size
         yield sender, port, data[at - size : at]
+
+
+def pack_message(sensor: str, kind: str, data: bytes) -> bytes:
+    return f"{sensor}\0{kind}\0".encode() + data
+
+
+def unpack_message(data: bytes) -> tuple[str, str, bytes]:
+    """The sensor, the type and the CDR of a ROS 2 event."""
+    sensor, kind, message, *_ = *data.split(b"\0", 2), b"", b""
+    return sensor.decode("ascii", "replace"), kind.decode("ascii", "replace"), message

@@ -16,6 +16,7 @@ from planefix.drivers.common.faults import Problem
 from planefix.drivers.containers.state.records import (
     MAX_RECORD_BYTES,
     Decoded,
+    MapOrigin,
     Navigation,
     NewerError,
     Stored,
@@ -39,9 +40,13 @@ _NAMES = {
     StoreOpened: _FORMAT,
     StoredCalibration: "calibration.pfx",
     Navigation: "ephemerides.pfx",
+    MapOrigin: "origin.pfx",
     StartPose: "pose.pfx",
     PoseWithdrawn: "pose.pfx",
 }
+
+
+_UNMOUNTED = StoreOpened, Navigation, MapOrigin  # the records that rest on no mounting
 
 
 def tile_name(key: TileKey) -> str:
@@ -77,7 +82,7 @@ def read_record(folder: Path, name: str) -> tuple[bytes, Decoded]:
 
 
 class StateFolder:
-    """One process holds it at a time."""
+    """One process holds it at a time. With no `mounting`, it leaves alone what rests on one."""
 
     def __init__(self, folder: Path, mounting: object, limit_bytes: float) -> None:
         self._folder, self._mounting, self._limit_bytes = folder, mounting, limit_bytes
@@ -111,6 +116,8 @@ class StateFolder:
                 return []
             except (OSError, ValueError):
                 continue
+        if self._mounting is None:
+            names, with_map = [_NAMES[kind] for kind in _UNMOUNTED], False
         found = {name: self._read(name) for name in names}
         if found.pop(_FORMAT) is None:
             self._write(StoreOpened())
@@ -170,7 +177,7 @@ class StateFolder:
 
     def _write(self, record: Stored) -> None:
         """Past the size limit, no tile grows."""
-        if not self._usable:
+        if not self._usable or (self._mounting is None and not isinstance(record, _UNMOUNTED)):
             return
         data, path = encode(record, self._mounting), self._folder / name_of(record)
         try:

@@ -50,7 +50,15 @@ class Navigation(NamedTuple):
     messages: tuple[Broadcast | Klobuchar, ...]
 
 
-Stored = Record | Navigation | StoreOpened
+class MapOrigin(NamedTuple):
+    """The first position, which is the origin of ROS's `map` unless the config gives one."""
+
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float
+
+
+Stored = Record | Navigation | MapOrigin | StoreOpened
 
 
 class NewerError(ValueError):
@@ -98,6 +106,8 @@ def _fields(record: Stored) -> tuple[dict[str, Any], bytes]:
     match record:
         case StoreOpened():
             return {"record": "opened", "with_map": record.with_map}, b""
+        case MapOrigin():
+            return {"record": "origin", "place": record}, b""
         case PoseWithdrawn():
             return {"record": "no_pose"}, b""
         case StoredCalibration():
@@ -118,6 +128,8 @@ def _record(fields: dict[str, Any], rows: Array) -> Stored:
     match fields["record"]:
         case "opened":
             return StoreOpened(bool(fields["with_map"]))
+        case "origin" if abs(fields["place"][0]) <= 90:
+            return MapOrigin(*_array(fields["place"], 3).tolist())
         case "no_pose":
             return PoseWithdrawn()
         case "calibration" if (size := len(fields["state"])) in (IMU_GROUP, len(STORED_STATES)):
