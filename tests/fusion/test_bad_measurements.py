@@ -169,8 +169,8 @@ def test_a_lidar_that_is_knocked_aside_and_put_back():
             return replace(item, packets=packets.tobytes())
         return item
 
-    # The fault came back as soon as the LiDAR was tried again, so it is still excluded.
-    recovered(fuse(corner_drive(), tamper=tamper), "LiDAR planes disagree", Mode.RI)
+    # Its mounting is measured again both times, so it stays in use.
+    recovered(fuse(corner_drive(), tamper=tamper), "the LiDAR is turned")
 
 
 @pytest.mark.slow

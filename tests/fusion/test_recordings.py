@@ -156,9 +156,9 @@ def test_thinned_recordings_give_no_wrong_fix():
 
 @pytest.mark.slow
 def test_the_hard_sets_thinned_give_no_wrong_fix():
-    # In the first three, a steady ionosphere makes a set that is 0.3 m too high repeat for minutes.
+    # In the first four, a steady ionosphere makes a set that is 0.3 m too high repeat for minutes.
     data("ionosphere")
-    tallies = [trial(seed, hard=True) for seed in (73, 302, 444, *range(20))]
+    tallies = [trial(seed, hard=True) for seed in (73, 302, 444, 2186, *range(20))]
     assert sum(tally.wrong for tally in tallies) == 0
     assert sum(tally.right for tally in tallies) > 100
 

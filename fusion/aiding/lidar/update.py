@@ -45,16 +45,14 @@ _KNOCK_RANGE_M = 50.0  # of the walls that are matched after it
 _DELAY = np.array([LIDAR_DELAY])
 
 
-def _gate_with_knock_test(kalman: Kalman, model: MeasurementModel) -> GatedUpdate:
-    """Gate the rows. If many fail, and a turn of the mounting explains most of that, allow for one."""
-    gated = kalman.gate(model, PRECISE_RANGE_GATE)
+def _as_knocked(kalman: Kalman, model: MeasurementModel, gated: GatedUpdate) -> GatedUpdate | None:
+    """The rows gated with a turn of the mounting, if many have failed and that explains most of it."""
     if np.count_nonzero(~gated.accepted) < _LEAST_EXPECTED:
-        return gated
+        return None
     retried = kalman.gate_after_jump(model, PRECISE_RANGE_GATE, LIDAR_ANGLES, _KNOCK_RAD)
-    if 2 * retried.cost(PRECISE_RANGE_GATE) > gated.cost(PRECISE_RANGE_GATE):
-        return gated
-    kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
-    return retried
+    return (
+        retried if 2 * retried.cost(PRECISE_RANGE_GATE) <= gated.cost(PRECISE_RANGE_GATE) else None
+    )
 
 
 class LidarUpdate:
@@ -72,7 +70,7 @@ class LidarUpdate:
         self._inflations = navigator.inflations
         self._corrections_ecef = navigator.large_corrections_ecef
         self._static_check, self._failing, self._knocked = StaticObjectCheck(), 0.0, False
-        self._used = self._renewed_ns = self._seen_ns = 0
+        self._used = self._matched = self._renewed_ns = self._seen_ns = 0
 
     def update(self, features: ScanFeatures) -> Report:
         """It has failed once most planes have kept failing their gate."""
@@ -94,9 +92,7 @@ class LidarUpdate:
         )
         (planes, movable), self._seen_ns = self._candidates(features), now_ns
         states.landmarks["value"] = kalman.state[states.landmarks["slots"]]
-        match = associate(
-            planes, states.landmarks, _ASSOCIATION_M + self._knocked * _KNOCK_RAD * _KNOCK_RANGE_M
-        )
+        match = self._associate(planes, viewpoint)
         known, renewing = match >= 0, now_ns - self._renewed_ns >= _RENEW_NS
         permanent = (is_structure(states.landmarks)) & ~states.landmarks["movable"]
         expected = min(
@@ -126,6 +122,22 @@ class LidarUpdate:
         return Report(
             {"landmarks": innovations}, failed=self._failing >= _FAILING_SHARE, landmarks=self._used
         )
+
+    def _associate(self, planes: Array, viewpoint: Viewpoint) -> Array:
+        """Each feature's landmark, or -1.
+
+        A knock moves far walls out of the association's reach, where no gate would see them. So
+        when matches are suddenly lost, the reach of a knock is tried.
+        """
+        kalman, landmarks = self._navigator.kalman, self.states.landmarks
+        reach_m = _ASSOCIATION_M + _KNOCK_RAD * _KNOCK_RANGE_M
+        match = associate(planes, landmarks, reach_m if self._knocked else _ASSOCIATION_M)
+        before, self._matched = self._matched, int(np.count_nonzero(match >= 0))
+        if 3 * self._matched >= 2 * before:
+            return match
+        known = (wide := associate(planes, landmarks, reach_m)) >= 0
+        model = self.states.model(planes.compress(known), wide[known], landmarks, viewpoint)
+        return wide if _as_knocked(kalman, model, kalman.gate(model, PRECISE_RANGE_GATE)) else match
 
     def _add_landmarks(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
         """Make landmarks of the best unmatched features. A `movable` one must have stood still."""
@@ -162,7 +174,10 @@ class LidarUpdate:
         structures could have been matched at best.
         """
         navigator = self._navigator
-        gated = _gate_with_knock_test(navigator.kalman, model)
+        gated = navigator.kalman.gate(model, PRECISE_RANGE_GATE)
+        if knocked := _as_knocked(navigator.kalman, model, gated):
+            navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
+            gated = knocked
         innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
         passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
         self._used = int(np.count_nonzero(passed))

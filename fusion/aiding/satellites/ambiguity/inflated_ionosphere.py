@@ -10,14 +10,22 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
+    FAILURE_RATE,
+    Subset,
+    log_odds,
+)
 from planefix.fusion.aiding.satellites.errors.baseline import INFLATION_FACTOR
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.kalman import Kalman
 
 _LEAST_SIGMA_M = 0.002  # a smaller ionosphere is a small part of a cycle even when inflated
 _LOG_ODDS = 4.0  # 55 to 1, since accepting the hypothesis restarts every ambiguity
 _JITTER_M = 1e-4  # a state that has just been added has no variance yet
+_CLOSE_FIT = 0.8  # an a-posteriori variance factor
+_LEAST_SEEN = 4  # satellites on two bands, for the ionosphere to be observed
 
 
 def _log_likelihood(floats: Array, covariance: Array) -> float:
@@ -43,6 +51,27 @@ def inflation_margin(kalman: Kalman, signals: SignalStates, cross: Array) -> Arr
     own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
     own.flat[:: len(slots) + 1] += _JITTER_M**2
     return np.asarray((INFLATION_FACTOR**2 - 1) * (part @ np.linalg.solve(own, part.T)))
+
+
+def ionosphere_could_mislead(
+    kalman: Kalman, signals: SignalStates, differences: DoubleDifferences, subset: Subset
+) -> bool:
+    """Whether its size is in doubt, and the accepted integers would not pass with the larger one.
+
+    Only the fit of integers shows the size, and only with satellites on two bands. It rules out a
+    larger one if all the integers fit better than the present size would lead one to expect.
+    """
+    if subset.found is None or not ionosphere_matters(signals):
+        return False
+    bands = np.unique(satellite_of(differences.keys), return_counts=True)[1]
+    fits = subset.rejected is None and subset.found.best_norm < _CLOSE_FIT * len(subset.rows)
+    if fits and np.count_nonzero(bands > 1) >= _LEAST_SEEN:
+        return False
+    floats, covariance, cross = differences.floats()
+    inflated = covariance + inflation_margin(kalman, signals, cross)
+    found = search(floats[subset.rows], inflated[np.ix_(subset.rows, subset.rows)])
+    same = np.array_equal(found.best, subset.found.best)
+    return not (same and log_odds(found) > -math.log(FAILURE_RATE))
 
 
 def inflation_fits_better(

@@ -16,6 +16,7 @@ from planefix.fusion.aiding.satellites.ambiguity.ended_arcs import EndedArcs
 from planefix.fusion.aiding.satellites.ambiguity.inflated_ionosphere import (
     inflation_fits_better,
     inflation_margin,
+    ionosphere_could_mislead,
     ionosphere_matters,
 )
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
@@ -146,7 +147,7 @@ class AmbiguityResolver:
 
         Unless held integers have verified the position, all phases must favour the fix. A first fix
         moves the position by metres, so it needs more evidence. That need fades as the integers
-        repeat under new multipath.
+        repeat under new multipath, unless a larger ionosphere, which lasts, could have made them.
         """
         differences, subset, new, integers, strong_prior = trial
         lasted_ns = _time_repeated(differences, new, integers, carriers.time_ns)
@@ -160,7 +161,11 @@ class AmbiguityResolver:
         if not strong_prior:
             rate = multipath_renewal_hz(navigator.speed_mps)
             lasted_s = np.sort(lasted_ns)[-most] / SECOND
-            evidence += subset.margin - _FIRST_FIX_LOG_ODDS * math.exp(-lasted_s * rate)
+            evidence += subset.margin - _FIRST_FIX_LOG_ODDS
+            if evidence < 0 and not ionosphere_could_mislead(
+                navigator.kalman, signals, differences, subset
+            ):
+                evidence += _FIRST_FIX_LOG_ODDS * (1 - math.exp(-lasted_s * rate))
         if evidence < 0:
             result.reason, result.condition = Reason.MUST_REPEAT, None
         elif np.count_nonzero(repeated) >= most:
