@@ -18,11 +18,12 @@ _PUBLISHED_DEPTH = 10  # ROS's default; a slow subscriber loses the oldest
 _READ_DEPTH = 200  # an IMU's samples in a tenth of a second, at most
 _CLOUD_DEPTH = 3
 _BLOCKING = util.duration(milliseconds=2)
-# Cyclone refuses the type objects of Fast DDS 3, whose vendor number is 1.15.
+# Cyclone refuses the type objects of Fast DDS 3, whose vendor number is 1.15. A node that starts
+# later announces itself only by multicast, so on loopback this one must keep calling.
 _CONFIG = """<CycloneDDS><Domain id="any">
 <General><Interfaces><NetworkInterface name="{interface}"/></Interfaces>
 <AllowMulticast>{multicast}</AllowMulticast></General>
-<Discovery><ParticipantIndex>auto</ParticipantIndex>
+<Discovery><ParticipantIndex>auto</ParticipantIndex><SPDPInterval>1s</SPDPInterval>
 <MaxAutoParticipantIndex>119</MaxAutoParticipantIndex><Peers>{peers}</Peers></Discovery>
 <Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>
 <Internal><SocketReceiveBufferSize max="16MiB"/></Internal>
@@ -88,7 +89,9 @@ class Node:
 
     def __init__(self, name: str, domain_id: int, interface: str, peers: list[str]) -> None:
         local = interface == "lo"
-        addresses = "".join(f'<Peer address="{peer}"/>' for peer in ["127.0.0.1"] * local + peers)
+        addresses = "".join(
+            f'<Peer address="{peer}" PruneDelay="inf"/>' for peer in ["127.0.0.1"] * local + peers
+        )
         multicast = "false" if local else "default"
         settings = _CONFIG.format(interface=interface, multicast=multicast, peers=addresses)
         self._name, self._domain = name, domain.Domain(domain_id, settings)

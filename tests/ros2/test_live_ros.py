@@ -78,7 +78,7 @@ def test_a_node_gives_the_sensors_and_their_mounting_and_hears_every_topic(tmp_p
         assert run.log.count("ready") == 1
         assert any(pose.mode == "rli-ap" and pose.status == "fixed" for pose in run.poses()[-300:])
         heard = peer.heard()
-        assert ["planefix"] in peer.raw["nodes"]
+        assert "planefix" in peer.raw["nodes"][-1]
     heard["/tf_static"] = [m for m in heard["/tf_static"] if len(m.transforms) == 2]
     ros.assert_true(drive, heard, 10)
     seconds = ros.seconds_of(drive, heard["/planefix/imu"])

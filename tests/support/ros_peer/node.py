@@ -1,7 +1,7 @@
 """A real ROS 2 node, for the peer's own Python. Both its streams are pickles.
 
 It reads the topics to hear and to publish, then messages to publish. It writes what it hears, as
-rclpy has read and serialised it again, and each second the nodes that publish the fix.
+rclpy has read and serialised it again, and each second the names of the nodes.
 """
 
 import contextlib
@@ -63,9 +63,7 @@ publishers = {
 }
 node.create_timer(
     1.0,
-    lambda: tell(
-        "nodes", [p.node_name for p in node.get_publishers_info_by_topic("/planefix/fix")]
-    ),
+    lambda: tell("nodes", node.get_node_names()),
 )
 tell("nodes", [])
 threading.Thread(target=publish, daemon=True).start()
