@@ -100,27 +100,27 @@ def _play(rig: Rig, timeline: Iterator[Sent], end_s: float) -> tuple[dict[int, i
     return written, packets[0]
 
 
-def _family(pid: int) -> list[Path]:
+def family(pid: int) -> list[Path]:
     children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     return [Path("/proc", str(member)) for member in (pid, *children)]
 
 
 def _cpu_s(pid: int) -> float:
     return sum(
-        sum(map(int, (p / "stat").read_text().split()[13:15])) for p in _family(pid)
+        sum(map(int, (p / "stat").read_text().split()[13:15])) for p in family(pid)
     ) / os.sysconf("SC_CLK_TCK")
 
 
 def _peak_mb(pid: int) -> float:
     return (
-        sum(int((p / "status").read_text().split("VmHWM:")[1].split()[0]) for p in _family(pid))
+        sum(int((p / "status").read_text().split("VmHWM:")[1].split()[0]) for p in family(pid))
         * 1024
         / 1e6
     )
 
 
 @contextlib.contextmanager
-def _on_core(pick: Any) -> Iterator[None]:
+def on_core(pick: Any) -> Iterator[None]:
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {pick(cores)})
     try:
@@ -132,12 +132,12 @@ def _on_core(pick: Any) -> Iterator[None]:
 def _relay_ms(drive: Drive, folder: Path) -> float:
     with contextlib.closing(Rig(folder, b"")) as rig:
         listener = Listener()
-        with _on_core(max):
+        with on_core(max):
             command = [sys.executable, "-c", _RELAY, str(rig.serial.path), str(listener.port)]
             relay = subprocess.Popen(command, stdout=subprocess.PIPE)
         if relay.stdout:
             relay.stdout.readline()
-        with _on_core(min):
+        with on_core(min):
             written, _ = _play(rig, iter(drive.rover), 30)
         relay.kill()
     start_ms = drive.start_ns // 10**6
@@ -196,11 +196,11 @@ def rows(laps: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> list
             {"format": kind, "to": f"udp://{LOOPBACK}:{to.port}"}
             for kind, to in (("pose", poses), ("nmea", nmea))
         ]
-        with _on_core(max):
+        with on_core(max):
             daemon = Daemon(folder, config, "run", "--capture", str(folder / "capture"))
         daemon.wait_until_ready()
         before_s, rig.logging = _cpu_s(daemon.process.pid), True
-        with _on_core(min):
+        with on_core(min):
             written, sent = _play(rig, timeline, end_s)
         share, peak_mb = (
             (_cpu_s(daemon.process.pid) - before_s) / end_s,

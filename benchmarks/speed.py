@@ -272,6 +272,12 @@ def live() -> None:
     publish("speed.md", "live", markdown(["Live", "Measured"], live_speed.rows()))
 
 
+def ros2() -> None:
+    from benchmarks import ros_speed  # its library has no wheel for every machine
+
+    publish("speed.md", "ros2", markdown(["At 50 Hz", "Measured"], ros_speed.rows()))
+
+
 PARTS = [
     Part("own", "whole drives and their stages, on planefix's simulator", own),
     Part(
@@ -283,6 +289,7 @@ PARTS = [
     ),
     Part("decoders", "each decoder on a real sample", one_core()(decoders.measure), ("data",)),
     Part("live", "the daemon against simulated sensors", live),
+    Part("ros2", "the cost of the ROS 2 output", ros2),
 ]
 
 

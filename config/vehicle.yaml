@@ -35,6 +35,8 @@ outputs:
   - {format: pose, to: "udp://127.0.0.1:5600", rate_hz: 100}
   # - {format: mavlink, to: "udp://127.0.0.1:14550"}
 
+# ros2:                   # publishes the pose to ROS 2 (docs/ros2.md)
+
 capture:
   quota_mb: 20000         # about ten hours with the LiDAR
   delete_old: false       # true keeps the newest instead of stopping

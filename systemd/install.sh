@@ -35,6 +35,8 @@ pins=$(dirname "$here")/constraints.txt
 # Not every processor has a build of this one, and only NovAtel's ASCII and compressed logs need it.
 "$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" --only-binary :all: novatel-edie ||
     echo "install.sh: going on without the novatel extra" >&2
+"$root/opt/planefix/bin/pip" install --quiet --constraint "$pins" --only-binary :all: cyclonedds pyproj ||
+    echo "install.sh: going on without the ros2 extra; see docs/ros2.md" >&2
 "$root/opt/planefix/bin/pip" install --quiet --force-reinstall --no-deps "$source"
 
 keep() { [ -e "$3" ] || install -D -m "$1" "$2" "$3"; }

@@ -31,6 +31,7 @@ from planefix.fusion.measurements import (
 )
 from planefix.fusion.predictor import Predictor
 from planefix.fusion.sensors.gnss.orbits import Orbits, satellite_state
+from planefix.fusion.sensors.lidar.image import organise
 from planefix.fusion.settings import Settings
 from planefix.fusion.solution import Snapshot, Solution, Status
 
@@ -82,6 +83,8 @@ def warm_up_fusion() -> None:
     fuser.run(
         [*turns, FilterTick(time_ns + SECOND // 2), FilterTick(time_ns + SECOND, report=True)]
     )
+    for beam in (cloud := turns[0].cloud()).beam, None:  # as a ROS topic gives them
+        organise(cloud._replace(beam=beam))
     if lidar := estimator.own_states(estimator.source(Lidar)):
         lidar.clear()
     # The atmosphere has states only with a distant base.

@@ -1,7 +1,10 @@
 """A ROS 2 node made of Cyclone DDS entities. Messages pass through it as CDR."""
 
+import contextlib
 import functools
+import socket
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +87,15 @@ def _latched(depth: int) -> list[Any]:
     return [Policy.Reliability.Reliable(_BLOCKING), Policy.Durability.TransientLocal, history]
 
 
+def _confine_to_loopback() -> None:
+    """Cyclone listens on every address, whichever interface it is given. Bind its sockets to `lo`."""
+    for entry in Path("/proc/self/fd").iterdir():
+        with contextlib.suppress(OSError):  # not a socket, or a kernel before 5.7
+            with socket.fromfd(int(entry.name), socket.AF_INET, socket.SOCK_DGRAM) as own:
+                if own.getsockopt(socket.SOL_SOCKET, socket.SO_TYPE) == socket.SOCK_DGRAM:
+                    own.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo")
+
+
 class Node:
     """Raises cyclonedds's DDSException if the network cannot be used."""
 
@@ -96,6 +108,8 @@ class Node:
         settings = _CONFIG.format(interface=interface, multicast=multicast, peers=addresses)
         self._name, self._domain = name, domain.Domain(domain_id, settings)
         self._participant = domain.DomainParticipant(domain_id, Qos(Policy.Userdata(b"enclave=/;")))
+        if local:
+            _confine_to_loopback()
         self._waitset = core.WaitSet(self._participant)
         self._writers: dict[str, tuple[Any, Any]] = {}  # each with a sample to fill
         self._readers: dict[Publication, Any] = {}

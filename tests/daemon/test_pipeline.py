@@ -105,7 +105,11 @@ def test_a_fault_that_comes_and_goes_is_logged_seldom_and_counted():
 
 
 NOTHING_COMPILES_LATER = """
-import gc, pathlib, pickle, tempfile, numba
+import gc, pathlib, pickle, tempfile, numba, numpy as np
+from planefix.drivers.common.decoder import Context
+from planefix.drivers.containers.bag.clouds import CloudReader, Stamped
+from planefix.fusion.sensors.lidar.image import range_image
+from tests.support import bags
 from planefix.daemon.live.warmup import warm_up_fusion, warm_up_outputs
 from tests.support.days import between, block_drive, switch_on, yesterday
 from tests.support.drives import fuse, make_drive
@@ -117,9 +121,15 @@ def compiled():
 route = [{"length_m": 50, "street": street} for street in ("open", "alley", "tunnel")]
 drive = make_drive(route=route, errors={"roughness": 1})
 timeline, next_day = list(drive.timeline()), between(block_drive(), 0, 35)
+turn, reader = np.linspace(0, 99, 9000), CloudReader("", Context.unheeded())
+xyz, layout = 10 * np.array([np.cos(turn), np.sin(turn), turn // 6.3 / 50]), [(n, "<f4") for n in "xyz"]
+tables = bags.points(xyz), bags.points(xyz, [*layout, ("ring", "<u2")], ring=turn // 6.3)
+clouds = [reader.scan(Stamped(0, 0, bags.cloud(0, table)[1](2))) for table in tables]
 warm_up_fusion(), warm_up_outputs()
 before = compiled()
 fuse(drive, timeline, tamper=lambda item: pickle.loads(pickle.dumps(item, 5)))
+for scan in clouds:
+    range_image(pickle.loads(pickle.dumps(scan, 5)))
 with tempfile.TemporaryDirectory() as folder:
     switch_on(block_drive(), yesterday(pathlib.Path(folder)), next_day)
 print(compiled() - before)

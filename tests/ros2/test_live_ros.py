@@ -18,7 +18,7 @@ from planefix.simulator.launcher import Daemon
 from tests.support import bags, ros
 from tests.support.drives import corner_drive, street_drive
 from tests.support.live import live
-from tests.support.outside import ROOT, planefix
+from tests.support.outside import ROOT, planefix, program
 
 pytestmark = pytest.mark.slow
 OURS = layout_of(Config()).kinds()
@@ -53,7 +53,7 @@ def test_a_node_gives_the_sensors_and_their_mounting_and_hears_every_topic(tmp_p
     with live(tmp_path, drive=drive) as run, contextlib.closing(ros.Peer(OURS, THEIRS)) as peer:
         run.config |= ros.SOURCES | {"ros2": {"map": {"origin": ros.origin_of(drive)}}}
         run.config["imu"] = run.config["imu"] | {"grade": "tactical"}
-        run.start("run", "--capture", str(tmp_path / "first"))
+        run.start("run", "--capture", str(tmp_path / "capture"))
         # The tree comes after the start, so the service must start again with it.
         peer.publish("/tf_static", ros.cdr(ros.mounting_tree(drive)))
         firsts = dict(unpack_message(s.data)[::2] for s in timeline[:200] if s.topic == Topic.ROS2)
@@ -66,19 +66,22 @@ def test_a_node_gives_the_sensors_and_their_mounting_and_hears_every_topic(tmp_p
             )
 
         run.wait_for(is_remounted)
-        assert run.daemon.stop() == 0
-        # Now the tree is there from the start.
-        run.daemon = Daemon(tmp_path, run.config, "run", "--capture", str(tmp_path / "capture"))
-        run.wait_for(lambda: is_remounted() or "ready" in run.log)
         assert "for the frame os_lidar: xyz [1.2, 0.0, 2.0], rpy_deg [0.0, 0.0, 180.0]" in run.log
+        min((tmp_path / "capture").iterdir()).unlink()  # the run before the mounting
         peer.raw["/diagnostics"].clear()
         run.wait_for(lambda: peer.raw["/diagnostics"])
+        sockets = subprocess.run([program("ss"), "-Hulpn"], capture_output=True, text=True).stdout
+        own = [line for line in sockets.splitlines() if f"pid={dds_process(run)}," in line]
+        assert own and all("%lo:" in line for line in own)
         run.play(27, each=through(peer, run), timeline=timeline)
+        assert "planefix" in peer.raw["nodes"][-1]
         run.survived()
-        assert run.log.count("ready") == 1
         assert any(pose.mode == "rli-ap" and pose.status == "fixed" for pose in run.poses()[-300:])
         heard = peer.heard()
-        assert "planefix" in peer.raw["nodes"][-1]
+        # Now the tree is there from the start.
+        run.daemon = Daemon(tmp_path, run.config, "run")
+        run.wait_for(lambda: is_remounted() or "ready" in run.log)
+        assert run.log.index("mounting.lidar is taken") < run.log.index("ready")
     heard["/tf_static"] = [m for m in heard["/tf_static"] if len(m.transforms) == 2]
     ros.assert_true(drive, heard, 10)
     seconds = ros.seconds_of(drive, heard["/planefix/imu"])
