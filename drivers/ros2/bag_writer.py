@@ -35,7 +35,7 @@ class _Counted:
 class BagWriter:
     def __init__(self, file: IO[bytes]) -> None:
         self._writer = Writer(_Counted(file))  # type: ignore[arg-type]
-        self._writer.start("ros2", "planefix")
+        self._writer.start("ros2")
         self._channels: dict[tuple[str, str], int] = {}
 
     def add(self, topic: str, kind: str, unix_ns: int, data: bytes) -> None:

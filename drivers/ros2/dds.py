@@ -87,11 +87,15 @@ def _latched(depth: int) -> list[Any]:
     return [Policy.Reliability.Reliable(_BLOCKING), Policy.Durability.TransientLocal, history]
 
 
-def _confine_to_loopback() -> None:
+def _open_sockets() -> set[int]:
+    return {int(entry.name) for entry in Path("/proc/self/fd").iterdir() if entry.is_socket()}
+
+
+def _confine_to_loopback(descriptors: set[int]) -> None:
     """Cyclone listens on every address, whichever interface it is given. Bind its sockets to `lo`."""
-    for entry in Path("/proc/self/fd").iterdir():
-        with contextlib.suppress(OSError):  # not a socket, or a kernel before 5.7
-            with socket.fromfd(int(entry.name), socket.AF_INET, socket.SOCK_DGRAM) as own:
+    for descriptor in descriptors:
+        with contextlib.suppress(OSError):  # a kernel before 5.7 lets only root do it
+            with socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_DGRAM) as own:
                 if own.getsockopt(socket.SOL_SOCKET, socket.SO_TYPE) == socket.SOCK_DGRAM:
                     own.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo")
 
@@ -100,7 +104,7 @@ class Node:
     """Raises cyclonedds's DDSException if the network cannot be used."""
 
     def __init__(self, name: str, domain_id: int, interface: str, peers: list[str]) -> None:
-        local = interface == "lo"
+        local, before = interface == "lo", _open_sockets()
         addresses = "".join(
             f'<Peer address="{peer}" PruneDelay="inf"/>' for peer in ["127.0.0.1"] * local + peers
         )
@@ -109,7 +113,7 @@ class Node:
         self._name, self._domain = name, domain.Domain(domain_id, settings)
         self._participant = domain.DomainParticipant(domain_id, Qos(Policy.Userdata(b"enclave=/;")))
         if local:
-            _confine_to_loopback()
+            _confine_to_loopback(_open_sockets() - before)
         self._waitset = core.WaitSet(self._participant)
         self._writers: dict[str, tuple[Any, Any]] = {}  # each with a sample to fill
         self._readers: dict[Publication, Any] = {}

@@ -23,8 +23,8 @@ from planefix.simulator.drive import Sent
 LOOPBACK = "127.0.0.1"
 USER, PASSWORD, MOUNT = "demo", "s@fe:t#o-print", "SIM"
 _BATCH_S = 0.004  # LiDAR packets that are due within this are sent together
-# The setting that asks a u-blox for ranges on its serial line.
 _ACCEPTED = 0x0501  # UBX-ACK-ACK
+# The setting that asks a u-blox for ranges on its serial line.
 _RAWX_ON = ubx_frame(0x0601, b"\x02\x15\x01")  # CFG-MSG
 
 

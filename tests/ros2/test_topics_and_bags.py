@@ -15,6 +15,7 @@ import planefix
 from planefix import tasks
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.tf_mounting import TfMounting
+from planefix.daemon.files.kinds import FileKind, kind_of
 from planefix.daemon.files.recording import Inputs
 from planefix.daemon.pipeline.frontend import Frontend
 from planefix.drivers.common.faults import Notice, Problem
@@ -176,6 +177,7 @@ def test_the_bag_agrees_with_the_truth(tmp_path, smooth):
     )
     assert np.abs(errors.mean(axis=0)).max() < 0.03
     assert np.abs(errors).max() < 0.15
+    assert kind_of(tmp_path / "a.mcap") == FileKind.BAG
     with (tmp_path / "a.mcap").open("rb") as file:
         reader = make_reader(file)
         assert reader.get_header().profile == "ros2"
