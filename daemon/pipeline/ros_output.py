@@ -4,14 +4,13 @@ import importlib.util
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.ros2 import Ros2
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.containers.state.records import MapOrigin
 from planefix.drivers.ros2.pose_topics.cdr import Uncertain
+from planefix.drivers.ros2.pose_topics.matrices import diagonal, row_major
 from planefix.drivers.ros2.pose_topics.topics import Estimate, Layout, Message, Topics
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.faults import Fault, Sensor
@@ -50,26 +49,27 @@ class RosOutput:
         since_ns, self.time_ns = self.time_ns, pose.time_ns
         rate = force = None
         if motion := predictor.motion(since_ns, pose):
-            rate = Uncertain(motion.rate_rps.tolist(), np.diag(motion.variances[3:]))
-            force = Uncertain(motion.force_mps2.tolist(), np.diag(motion.variances[:3]))
+            variances = motion.variances.tolist()
+            rate = Uncertain(motion.rate_rps.tolist(), row_major(diagonal(*variances[3:])))
+            force = Uncertain(motion.force_mps2.tolist(), row_major(diagonal(*variances[:3])))
         self.unix_ns = leap.to_unix_ns(pose.time_ns)
         estimate = Estimate(
             self.unix_ns,
             pose.status.label,
             pose.error_bound_m,
-            pose.position_ecef,
-            pose.velocity_ecef,
-            pose.ecef_from_body,
-            pose.position_covariance,
-            pose.velocity_covariance,
-            pose.attitude_covariance,
+            pose.position_ecef.tolist(),
+            pose.velocity_ecef.tolist(),
+            None if pose.ecef_from_body is None else pose.ecef_from_body.tolist(),
+            pose.position_covariance.tolist(),
+            pose.velocity_covariance.tolist(),
+            pose.attitude_covariance.tolist(),
             self._has_imu,
             rate,
             force,
         )
         self._write(self.topics.messages(estimate), self.unix_ns)
         if frame := self.topics.frame:
-            self._away_m = math.dist(pose.position_ecef.tolist(), frame.origin_ecef.tolist())
+            self._away_m = math.dist(estimate.position_ecef, frame.origin_ecef)
 
     def problems(self) -> list[Fault]:
         layout, found = self.topics.layout, []

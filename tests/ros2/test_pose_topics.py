@@ -51,8 +51,8 @@ def estimate(yaw_deg=30.0, place=TOKYO, **changes):
         spread,
         turning,
         True,
-        cdr.Uncertain(rate.tolist(), np.eye(3) * 1e-6),
-        cdr.Uncertain([0, 2, 9.8], np.eye(3)),
+        cdr.Uncertain(rate.tolist(), np.eye(3).ravel() * 1e-6),
+        cdr.Uncertain([0, 2, 9.8], np.eye(3).ravel()),
     )._replace(**changes)
 
 
@@ -168,7 +168,9 @@ def test_a_grid_turns_and_scales_as_its_coordinates_do(place, epsg):
         [*pyproj.Transformer.from_crs(4326, epsg).transform(*place[:2]), place[2]], abs=1e-4
     )
     step = ecef_from_enu(at) @ [6.0, 8.0, 0]
-    assert frame.locate(at + step).xyz_m - xyz_m == pytest.approx(scale * axes @ step, abs=3e-5)
+    assert np.subtract(frame.locate(at + step).xyz_m, xyz_m) == pytest.approx(
+        scale * (axes @ step), abs=3e-5
+    )
     pose = published(estimate(0, place), MapSpec("utm", place))["/planefix/pose"].pose
     convergence_deg = (place[1] - (epsg % 100 * 6 - 183)) * math.sin(math.radians(place[0]))
     assert ros.rotation(pose.pose.orientation).as_rotvec(degrees=True)[2] == pytest.approx(
@@ -190,7 +192,7 @@ def test_a_grid_turns_and_scales_as_its_coordinates_do(place, epsg):
 def test_an_mgrs_square_holds_the_landmark_that_is_known_to_be_in_it(square, place):
     named = MapFrame(MapSpec("mgrs", square=square), (0, 0, 0)).locate(place_ecef(place)).xyz_m
     assert named == pytest.approx(MapFrame(MapSpec("mgrs"), place).locate(place_ecef(place)).xyz_m)
-    assert np.all((0 < named[:2]) & (named[:2] < 1e5))
+    assert all(0 < metres < 1e5 for metres in named[:2])
 
 
 @given(st.text(max_size=6) | st.from_regex(r"\d\d?[A-Z]{3}", fullmatch=True))

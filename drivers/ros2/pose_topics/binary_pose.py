@@ -3,17 +3,15 @@
 import struct
 import zlib
 
-import numpy as np
-
 from .cdr import Diagnostic, Uncertain
-from .map_frame import Array
+from .matrices import Matrix, diagonal, row_major
 from .topics import TRUSTED, Estimate
 from .transforms import (
     Quaternion,
     conjugate,
     normalised,
-    plus,
     product,
+    scaled,
     to_matrix,
     to_rotation_vector,
 )
@@ -21,13 +19,14 @@ from .transforms import (
 _FIELDS = struct.Struct("<4sHHq3d3f4f18ff4BI")  # common to all versions
 _STATUSES = "none", "coasting", "single", "float", "converged", "fixed"
 _GPS_EPOCH_S = 315_964_800  # in Unix time
-_TRIANGLE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-_RATE_COVARIANCE = np.eye(3) * 0.02**2  # differences of attitudes hold the filter's corrections
+# Differences of attitudes hold the filter's corrections.
+_RATE_COVARIANCE = row_major(diagonal(*[0.02**2] * 3))
 _LONGEST_STEP_S = 0.5  # between two attitudes that are differenced
 
 
-def _covariance(triangle: tuple[float, ...]) -> Array:
-    return np.asarray(np.array(triangle)[_TRIANGLE])
+def _covariance(triangle: list[float]) -> Matrix:
+    xx, xy, xz, yy, yz, zz = triangle
+    return (xx, xy, xz), (xy, yy, yz), (xz, yz, zz)
 
 
 class PoseDecoder:
@@ -60,12 +59,12 @@ class PoseDecoder:
             unix_ns=time_ns + self._offset_ns,
             status=status,
             error_bound_m=bound_m,
-            position_ecef=np.array(reals[:3]),
-            velocity_ecef=np.array(reals[3:6]),
-            ecef_from_vehicle=None if attitude is None else np.array(to_matrix(attitude)),
-            position_covariance=_covariance(tuple(reals[10:16])),
-            velocity_covariance=_covariance(tuple(reals[16:22])),
-            attitude_covariance=_covariance(tuple(reals[22:28])),
+            position_ecef=reals[:3],
+            velocity_ecef=reals[3:6],
+            ecef_from_vehicle=None if attitude is None else to_matrix(attitude),
+            position_covariance=_covariance(reals[10:16]),
+            velocity_covariance=_covariance(reals[16:22]),
+            attitude_covariance=_covariance(reals[22:28]),
             has_imu=mode > 0,
             rate_rps=self._rate(time_ns, resets, attitude),
         )
@@ -77,4 +76,4 @@ class PoseDecoder:
         if not 0 < (step_s := (time_ns - before[0]) / 1e9) < _LONGEST_STEP_S:
             return None
         turn_rad = to_rotation_vector(product(conjugate(before[2]), attitude))
-        return Uncertain(plus((0, 0, 0), turn_rad, 1 / step_s), _RATE_COVARIANCE)
+        return Uncertain(scaled(turn_rad, 1 / step_s), _RATE_COVARIANCE)

@@ -7,7 +7,6 @@ import struct
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .map_frame import Array
 from .transforms import Quaternion, Transform, Vector
 
 _ENCAPSULATION = b"\0\1\0\0"  # alignment counts from its end
@@ -17,7 +16,7 @@ _ALL_SYSTEMS = 15  # its bits for GPS, GLONASS, BDS and Galileo
 
 class Uncertain(NamedTuple):
     values: Sequence[float]
-    covariance: Array
+    covariance: Sequence[float]  # row by row
 
 
 class Diagnostic(NamedTuple):
@@ -46,7 +45,7 @@ def _reals(data: bytes, values: Sequence[float]) -> bytes:
 
 def _uncertain(data: bytes, parts: Sequence[Uncertain]) -> bytes:
     for values, covariance in parts:
-        data = _reals(data, values) + covariance.astype("<f8", copy=False).tobytes()
+        data = _reals(data, (*values, *covariance))
     return data
 
 

@@ -2,13 +2,11 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+from .matrices import Matrix, applied
+from .transforms import Vector, plus, scaled
 
-from .transforms import Vector
-
-Array = np.ndarray[Any, Any]
 _EQUATOR_M, _E2 = 6_378_137.0, 6.69437999014e-3  # WGS 84's semi-major axis and eccentricity squared
 _SQUARE_M = 100_000  # the side of an MGRS square
 _BANDS, _COLUMNS, _ROWS = "CDEFGHJKLMNPQRSTUVWX", "ABCDEFGHJKLMNPQRSTUVWXYZ", "ABCDEFGHJKLMNPQRSTUV"
@@ -31,16 +29,16 @@ def geodetic(position_ecef: Vector) -> tuple[float, float, float]:
     return math.degrees(latitude), math.degrees(math.atan2(y, x)), height_m
 
 
-def enu_from_ecef(latitude_deg: float, longitude_deg: float) -> Array:
+def enu_from_ecef(latitude_deg: float, longitude_deg: float) -> Matrix:
     latitude, longitude = math.radians(latitude_deg), math.radians(longitude_deg)
     s, c, sl, cl = math.sin(latitude), math.cos(latitude), math.sin(longitude), math.cos(longitude)
-    return np.array([[-sl, cl, 0.0], [-s * cl, -s * sl, c], [c * cl, c * sl, s]])
+    return (-sl, cl, 0.0), (-s * cl, -s * sl, c), (c * cl, c * sl, s)
 
 
-def _ecef(latitude_deg: float, longitude_deg: float, height_m: float) -> Array:
+def _ecef(latitude_deg: float, longitude_deg: float, height_m: float) -> Vector:
     up = enu_from_ecef(latitude_deg, longitude_deg)[2]
     normal_m = _EQUATOR_M / math.sqrt(1 - _E2 * up[2] ** 2)
-    return np.asarray(up * (np.array([1, 1, 1 - _E2]) * normal_m + height_m))
+    return plus((0.0, 0.0, -_E2 * normal_m * up[2]), up, normal_m + height_m)
 
 
 class Square(NamedTuple):
@@ -72,8 +70,8 @@ class MapSpec(NamedTuple):
 
 
 class Located(NamedTuple):
-    xyz_m: Array
-    map_from_ecef: Array
+    xyz_m: Vector
+    map_from_ecef: Matrix
     scale: float  # of horizontal lengths
 
 
@@ -92,21 +90,21 @@ class MapFrame:
         if square := parse_square(spec.square) if spec.square else None:
             zone, southern = square.zone, square.southern
         self._grid = pyproj.Proj(proj="utm", zone=zone, south=southern, ellps="WGS84")
-        at_m = np.array([*self._grid(longitude_deg, latitude_deg), height_m])
+        easting_m, northing_m = self._grid(longitude_deg, latitude_deg)
+        self._zero_m: Vector = (easting_m, northing_m, height_m) if spec.origin else (0.0, 0.0, 0.0)
         if spec.projection == "mgrs":
-            corner_m = square.corner_m if square else at_m[:2] // _SQUARE_M * _SQUARE_M
-            self._zero_m = np.array([*corner_m, 0.0])
-        else:
-            self._zero_m = at_m if spec.origin else np.zeros(3)
+            own_m = easting_m // _SQUARE_M * _SQUARE_M, northing_m // _SQUARE_M * _SQUARE_M
+            self._zero_m = *(square.corner_m if square else own_m), 0.0
 
-    def locate(self, position_ecef: Array) -> Located:
+    def locate(self, position_ecef: Vector) -> Located:
         if self._grid is None:
-            return Located(self._axes @ (position_ecef - self.origin_ecef), self._axes, 1.0)
-        latitude_deg, longitude_deg, height_m = geodetic(position_ecef.tolist())
-        xyz_m = np.array([*self._grid(longitude_deg, latitude_deg), height_m]) - self._zero_m
+            offset_ecef = plus(position_ecef, self.origin_ecef, -1.0)
+            return Located(applied(self._axes, offset_ecef), self._axes, 1.0)
+        latitude_deg, longitude_deg, height_m = geodetic(position_ecef)
+        xyz_m = plus((*self._grid(longitude_deg, latitude_deg), height_m), self._zero_m, -1.0)
         factors = self._grid.get_factors(longitude_deg, latitude_deg)
         convergence = math.radians(factors.meridian_convergence)
         sine, cosine = math.sin(convergence), math.cos(convergence)
-        grid_from_enu = np.array([[cosine, -sine, 0.0], [sine, cosine, 0.0], [0.0, 0.0, 1.0]])
-        axes = grid_from_enu @ enu_from_ecef(latitude_deg, longitude_deg)
+        east, north, up = enu_from_ecef(latitude_deg, longitude_deg)
+        axes = plus(scaled(east, cosine), north, -sine), plus(scaled(north, cosine), east, sine), up
         return Located(xyz_m, axes, factors.meridional_scale / (1 + height_m / _EQUATOR_M))

@@ -13,6 +13,7 @@ from .transforms import (
     plus,
     product,
     rotated,
+    scaled,
 )
 
 _LEVELLING_S = 2.0  # the time constant with which the tilt follows the filter's
@@ -38,7 +39,7 @@ class DeadReckoning:
         (xyz_m, rotation), step_s = self._odom_from_base or level, (unix_ns - self._unix_ns) / 1e9
         step_s = step_s if 0 < step_s < _LONGEST_STEP_S else 0.0
         tilt_rad = cross(up, rotated(conjugate(rotation), _UP))
-        turn_rad = plus((0, 0, 0), plus(rate_rps, tilt_rad, 1 / _LEVELLING_S), step_s)
+        turn_rad = scaled(plus(rate_rps, tilt_rad, 1 / _LEVELLING_S), step_s)
         rotation = normalised(product(rotation, from_rotation_vector(turn_rad)))
         before, self._velocity_odom = self._velocity_odom, rotated(rotation, velocity)
         xyz_m = plus(xyz_m, plus(before, self._velocity_odom), step_s / 2)

@@ -3,13 +3,24 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from . import cdr
 from .cdr import Uncertain
-from .map_frame import Array, MapFrame, MapSpec, enu_from_ecef, geodetic
+from .map_frame import MapFrame, MapSpec, enu_from_ecef, geodetic
+from .matrices import (
+    ZERO,
+    Matrix,
+    applied,
+    diagonal,
+    joint,
+    propagated,
+    row_major,
+    skew,
+    summed,
+    times_transposed,
+    transposed,
+)
 from .odom import DeadReckoning, ForeignOdom
-from .transforms import IDENTITY, Transform, Vector, cross, from_matrix, plus
+from .transforms import IDENTITY, Transform, Vector, cross, from_matrix, plus, scaled
 
 Message = tuple[str, bytes]  # the topic's name, and CDR
 TF, TF_STATIC, DIAGNOSTICS = "/tf", "/tf_static", "/diagnostics"
@@ -24,9 +35,8 @@ _OWN_KINDS = {
     "imu": "sensor_msgs/msg/Imu",
 }
 _NO_FIX, _FIX, _GROUND_BASED_FIX = -1, 0, 2  # NavSatStatus
-_UNKNOWN = 1e6  # the variance of an angle or a rate that nothing measures
-_EYE = np.eye(3)
-_NOT_GIVEN = Uncertain((0.0, 0.0, 0.0), np.diag([-1.0, 0.0, 0.0]))  # as Imu marks it
+_UNKNOWN = diagonal(1e6, 1e6, 1e6)  # the covariance of angles or rates that nothing measures
+_NOT_GIVEN = Uncertain((0.0, 0.0, 0.0), row_major(diagonal(-1.0, 0.0, 0.0)))  # as Imu marks it
 
 
 class Layout(NamedTuple):
@@ -63,33 +73,23 @@ class Estimate(NamedTuple):
     unix_ns: int
     status: str
     error_bound_m: float
-    position_ecef: Array
-    velocity_ecef: Array
-    ecef_from_vehicle: Array | None
-    position_covariance: Array
-    velocity_covariance: Array
-    attitude_covariance: Array
+    position_ecef: Vector
+    velocity_ecef: Vector
+    ecef_from_vehicle: Matrix | None
+    position_covariance: Matrix
+    velocity_covariance: Matrix
+    attitude_covariance: Matrix
     has_imu: bool  # else no heading is to be expected
     # Means since the last estimate, in the vehicle's axes. The rate is relative to the Earth.
     rate_rps: Uncertain | None = None
     force_mps2: Uncertain | None = None
 
 
-def _skew(v: Vector) -> Array:
-    return np.array([[0.0, -v[2], v[1]], [v[2], 0.0, -v[0]], [-v[1], v[0], 0.0]])
-
-
-def _blocks(upper: Array, lower: Array) -> Array:
-    covariance = np.zeros((6, 6))
-    covariance[:3, :3], covariance[3:, 3:] = upper, lower
-    return covariance
-
-
 class Topics:
     """With no origin in the layout, `set_origin` or the first position gives one."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self._lever_m = layout, np.array(layout.point_xyz_m, float)
+        self.layout = layout
         self._names = {name: f"{layout.namespace}/{name}" for name in _OWN_KINDS}
         self.frame: MapFrame | None = None
         self._own_odom, self.foreign_odom = DeadReckoning(), ForeignOdom()
@@ -103,20 +103,23 @@ class Topics:
     def messages(self, estimate: Estimate) -> list[Message]:
         layout, names, unix_ns = self.layout, self._names, estimate.unix_ns
         if estimate.status == "none":
-            nowhere = Uncertain((math.nan,) * 3, 0 * _EYE)
+            nowhere = Uncertain((math.nan,) * 3, row_major(ZERO))
             return [(names["fix"], cdr.nav_sat_fix(unix_ns, POINT_FRAME, _NO_FIX, nowhere))]
-        place = geodetic(estimate.position_ecef.tolist())
+        place = geodetic(estimate.position_ecef)
         frame, axes = self.set_origin(place), enu_from_ecef(place[0], place[1])
-        fix = Uncertain(place, axes @ estimate.position_covariance @ axes.T)
+        fix = Uncertain(place, row_major(propagated(axes, estimate.position_covariance)))
         out = [(names["fix"], cdr.nav_sat_fix(unix_ns, POINT_FRAME, self._status(estimate), fix))]
         attitude, rate = estimate.ecef_from_vehicle, estimate.rate_rps
         if attitude is None:
             return out if estimate.has_imu else [*out, self._position_only(estimate, frame, axes)]
-        pose, twist = self._pose(estimate, attitude, frame), self._twist(estimate, attitude)
-        enu_from_vehicle = (axes @ attitude).tolist()
-        turned = Uncertain(
-            from_matrix(enu_from_vehicle), axes @ estimate.attitude_covariance @ axes.T
+        vehicle_from_ecef = transposed(attitude)
+        pose, twist = (
+            self._pose(estimate, attitude, frame),
+            self._twist(estimate, vehicle_from_ecef),
         )
+        enu_from_vehicle = times_transposed(axes, vehicle_from_ecef)
+        turning = propagated(axes, estimate.attitude_covariance)
+        turned = Uncertain(from_matrix(enu_from_vehicle), row_major(turning))
         parts = turned, rate or _NOT_GIVEN, estimate.force_mps2 or _NOT_GIVEN
         parent, child = layout.map_frame, layout.base_frame
         out += [
@@ -137,36 +140,38 @@ class Topics:
         )
         return _NO_FIX if lost else _FIX
 
-    def _pose(self, estimate: Estimate, attitude: Array, frame: MapFrame) -> Uncertain:
+    def _pose(self, estimate: Estimate, attitude: Matrix, frame: MapFrame) -> Uncertain:
         """Of the vehicle's origin, p - C l. A turn da moves it by (C l) x da."""
-        arm_ecef = attitude @ self._lever_m
-        xyz_m, axes, scale = frame.locate(estimate.position_ecef - arm_ecef)
-        jacobian = _blocks(axes, axes)
-        jacobian[:3, 3:] = axes @ _skew(arm_ecef.tolist())
-        jacobian[:2] *= scale
-        covariance = _blocks(estimate.position_covariance, estimate.attitude_covariance)
-        values = cdr.flat(xyz_m.tolist(), from_matrix((axes @ attitude).tolist()))
-        return Uncertain(values, jacobian @ covariance @ jacobian.T)
+        arm_ecef = applied(attitude, self.layout.point_xyz_m)
+        xyz_m, axes, scale = frame.locate(plus(estimate.position_ecef, arm_ecef, -1.0))
+        stretched = scaled(axes[0], scale), scaled(axes[1], scale), axes[2]
+        arm, turning = skew(applied(axes, arm_ecef)), propagated(axes, estimate.attitude_covariance)
+        across = times_transposed(arm, turning)
+        spread = propagated(stretched, estimate.position_covariance)
+        return Uncertain(
+            cdr.flat(xyz_m, from_matrix(times_transposed(axes, transposed(attitude)))),
+            joint(summed(spread, times_transposed(across, arm)), turning, across),
+        )
 
-    def _twist(self, estimate: Estimate, attitude: Array) -> Uncertain:
+    def _twist(self, estimate: Estimate, vehicle_from_ecef: Matrix) -> Uncertain:
         """Of the vehicle's origin in its own axes, C' v - w x l."""
-        rate_rps, rate_covariance = estimate.rate_rps or ((0.0, 0.0, 0.0), _UNKNOWN * _EYE)
-        velocity = (estimate.velocity_ecef @ attitude).tolist()
-        turning = _skew(velocity) @ attitude.T
-        linear = attitude.T @ estimate.velocity_covariance @ attitude
-        linear += turning @ estimate.attitude_covariance @ turning.T
+        rate_rps, flat = estimate.rate_rps or ((0.0, 0.0, 0.0), row_major(_UNKNOWN))
+        velocity = applied(vehicle_from_ecef, estimate.velocity_ecef)
+        by_turning = propagated(skew(estimate.velocity_ecef), estimate.attitude_covariance)
+        linear = propagated(vehicle_from_ecef, summed(estimate.velocity_covariance, by_turning))
         values = cdr.flat(plus(velocity, cross(rate_rps, self.layout.point_xyz_m), -1.0), rate_rps)
-        return Uncertain(values, _blocks(linear, rate_covariance))
+        return Uncertain(values, joint(linear, (flat[:3], flat[3:6], flat[6:])))
 
-    def _position_only(self, estimate: Estimate, frame: MapFrame, enu: Array) -> Message:
+    def _position_only(self, estimate: Estimate, frame: MapFrame, enu: Matrix) -> Message:
         """With no attitude, the vehicle is taken to be level and to have the map's axes."""
         x, y, z = self.layout.point_xyz_m
-        xyz_m, axes, _ = frame.locate(estimate.position_ecef - z * enu[2])
-        spread = axes @ estimate.position_covariance @ axes.T + np.diag([1, 1, 0]) * (x * x + y * y)
-        pose = Uncertain(cdr.flat(xyz_m.tolist(), IDENTITY), _blocks(spread, _UNKNOWN * _EYE))
+        xyz_m, axes, _ = frame.locate(plus(estimate.position_ecef, enu[2], -z))
+        lever = diagonal(x * x + y * y, x * x + y * y, 0.0)
+        spread = summed(propagated(axes, estimate.position_covariance), lever)
+        pose = Uncertain(cdr.flat(xyz_m, IDENTITY), joint(spread, _UNKNOWN))
         twist = Uncertain(
-            cdr.flat((axes @ estimate.velocity_ecef).tolist(), (0.0, 0.0, 0.0)),
-            _blocks(axes @ estimate.velocity_covariance @ axes.T, _UNKNOWN * _EYE),
+            cdr.flat(applied(axes, estimate.velocity_ecef), (0.0, 0.0, 0.0)),
+            joint(propagated(axes, estimate.velocity_covariance), _UNKNOWN),
         )
         frames = self.layout.map_frame, self.layout.base_frame
         return self._names["odometry"], cdr.odometry(estimate.unix_ns, *frames, pose, twist)

@@ -21,6 +21,10 @@ def plus(a: Vector, b: Vector, scale: float = 1.0) -> Vector:
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
+def scaled(v: Vector, scale: float) -> Vector:
+    return scale * v[0], scale * v[1], scale * v[2]
+
+
 def normalised(q: Quaternion) -> Quaternion:
     size = math.hypot(*q)
     return q[0] / size, q[1] / size, q[2] / size, q[3] / size
@@ -86,11 +90,11 @@ class Transform(NamedTuple):
 
     def inverse(self) -> "Transform":
         back = conjugate(self.rotation)
-        return Transform(plus((0, 0, 0), rotated(back, self.xyz_m), -1.0), back)
+        return Transform(scaled(rotated(back, self.xyz_m), -1.0), back)
 
     def towards(self, other: "Transform", share: float) -> "Transform":
         turn = to_rotation_vector(product(conjugate(self.rotation), other.rotation))
         return Transform(
             plus(self.xyz_m, plus(other.xyz_m, self.xyz_m, -1.0), share),
-            product(self.rotation, from_rotation_vector(plus((0, 0, 0), turn, share))),
+            product(self.rotation, from_rotation_vector(scaled(turn, share))),
         )
