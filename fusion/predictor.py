@@ -42,7 +42,7 @@ from planefix.fusion.solution import (
 )
 
 # The hardest braking or turn, which the bound covers while nothing measures it.
-_ACCELERATION_MPS2 = 6.0
+ACCELERATION_MPS2 = 6.0
 _PULL_AWAY_MPS3 = 2.0  # likewise the largest jerk from rest
 _PULL_AWAY_MPS2 = 4.0  # and the largest acceleration from rest, for the velocity
 _TURN_RPS = 0.8  # and the fastest turn
@@ -119,7 +119,7 @@ class _Carried(NamedTuple):
     attitude_growth: Array
 
 
-def _at_bound(error: float) -> float:
+def variance_at_bound(error: float) -> float:
     """The variance on each axis with which an error of this size lies on the bound."""
     return (error / BOUND_SIGMAS) ** 2 / 3
 
@@ -241,12 +241,12 @@ class Predictor:
 
     def motion(self, since_ns: int, pose: Pose) -> Motion | None:
         """The samples up to a pose that has an attitude, corrected for bias and scale."""
-        samples = self._imu.motions[
-            self._imu.between(max(since_ns, pose.time_ns - SECOND), pose.time_ns)
-        ]
+        span = self._imu.between(max(since_ns, pose.time_ns - SECOND), pose.time_ns)
+        # Between two samples, the later one covers the time.
+        samples = self._imu.motions[span.start : max(span.stop, span.start + 1)]
         if self.snapshot is None or pose.ecef_from_body is None or not len(samples):
             return None
-        state, span_s = self.snapshot.state, min((pose.time_ns - since_ns) / SECOND, 1.0)
+        state, span_s = self.snapshot.state, min(max((pose.time_ns - since_ns) / SECOND, 1e-3), 1.0)
         mean = (samples.sum(axis=0) / len(samples) - state[_BIASES]) * (1 - state[_SCALES])
         force, rate = mean.reshape(2, 3) @ self._body_from_vehicle
         variances = self._noise_psd / span_s + self.snapshot.covariance.diagonal()[_BIASES]
@@ -268,16 +268,19 @@ class Predictor:
         ahead_s = abs(time_ns - snapshot.time_ns) / SECOND
         blind_s = max(min(float(steps["span_s"][1:].max()), ahead_s) - _SAMPLE_SPAN_S, 0.0)
         noise_m2ps2, tilted_m2ps2 = self._accel_density**2 * ahead_s, self._tilt_m2ps4 * ahead_s**2
-        turned_rad2 = _at_bound(_TURN_RPS * blind_s)
+        turned_rad2 = variance_at_bound(_TURN_RPS * blind_s)
         clipped_m2ps2 = 0.0
         if (clipped := self._imu.clipped(snapshot.time_ns, time_ns)) is not None:
             clipped_m2ps2, turned_rad2 = clipped[0].max(), turned_rad2 + clipped[1].max()
         growth_m2 = (noise_m2ps2 / 3 + tilted_m2ps2 / 4 + clipped_m2ps2) * ahead_s**2
-        growth_m2 += _at_bound(
-            _ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2) + self._misplaced_m
+        growth_m2 += variance_at_bound(
+            ACCELERATION_MPS2 * blind_s * (ahead_s - blind_s / 2) + self._misplaced_m
         )
         growth_m2ps2 = (
-            noise_m2ps2 + tilted_m2ps2 + clipped_m2ps2 + _at_bound(_ACCELERATION_MPS2 * blind_s)
+            noise_m2ps2
+            + tilted_m2ps2
+            + clipped_m2ps2
+            + variance_at_bound(ACCELERATION_MPS2 * blind_s)
         )
         return _Carried(
             position,
@@ -335,15 +338,15 @@ class Predictor:
             unknown_mps, growth = speed_mps + _PULL_AWAY_MPS2 * ahead_s, 0 * _EYE
         else:
             unknown_m, unknown_mps = (
-                _ACCELERATION_MPS2 * ahead_s**2 / 2,
-                _ACCELERATION_MPS2 * ahead_s,
+                ACCELERATION_MPS2 * ahead_s**2 / 2,
+                ACCELERATION_MPS2 * ahead_s,
             )
             growth = snapshot.covariance[VELOCITY, VELOCITY] * ahead_s**2
         return _Carried(
             snapshot.state[POSITION] + lever_ecef + velocity * signed_s,
             velocity,
             snapshot.ecef_from_body,
-            growth + _EYE * (_at_bound(lever_error_m) + _at_bound(unknown_m)),
-            _EYE * _at_bound(unknown_mps),
+            growth + _EYE * (variance_at_bound(lever_error_m) + variance_at_bound(unknown_m)),
+            _EYE * variance_at_bound(unknown_mps),
             0 * _EYE,
         )

@@ -82,6 +82,15 @@ class Diagnostics:
     used: Array | None = None  # for each row of `sky`, whether its code passed the gate
 
 
+class Kinematics(NamedTuple):
+    """What a sampled track has beyond an epoch's solution. The covariances are in ECEF."""
+
+    velocity_covariance: Array
+    attitude_covariance: Array
+    force_mps2: Array | None = None  # both at the IMU, in the vehicle's axes
+    rate_rps: Array | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Solution:
     """The antenna at one epoch. `mode` is the one in effect, which a missing sensor lowers."""
@@ -96,6 +105,7 @@ class Solution:
     ecef_from_body: Array | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     protection: Protection = UNPROTECTED
+    kinematics: Kinematics | None = None
 
     @property
     def error_bound_m(self) -> float:

@@ -4,11 +4,12 @@ import contextlib
 import datetime
 import io
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Literal, TypedDict, Unpack
 
 from planefix import process, tasks
+from planefix.daemon.config.loading import ConfigSource, config_from
 from planefix.daemon.files.recording import Inputs
 from planefix.drivers.common.errors import InputError, printable
 from planefix.drivers.containers.files import own_pipes
@@ -16,16 +17,17 @@ from planefix.drivers.messages import words
 from planefix.drivers.outputs.writers import WRITERS
 from planefix.fusion.settings import Mode
 from planefix.track import File, Track, pack
+from planefix.track_options import Moment, TrackOptions
 
 Files = File | Iterable[File]  # each may be a folder
 ModeName = Literal["r", "ri", "rli-a", "rli-ap"]
-OUTPUTS = (*WRITERS, "nmea", "pose", "bag", "cloud")
+OUTPUTS = (*WRITERS, "nmea", "pose", "bag", "sbet", "events", "cloud")
 
 
 class Options(TypedDict, total=False):
     """As the command's flags. An output is written while the drive is solved."""
 
-    config: File | None
+    config: File | Mapping[str, object] | None  # a mapping has the file's keys
     mode: ModeName | None
     smooth: bool
     pos: File | None
@@ -38,6 +40,16 @@ class Options(TypedDict, total=False):
     nmea: File | None
     pose: File | None
     bag: File | None
+    sbet: File | None
+    events: File | None
+    marks: File | None
+    rate: float | None
+    point: Literal["antenna", "imu", "lidar", "vehicle", "output"] | None
+    start: Moment | None
+    end: Moment | None
+    crs: str | int | None
+    geoid: File | None
+    origin: Iterable[float] | None
     cloud: File | None
     cloud_spacing: float  # all three in metres
     cloud_limit: float
@@ -58,6 +70,11 @@ def _paths(files: Files | None) -> list[Path]:
     return [path for file in (files if several else [files]) if (path := _path(file))]  # type: ignore[union-attr]
 
 
+def _config(options: Options) -> ConfigSource:
+    given = options.get("config")
+    return config_from(given) if isinstance(given, Mapping) else _path(given)
+
+
 def _request(options: Options) -> process.Request:
     if unknown := set(options) - set(Options.__annotations__):
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
@@ -72,6 +89,16 @@ def _request(options: Options) -> process.Request:
         options.get("cloud_range", usual.cloud_range_m),
         options.get("progress", usual.tell),
         rover_height_m=options.get("rover_height", 0.0),
+        track=TrackOptions(
+            options.get("rate"),
+            options.get("point"),
+            options.get("start"),
+            options.get("end"),
+            str(crs) if (crs := options.get("crs")) else None,
+            _path(options.get("geoid")),
+            _place(options.get("origin"), "origin"),
+            _path(options.get("marks")),
+        ),
     )
 
 
@@ -91,7 +118,12 @@ def _run(task: tasks.Task, request: process.Request, keep: bool) -> Track:
     rows = bytearray()
     for result in process.summarised(task, process.results(task, request)):
         rows += b"".join(map(pack, result.solutions if keep else ()))
-    return Track(rows, list(map(words, task.faults)), task.files, request.comments(task))
+    return Track(
+        rows,
+        list(map(words, task.faults)),
+        [*task.files, *request.track.files],
+        request.delivery(task),
+    )
 
 
 def _place(values: Iterable[float] | None, name: str) -> tuple[float, float, float] | None:
@@ -132,7 +164,7 @@ def solve(
         raise InputError("a rover's file is needed")
     places = _place(base_ecef, "base_ecef"), _place(base_llh, "base_llh")
     with _one_call():
-        config, mode = _path(options.get("config")), options.get("mode")
+        config, mode = _config(options), options.get("mode")
         task = tasks.from_files(
             inputs, config, mode, tasks.GnssFlags(*places, base_height, _day(date))
         )
@@ -142,7 +174,7 @@ def solve(
 
 def replay(capture: File, **options: Unpack[Options]) -> Track:
     """Repeat a capture's runs exactly or, with `config`, `mode` or `smooth`, reprocess it."""
-    request, config = _request(options), _path(options.get("config"))
+    request, config = _request(options), _config(options)
     with _one_call():
         task = tasks.from_capture(Path(capture), config, options.get("mode"), smooth=request.smooth)
         return _run(task, request, options.get("keep", True))

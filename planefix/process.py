@@ -1,7 +1,6 @@
 """Runs a task, and writes the outputs that are asked of it."""
 
 import contextlib
-import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,7 +11,6 @@ from typing import NamedTuple
 
 from planefix.bag_output import BagOutput
 from planefix.daemon.config.estimation import MOST_HEIGHT_M
-from planefix.daemon.config.model import Config
 from planefix.daemon.logs import log_info
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.publisher import Publisher, Write
@@ -21,13 +19,18 @@ from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.outputs.files import output_file, refuse_clashes
 from planefix.drivers.outputs.las import LasWriter
-from planefix.drivers.outputs.tables import pos_comments
-from planefix.drivers.outputs.writers import WRITERS, writer_for
-from planefix.fusion.common.frames import ecef_from_enu
+from planefix.drivers.outputs.sbet import companions
+from planefix.drivers.outputs.tables import Columns, pos_comments
+from planefix.drivers.outputs.writers import Delivery
 from planefix.fusion.faults import Fault, Reason, Sensor
+from planefix.fusion.predictor import Predictor
+from planefix.fusion.smoothing.interpolation import Interpolator
 from planefix.fusion.smoothing.point_cloud import Placed
-from planefix.fusion.solution import Solution
 from planefix.tasks import Task
+from planefix.track_files import KINDS, TrackFiles
+from planefix.track_options import POINTS, TrackOptions
+
+_STREAMS = "nmea", "pose"
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Request:
     tell: Callable[[float], object] = float  # is given the share that is done
     take_scan: Callable[[Placed], object] | None = None
     rover_height_m: float = 0.0  # of the antenna above the point that the solutions are to be of
+    track: TrackOptions = field(default_factory=TrackOptions)
 
     def __post_init__(self) -> None:
         if not (self.cloud_spacing_m == 0 or 0.005 <= self.cloud_spacing_m <= 100):
@@ -49,57 +53,50 @@ class Request:
         if not abs(self.rover_height_m) <= MOST_HEIGHT_M:
             raise InputError(f"the rover's antenna height must be within {MOST_HEIGHT_M:g} m")
 
-    def comments(self, task: Task) -> list[tuple[str, str]]:
-        return pos_comments(task.source.base_point, self.rover_height_m)
+    def delivery(self, task: Task) -> Delivery:
+        track = self.track
+        comments = pos_comments(
+            task.source.base_point, self.rover_height_m, POINTS.get(track.point or "")
+        )
+        return Delivery(comments, track.coordinates, Columns(track.coordinates, track.is_sampled))
 
 
-class _Live(NamedTuple):
-    """The outputs that the daemon would send live."""
-
-    streams: dict[str, Write]  # by format
+class _Outputs(NamedTuple):
+    track: TrackFiles
+    streams: dict[str, Write]  # those that the daemon would send live, by format
     bag: BagOutput | None
-
-    def publisher(self, config: Config) -> Publisher | None:
-        sent = [(config.output_for(kind), write) for kind, write in self.streams.items()]
-        ros = self.bag.ros if self.bag else None
-        return Publisher(config, sent, ros) if sent or ros else None
+    takers: list[Callable[[Placed], object]]
 
 
-def _lowered(solution: Solution, height_m: float) -> Solution:
-    up_ecef = ecef_from_enu(solution.position_ecef)[:, 2]
-    return replace(solution, position_ecef=solution.position_ecef - height_m * up_ecef)
-
-
-def _solved(
-    run: Task,
-    request: Request,
-    live: _Live,
-    takers: list[Callable[[Placed], object]],
-    detailed: bool,
-) -> Iterator[Result]:
-    """One run's results."""
-    publisher, settings = live.publisher(run.config), run.config.settings()
-    if both_ways := request.smooth or bool(takers):
-        wanted = Wanted(request.smooth, takers, request.cloud_range_m, request.tell)
-        found = SmoothedRun(run.source, settings, wanted, publisher).results(detailed)
+def _solved(run: Task, request: Request, outputs: _Outputs, detailed: bool) -> Iterator[Result]:
+    """One run's results, with the rows that were written."""
+    config, kind = run.config, Interpolator if request.smooth else Predictor
+    sent = [(config.output_for(name), write) for name, write in outputs.streams.items()]
+    samplers, ros = outputs.track.samplers(config, kind), outputs.bag.ros if outputs.bag else None
+    publisher = Publisher(config, sent, ros, samplers, kind) if sent or ros or samplers else None
+    if both_ways := request.smooth or bool(outputs.takers):
+        wanted = Wanted(request.smooth, outputs.takers, request.cloud_range_m, request.tell)
+        found = SmoothedRun(run.source, config.settings(), wanted, publisher).results(detailed)
     else:
-        found = run.source.run(settings, publisher, detailed)
+        found = run.source.run(config.settings(), publisher, detailed)
     for result in found:
-        if live.bag and publisher:
-            live.bag.add(result, publisher)
+        if outputs.bag and publisher:
+            outputs.bag.add(result, publisher)
         if result.solutions and not both_ways:
             request.tell(run.source.fraction)
-        if height_m := request.rover_height_m:
-            yield replace(result, solutions=[_lowered(s, height_m) for s in result.solutions])
-        else:
-            yield result
+        yield outputs.track.add(result)
+    for sampler in samplers:
+        sampler.finish()
+    yield from [outputs.track.add(Result([], None))] if samplers else []
 
 
 def _open_cloud(task: Task, request: Request, path: Path, stack: contextlib.ExitStack) -> LasWriter:
     if not (task.source.has_lidar and task.config.fusion.mode.uses_lidar):
         raise InputError("--cloud needs a LiDAR and an IMU, and the mode rli-a or rli-ap")
     file, compress = stack.enter_context(output_file(path)), path.suffix.lower() != ".las"
-    return LasWriter(file, compress, request.cloud_spacing_m, request.cloud_limit_m)
+    return LasWriter(
+        file, compress, request.cloud_spacing_m, request.cloud_limit_m, request.track.coordinates
+    )
 
 
 def _tell_share(tell: Callable[[float], object], done: int, count: int, share: float) -> None:
@@ -109,30 +106,30 @@ def _tell_share(tell: Callable[[float], object], done: int, count: int, share: f
 def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Result]:
     """Writes the outputs whose formats this module knows."""
     chosen = {kind: path for kind, path in request.paths.items() if path}
-    refuse_clashes(list(chosen.values()), task.files)
+    if sbet := chosen.get("sbet"):
+        if str(sbet) == "-":
+            raise InputError("--sbet needs a file's name, since two more are written beside it")
+        chosen |= companions(sbet)
+    refuse_clashes(list(chosen.values()), [*task.files, *request.track.files])
+    delivery = request.delivery(task)
     with contextlib.ExitStack() as last, contextlib.ExitStack() as stack:
         cloud = _open_cloud(task, request, chosen["cloud"], last) if "cloud" in chosen else None
         files = {
             k: stack.enter_context(output_file(p))
             for k, p in chosen.items()
-            if k in (*WRITERS, "nmea", "pose", "bag")
+            if k in (*KINDS, *_STREAMS, "bag")
         }
-        if comments := request.comments(task):
-            log_info("points", **{label.replace(" ", "_"): text for label, text in comments})
-        writers = [
-            writer_for(kind, file, comments) for kind, file in files.items() if kind in WRITERS
-        ]
-        bag = BagOutput(files.pop("bag"), task.config) if "bag" in files else None
-        live = _Live({k: file.write for k, file in files.items() if k not in WRITERS}, bag)
-        takers = [take for take in (cloud.add if cloud else None, request.take_scan) if take]
+        log_info("points", **{label.replace(" ", "_"): text for label, text in delivery.comments})
+        outputs = _Outputs(
+            TrackFiles(task, request.track, delivery, files, request.rover_height_m),
+            {kind: files[kind].write for kind in _STREAMS if kind in files},
+            bag := BagOutput(files["bag"], task.config) if "bag" in files else None,
+            [take for take in (cloud.add if cloud else None, request.take_scan) if take],
+        )
         for done, run in enumerate(task.runs):
             own = replace(request, tell=partial(_tell_share, request.tell, done, len(task.runs)))
-            for result in _solved(run, own, live, takers, detailed):
-                for solution, writer in itertools.product(result.solutions, writers):
-                    writer.add(solution)
-                yield result
-        for writer in writers:
-            writer.close()
+            yield from _solved(run, own, outputs, detailed)
+        outputs.track.close()
         if bag:
             bag.close()
         stack.close()  # so that the track is kept, even if there is no cloud

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from planefix.daemon.config.estimation import MOST_HEIGHT_M
-from planefix.daemon.config.loading import load_config
+from planefix.daemon.config.loading import ConfigSource, load_config
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.recording import Inputs, Recording, listed
 from planefix.daemon.files.replay import Replay, captured_config
@@ -70,38 +70,42 @@ class GnssFlags:
         return found | ({"date": datetime.date(*self.date.timetuple()[:3])} if self.date else {})
 
 
-def files_config(config_path: Path | None, mode: str | None, flags: GnssFlags) -> Config:
-    config = load_config(config_path).with_mode(Mode(mode) if mode else None)
+def files_config(source: ConfigSource, mode: str | None, flags: GnssFlags) -> Config:
+    config = load_config(source).with_mode(Mode(mode) if mode else None)
     config = config.model_copy(update={"gnss": config.gnss.model_copy(update=flags.changes())})
     config.settings()  # refuses a bad base position or antenna before any file is read
     return config
 
 
+def _files(source: ConfigSource, config: Config) -> list[Path]:
+    return [source, *config.files()] if isinstance(source, Path) else config.files()
+
+
 def from_files(
-    inputs: Inputs, config_path: Path | None, mode: str | None, flags: GnssFlags | None = None
+    inputs: Inputs, source: ConfigSource, mode: str | None, flags: GnssFlags | None = None
 ) -> Task:
-    config = files_config(config_path, mode, flags or GnssFlags())
+    config = files_config(source, mode, flags or GnssFlags())
     recording = Recording(inputs, config)
-    files = filter(None, [*recording.files, config_path, *config.files()])
-    return Task(listed(inputs.rover)[0].name, recording.config, recording, list(files))
+    files = [*recording.files, *_files(source, config)]
+    return Task(listed(inputs.rover)[0].name, recording.config, recording, files)
 
 
-def _run_task(capture: Capture, config_path: Path | None, mode: str | None, smooth: bool) -> Task:
-    config = load_config(config_path) if config_path else captured_config(capture)
-    if not config_path and config.geoid_file and not config.geoid_file.exists():
+def _run_task(capture: Capture, source: ConfigSource, mode: str | None, smooth: bool) -> Task:
+    config = load_config(source) if source else captured_config(capture)
+    if not source and config.geoid_file and not config.geoid_file.exists():
         config = config.model_copy(update={"geoid_file": None})
-    if not config_path and config.gnss.antex_file and not config.gnss.antex_file.exists():
+    if not source and config.gnss.antex_file and not config.gnss.antex_file.exists():
         log_fault(Fault.of(Sensor.HOST, Notice.ANTEX_MISSING, file=str(config.gnss.antex_file)))
         config = config.without_antennas()
     config = config.with_mode(Mode(mode) if mode else None)
-    replay = Replay(capture, config, exact=not (config_path or mode or smooth))
-    files = [*capture.files, *capture.copies, config_path, *config.files()]
-    return Task(capture.name, config, replay, list(filter(None, files)))
+    replay = Replay(capture, config, exact=not (source or mode or smooth))
+    files = [*capture.files, *capture.copies, *_files(source, config)]
+    return Task(capture.name, config, replay, files)
 
 
 def from_capture(
     path: Path,
-    config_path: Path | None,
+    source: ConfigSource,
     mode: str | None,
     newest: bool = False,
     smooth: bool = False,
@@ -111,7 +115,7 @@ def from_capture(
     if (count := captures[0].chosen_from) > 1:
         taken = "the newest" if newest else f"{len(captures)}"
         log_info(f"taking {taken} of {count} runs", run=captures[0].name)
-    first, *later = (_run_task(capture, config_path, mode, smooth) for capture in captures)
+    first, *later = (_run_task(capture, source, mode, smooth) for capture in captures)
     files = [file for run in (first, *later) for file in run.files]
     name = f"{first.name} to {later[-1].name}" if later else first.name
     return replace(first, name=name, files=files, later=tuple(later))

@@ -2,20 +2,21 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from planefix.analysis.score import Reference, Score, score
 from planefix.drivers.common.errors import InputError, install_line
-from planefix.drivers.outputs import tables
 from planefix.drivers.outputs.files import output_file, refuse_clashes
-from planefix.drivers.outputs.writers import writer_for
+from planefix.drivers.outputs.writers import WRITERS, Delivery
+from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.faults import Reason
 from planefix.fusion.settings import Mode
-from planefix.fusion.solution import Diagnostics, Protection, Solution, Status
+from planefix.fusion.solution import Diagnostics, Kinematics, Protection, Solution, Status
 
 if TYPE_CHECKING:
     import pandas
@@ -27,11 +28,12 @@ _FIGURES = {
     for name in Diagnostics.__dataclass_fields__
     if name not in ("reason", "sky", "used")
 }
+_UNKNOWN = np.full((3, 3), math.nan)
 _ROW = np.dtype(
     [
         ("time_ns", "i8"),
         *((name, "f8", 3) for name in ("position", "velocity", "protection")),
-        *((name, "f8", (3, 3)) for name in ("covariance", "attitude")),
+        *((name, "f8", (3, 3)) for name in ("covariance", "attitude", "attitude_covariance")),
         *((name, "i4") for name in ("status", "mode", "resets", "reason")),
         *_FIGURES.items(),
     ]
@@ -41,23 +43,26 @@ _ROW = np.dtype(
 def pack(solution: Solution) -> bytes:
     """A tenth the size of the object."""
     s, d = solution, solution.diagnostics
-    attitude = np.full((3, 3), math.nan) if s.ecef_from_body is None else s.ecef_from_body
+    attitude = _UNKNOWN if s.ecef_from_body is None else s.ecef_from_body
     own = s.time_ns, s.position_ecef, s.velocity_ecef, s.protection, s.covariance_ecef, attitude
+    turning = s.kinematics.attitude_covariance if s.kinematics else _UNKNOWN
     codes = s.status, _MODES.index(s.mode), s.resets, _REASONS.index(d.reason)
-    return np.array((*own, *codes, *(getattr(d, name) for name in _FIGURES)), _ROW).tobytes()
+    return np.array(
+        (*own, turning, *codes, *(getattr(d, name) for name in _FIGURES)), _ROW
+    ).tobytes()
 
 
 class Track:
-    """One row for each row of `--pos`, of the antenna. `track["x"]` is any column of `--csv`."""
+    """One row for each row of `--pos`. `track["x"]` is any column of `--csv`."""
 
     def __init__(
         self,
         rows: bytes | bytearray,
         warnings: list[str],
         inputs: list[Path],
-        comments: Sequence[tuple[str, str]] = (),
+        delivery: Delivery | None = None,
     ) -> None:
-        self._rows, self._comments = np.frombuffer(rows, _ROW), comments
+        self._rows, self._delivery = np.frombuffer(rows, _ROW), delivery or Delivery()
         self._inputs = [path.absolute() for path in inputs]  # the working folder may change
         self._rows.flags.writeable = False
         self._columns: dict[str, NDArray[Any]] | None = None
@@ -76,10 +81,9 @@ class Track:
     def columns(self) -> dict[str, NDArray[Any]]:
         """An unknown number is NaN."""
         if self._columns is None:
-            table = np.fromiter(
-                map(tables.csv_values, self._solutions()), tables.CSV_TYPES, len(self)
-            )
-            self._columns = {name: table[name].copy() for name in tables.CSV_COLUMNS}
+            own = self._delivery.columns
+            table = np.fromiter(map(own.values, self._solutions()), own.types, len(self))
+            self._columns = {name: table[name].copy() for name, _ in own.types}
         return self._columns
 
     @property
@@ -125,6 +129,17 @@ class Track:
         """Whether the status is `fixed` or `converged`."""
         return self._rows["status"] >= Status.CONVERGED
 
+    def compare(self, reference: "Track | File") -> Score:
+        """Its errors at the times that another track, or a file as for `--reference`, covers."""
+        if isinstance(reference, Track):
+            seconds = np.unwrap(reference.time_ns % WEEK / SECOND, period=WEEK / SECOND)
+            truth = Reference(seconds, reference.position_ecef_m) if len(reference) else None
+        else:
+            truth = Reference.read(Path(reference), self._delivery.coordinates.origin_ecef)
+        if not (found := truth and score(self._solutions(), truth)):
+            raise InputError("the reference does not overlap the drive in time")
+        return found
+
     def to_pandas(self) -> "pandas.DataFrame":
         """The columns, indexed by GPS time as a date with no zone."""
         try:
@@ -149,12 +164,13 @@ class Track:
                 ecef_from_body=attitude,
                 diagnostics=Diagnostics(_REASONS[row["reason"]], **figures),
                 protection=Protection(*row["protection"].tolist()),
+                kinematics=Kinematics(_UNKNOWN, row["attitude_covariance"]),
             )
 
     def _write(self, kind: str, path: File) -> None:
         refuse_clashes([Path(path)], self._inputs)
         with output_file(Path(path)) as file:
-            writer = writer_for(kind, file, self._comments)
+            writer = WRITERS[kind](file, self._delivery)
             for solution in self._solutions():
                 writer.add(solution)
             writer.close()

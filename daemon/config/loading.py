@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 import typing
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,6 +24,7 @@ _LOOSE_SPACE = re.compile(r"^[\t \u00a0]+|(?<=[:,-])[\t\u00a0]+|[\t\u00a0]+(?=#|
 _DECIMAL_COMMA = re.compile(r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+")
 
 M = TypeVar("M", bound=BaseModel)
+ConfigSource = Path | Config | None
 Where = tuple[str | int, ...]
 
 
@@ -122,8 +124,17 @@ def load_model(path: Path, model: type[M]) -> M:
         ) from None
 
 
-def load_config(path: Path | None) -> Config:
-    return Config() if path is None else load_model(path, Config)
+def load_config(source: ConfigSource) -> Config:
+    return load_model(source, Config) if isinstance(source, Path) else source or Config()
+
+
+def config_from(values: Mapping[str, object]) -> Config:
+    try:
+        return Config.model_validate(dict(values))
+    except ValidationError as error:
+        first = error.errors()[0]
+        where, cause = ".".join(map(str, first["loc"])), first["msg"].removeprefix("Value error, ")
+        raise InputError(f"the config's {printable(where)}: {cause}") from None
 
 
 def caster_password(base: BaseSource) -> str:

@@ -18,7 +18,7 @@ from planefix.daemon.config.fields import (
 from planefix.daemon.config.mounting import Mounting
 from planefix.daemon.config.outputs import Capture, Output, StatusServer
 from planefix.daemon.config.ros2 import Ros2, topic_name
-from planefix.daemon.config.sensors import Base, Heading, Imu, Lidar, Rover, Wheels
+from planefix.daemon.config.sensors import Base, Heading, Imu, Lidar, Marks, Rover, Wheels
 from planefix.daemon.config.state import Start, State
 from planefix.drivers.common.decoder import Options
 from planefix.drivers.common.errors import InputError, printable
@@ -38,7 +38,7 @@ CONFIG_VERSION = 1
 class Config(Section):
     version: int = key(CONFIG_VERSION, "Of this file's format", ge=1, le=CONFIG_VERSION)
     geoid_file: Path | None = key(
-        None, "A GTX grid for sea-level heights; else the receiver's value"
+        None, "A GTX or GeoTIFF grid for sea-level heights; else the receiver's value"
     )
     mounting: Mounting = Mounting()
     imu: Imu = Imu()
@@ -49,6 +49,7 @@ class Config(Section):
     lidar: Lidar | None = None
     wheels: Wheels | None = None
     heading: Heading = Heading()
+    marks: Marks = Marks()
     outputs: tuple[Output, ...] = Field(default=(), max_length=16)
     ros2: Ros2 | None = None
     state: State = State()
@@ -72,6 +73,7 @@ class Config(Section):
         return Options(
             imu_type=self.imu.novatel_type,
             with_heading=with_heading,
+            rising_marks=self.marks.edge == "rising",
             request_heading=with_heading and self.heading.port is None,
             time_offset_s=self.imu.time_offset_s,
         )

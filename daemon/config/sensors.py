@@ -62,6 +62,14 @@ class ImuCsv(Table):
     )
 
 
+class Marks(Section):
+    edge: Annotated[Literal["falling", "rising"], LOWER] = key(
+        "falling", "Of a u-blox's event input; a hot shoe's falls"
+    )
+    delay_s: float = key(0, "From each mark to its exposure", ge=-10, le=10)
+    csv: Table = Table()
+
+
 class Imu(Section):
     source: ImuSource = key(
         "rover", "`rover`, `lidar`, `ros2`, or lines of text from a device, tcp:// or udp://"

@@ -158,7 +158,7 @@ class GnssFile:
 
     def _rinex_items(self, rinex: header.Rinex, context: Context) -> Iterator[Item]:
         if rinex.kind == "O":
-            observations = Observations(rinex, self._tell)
+            observations = Observations(rinex, self._tell, context.note_mark)
             for item in itertools.chain([rinex], observations.items()):
                 yield from [item] if isinstance(item, Epoch) else self._described(item)
             context.damage["unreadable_epochs"] = observations.skipped

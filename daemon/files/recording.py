@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -174,6 +175,14 @@ class Recording(Playback):
     @property
     def fraction(self) -> float:
         return statistics.fmean(file.fraction for file in self._rovers)
+
+    def marks_ns(self) -> set[int]:
+        context, items = self._rover.read(self._start_ns)
+        deque(items, maxlen=0)
+        return context.marks_ns
+
+    def start_ns(self) -> int:
+        return self._start_ns
 
     def reconfigured(self, config: Config) -> "Recording":
         return Recording(self._inputs, config)

@@ -3,12 +3,13 @@
 import copy
 import functools
 import json
+from collections import deque
 from collections.abc import Iterator
 
 from pydantic import ValidationError
 
 from planefix.daemon.config.model import Config
-from planefix.daemon.pipeline.frontend import Frontend, Input, sensor_file_events
+from planefix.daemon.pipeline.frontend import Frontend, Input, Measured, sensor_file_events
 from planefix.daemon.pipeline.health import Expected
 from planefix.daemon.pipeline.playback import Playback
 from planefix.daemon.version import VERSION
@@ -19,6 +20,7 @@ from planefix.drivers.containers.capture.reader import Capture
 from planefix.drivers.outputs.tables import BasePoint
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
+from planefix.fusion.measurements import Epoch
 
 _STATION_WAIT_NS = 120 * SECOND  # of a capture, that is searched for the base's position
 
@@ -78,6 +80,18 @@ class Replay(Playback):
     @property
     def fraction(self) -> float:
         return self._capture.fraction
+
+    def _rover_items(self, frontend: Frontend) -> Iterator[Measured]:
+        for event in input_events(copy.copy(self._capture)):
+            yield from frontend.handle(event) if event.topic == Topic.ROVER else ()
+
+    def marks_ns(self) -> set[int]:
+        deque(self._rover_items(frontend := Frontend(self.config)), maxlen=0)
+        return frontend.sources[Sensor.ROVER].marks_ns
+
+    def start_ns(self) -> int:
+        items = self._rover_items(Frontend(self.config))
+        return next((item.time_ns for item in items if isinstance(item, Epoch)), 0)
 
     def reconfigured(self, config: Config) -> "Replay":
         return Replay(self._capture, config, exact=False)

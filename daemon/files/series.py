@@ -87,6 +87,7 @@ class Series:
         whole.faults.adopt(own.faults)
         if own is not whole:
             whole.damage.update(own.damage)
+            whole.marks_ns |= own.marks_ns
 
     def _merged(
         self, order: list[int], begin: Callable[[int], Iterator[Item | Unused]]

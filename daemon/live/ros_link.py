@@ -27,7 +27,7 @@ _START_S = 60.0  # for the process to import, on a slow computer
 _HUNG_S = 5.0  # without a word; it reports twice a second
 _SILENT_S = 2.0  # without a message, after which a topic has a problem
 _RETRY_S = 2.0  # before a new process
-_POLL_S = 0.05
+_POLL_S = 0.05  # between looks at the start
 _MOUNTING_S = 3.0  # for /tf_static at the start; if it comes later, the service starts again
 _LISTED = 6  # topics in a message
 

@@ -244,9 +244,8 @@ class Service:
             self._note_drops()
             board.sensors = health.sensors(now_ns)
             if self._worker:
-                board.pose = self._pipeline.publisher.predictor.pose(
-                    self._frontend.time_at(now_ns) or 0
-                )
+                predictor = self._pipeline.publisher.predictor
+                board.note_pose(predictor.pose(self._frontend.time_at(now_ns) or 0))
             if self._ros and self._sources.ros:
                 stamp_ns = self._ros.unix_ns or time.time_ns()
                 self._sources.ros.publish([diagnostics(board.summary(), stamp_ns)])

@@ -133,6 +133,7 @@ class Frontend:
         self.station: Station | None = None  # as the base last stated it
         self.equipment: dict[bool, Equipment] = {}  # by whether it is the base's
         self.receiver_position: ReceiverPosition | None = None
+        self.base_epoch_ns = 0  # the GPS time of its newest observations
         # All by sensor
         self.received_bytes: Counter[str] = Counter()
         self.measured: Counter[str] = Counter()
@@ -283,6 +284,7 @@ class Frontend:
                     self._observe_clock(int(item.time_ns[-1]), arrival_ns)
             elif isinstance(item, Epoch):
                 out.append(BaseEpoch(item.time_ns, item.signals))
+                self.base_epoch_ns = item.time_ns
             elif not isinstance(item, ImuBatch | ReceiverPosition):
                 out.append(item)
         return out

@@ -73,12 +73,14 @@ class HealthMonitor:
         rover = expected.rover_interval_s
         shown = {"rover": rover, "imu": rover, "base": expected.base, "lidar": expected.lidar}
         shown |= {"wheels": expected.wheels, "heading": expected.heading}
+        ages_ns = {name: now_ns - time_ns for name, time_ns in measured_ns.items()}
+        # Corrections are as old as their own time says, however lately they came.
+        if Sensor.BASE in ages_ns and (time_ns := self._frontend.time_at(now_ns)):
+            ages_ns[Sensor.BASE] = max(time_ns - self._frontend.base_epoch_ns, ages_ns[Sensor.BASE])
         return {
             name: {
                 "rate_hz": round(self._rate(name), 1),
-                "age_s": round((now_ns - measured_ns[name]) / SECOND, 2)
-                if name in measured_ns
-                else None,
+                "age_s": round(ages_ns[name] / SECOND, 2) if name in ages_ns else None,
             }
             for name, present in shown.items()
             if present

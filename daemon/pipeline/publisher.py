@@ -1,7 +1,7 @@
 """When each output is due, and its bytes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,6 +11,7 @@ from planefix.daemon.config.model import Config
 from planefix.daemon.config.outputs import Output
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.ros_output import RosOutput
+from planefix.daemon.pipeline.sampler import Sampler
 from planefix.drivers.common.faults import Problem
 from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.containers.state.records import MapOrigin
@@ -82,9 +83,15 @@ class Publisher:
     """Poses follow the IMU's samples. NMEA follows a grid of GPS time, whatever the sensors do."""
 
     def __init__(
-        self, config: Config, outputs: list[tuple[Output, Write]], ros: RosOutput | None = None
+        self,
+        config: Config,
+        outputs: list[tuple[Output, Write]],
+        ros: RosOutput | None = None,
+        samplers: Sequence[Sampler] = (),
+        kind: type[Predictor] = Predictor,
     ) -> None:
-        self.predictor = Predictor(config.settings(), config.output_xyz_m)
+        """`samplers` are given the same samples and results."""
+        self.predictor, self._samplers = kind(config.settings(), config.output_xyz_m), samplers
         self._sinks, self._ros = [_Sink.of(output, write) for output, write in outputs], ros
         if ros:
             self._sinks.append(_Sink(partial(self._send_to_ros, ros), ros.period_ns, True))
@@ -111,6 +118,8 @@ class Publisher:
 
     def correct(self, result: Result) -> None:
         self.predictor.correct(result.snapshot)
+        for sampler in self._samplers:
+            sampler.correct(result)
         if result.snapshot is None or not result.solutions or not self._needs_height:
             return
         solution = result.snapshot.solution
@@ -131,7 +140,15 @@ class Publisher:
         )
 
     def add_imu(self, batch: ImuBatch) -> None:
-        self.predictor.add(batch)
+        self.buffer(batch)
+        self.follow(batch)
+
+    def buffer(self, batch: ImuBatch) -> None:
+        for predictor in self.predictor, *(sampler.predictor for sampler in self._samplers):
+            predictor.add(batch)
+
+    def follow(self, batch: ImuBatch) -> None:
+        """Send the poses of samples that have been buffered."""
         self._imu_ns = int(batch.time_ns[-1])
         for time_ns in batch.time_ns.tolist() if self._pose_sinks else ():
             # Half a millisecond's lead keeps jittering stamps in their own periods.

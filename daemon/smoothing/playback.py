@@ -18,6 +18,7 @@ from planefix.fusion.measurements import ImuBatch, Measurement, Scan
 from planefix.fusion.memory.records import BaseSite
 from planefix.fusion.memory.tiles import base_site
 from planefix.fusion.settings import Settings
+from planefix.fusion.smoothing.interpolation import Interpolator
 from planefix.fusion.smoothing.point_cloud import Placed, place
 from planefix.fusion.smoothing.two_filter import LIDAR_STATES, StateEstimate
 from planefix.fusion.solution import Solution
@@ -76,7 +77,9 @@ class SmoothedRun:
             for item in step.items:
                 if isinstance(item, ImuBatch):
                     self._imu.add(item)
-                    self._unsent.extend([item] if publisher else [])
+                    if publisher:
+                        publisher.buffer(item)
+                        self._unsent.append(item)
                 elif isinstance(item, Scan) and self._takes_scans:
                     self._scans.append(item)
                 elif isinstance(item, Correction):
@@ -107,6 +110,8 @@ class SmoothedRun:
     def _publish(self, publisher: Publisher, result: Result, time_ns: int) -> None:
         for report in self._source.reports():
             publisher.note(report)
+        if isinstance(publisher.predictor, Interpolator) and result.snapshot:
+            publisher.predictor.foresee(result.snapshot)
         if publisher.predictor.snapshot:
             self._send_until(publisher, time_ns - 1)
             publisher.advance(time_ns - 1, catch_up=True)
@@ -118,7 +123,7 @@ class SmoothedRun:
         while self._unsent and self._unsent[0].time_ns[0] <= time_ns:
             batch = self._unsent.popleft()
             due = batch.time_ns <= time_ns
-            publisher.add_imu(ImuBatch(batch.time_ns[due], batch.motion[due]))
+            publisher.follow(ImuBatch(batch.time_ns[due], batch.motion[due]))
             if not due.all():
                 self._unsent.appendleft(ImuBatch(batch.time_ns[~due], batch.motion[~due]))
 

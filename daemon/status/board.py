@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from planefix.daemon.pipeline.jobs import Result
+from planefix.daemon.pipeline.sampler import as_solution
 from planefix.daemon.status.views import Viewer, describe_source, finite
 from planefix.daemon.version import VERSION
 from planefix.drivers.messages import words
@@ -21,6 +22,7 @@ from planefix.fusion.solution import Diagnostics, Solution, Status
 
 STATUS_FORMAT = 1
 _TRACK_POINTS = 900  # a quarter of an hour at one a second
+_LATE_S = 5.0  # the age of a sensor's newest measurement; a mobile link stalls for less
 _STALE_NS = 2 * SECOND  # an older epoch is not shown while the rover is down
 # Keys of the status, and the fields of `Diagnostics` that they hold.
 _RELEASED_NAMES = {"witness_gap_m": "separation_m", "witness_sigmas": "separation_sigmas"}
@@ -64,8 +66,29 @@ class Board:
         for solution in result.solutions:
             self._epoch = solution
             self.epochs[solution.status.label] += 1
-            if not self._track or abs(solution.time_ns / SECOND - self._track[-1]["time"]) > 0.95:
-                self._track.append(self._viewer.point(solution))
+
+    def note_pose(self, pose: Pose) -> None:
+        """The track follows what is published, with or without an epoch."""
+        self.pose, track = pose, self._track
+        if track and abs(pose.time_ns / SECOND - track[-1]["time"]) < 0.95:
+            return
+        if pose.status != Status.NONE:
+            diagnostics = epoch.diagnostics if (epoch := self._newest) else Diagnostics()
+            track.append(self._viewer.point(as_solution(pose, diagnostics)))
+        elif track:
+            lost = {"time": round(pose.time_ns / SECOND, 2), "status": "none", "bound": None}
+            track.append(track[-1] | lost | {"satellites": 0, "planes": 0, "reason": self.reason})
+
+    def _sensor_state(self, name: str) -> str:
+        keys, age_s = (
+            [key for key in self.problems if name in key.split(".")],
+            self.sensors[name]["age_s"],
+        )
+        if age_s is None:
+            return "not heard"
+        if name in keys:  # a problem under its bare name means that it gives nothing
+            return "silent"
+        return "late" if age_s > _LATE_S else "warning" if keys else "ok"
 
     @property
     def _newest(self) -> Solution | None:
@@ -131,7 +154,9 @@ class Board:
                 finite(getattr(epoch.diagnostics, field), 4) if (epoch := self._newest) else None
             )
         return out | {
-            "sensors": self.sensors,
+            "sensors": {
+                n: own | {"state": self._sensor_state(n)} for n, own in self.sensors.items()
+            },
             "aiding": {
                 status.name: describe_source(status, pose.time_ns) for status in self._aiding
             },

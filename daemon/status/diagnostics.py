@@ -7,6 +7,7 @@ from planefix.drivers.ros2.pose_topics import cdr
 from planefix.drivers.ros2.pose_topics.topics import DIAGNOSTICS, TRUSTED, Message
 
 _OK, _WARNING, _ERROR = range(3)
+_LEVELS = {"ok": _OK, "warning": _WARNING, "late": _WARNING}  # by a sensor's state
 _OF_THE_POSITION = (
     *("status", "mode", "reason", "error_bound_m", "protection_horizontal_m"),
     *("protection_vertical_m", "satellites", "base_age_s", "resets"),
@@ -25,10 +26,8 @@ def diagnostics(summary: dict[str, Any], unix_ns: int) -> Message:
     level = _OK if status in TRUSTED else _ERROR if status == "none" else _WARNING
     found = [cdr.Diagnostic(level, "planefix: position", summary["line"], _texts(values))]
     for name, figures in summary["sensors"].items():
-        # A problem under the sensor's bare name means that it gives nothing.
-        keys = [key for key in problems if name in key.split(".")]
-        level = _ERROR if name in keys or figures["age_s"] is None else _WARNING if keys else _OK
-        text = "; ".join(problems.pop(key) for key in keys) or ("not heard yet" if level else "ok")
+        keys, state = [key for key in problems if name in key.split(".")], figures["state"]
+        level, text = _LEVELS.get(state, _ERROR), "; ".join(map(problems.pop, keys)) or state
         found.append(cdr.Diagnostic(level, f"planefix: {name}", text, _texts(figures)))
     text = "; ".join(problems.values())
     found.append(

@@ -27,6 +27,8 @@ from planefix.fusion.measurements import (
     WheelBatch,
 )
 
+MAX_MARKS = 200_000  # bounds the memory of a run that never ends
+
 Report = LeapSeconds | ReceiverPosition | ReceiverAttitude
 Batch = ImuBatch | WheelBatch
 Sample = Batch | AntennaHeading
@@ -62,6 +64,7 @@ class Options:
     check_clock: bool = True
     with_imu: bool = False  # a LiDAR is to give its own IMU's samples too
     imu_offset_s: float = 0.0  # added to their times, beside the LiDAR's own offset
+    rising_marks: bool = False  # else an event is marked by the falling edge
     clock: str = "auto"  # or "sensor" or "arrival"
 
 
@@ -77,6 +80,13 @@ class Context:
         self.leap: LeapSeconds | None = None
         self.stations = Stations()  # of RTCM
         self.on_usb = False  # the source is a receiver's own USB port, and not a serial line
+        self.marks_ns: set[int] = set()  # the GPS times of external events
+
+    def note_mark(self, time_ns: int) -> None:
+        if len(self.marks_ns) < MAX_MARKS:
+            self.marks_ns.add(time_ns)
+        else:
+            self.damage["marks_past_the_limit"] += 1
 
     def step_clock(self, step_ns: int) -> None:
         """From now on, arrival times are later by this much."""

@@ -129,6 +129,10 @@ class Notice(Kind):
     CAPTURE_OTHER_RELEASE = auto()
     CAPTURE_DAMAGED = auto()
     NO_POSITION = auto()
+    MARKS_UNUSED = auto()
+    MARKS_UNPLACED = auto()
+    SBET_WITHOUT_HEADING = auto()
+    CLASSICAL_DATUM = auto()
     MOSTLY_UNFIXED = auto()
 
 

@@ -1,22 +1,42 @@
-"""Geoid heights from a GTX grid."""
+"""Geoid heights from a GTX grid, or from a GeoTIFF as PROJ distributes them."""
 
 import math
 import struct
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.errors import InputError, install_line
 
 _HEADER = struct.Struct(">4d2i")
 _NO_DATA = -88.8888  # GTX's marker for a node without a value
+_TIFF = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+
+
+def _vertical_shift(path: Path) -> Any:
+    try:
+        import pyproj
+    except ImportError:
+        raise InputError(f"a GeoTIFF geoid needs pyproj: {install_line('cloud')}") from None
+    if "," in (name := str(path.absolute()).replace('"', '""')):
+        raise InputError(f"{path}: PROJ cannot open a grid whose path has a comma")
+    try:
+        return pyproj.Transformer.from_pipeline(f'+proj=vgridshift +multiplier=1 +grids="{name}"')
+    except pyproj.exceptions.ProjError:
+        raise ValueError from None
 
 
 class Geoid:
     def __init__(self, path: Path) -> None:
+        self.path, self._shift = path, None
         try:
             with path.open("rb") as file:
-                *corner, rows, columns = _HEADER.unpack(file.read(_HEADER.size))
+                head = file.read(_HEADER.size)
+            if head.startswith(_TIFF):
+                self._shift = _vertical_shift(path)
+                return
+            *corner, rows, columns = _HEADER.unpack(head)
             self._south, self._west, self._north_step, self._east_step = corner
             valid = min(rows, columns) > 1 and self._north_step > 0 and self._east_step > 0
             if not valid or path.stat().st_size != _HEADER.size + 4 * rows * columns:
@@ -24,11 +44,16 @@ class Geoid:
             self._grid = np.memmap(path, ">f4", "r", _HEADER.size, (rows, columns))
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
+        except InputError:
+            raise
         except (struct.error, ValueError):
-            raise InputError(f"{path}: not a GTX geoid grid") from None
+            raise InputError(f"{path}: not a GTX or GeoTIFF geoid grid") from None
 
     def undulation_m(self, latitude: float, longitude: float) -> float | None:
         """The geoid above the ellipsoid, or None outside the grid."""
+        if self._shift:
+            found_m = self._shift.transform(math.degrees(longitude), math.degrees(latitude), 0.0)[2]
+            return float(found_m) if abs(found_m) < 200 else None
         rows, columns = self._grid.shape
         y = (math.degrees(latitude) - self._south) / self._north_step
         x = (math.degrees(longitude) - self._west) % 360 / self._east_step

@@ -1,4 +1,4 @@
-"""A point cloud as LAS 1.4 or LAZ, in the UTM zone where it starts, written as it comes."""
+"""A point cloud as LAS 1.4 or LAZ, in a chosen grid or the UTM zone where it starts, written as it comes."""
 
 import math
 from typing import IO, Any
@@ -6,6 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from planefix.drivers.common.errors import InputError, install_line
+from planefix.drivers.outputs.coordinates import Coordinates, Grid
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import SECOND
@@ -15,6 +16,7 @@ _UNIT_M = 0.001  # of the stored coordinates
 _REACH_M = 2e6  # how far 32-bit coordinates then go
 _BATCH_POINTS = 500_000  # written at a time, which bounds the memory
 _STEP_M = 30.0  # over which the projection is linearised about the sensor
+_TEXT_RECORD = 3  # the specification's description of a file
 _ADJUSTED_NS = 10**9 * SECOND  # LAS counts GPS time from this second
 
 
@@ -26,12 +28,19 @@ def zone_epsg(position_ecef: Array) -> int:
 
 
 class LasWriter:
-    """Heights are ellipsoidal. Intensities are stretched to 16 bits."""
+    """Intensities are stretched to 16 bits."""
 
-    def __init__(self, file: IO[bytes], compress: bool, spacing_m: float, limit_m: float) -> None:
+    def __init__(
+        self,
+        file: IO[bytes],
+        compress: bool,
+        spacing_m: float,
+        limit_m: float,
+        coordinates: Coordinates | None = None,
+    ) -> None:
         try:
             import laspy
-            import pyproj
+            import pyproj  # noqa: F401
         except ImportError:
             raise InputError(f"--cloud needs laspy and pyproj: {install_line('cloud')}") from None
         if compress and not laspy.LazBackend.detect_available():
@@ -39,7 +48,9 @@ class LasWriter:
         if not file.seekable():
             raise InputError("--cloud needs a file, since its header is written last")
         self._laspy: Any = laspy
-        self._pyproj: Any = pyproj
+        self._coordinates = coordinates or Coordinates()
+        if (grid := self._coordinates.grid) and grid.crs.axis_info[0].unit_name != "metre":
+            raise InputError(f"--cloud needs a CRS in metres, which {grid.name} is not")
         self._file, self._compress, self._limit_m = file, compress, limit_m
         self._thinner = Thinner(spacing_m) if spacing_m else None
         self._writer: Any = None
@@ -48,23 +59,27 @@ class LasWriter:
         self._stretch = 0.0
 
     def _begin(self, sensor_ecef: Array) -> None:
-        self.epsg, header = (
-            zone_epsg(sensor_ecef),
-            self._laspy.LasHeader(version="1.4", point_format=6),
-        )
-        self._to_grid = self._pyproj.Transformer.from_crs(
-            4978, self._pyproj.CRS(self.epsg).to_3d(), always_xy=True
-        )
+        self._grid = self._coordinates.grid or Grid(f"EPSG:{zone_epsg(sensor_ecef)}")
+        self.epsg = self._grid.crs.to_epsg() or 0
+        header = self._laspy.LasHeader(version="1.4", point_format=6)
         # LAS 1.4 calls for WKT 1, and laspy's own add_crs writes WKT 2.
-        text = self._pyproj.CRS(self.epsg).to_wkt("WKT1_GDAL")
+        text = self._grid.crs.to_wkt("WKT1_GDAL")
         header.vlrs.append(self._laspy.vlrs.known.WktCoordinateSystemVlr(text))
+        note = self._coordinates.description.encode()
+        header.vlrs.append(
+            self._laspy.VLR("LASF_Spec", _TEXT_RECORD, "Heights and datum", note + b"\0")
+        )
         header.global_encoding.wkt = True
         header.generating_software, header.scales = "planefix", np.full(3, _UNIT_M)
-        header.offsets = np.round(self._to_grid.transform(*sensor_ecef), -3)
+        header.offsets = np.round(self._in_grid(sensor_ecef), -3)
         header.global_encoding.gps_time_type = self._laspy.header.GpsTimeType.STANDARD
         self._writer = self._laspy.open(
             self._file, "w", header=header, do_compress=self._compress, closefd=False
         )
+
+    def _in_grid(self, position_ecef: Array) -> tuple[float, ...]:
+        latitude, longitude, _ = geodetic(position_ecef)
+        return *self._grid.metres(latitude, longitude), self._coordinates.height_m(position_ecef)
 
     def add(self, scan: Placed) -> None:
         if not scan.bound_m <= self._limit_m:
@@ -74,7 +89,8 @@ class LasWriter:
             self._begin(scan.sensor_ecef)
         # Within one scan the projection is linear to a fraction of a millimetre.
         corners = scan.sensor_ecef[:, None] + _STEP_M * np.c_[np.zeros(3), np.eye(3), -np.eye(3)]
-        grid = np.array(self._to_grid.transform(*corners)) - self._writer.header.offsets[:, None]
+        grid = np.array([self._in_grid(corner) for corner in corners.T.copy()]).T
+        grid -= self._writer.header.offsets[:, None]
         if not np.abs(grid).max() < _REACH_M:
             raise InputError("the drive spans more than the limit of 2,000 km for one cloud")
         points_m = grid[:, :1] + (grid[:, 1:4] - grid[:, 4:]) / (2 * _STEP_M) @ scan.points_ecef

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu, geodetic
 from planefix.fusion.predictor import Pose
-from planefix.fusion.solution import Status
+from planefix.fusion.solution import Solution, Status
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,3 +59,14 @@ def roll_and_pitch_deg(
     return math.degrees(math.atan2(left, up)), math.degrees(
         math.atan2(forward, math.hypot(left, up))
     )
+
+
+def attitude_sigmas_deg(solution: Solution) -> tuple[float, ...]:
+    """Of roll, pitch and heading: the turns about the level forward axis, the level left one, and up."""
+    if solution.ecef_from_body is None or solution.kinematics is None:
+        return (math.nan,) * 3
+    up = ecef_from_enu(solution.position_ecef)[:, 2]
+    left = np.cross(up, solution.ecef_from_body[:, 0])
+    axes = np.array([np.cross(left, up), left, up * np.linalg.norm(left)]) / np.linalg.norm(left)
+    variances = (axes @ solution.kinematics.attitude_covariance @ axes.T).diagonal()
+    return tuple(np.degrees(np.sqrt(variances)).tolist())

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from planefix.drivers.messages import words
-from planefix.drivers.outputs.local import roll_and_pitch_deg, to_local
+from planefix.drivers.outputs.coordinates import DATUM, Coordinates
+from planefix.drivers.outputs.local import attitude_sigmas_deg, roll_and_pitch_deg, to_local
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import geodetic
@@ -35,8 +36,6 @@ CSV_COLUMNS = dict(
     planes:d particle_spread_m:4 base_age_s:2 resets:d reason:s witness_gap_m:4 witness_sigmas:1
     roll_deg:3 pitch_deg:3 protection_horizontal_m:4 protection_vertical_m:4""".split()
 )
-CSV_TYPES = [(name, {"d": "i8", "s": "O"}.get(form, "f8")) for name, form in CSV_COLUMNS.items()]
-CSV_HEADER = (",".join(CSV_COLUMNS) + "\n").encode()
 _Q = {Status.FIXED: 1, Status.CONVERGED: 1, Status.FLOAT: 2, Status.SINGLE: 5, Status.COASTING: 7}
 
 
@@ -48,16 +47,19 @@ class BasePoint(NamedTuple):
     origin: str
 
 
-def pos_comments(base: BasePoint | None, rover_height_m: float) -> list[tuple[str, str]]:
-    """Which points the positions refer to. `ref pos` is RTKLIB's label."""
-    rover = f"{rover_height_m:.4f} m below the antenna" if rover_height_m else "the antenna"
+def pos_comments(
+    base: BasePoint | None, rover_height_m: float, point: str | None = None
+) -> list[tuple[str, str]]:
+    """Which points the positions refer to, and their datum. `ref pos` is RTKLIB's label."""
+    rover = f"{rover_height_m:.4f} m below " * bool(rover_height_m) + (point or "the antenna")
     if base is None:
-        return [("rover", rover)] * bool(rover_height_m)
+        return [("rover", rover)] * bool(rover_height_m or point) + [("datum", DATUM)]
     above = f", {base.height_m:.4f} m above its marker" if base.height_m else ""
     return [
         ("ref pos", " ".join(f"{value:.4f}" for value in base.antenna_ecef)),
         ("base", f"the antenna{above}, from {base.origin}"),
         ("rover", rover),
+        ("datum", DATUM),
     ]
 
 
@@ -72,8 +74,9 @@ def pos_header(comments: Sequence[tuple[str, str]], llh: bool) -> bytes:
     return b"\n".join([*lines, rest])
 
 
-def _week_and_seconds(solution: Solution) -> tuple[int, float]:
-    return gpstime.to_week((solution.time_ns + 500_000) // 1_000_000 * 1_000_000)
+def _week_and_seconds(solution: Solution, decimals: int = 3) -> tuple[int, float]:
+    unit_ns = 10 ** (9 - decimals)
+    return gpstime.to_week((solution.time_ns + unit_ns // 2) // unit_ns * unit_ns)
 
 
 def _pos_row(solution: Solution, place: bytes, covariance: Array) -> bytes:
@@ -97,11 +100,10 @@ def pos_llh_row(solution: Solution) -> bytes:
     return _pos_row(solution, place, local.covariance_enu[[1, 0, 2]][:, [1, 0, 2]])
 
 
-def csv_values(solution: Solution) -> tuple[Any, ...]:
+def _csv_values(solution: Solution) -> tuple[Any, ...]:
     s, d = solution, solution.diagnostics
     local = to_local(s.position_ecef, s.velocity_ecef, s.covariance_ecef, s.ecef_from_body)
     return (
-        *_week_and_seconds(s),
         *s.position_ecef.tolist(),
         *(local.latitude_deg, local.longitude_deg, local.height_m, *local.velocity_enu),
         math.nan if local.heading_deg is None else local.heading_deg,
@@ -114,9 +116,42 @@ def csv_values(solution: Solution) -> tuple[Any, ...]:
     )
 
 
-def csv_row(solution: Solution) -> bytes:
-    cells = (
-        str(value) if form in "ds" else "" if math.isnan(value) else f"{value:.{form}f}"
-        for value, form in zip(csv_values(solution), CSV_COLUMNS.values(), strict=True)
-    )
-    return (",".join(cells) + "\n").encode()
+class Columns:
+    """The CSV's columns, with those that the track's options add."""
+
+    def __init__(
+        self, coordinates: Coordinates, with_sigmas: bool = False, time_decimals: int = 3
+    ) -> None:
+        self._coordinates, self.with_sigmas, self._time_decimals = (
+            coordinates,
+            with_sigmas,
+            time_decimals,
+        )
+        added = ["easting_m", "northing_m"] * bool(coordinates.grid)
+        added += ["sea_level_height_m"] * bool(coordinates.geoid)
+        added += ["sigma_roll_deg", "sigma_pitch_deg", "sigma_heading_deg"] * with_sigmas
+        self._forms = CSV_COLUMNS | dict.fromkeys(added, "4") | {"gps_tow": str(time_decimals)}
+        self.header = (",".join(self._forms) + "\n").encode()
+        self.types = [
+            (name, {"d": "i8", "s": "O"}.get(form, "f8")) for name, form in self._forms.items()
+        ]
+
+    def values(self, solution: Solution) -> tuple[Any, ...]:
+        coordinates, position = self._coordinates, solution.position_ecef
+        return (
+            *_week_and_seconds(solution, self._time_decimals),
+            *_csv_values(solution),
+            *(coordinates.grid.metres(*geodetic(position)[:2]) if coordinates.grid else ()),
+            *([coordinates.height_m(position)] if coordinates.geoid else ()),
+            *(attitude_sigmas_deg(solution) if self.with_sigmas else ()),
+        )
+
+    def row(self, solution: Solution) -> bytes:
+        cells = (
+            str(value) if form in "ds" else "" if math.isnan(value) else f"{value:.{form}f}"
+            for value, form in zip(self.values(solution), self._forms.values(), strict=True)
+        )
+        return (",".join(cells) + "\n").encode()
+
+
+PLAIN = Columns(Coordinates())

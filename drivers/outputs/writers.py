@@ -1,10 +1,10 @@
 """The formats that take one solution at a time."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import IO, Protocol
+from typing import IO, NamedTuple, Protocol
 
 from planefix.drivers.outputs import tables, tracks
+from planefix.drivers.outputs.coordinates import Coordinates
 from planefix.fusion.solution import Solution
 
 
@@ -14,7 +14,7 @@ class Writer(Protocol):
     def close(self) -> None: ...
 
 
-class _Table:
+class Table:
     def __init__(self, header: bytes, row: Callable[[Solution], bytes], file: IO[bytes]) -> None:
         self._row, self._file = row, file
         file.write(header)
@@ -26,20 +26,22 @@ class _Table:
         """A table has no ending."""
 
 
-WRITERS: dict[str, Callable[[IO[bytes]], Writer]] = {
-    "pos": partial(_Table, tables.POS_HEADER, tables.pos_row),
-    "pos_llh": partial(_Table, tables.POS_LLH_HEADER, tables.pos_llh_row),
-    "csv": partial(_Table, tables.CSV_HEADER, tables.csv_row),
-    "kml": tracks.Kml,
-    "gpx": tracks.Gpx,
-    "geojson": tracks.GeoJson,
-    "tum": tracks.Tum,
+class Delivery(NamedTuple):
+    """What all the files of one track share."""
+
+    comments: Sequence[tuple[str, str]] = ()  # for the header of a .pos file
+    coordinates: Coordinates = Coordinates()
+    columns: tables.Columns = tables.PLAIN
+
+
+WRITERS: dict[str, Callable[[IO[bytes], Delivery], Writer]] = {
+    "pos": lambda file, own: Table(tables.pos_header(own.comments, False), tables.pos_row, file),
+    "pos_llh": lambda file, own: Table(
+        tables.pos_header(own.comments, True), tables.pos_llh_row, file
+    ),
+    "csv": lambda file, own: Table(own.columns.header, own.columns.row, file),
+    "kml": lambda file, own: tracks.Kml(file, own.coordinates),
+    "gpx": lambda file, own: tracks.Gpx(file, own.coordinates),
+    "geojson": lambda file, own: tracks.GeoJson(file, own.coordinates),
+    "tum": lambda file, own: tracks.Tum(file, own.coordinates),
 }
-
-
-def writer_for(kind: str, file: IO[bytes], comments: Sequence[tuple[str, str]] = ()) -> Writer:
-    """`comments` go into the header of a .pos file."""
-    if kind in ("pos", "pos_llh"):
-        row = tables.pos_llh_row if (llh := kind == "pos_llh") else tables.pos_row
-        return _Table(tables.pos_header(comments, llh), row, file)
-    return WRITERS[kind](file)

@@ -19,7 +19,7 @@ _GRAPH_KIND = "rmw_dds_common/msg/ParticipantEntitiesInfo"
 _PRIMITIVES = {"bool": bool, "string": str, "byte": types.byte, "char": types.uint8}
 _PUBLISHED_DEPTH = 10  # ROS's default; a slow subscriber loses the oldest
 _READ_DEPTH = 200  # an IMU's samples in a tenth of a second, at most
-_CLOUD_DEPTH = 3
+_CLOUD_DEPTH = 3  # an older cloud is too late to fuse
 _BLOCKING = util.duration(milliseconds=2)
 # Cyclone refuses the type objects of Fast DDS 3, whose vendor number is 1.15. A node that starts
 # later announces itself only by multicast, so on loopback this one must keep calling.

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from planefix.analysis.references import read_reference
 from planefix.drivers.common.errors import InputError
-from planefix.drivers.containers.files import open_input, plain_bytes
-from planefix.drivers.containers.table import Skipped, read_columns
+from planefix.drivers.containers.table import Skipped
 from planefix.drivers.outputs.files import output_file
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
@@ -32,12 +32,9 @@ class Reference:
     skipped: Skipped | None = None  # rows of its file
 
     @classmethod
-    def read(cls, path: Path) -> "Reference":
-        """A CSV with gps_tow, x, y and z, or a .pos file in week, seconds and ECEF."""
-        with open_input(path) as file:
-            is_pos = b"x-ecef" in plain_bytes(file.read(1 << 14))
-        skipped = Skipped()
-        table = read_columns(path, (2, 3, 4, 5) if is_pos else ("gps_tow", "x", "y", "z"), skipped)
+    def read(cls, path: Path, origin_ecef: Array | None = None) -> "Reference":
+        """A file that `read_reference` reads."""
+        table = read_reference(path, origin_ecef, skipped := Skipped())
         table = table[np.isfinite(table).all(axis=1)]
         if not len(table) or not np.all(
             np.abs(np.linalg.norm(table[:, 1:], axis=1) - 6.37e6) < 1e5

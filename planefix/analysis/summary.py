@@ -100,6 +100,8 @@ class Summary:
         """With what its decoders have counted and found."""
         self.damage.update({prefix + kind: count for kind, count in (+source.damage).items()})
         self.notes |= dict.fromkeys(map(words, source.faults.take()))
+        if source.marks_ns:
+            self.note_times("events", sorted(source.marks_ns), steady=False)
         if isinstance(source, LidarStream) and source.counts["packets"]:
             self.details |= {"lidar": source.decoder.model, "packets": source.counts["packets"]}
         if isinstance(source, GnssStream):

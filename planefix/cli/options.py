@@ -16,6 +16,14 @@ class ModeName(StrEnum):
     RLI_AP = "rli-ap"
 
 
+class PointName(StrEnum):
+    ANTENNA = "antenna"
+    IMU = "imu"
+    LIDAR = "lidar"
+    VEHICLE = "vehicle"
+    OUTPUT = "output"
+
+
 def file_option(text: str, name: str | None = None) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = Option(
         *filter(None, [name]), help=text, metavar="FILE", show_default=False
@@ -96,4 +104,25 @@ CloudRange = Annotated[float, Option(metavar="M", help="Leave out points further
 State = Annotated[
     Path | None,
     Option(metavar="DIR", help="Start from the pose, calibration and map here, and keep them."),
+]
+Sbet = Annotated[Path | None, file_option("Applanix's SBET, with its SMRMSG beside it.")]
+Events = Annotated[Path | None, file_option("A row of the CSV for each event mark.")]
+Marks = Annotated[Path | None, file_option("The marks' times as a table, in place of the rover's.")]
+Rate = Annotated[float | None, Option(metavar="HZ", help="Rows a second; else one at each epoch.")]
+Point = Annotated[
+    PointName | None, Option(case_sensitive=False, help="Whose track it is; else the antenna's.")
+]
+Start = Annotated[
+    str | None,
+    Option(
+        metavar="TIME", help="The first GPS time to write: seconds of the week, or a date and time."
+    ),
+]
+End = Annotated[str | None, Option(metavar="TIME", help="The last.")]
+Crs = Annotated[
+    str | None, Option(metavar="EPSG:N", help="A projected CRS, for the CSV and the cloud.")
+]
+GeoidFile = Annotated[Path | None, file_option("A GTX or GeoTIFF grid, for heights above the sea.")]
+Origin = Annotated[
+    tuple[float, float, float] | None, Option(metavar="LAT LON HEIGHT", help="Of a TUM file.")
 ]

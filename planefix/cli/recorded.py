@@ -21,24 +21,34 @@ from planefix.cli.options import (
     CloudRange,
     CloudSpacing,
     ConfigFile,
+    Crs,
     Csv,
     Date,
+    End,
+    Events,
+    GeoidFile,
     Geojson,
     Gpx,
     Heading,
     Imu,
     Kml,
     Lidar,
+    Marks,
     MaybeCapture,
     ModeOption,
     Nav,
     Nmea,
+    Origin,
+    Point,
     Pos,
     PoseFile,
     PosLlh,
+    Rate,
     Rover,
     RoverHeight,
+    Sbet,
     Smooth,
+    Start,
     State,
     Tum,
     Wheels,
@@ -70,6 +80,16 @@ def solve(
     tum: Tum = None,
     kml: Kml = None,
     pos_llh: PosLlh = None,
+    sbet: Sbet = None,
+    events: Events = None,
+    marks: Marks = None,
+    rate: Rate = None,
+    point: Point = None,
+    start: Start = None,
+    end: End = None,
+    crs: Crs = None,
+    geoid: GeoidFile = None,
+    origin: Origin = None,
     smooth: Smooth = False,
     cloud: Cloud = None,
     cloud_spacing: CloudSpacing = 0.05,
@@ -101,6 +121,16 @@ def replay(
     tum: Tum = None,
     kml: Kml = None,
     pos_llh: PosLlh = None,
+    sbet: Sbet = None,
+    events: Events = None,
+    marks: Marks = None,
+    rate: Rate = None,
+    point: Point = None,
+    start: Start = None,
+    end: End = None,
+    crs: Crs = None,
+    geoid: GeoidFile = None,
+    origin: Origin = None,
     smooth: Smooth = False,
     cloud: Cloud = None,
     cloud_spacing: CloudSpacing = 0.05,
@@ -130,7 +160,7 @@ def report(
     base_height: BaseHeight = None,
     date: Date = None,
     reference: Annotated[
-        Path | None, file_option("A CSV with gps_tow,x,y,z, or a .pos file.")
+        Path | None, file_option("A true track: CSV, .pos, TUM, or a bag's NavSatFix.")
     ] = None,
     output: Annotated[Path | None, file_option("The HTML file; else report.html.")] = None,
     config: ConfigFile = None,
@@ -140,6 +170,7 @@ def report(
     tum: Tum = None,
     kml: Kml = None,
     pos_llh: PosLlh = None,
+    origin: Origin = None,
     smooth: Smooth = False,
     cloud: Cloud = None,
     cloud_spacing: CloudSpacing = 0.05,
@@ -153,11 +184,18 @@ def report(
     from planefix.commands import report
     from planefix.daemon.files.recording import Inputs
     from planefix.daemon.logs import set_up_logging
+    from planefix.track_options import TrackOptions
 
     paths = {"html": output, "gpx": gpx, "geojson": geojson, "tum": tum, "kml": kml}
     paths |= {"pos_llh": pos_llh, "cloud": cloud}
     request = process.Request(
-        paths, smooth, cloud_spacing, cloud_limit, cloud_range, rover_height_m=rover_height
+        paths,
+        smooth,
+        cloud_spacing,
+        cloud_limit,
+        cloud_range,
+        rover_height_m=rover_height,
+        track=TrackOptions(origin=origin),
     )
     inputs = Inputs(rover or (), base, nav, imu, lidar, wheels, heading)
     given = tasks.Given(capture, inputs, tasks.GnssFlags(base_ecef, base_llh, base_height, date))

@@ -169,7 +169,11 @@ def run(
     refuse_clashes(
         [path for path in paths.values() if path], [*task.files, *filter(None, [reference_path])]
     )
-    story = _Story(reference := Reference.read(reference_path) if reference_path else None)
+    story = _Story(
+        reference := Reference.read(reference_path, request.track.coordinates.origin_ecef)
+        if reference_path
+        else None
+    )
     if reference and (rows := reference.skipped) and rows.count:
         figures = {"file": str(reference_path), "count": rows.count, "first": rows.first}
         task.source.note([Fault.of(Sensor.HOST, Notice.ROWS_SKIPPED, **figures)])

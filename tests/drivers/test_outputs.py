@@ -221,7 +221,9 @@ def written(kind):
 
 def test_tables_and_tracks():
     assert [int(tables.pos_row(s).split()[5]) for s in solutions()] == [4, 1, 1, 5, 7]
-    assert {tables.csv_row(s).count(b",") for s in solutions()} == {tables.CSV_HEADER.count(b",")}
+    assert {tables.PLAIN.row(s).count(b",") for s in solutions()} == {
+        tables.PLAIN.header.count(b",")
+    }
     points = ElementTree.fromstring(written(tracks.Gpx)).findall(".//{*}trkpt")
     assert (float(points[1].get("lat")), points[1].findtext("{*}time")) == (
         40.00001,

@@ -42,6 +42,8 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, lin
 
 def test_the_cache_sees_every_import_that_python_does():
     for path in (*(ROOT / "fusion").rglob("[a-z]*.py"), *(ROOT / "drivers").rglob("[a-z]*.py")):
+        if "pose_topics" in path.parts:  # its imports are relative, and it may not import numba
+            continue
         module = ".".join(["planefix", *path.relative_to(ROOT).with_suffix("").parts])
         imported = set()
         for node in ast.parse(path.read_text()).body:

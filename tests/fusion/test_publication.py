@@ -56,7 +56,9 @@ def stated_by_each_output(solution, pose):
     """The status as that output can say it, and the error bound."""
     pos = tables.pos_row(solution).split()
     row = dict(
-        zip(tables.CSV_COLUMNS, tables.csv_row(solution).decode().strip().split(","), strict=False)
+        zip(
+            tables.CSV_COLUMNS, tables.PLAIN.row(solution).decode().strip().split(","), strict=False
+        )
     )
     context, options = (
         nmea.Context(LeapSeconds.from_table(pose.time_ns)),
@@ -72,7 +74,7 @@ def stated_by_each_output(solution, pose):
     board.pose = pose
     status = board.summary()
     names = "protection_horizontal_m", "protection_vertical_m"
-    cells = tables.csv_row(solution).decode().strip().split(",")[-2:]
+    cells = tables.PLAIN.row(solution).decode().strip().split(",")[-2:]
     for levels in (
         [getattr(record, n) for n in names],
         [status[n] for n in names],

@@ -21,7 +21,7 @@ from planefix.daemon.config.model import Config
 from planefix.daemon.status.board import Board
 from planefix.daemon.status.web.server import WebServer
 from planefix.drivers.messages import MESSAGES
-from planefix.drivers.outputs.tables import CSV_HEADER, POS_HEADER, POS_LLH_HEADER
+from planefix.drivers.outputs.tables import PLAIN, POS_HEADER, POS_LLH_HEADER
 from planefix.fusion.faults import Sensor
 from planefix.simulator.scenario import Scenario
 from tests.support.drives import corner_drive, fuse
@@ -68,7 +68,7 @@ def test_the_api_and_the_columns(released):
     fields = getattr(api.PoseRecord, "_fields", None)
     fields = list(fields or (field.name for field in dataclasses.fields(api.PoseRecord)))
     assert fields[: len(released["pose_fields"])] == released["pose_fields"]
-    assert CSV_HEADER.decode().startswith(released["csv"])
+    assert PLAIN.header.decode().startswith(released["csv"])
     assert POS_HEADER.decode() == released["pos"]
     assert COLUMNS[: len(released["batch"])] == released["batch"]
 

@@ -38,13 +38,24 @@ function span(values) {
   return values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 }
 
+// Only the cells that have changed are written, and none that the reader is selecting.
+// A cell is a value, or {text, colour}.
 function table(box, head, rows) {
-  box.replaceChildren();
-  if (!rows.length) return element(box, "p", "None");
-  const grid = element(box, "table");
+  if (!rows.length) {
+    if (box.textContent !== "None") box.textContent = "None";
+    return;
+  }
+  if (!box.querySelector("table")) box.replaceChildren(document.createElement("table"));
+  const grid = box.firstChild, selection = getSelection();
+  while (grid.rows.length > rows.length + 1) grid.deleteRow(-1);
   for (const [index, cells] of [head, ...rows].entries()) {
-    const row = element(grid, "tr");
-    for (const cell of cells) element(row, index ? "td" : "th", cell ?? "-");
+    const row = grid.rows[index] ?? element(grid, "tr");
+    cells.forEach((cell, k) => {
+      const node = row.cells[k] ?? element(row, index ? "td" : "th"), text = String(cell?.text ?? cell ?? "-");
+      const selected = !selection.isCollapsed && selection.containsNode(node, true);
+      if (node.textContent !== text && !selected) node.textContent = text;
+      if (cell?.colour) Object.assign(node.style, {color: cell.colour, fontWeight: 600});
+    });
   }
 }
 

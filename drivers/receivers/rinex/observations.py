@@ -195,7 +195,14 @@ def equipment(rinex: Rinex) -> Equipment:
 class Observations:
     """One pass over a file. `skipped` counts the epochs that are cut or unreadable."""
 
-    def __init__(self, rinex: Rinex, tell: Callable[[float], object] = float) -> None:
+    def __init__(
+        self,
+        rinex: Rinex,
+        tell: Callable[[float], object] = float,
+        mark: Callable[[int], object] = int,
+    ) -> None:
+        """`mark` is given the time of each external event."""
+        self._mark = mark
         self._first, self._tell, self.skipped = rinex, tell, 0
         self._use(rinex)
 
@@ -231,12 +238,14 @@ class Observations:
             line, start, end = found[1], found.end(), at
             try:
                 flag, satellites = int(line[30:31]), int(line[31:34])
-                time_ns = self._gps_ns(parse_time(line[:28].split())) if flag <= 1 else 0
+                time_ns = self._gps_ns(parse_time(line[:28].split())) if flag in (0, 1, 5) else 0
                 out = np.empty(satellites * self._most, SIGNAL)
             except (ValueError, IndexError):
                 self.skipped += 1
                 yield from self._joined_header(body[start:at])
                 continue
+            if flag == 5:
+                self._mark(time_ns)
             if flag > 1:  # an event; these two kinds have header records
                 yield from self._amended(body[start:at]) if flag in (3, 4) else ()
                 continue

@@ -15,11 +15,12 @@ from planefix.drivers.receivers.ublox import set_up
 from planefix.drivers.receivers.ublox.frames import FRAMING, NAV_PVT, RAWX, SFRBX
 from planefix.drivers.receivers.ublox.ranges import CHANNEL_OFFSET, RangeDecoder
 from planefix.fusion.common import gpstime
-from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK
+from planefix.fusion.common.gpstime import MILLISECOND, SECOND, WEEK, LeapSeconds
 from planefix.fusion.measurements import UBLOX, Epoch, Equipment
 
 _REFUSED = 0x0500  # ACK-NAK
 _ACCEPTED = 0x0501  # ACK-ACK
+_TIME_MARK = 0x0D03  # TIM-TM2
 _OLD_RAW = 0x0210  # RXM-RAW, which is not read
 # Of NAV-RELPOSNED's flags: the fix and the vector are valid, the integers fixed, the base moving, its position
 # and observations not extrapolated, and the heading valid.
@@ -28,7 +29,7 @@ _HEADING_MASK = 0x1FD  # the flags that are tested
 _L1_CB = 12  # the signal that some QZSS satellites send in place of L1 C/A
 _TIME_MODE = 5  # NAV-PVT's fix type on a surveyed or a given position
 _NORMALISED = 0x200  # the vector has unit length
-_NAMES = set_up.NAMES | {_OLD_RAW: "RXM-RAW"}
+_NAMES = set_up.NAMES | {_OLD_RAW: "RXM-RAW", _TIME_MARK: "TIM-TM2"}
 
 
 class UbloxDecoder(ReceiverDecoder):
@@ -71,6 +72,8 @@ class UbloxDecoder(ReceiverDecoder):
         elif kind == _OLD_RAW and not self.types[RAWX]:
             wanted = "RXM-RAWX, which needs a u-blox 8 or later"
             self.context.faults.set(Problem.RANGES_UNREAD, log="RXM-RAW", wanted=wanted)
+        elif kind == _TIME_MARK:
+            self._mark(payload)
         elif kind == SFRBX:
             self._pages.frame = frame
             return self._subframe(payload)
@@ -84,6 +87,22 @@ class UbloxDecoder(ReceiverDecoder):
                 time_ns = gpstime.nearest(millis * MILLISECOND, near_ns)
                 return [ReceiverPosition(time_ns, *place, (height - above) / 1e3, fix)]
         return []
+
+    def _mark(self, payload: bytes) -> None:
+        """Bit 6 of its flags is a valid time, bits 7 and 2 a new edge, and bits 3 and 4 the time base."""
+        flags, *weeks, rising_ms, rising_ns, falling_ms, falling_ns = struct.unpack_from(
+            "<xB2x2H4I", payload
+        )
+        edges = (0x04, weeks[1], falling_ms, falling_ns), (0x80, weeks[0], rising_ms, rising_ns)
+        is_new, week, millis, nanos = edges[self.context.options.rising_marks]
+        if flags & is_new and not flags & 0x40:
+            self.context.damage["marks_without_time"] += 1
+        elif flags & is_new:
+            time_ns = week * WEEK + millis * MILLISECOND + nanos
+            is_utc = flags >> 3 & 3 == 2
+            self.context.note_mark(
+                LeapSeconds.from_table(time_ns).to_gps(time_ns) if is_utc else time_ns
+            )
 
     def _heading(self, payload: bytes) -> list[Item]:
         """Version 0 has no heading. Without a moving base, it is the bearing from the base station."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from .matrices import Matrix, applied
 from .transforms import Vector, plus, scaled
 
-_EQUATOR_M, _E2 = 6_378_137.0, 6.69437999014e-3  # WGS 84's semi-major axis and eccentricity squared
+_EQUATOR_M = 6_378_137.0  # WGS 84's semi-major axis
+_E2 = 6.69437999014e-3  # and its eccentricity squared
 _SQUARE_M = 100_000  # the side of an MGRS square
 _BANDS, _COLUMNS, _ROWS = "CDEFGHJKLMNPQRSTUVWX", "ABCDEFGHJKLMNPQRSTUVWXYZ", "ABCDEFGHJKLMNPQRSTUV"
 _SQUARE = re.compile(rf"(\d\d?)([{_BANDS}])([{_COLUMNS}])([{_ROWS}])")

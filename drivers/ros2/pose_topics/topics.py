@@ -34,7 +34,9 @@ _OWN_KINDS = {
     "twist": "geometry_msgs/msg/TwistWithCovarianceStamped",
     "imu": "sensor_msgs/msg/Imu",
 }
-_NO_FIX, _FIX, _GROUND_BASED_FIX = -1, 0, 2  # NavSatStatus
+_NO_FIX = -1  # NavSatStatus
+_FIX = 0  # likewise
+_GROUND_BASED_FIX = 2  # likewise
 _UNKNOWN = diagonal(1e6, 1e6, 1e6)  # the covariance of angles or rates that nothing measures
 _NOT_GIVEN = Uncertain((0.0, 0.0, 0.0), row_major(diagonal(-1.0, 0.0, 0.0)))  # as Imu marks it
 
