@@ -78,6 +78,7 @@ class Diagnostics:
     base_identifier: int = 0
     separation_m: float = math.nan  # to the sub-filter that differs most, in sigmas
     separation_sigmas: float = math.nan
+    directions_m: float = math.nan  # from the forward run to the backward one, when smoothed
     sky: Array | None = None  # dtype RESIDUAL
     used: Array | None = None  # for each row of `sky`, whether its code passed the gate
 

@@ -148,11 +148,12 @@ class Recording(Playback):
         self._start_ns, interval_s = self._first_epochs(toes)
         self._station, notices = self._place_base(base), self._notices
         self._equipment = {Sensor.ROVER: own.equipment, Sensor.BASE: base.equipment}
-        if self._lidar and not (self._imu or own.has_imu):
+        self.has_imu = bool(self._imu or own.has_imu)
+        if self._lidar and not self.has_imu:
             notices.append(Fault(Sensor.LIDAR, Notice.LIDAR_WITHOUT_IMU))
             self._lidar = None
         self._lidar = self._lidar if mode.uses_lidar else None
-        if self._wheels and (mode == Mode.R or not (self._imu or own.has_imu)):
+        if self._wheels and (mode == Mode.R or not self.has_imu):
             notices.append(Fault(Sensor.WHEELS, Notice.WHEELS_WITHOUT_IMU))
             self._wheels = None
         self._check_overlaps()

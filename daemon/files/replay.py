@@ -17,6 +17,7 @@ from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice
 from planefix.drivers.containers.capture.events import CONTEXTS, Event, Topic
 from planefix.drivers.containers.capture.reader import Capture
+from planefix.drivers.outputs.pose_reader import PoseReader, PoseRecord
 from planefix.drivers.outputs.tables import BasePoint
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
@@ -88,6 +89,11 @@ class Replay(Playback):
     def marks_ns(self) -> set[int]:
         deque(self._rover_items(frontend := Frontend(self.config)), maxlen=0)
         return frontend.sources[Sensor.ROVER].marks_ns
+
+    def sent_poses(self) -> Iterator[PoseRecord]:
+        reader = PoseReader()
+        for event in copy.copy(self._capture).events():
+            yield from reader.feed(event.data) if event.topic == Topic.POSE else ()
 
     def start_ns(self) -> int:
         items = self._rover_items(Frontend(self.config))

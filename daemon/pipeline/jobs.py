@@ -63,18 +63,21 @@ class Fuser:
         if snapshot and abs(snapshot.time_ns - self._status_ns) >= SECOND:
             self._status_ns, statuses = snapshot.time_ns, estimator.statuses()
         if snapshot and lidar and abs(snapshot.time_ns - self._walls_ns) >= SECOND:
-            self._walls_ns, walls = snapshot.time_ns, _walls(lidar.states.landmarks)
+            self._walls_ns, walls = snapshot.time_ns, wall_ends(lidar.states.landmarks)
         size = estimator.memory.map.size
         return Result(
             solutions, snapshot, faults, waiting_for, walls, size, unsolved, statuses, *store
         )
 
 
-def _walls(landmarks: Array) -> Array:
+def wall_ends(landmarks: Array) -> Array:
+    """(n, 2, 3), on each upright plane as it is estimated now. Its axes are those of its first sight."""
     up = landmarks["anchor_ecef"] / np.linalg.norm(landmarks["anchor_ecef"], axis=1)[:, None]
     rise = np.abs(np.einsum("nij,nj->ni", landmarks["axes_ecef"], up))
     rows = np.flatnonzero((rise[:, 2] < 0.5) & (is_structure(landmarks)))
     level = np.argmin(rise[rows, :2], axis=1)
     reach = np.column_stack([landmarks["low_m"][rows, level], landmarks["high_m"][rows, level]])
-    along = landmarks["axes_ecef"][rows, level]
-    return np.asarray(landmarks["anchor_ecef"][rows, None] + reach[..., None] * along[:, None])
+    value, axes = landmarks["value"], landmarks["axes_ecef"]
+    aside = value[rows, :1] + value[rows, 1 + level][:, None] * reach
+    offsets = reach[..., None] * axes[rows, level][:, None] - aside[..., None] * axes[rows, 2:]
+    return np.asarray(landmarks["anchor_ecef"][rows, None] + offsets)

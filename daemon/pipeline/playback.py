@@ -17,6 +17,7 @@ from planefix.drivers.containers.capture.events import Topic
 from planefix.drivers.containers.state.folder import StateFolder
 from planefix.drivers.containers.state.records import MapOrigin, Stored
 from planefix.drivers.lidars.stream import LidarStream
+from planefix.drivers.outputs.pose_reader import PoseRecord
 from planefix.drivers.outputs.tables import BasePoint
 from planefix.fusion.common.gpstime import LeapSeconds
 from planefix.fusion.faults import Fault, Reason, Sensor
@@ -31,6 +32,8 @@ class Playback(ABC):
     """Each fault is logged once, and kept in `faults` with the GPS time of its first report."""
 
     base_point: BasePoint | None = None  # if it is known before the run
+    exact = False  # it repeats a live run, with its delays and drops
+    has_imu = True  # as far as is known before the run
 
     def __init__(self, config: Config, expected: Expected) -> None:
         self.config, self._expected = config, expected
@@ -53,6 +56,16 @@ class Playback(ABC):
     @abstractmethod
     def marks_ns(self) -> set[int]:
         """The times of the rover's event marks, from a pass of its own."""
+
+    def sent_poses(self) -> Iterator[PoseRecord]:
+        """Those of the live run, if there was one."""
+        yield from ()
+
+    @property
+    def base_antenna(self) -> str | None:
+        """As the base has named it so far."""
+        stated = self._running.frontend.equipment.get(True) if self._running else None
+        return stated.antenna if stated else None
 
     @property
     def marks_seen(self) -> int:

@@ -1,11 +1,8 @@
 """When each output is due, and its bytes."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-
-import numpy as np
 
 from planefix.daemon.config.model import Config
 from planefix.daemon.config.outputs import Output
@@ -17,14 +14,13 @@ from planefix.drivers.common.reports import ReceiverPosition
 from planefix.drivers.containers.state.records import MapOrigin
 from planefix.drivers.outputs import nmea, pose
 from planefix.drivers.outputs.geoid import Geoid
+from planefix.drivers.outputs.local import dilutions
 from planefix.drivers.outputs.mavlink import GpsInputEncoder
 from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND, LeapSeconds
-from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import ImuBatch
 from planefix.fusion.predictor import Pose, Predictor
-from planefix.fusion.solution import Solution
 
 Write = Callable[[bytes], object]
 
@@ -65,18 +61,6 @@ class _Sink:
             self.last_ns = time_ns
             return True
         return False
-
-
-def _hdop(solution: Solution) -> float:
-    sky = solution.diagnostics.sky
-    if sky is None or solution.diagnostics.satellites < 4:
-        return math.nan
-    first = np.unique(satellite_of(sky["key"]), return_index=True)[1]
-    up, around = sky["elevation"][first], sky["azimuth"][first]
-    design = np.array(
-        [np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), np.sin(up), np.ones(len(up))]
-    )
-    return math.sqrt(np.linalg.inv(design @ design.T + 1e-9 * np.eye(4))[:2, :2].trace())
 
 
 class Publisher:
@@ -134,7 +118,7 @@ class Publisher:
         self._context = nmea.Context(
             self._context.leap,
             undulation_m or 0.0,
-            _hdop(solution),
+            dilutions(solution)[0],
             d.base_age_s,
             d.base_identifier,
         )

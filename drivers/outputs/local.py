@@ -7,6 +7,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu, geodetic
+from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.predictor import Pose
 from planefix.fusion.solution import Solution, Status
 
@@ -70,3 +71,17 @@ def attitude_sigmas_deg(solution: Solution) -> tuple[float, ...]:
     axes = np.array([np.cross(left, up), left, up * np.linalg.norm(left)]) / np.linalg.norm(left)
     variances = (axes @ solution.kinematics.attitude_covariance @ axes.T).diagonal()
     return tuple(np.degrees(np.sqrt(variances)).tolist())
+
+
+def dilutions(solution: Solution) -> tuple[float, float]:
+    """HDOP and PDOP, with one receiver clock."""
+    sky = solution.diagnostics.sky
+    if sky is None or solution.diagnostics.satellites < 4:
+        return math.nan, math.nan
+    first = np.unique(satellite_of(sky["key"]), return_index=True)[1]
+    up, around = sky["elevation"][first], sky["azimuth"][first]
+    design = np.array(
+        [np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), np.sin(up), np.ones(len(up))]
+    )
+    variances = np.linalg.inv(design @ design.T + 1e-9 * np.eye(4)).diagonal()
+    return math.sqrt(variances[:2].sum()), math.sqrt(variances[:3].sum())

@@ -283,6 +283,7 @@ def solution_of(
     if not agreed:
         status, reason = min(status, Status.FLOAT), Reason.DIRECTIONS_DISAGREE
     published = publish(PositionEstimate(status, antenna.position_ecef, antenna_covariance, reason))
+    apart_m = math.dist(*(own.position_ecef for own in found)) if len(found) == 2 else math.nan
     return Solution(
         time_ns=time_ns,
         position_ecef=antenna.position_ecef,
@@ -292,6 +293,6 @@ def solution_of(
         mode=max((estimate.mode for estimate in estimates), key=list(Mode).index),
         resets=resets,
         ecef_from_body=None if attitude is None else attitude @ body_from_vehicle(joined.state),
-        diagnostics=replace(best.diagnostics, reason=published.reason),
+        diagnostics=replace(best.diagnostics, reason=published.reason, directions_m=apart_m),
         protection=joined.protection,
     )

@@ -1,4 +1,4 @@
-"""A picture of a drive's points, seen from above at a slant."""
+"""A picture of a drive's points, seen from above at a slant, with north at the top."""
 
 import math
 import struct
@@ -17,7 +17,6 @@ _WIDTH = 1600  # pixels
 _MOST_HEIGHT = 1000  # pixels
 _MARGIN = 12  # pixels
 _DOWN_RAD = math.radians(40)  # of the view, so that both walls and road show
-_ASKEW_RAD = math.radians(20)  # of the view against the drive, for the same reason
 _HEIGHTS_M = [-2.5, -1.5, 0.0, 5.0, 15.0]  # from the sensor
 _COLOURS = np.array(
     [[70, 84, 110], [120, 140, 160], [40, 170, 160], [240, 200, 80], [235, 110, 70]]
@@ -72,14 +71,7 @@ class StreetPicture:
         if not self._count:
             return None
         points, track = np.hstack(self._parts), np.array(self._track).T
-        east, north = np.linalg.eigh(
-            np.cov(points[:2, :: max(self._count // 10_000, 1)]) + np.eye(2)
-        )[1][:, 1]
-        turn, down = math.atan2(north, east) - _ASKEW_RAD, _DOWN_RAD
-        right, away = np.array(
-            [[math.cos(turn), math.sin(turn), 0], [-math.sin(turn), math.cos(turn), 0]]
-        )
-        up = np.array([0.0, 0.0, 1.0])
+        down, (right, away, up) = _DOWN_RAD, np.eye(3)
         view = np.array(
             [
                 right,

@@ -93,9 +93,7 @@ PosLlh = Annotated[
     Path | None, file_option("RTKLIB's text format, in latitude, longitude and height.")
 ]
 Smooth = Annotated[bool, Option("--smooth", help="Use the whole drive for every epoch.")]
-Cloud = Annotated[
-    Path | None, file_option("The scans on the smoothed track, as .laz or .las in UTM.")
-]
+Cloud = Annotated[Path | None, file_option("The scans on the smoothed track, as .laz or .las.")]
 CloudSpacing = Annotated[
     float, Option(metavar="M", help="One point to each such cube; 0 keeps all.")
 ]

@@ -171,7 +171,7 @@ def test_a_report_shows_its_views_and_errors_in_a_browser(files, tmp_path):
     page = rendered(f"file://{tmp_path}/report.html", tmp_path)
     assert "<td>Wrong fixes (over 0.3 m)</td><td>0</td>" in page
     assert "epochs fixed or converged" in page
-    assert (page.count("<svg"), "<b>" in page) == (5, False)
+    assert (page.count("<svg"), "<b>" in page) == (9, False)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import json
 import os
 import select
 import subprocess
+import time
 
 from tests.support.outside import program
 
@@ -68,6 +69,12 @@ class Browser:
 
     def text(self, selector):
         return self.value(f"document.querySelector({selector!r})?.innerText") or ""
+
+    def wait_for(self, selector):
+        deadline = time.monotonic() + 60
+        while not self.text(selector):
+            assert time.monotonic() < deadline, selector
+            time.sleep(0.05)
 
     def close(self):
         self._process.kill()

@@ -30,7 +30,7 @@ async function refresh() {
     drawTrack(track, view.track, here);
     drawSky(sky, view.sky);
     drawPlanes(planes, view.walls, here);
-    drawSeries(bound, view.track, {bound: null}, true);
+    drawSeries(bound, view.track, [BOUND], {logarithmic: true});
     table(solution, ["", ""], [
       ["Latitude, longitude", view.latitude_deg === null ? null : `${view.latitude_deg}, ${view.longitude_deg}`],
       ["Ellipsoidal height, m", view.height_m], ["Heading, degrees", view.heading_deg?.toFixed(1)],

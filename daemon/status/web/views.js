@@ -34,6 +34,21 @@ function headline(text, status) {
   node.style.borderColor = COLOURS[status];
 }
 
+// GPS seconds as the time of day.
+function clock(time) {
+  return new Date(Math.floor(time) * 1000).toISOString().slice(11, 19);
+}
+
+// Calls `pick` with the place of each click, in the drawing's own units.
+function onClick(svg, pick) {
+  svg.classList.add("pickable");
+  svg.onclick = event => pick(new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse()));
+}
+
+function nearest(points, distance) {
+  return points.reduce((best, p) => distance(p) < distance(best) ? p : best);
+}
+
 function span(values) {
   return values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 }
@@ -68,7 +83,7 @@ function plan(svg, east, north, metres) {
   return (e, n) => [180 + (e - east) * scale, 180 - (n - north) * scale];
 }
 
-function drawTrack(box, track, here) {
+function drawTrack(box, track, here, select) {
   const svg = canvas(box, 360, 360);
   if (!here) return;
   const [west, east] = span(track.map(p => p.east)), [south, north] = span(track.map(p => p.north));
@@ -77,6 +92,8 @@ function drawTrack(box, track, here) {
     const [cx, cy] = at(point.east, point.north);
     shape(svg, "circle", {cx, cy, r: 2.5, fill: COLOURS[point.status]});
   }
+  const apart = (p, {x, y}) => Math.hypot(at(p.east, p.north)[0] - x, at(p.east, p.north)[1] - y);
+  if (select) onClick(svg, place => select(nearest(track, p => apart(p, place)).time));
   const [cx, cy] = at(here.east, here.north);
   shape(svg, "circle", {cx, cy, r: 7, fill: "none", stroke: "#1c2430", "stroke-width": 2});
   Object.keys(COLOURS).slice(0, 5).forEach((status, i) => {
@@ -122,35 +139,47 @@ function drawPlanes(box, walls, here) {
   if (!walls.length) shape(svg, "text", {x: 130, y: 160}, "no walls in use");
 }
 
-// `series` maps a field of the track to its colour; null colours it by status.
-function drawSeries(box, track, series, logarithmic, here) {
-  // Drawn at its true width, so that its text is the same size on a phone.
-  const width = Math.max(box.clientWidth, 240), right = width - 22, ticks = width < 500 ? 3 : 5;
-  const svg = canvas(box, width, 150), names = Object.keys(series);
-  const values = names.flatMap(name => track.map(p => p[name])).filter(v => v !== null && v !== undefined);
-  if (!values.length) return;
-  const lift = logarithmic ? v => Math.log10(Math.max(v, 0.001)) : v => v;
-  let [low, high] = span(values.map(lift));
-  [low, high] = logarithmic ? [Math.floor(low), Math.floor(high) + 1] : [0, 10 * Math.floor(high / 10 + 1)];
-  const start = track[0].time, seconds = Math.max(track.at(-1).time - start, 1);
-  const x = time => 44 + (right - 44) * (time - start) / seconds, y = v => 128 - 110 * (v - low) / (high - low);
-  for (let v = low; v <= high; v += logarithmic ? 1 : high / 2) {
-    shape(svg, "path", {d: `M44 ${y(v)}H${right}`, stroke: "#e6eaf0"});
-    shape(svg, "text", {x: 38, y: y(v) + 4, "text-anchor": "end"}, logarithmic ? +(10 ** v).toPrecision(1) : v);
-  }
-  for (let k = 0; k <= ticks; k++)
-    shape(svg, "text", {x: x(start + k * seconds / ticks), y: 146, "text-anchor": "middle"}, `${Math.round(k * seconds / ticks)} s`);
-  names.forEach((name, i) => {
-    const strokes = {};
-    for (const p of track)
-      if (p[name] !== null && p[name] !== undefined) {
-        const colour = series[name] ?? COLOURS[p.status];
-        strokes[colour] = (strokes[colour] ?? "") + `M${x(p.time).toFixed(1)} ${y(lift(p[name])).toFixed(1)}h0`;
-      }
-    for (const [stroke, d] of Object.entries(strokes))
-      shape(svg, "path", {d, stroke, "stroke-width": width < 500 ? 3 : 4, "stroke-linecap": "round"});
-    shape(svg, "text", {x: 44 + 135 * i, y: 11, style: `fill:${series[name] ?? "#4a5668"}`},
-          `\u25cf ${name}${series[name] ? "" : ", by status"}`);
-  });
-  if (here) shape(svg, "path", {d: `M${x(here.time)} 16V130`, stroke: "#1c2430"});
+// The lines of a chart's grid, as values after `lift`.
+function levels(values, logarithmic) {
+  const [low, high] = span(values), rough = Math.max(high - low, 0.01) / 3, decade = 10 ** Math.floor(Math.log10(rough));
+  const step = logarithmic ? 1 : decade * [1, 2, 5, 10].find(k => k * decade >= rough), first = Math.floor(low / step);
+  return Array.from({length: Math.floor(high / step) + 2 - first}, (_, k) => (first + k) * step);
 }
+
+// A series has a `name`, a `value` of a point, and a `colour` that is fixed or a function of the point.
+function drawSeries(box, track, series, {logarithmic, here, select} = {}) {
+  // Drawn at its true width, so that its text is the same size on a phone.
+  const width = Math.max(box.clientWidth, 240), left = 50, right = width - 28, ticks = width < 500 ? 2 : 5;
+  const lift = logarithmic ? v => Math.log10(Math.max(v, 0.001)) : v => v;
+  const shown = series.map(s => ({...s, points: track.filter(p => (s.value(p) ?? null) !== null)})).filter(s => s.points.length);
+  const svg = canvas(box, width, 138);
+  if (!shown.length) return;
+  const grid = levels(shown.flatMap(s => s.points.map(p => lift(s.value(p)))), logarithmic);
+  const start = track[0].time, seconds = Math.max(track.at(-1).time - start, 1);
+  const x = time => left + (right - left) * (time - start) / seconds;
+  const y = v => 116 - 108 * (v - grid[0]) / (grid.at(-1) - grid[0]);
+  for (const v of grid) {
+    shape(svg, "path", {d: `M${left} ${y(v)}H${right}`, stroke: "#e6eaf0"});
+    shape(svg, "text", {x: left - 6, y: y(v) + 4, "text-anchor": "end"}, +(logarithmic ? 10 ** v : v).toPrecision(7));
+  }
+  for (let k = 0; k <= ticks; k++) {
+    const time = start + k * seconds / ticks;
+    shape(svg, "text", {x: x(time), y: 134, "text-anchor": "middle"}, clock(time));
+  }
+  const legend = element(box, "div"), dot = Math.min(Math.max(width / track.length, 2.5), 5);
+  legend.className = "legend";
+  for (const {name, value, colour, points} of shown) {
+    const strokes = {}, byStatus = typeof colour === "function";
+    for (const p of points) {
+      const own = byStatus ? colour(p) : colour;
+      strokes[own] = (strokes[own] ?? "") + `M${x(p.time).toFixed(1)} ${y(lift(value(p))).toFixed(1)}h0`;
+    }
+    for (const [stroke, d] of Object.entries(strokes))
+      shape(svg, "path", {d, stroke, "stroke-width": dot + byStatus, "stroke-linecap": "round"});
+    element(legend, "span", `\u25cf ${name}${byStatus ? ", by status" : ""}`).style.color = byStatus ? "" : colour;
+  }
+  if (here) shape(svg, "path", {d: `M${x(here.time)} 4V118`, stroke: "#1c2430"});
+  if (select) onClick(svg, place => select(start + seconds * (place.x - left) / (right - left)));
+}
+
+const BOUND = {name: "bound", value: p => p.bound, colour: p => COLOURS[p.status]};
