@@ -87,7 +87,8 @@ class Service:
             self._state.ask if self._state else None,
         )
         self._pipeline = Pipeline(config, self._frontend, Expected.of(config), sinks)
-        self._board, self._problem_log = Board(fusing=worker is not None), ProblemLog()
+        self._board = Board(worker is not None, Expected.of(config).imu)
+        self._problem_log = ProblemLog()
         self._web = WebServer(config.status, self._board) if config.status.enabled else None
         self._capture = self._open_capture(capture_folder) if capture_folder else None
         self._faults: dict[str, Fault] = {}  # of its own

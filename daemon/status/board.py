@@ -22,7 +22,8 @@ from planefix.fusion.solution import Diagnostics, Solution, Status
 
 STATUS_FORMAT = 1
 _TRACK_POINTS = 900  # a quarter of an hour at one a second
-_LATE_S = 5.0  # the age of a sensor's newest measurement; a mobile link stalls for less
+_LATE_S = 5.0  # the age of corrections; a mobile link stalls for less
+_FAST_SENSORS = "imu", "lidar", "wheels"
 _STALE_NS = 2 * SECOND  # an older epoch is not shown while the rover is down
 # Keys of the status, and the fields of `Diagnostics` that they hold.
 _RELEASED_NAMES = {"witness_gap_m": "separation_m", "witness_sigmas": "separation_sigmas"}
@@ -44,8 +45,8 @@ _GAUGES = {
 class Board:
     """The service fills in the public fields twice a second."""
 
-    def __init__(self, fusing: bool) -> None:
-        self._fusing, self._viewer = fusing, Viewer()
+    def __init__(self, fusing: bool, uses_imu: bool = True) -> None:
+        self._fusing, self._uses_imu, self._viewer = fusing, uses_imu, Viewer()
         self._track: deque[dict[str, Any]] = deque(maxlen=_TRACK_POINTS)
         self._result: Result | None = None
         self._epoch: Solution | None = None
@@ -85,10 +86,11 @@ class Board:
             self.sensors[name]["age_s"],
         )
         if age_s is None:
-            return "not heard"
-        if name in keys:  # a problem under its bare name means that it gives nothing
+            return "unused" if name == "imu" and not self._uses_imu else "not heard"
+        # A problem under its bare name means that it gives nothing.
+        if name in keys or (name in _FAST_SENSORS and age_s > _STALE_NS / SECOND):
             return "silent"
-        return "late" if age_s > _LATE_S else "warning" if keys else "ok"
+        return "late" if name == "base" and age_s > _LATE_S else "warning" if keys else "ok"
 
     @property
     def _newest(self) -> Solution | None:

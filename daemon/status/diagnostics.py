@@ -7,7 +7,7 @@ from planefix.drivers.ros2.pose_topics import cdr
 from planefix.drivers.ros2.pose_topics.topics import DIAGNOSTICS, TRUSTED, Message
 
 _OK, _WARNING, _ERROR = range(3)
-_LEVELS = {"ok": _OK, "warning": _WARNING, "late": _WARNING}  # by a sensor's state
+_LEVELS = {"ok": _OK, "unused": _OK, "warning": _WARNING, "late": _WARNING}  # by a sensor's state
 _OF_THE_POSITION = (
     *("status", "mode", "reason", "error_bound_m", "protection_horizontal_m"),
     *("protection_vertical_m", "satellites", "base_age_s", "resets"),

@@ -43,6 +43,7 @@ def test_late_corrections_a_cut_rover_and_a_hung_daemon_all_show(tmp_path):
             assert seen["selected"].startswith("40.00")
 
             run.wait_for(lambda: page.text("#headline").startswith("coasting within"))
+            run.wait_for(lambda: "imu\tsilent" in page.text("section:nth-child(2)"))
             marker = "[...document.querySelectorAll('section:last-child circle')].at(-1).getAttribute('fill')"
             run.wait_for(lambda: page.value(f"{marker} === COLOURS.coasting"))
             page.value("scrollTo(0, 900)")

@@ -43,6 +43,7 @@ async function refresh() {
       ([name, s]) => [name, {text: s.state, colour: STATE_COLOURS[s.state]}, s.rate_hz, s.age_s]));
     table(aiding, ["Source", "Use", "Worst test ratio"], Object.entries(view.aiding).map(([name, s]) => {
       const ratios = Object.values(s.measurements).map(rows => rows.test_ratio).filter(ratio => ratio !== null);
+      if (s.age_s > 3) return [name, `no update for ${Math.round(s.age_s)} s`, null];
       return [name, s.reason ? `${s.use}: ${s.reason.replaceAll("_", " ")}` : s.use, ratios.length ? Math.max(...ratios).toFixed(2) : null];
     }));
     table(problems, [""], Object.entries(view.problems).map(pair => [pair.join(": ")]));
