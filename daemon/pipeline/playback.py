@@ -53,9 +53,9 @@ class Playback(ABC):
     def reconfigured(self, config: Config) -> "Playback":
         """The same inputs under another config."""
 
-    @abstractmethod
     def marks_ns(self) -> set[int]:
         """The times of the rover's event marks, from a pass of its own."""
+        return set()
 
     def sent_poses(self) -> Iterator[PoseRecord]:
         """Those of the live run, if there was one."""
@@ -72,9 +72,9 @@ class Playback(ABC):
         """By the run so far."""
         return len(self._running.frontend.sources[Sensor.ROVER].marks_ns) if self._running else 0
 
-    @abstractmethod
     def start_ns(self) -> int:
         """GPS time at the start, or zero if there is none."""
+        return 0
 
     @property
     def lidar_clock_error_s(self) -> float | None:

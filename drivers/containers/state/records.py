@@ -98,7 +98,7 @@ def decode(data: bytes) -> Decoded:
     try:
         fields = json.loads(text)
         return Decoded(_record(fields, np.frombuffer(rows, _ROW)), fields.get("mounting"))
-    except (LookupError, TypeError, ValueError, OverflowError, RecursionError):
+    except (AttributeError, LookupError, TypeError, ValueError, OverflowError, RecursionError):
         raise ValueError("its values are not those of a record") from None
 
 
