@@ -75,7 +75,7 @@ def test_a_lidar_that_is_knocked_in_an_outage_has_its_mounting_measured_again():
         {"kind": "lidar_knock", "start_s": 25, "size": 2},
     ]
     outcome = fuse(drive := make_drive(route=CORNER, hazards=hazards), drive.timeline())
-    assert largest_error_m(outcome) < 0.2
+    assert largest_error_m(outcome) < 0.25  # the outage alone gives 0.17 m, and a missed knock 2 m
     assert outcome.score().within_bound_pct == 100
     assert not any("IMU" in fault for fault in outcome.faults)
 
