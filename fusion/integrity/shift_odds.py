@@ -25,7 +25,7 @@ from planefix.fusion.filter.navigator import Navigator
 SHIFT_SIGMA_M = 0.18  # on each axis, for a shift of about 0.3 m
 _HARMLESS_M = 0.1  # a smaller shift is no wrong fix
 _SAMPLES = 4000  # so that one lies within some centimetres of any shift
-_LOG_ODDS = math.log(300)  # for no shift; a shifted position reaches these odds once in as many
+_LOG_ODDS = math.log(300)  # for no shift; docs/results.md says how often a shift reaches them
 _NONE_DIRECT = 0.1  # the odds that all of an epoch's phases are reflected, and so say nothing
 _INTERVAL_NS = SECOND - SECOND // 20  # between the epochs that are used, less the jitter of tags
 _DRAWN_M = np.random.default_rng(0).normal(0.0, SHIFT_SIGMA_M, (_SAMPLES, 3))
