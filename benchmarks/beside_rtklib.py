@@ -1,5 +1,6 @@
 """Right fixes, wrong fixes and the time to the first fix on every real pair, beside RTKLIB's."""
 
+import gzip
 import math
 import statistics
 import subprocess
@@ -33,6 +34,7 @@ _COMMON = {
     "out-timeform": "tow",
     "ant2-postype": "xyz",
 }
+_STREAMS = {".rtcm3": "rtcm3", ".gps": "nov", ".oem719": "nov", ".ubx": "ubx"}  # convbin's names
 _GPS_GALILEO_QZSS, _ALL = 25, 61
 _VARIANTS: tuple[dict[str, object], ...] = (
     {"pos1-navsys": _GPS_GALILEO_QZSS},
@@ -72,22 +74,37 @@ def _count(case: Case, times_ns: list[int], fixes: list[tuple[int, Array]]) -> F
     )
 
 
-def _as_rinex(path: Path, start_ns: int, folder: Path) -> list[Path]:
+def as_rinex(path: Path, start_ns: int, folder: Path) -> list[Path]:
     """The file unpacked, or a stream's observations and then its ephemerides."""
     plain = folder / path.name.removesuffix(".gz")
-    if path.suffix not in (".rtcm3", ".gps", ".oem719"):
+    if plain.suffix not in _STREAMS:
         plain = folder / f"{plain.name}.rnx"
         plain.write_bytes(hatanaka.decompress(path.read_bytes()))
         return [plain]
     obs, nav = plain.with_suffix(".obs"), plain.with_suffix(".nav")
     near = f"{gpstime.to_calendar(start_ns):%Y/%m/%d %H:%M:%S}".split()
-    kind = "rtcm3" if path.suffix == ".rtcm3" else "nov"
-    options = ["-r", kind, "-tr", *near, "-v", "3.04", "-od", "-os", "-o", str(obs), "-n", str(nav)]
-    subprocess.run(["convbin", *options, str(path)], check=True, capture_output=True)
+    plain.write_bytes(
+        gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    )
+    options = [
+        "-r",
+        _STREAMS[plain.suffix],
+        "-tr",
+        *near,
+        "-v",
+        "3.04",
+        "-od",
+        "-os",
+        "-o",
+        str(obs),
+        "-n",
+        str(nav),
+    ]
+    subprocess.run(["convbin", *options, str(plain)], check=True, capture_output=True)
     return [obs, *[nav] * nav.exists()]
 
 
-def _base_ecef(case: Case) -> tuple[float, float, float]:
+def base_ecef(case: Case) -> tuple[float, float, float]:
     items = Recording(case.inputs, case.config).measurements()
     stated = (item.position_ecef for item in items if isinstance(item, Station))
     return case.config.gnss.base_ecef or next(filter(None, stated))
@@ -101,10 +118,10 @@ def _start_ecef(case: Case) -> Array:
 
 def _rtklib(case: Case, times_ns: list[int], smooth: bool) -> list[Fixes]:
     found, inputs = [], case.inputs
-    place = {f"ant2-pos{axis}": metres for axis, metres in enumerate(_base_ecef(case), 1)}
+    place = {f"ant2-pos{axis}": metres for axis, metres in enumerate(base_ecef(case), 1)}
     with tempfile.TemporaryDirectory() as name:
         paths = [*listed(inputs.rover), *listed(inputs.base), *listed(inputs.nav)]
-        rover, base, *navs = (_as_rinex(path, times_ns[0], Path(name)) for path in paths)
+        rover, base, *navs = (as_rinex(path, times_ns[0], Path(name)) for path in paths)
         files = [rover[0], base[0], *rover[1:], *base[1:], *(nav[0] for nav in navs)]
         for variant in _VARIANTS:
             options = (
@@ -156,7 +173,7 @@ def compare(pool: ProcessPoolExecutor, smooth: bool = False) -> dict[str, tuple[
         ours, *theirs = zip(*results, strict=True)
         best = max(theirs, key=lambda runs: sum(run.right - run.wrong for run in runs))
         found[name] = ours, best
-        km = math.dist(_base_ecef(case := sets[name][0]), _start_ecef(case)) / 1000
+        km = math.dist(base_ecef(case := sets[name][0]), _start_ecef(case)) / 1000
         rows.append([name, f"{km:.1f}", *_cells(ours), *_cells(best)])
     head = ["Right fixes, % (wrong ones)", "First fix, s"]
     head = ["Set", "Base, km", *head, "RTKLIB's right fixes", "Its first fix"]

@@ -10,9 +10,9 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Listener:
             self.heard.append((seconds * SECOND + nanos, data))
 
 
-def _spooled(drive: Drive, path: Path) -> Iterator[Sent]:
+def _spooled(drive: Drive, path: Path) -> Callable[[], Iterator[Sent]]:
     """Made beforehand, so that simulating does not disturb the measurement."""
     with path.open("wb") as file:
         for sent in drive.timeline():
@@ -78,7 +78,7 @@ def _spooled(drive: Drive, path: Path) -> Iterator[Sent]:
             while True:
                 yield pickle.load(file)
 
-    return read()
+    return read
 
 
 def _play(rig: Rig, timeline: Iterator[Sent], end_s: float) -> tuple[dict[int, int], int]:
@@ -163,13 +163,8 @@ def _nmea_late_ms(drive: Drive, listener: Listener, written: dict[int, int]) -> 
     return max(late) / 1e6
 
 
-def _start_s(folder: Path, environment: dict[str, str]) -> float:
-    daemon = Daemon(
-        folder,
-        {"rover": {"port": str(folder / "none")}, "status": {"enabled": False}},
-        "run",
-        environment=environment,
-    )
+def _start_s(folder: Path, config: dict[str, Any], environment: dict[str, str]) -> float:
+    daemon = Daemon(folder, config, "run", environment=environment)
     daemon.wait_until_ready()
     elapsed_s = time.monotonic() - daemon.started
     daemon.stop()
@@ -182,30 +177,49 @@ def _help_s() -> float:
     return time.perf_counter() - start
 
 
-def rows(laps: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> list[list[str]]:
-    drive, poses, nmea = block_drive(laps), Listener(), Listener()
+class Figures(NamedTuple):
+    cold_s: float
+    warm_s: float
+    median_ms: float  # from an IMU sample to its pose
+    p99_ms: float
+    nmea_late_ms: float
+    load_pct: float
+    peak_mb: float
+    packets: tuple[int, int]  # sent, and captured
+    stop_s: float
+
+
+def _run(drive: Drive, timeline: Iterator[Sent], minutes: int, tree: Path) -> Figures:
+    """Of the planefix in this folder, from an empty cache."""
+    poses, nmea, end_s = Listener(), Listener(), 60.0 * minutes
     with (
         tempfile.TemporaryDirectory() as name,
         contextlib.closing(Rig(folder := Path(name), drive.greeting)) as rig,
     ):
-        cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
-        cold_s, warm_s = _start_s(folder, cache), min(_start_s(folder, cache) for _ in range(3))
-        timeline, end_s = _spooled(drive, folder / "spool"), 60.0 * laps
-        config = drive.scenario.config().public() | rig.sections()
-        config["outputs"] = [
-            {"format": kind, "to": f"udp://{LOOPBACK}:{to.port}"}
-            for kind, to in (("pose", poses), ("nmea", nmea))
-        ]
+        environment = {"NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONPATH": str(tree)}
+        # Without the keys at their defaults, an earlier release can read it too.
+        config = drive.scenario.config().model_dump(mode="json", exclude_defaults=True)
+        config |= rig.sections() | {
+            "outputs": [
+                {"format": kind, "to": f"udp://{LOOPBACK}:{to.port}"}
+                for kind, to in (("pose", poses), ("nmea", nmea))
+            ]
+        }
+        unwired: dict[str, Any] = {
+            "rover": {"port": str(folder / "none")},
+            "base": None,
+            "outputs": [],
+        }
         with on_core(max):
-            daemon = Daemon(folder, config, "run", "--capture", str(folder / "capture"))
+            cold_s, *warm_s = (_start_s(folder, config | unwired, environment) for _ in range(3))
+            capture = "--capture", str(folder / "capture")
+            daemon = Daemon(folder, config, "run", *capture, environment=environment)
         daemon.wait_until_ready()
-        before_s, rig.logging = _cpu_s(daemon.process.pid), True
+        pid, rig.logging = daemon.process.pid, True
+        before_s = _cpu_s(pid)
         with on_core(min):
             written, sent = _play(rig, timeline, end_s)
-        share, peak_mb = (
-            (_cpu_s(daemon.process.pid) - before_s) / end_s,
-            _peak_mb(daemon.process.pid),
-        )
+        load_pct, peak_mb = 100 * (_cpu_s(pid) - before_s) / end_s, _peak_mb(pid)
         time.sleep(0.1)
         stopping = time.monotonic()
         daemon.stop()
@@ -213,8 +227,6 @@ def rows(laps: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> list
         received = sum(
             len(list(datagrams(event.data))) for event in events if event.topic == Topic.LIDAR
         )
-        (folder / "relay").mkdir()
-        relay_ms = _relay_ms(drive, folder / "relay")
     stamped = (
         (ns, (struct.unpack_from("<q", data, 8)[0] - drive.start_ns) // 10**7)
         for ns, data in poses.heard
@@ -223,19 +235,32 @@ def rows(laps: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> list
         (ns - written[k]) / 1e6 for ns, k in stamped if k in written and k > 100 * _SETTLE_S
     ]
     median_ms, p99_ms = np.percentile(delays_ms, [50, 99])
+    late_ms, packets = _nmea_late_ms(drive, nmea, written), (sent, received)
+    return Figures(
+        cold_s, min(warm_s), median_ms, p99_ms, late_ms, load_pct, peak_mb, packets, stop_s
+    )
+
+
+def measure(minutes: int, *trees: Path) -> list[Figures]:
+    """The same drive through the daemon of each folder."""
+    drive = block_drive(minutes)
+    with tempfile.TemporaryDirectory() as name:
+        timeline = _spooled(drive, Path(name, "spool"))
+        return [_run(drive, timeline(), minutes, tree) for tree in trees]
+
+
+def rows(minutes: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> list[list[str]]:
+    (own,) = measure(minutes, Path(__file__).resolve().parents[1])
+    with tempfile.TemporaryDirectory() as name:
+        relay_ms = _relay_ms(block_drive(1), Path(name))
+    (sent, received), latency = own.packets, f"{own.p99_ms:.2f} ms (median {own.median_ms:.2f})"
     return [
-        [
-            "IMU byte in to pose out, p99",
-            f"{p99_ms:.2f} ms (median {median_ms:.2f}); a bare relay {relay_ms:.2f} ms",
-        ],
-        ["NMEA, at its latest", f"{_nmea_late_ms(drive, nmea, written):.1f} ms"],
-        [f"Load over {laps} minutes, both processes", f"{100 * share:.1f} % of a core"],
-        ["Peak memory, both processes", f"{peak_mb:.0f} MB"],
+        ["IMU byte in to pose out, p99", f"{latency}; a bare relay {relay_ms:.2f} ms"],
+        ["NMEA, at its latest", f"{own.nmea_late_ms:.1f} ms"],
+        [f"Load over {minutes} minutes, both processes", f"{own.load_pct:.1f} % of a core"],
+        ["Peak memory, both processes", f"{own.peak_mb:.0f} MB"],
         ["LiDAR packets lost", f"{sent - received} of {sent}"],
-        [
-            "Start to READY, warm and cold cache",
-            f"{warm_s:.1f} s and {cold_s:.0f} s",
-        ],
-        ["SIGTERM to exit", f"{stop_s:.2f} s"],
+        ["Start to READY, warm and cold cache", f"{own.warm_s:.1f} s and {own.cold_s:.0f} s"],
+        ["SIGTERM to exit", f"{own.stop_s:.2f} s"],
         ["`--help`", f"{min(_help_s() for _ in range(3)):.2f} s"],
     ]

@@ -34,9 +34,10 @@ class Step(NamedTuple):
     antenna_ecef: Array
 
 
-def _ours(case: Case, items: Iterable[Measurement]) -> list[Step]:
-    """For each scan that the filter used; the time is all that it took, from its points on."""
-    estimator, steps = Estimator(settings := replace(case.config.settings(), every_scan=True)), []
+def _ours(case: Case, items: Iterable[Measurement], every_scan: bool = True) -> list[Step]:
+    """For each scan once the LiDAR is in use; the time is all that it took, from its points on."""
+    settings = replace(case.config.settings(), every_scan=every_scan)
+    estimator, steps = Estimator(settings), []
     for item in items:
         start = time.perf_counter()
         estimator.feed(item)
@@ -102,7 +103,7 @@ def _with_scans(items: Iterable[Measurement], scans: Iterator[Scan]) -> Iterator
         yield item
 
 
-def dense_share() -> float:
+def dense_share(every_scan: bool = False) -> float:
     """Of one core, for 128 beams of 1,800 points ten times a second."""
     route = [{"length_m": 50}, {"length_m": 120, "street": "canyon"}]
     drive = Drive(Scenario.model_validate({"route": route, "wait_s": 1}))
@@ -111,5 +112,5 @@ def dense_share() -> float:
         drive.write(Path(folder), with_lidar=False)
         case = drive_case(Path(folder))
         items = Recording(case.inputs, case.config).measurements()
-        steps = _ours(case, _with_scans(items, laser.clouds()))[10:]
+        steps = _ours(case, _with_scans(items, laser.clouds()), every_scan)[10:]
     return 10 * float(np.mean([step.spent_s for step in steps]))

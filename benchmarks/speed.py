@@ -16,17 +16,17 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks import decoders, live_speed, odometry, plain_particles
+from benchmarks import beside_release, decoders, epoch_speed, live_speed, odometry, plain_particles
 from benchmarks.clouds import velodyne_packets
 from benchmarks.own_drives import BLOCK
 from benchmarks.pages import hardware, markdown, publish, quieten
 from benchmarks.parts import Part, run_parts
-from benchmarks.reference import REAL, Case, drive_case, own_case, refdrive, solve
+from benchmarks.reference import Case, drive_case, own_case, refdrive, solve
+from benchmarks.timing import Row, least_times, one_core
 from planefix.daemon.config.loading import load_model
-from planefix.daemon.files.recording import Recording, listed
+from planefix.daemon.files.recording import listed
 from planefix.drivers.containers.pcap import PcapReader
 from planefix.drivers.lidars.stream import LidarStream
-from planefix.drivers.outputs.tables import pos_row
 from planefix.fusion.aiding.lidar.check import LidarCheck
 from planefix.fusion.aiding.lidar.update import LidarUpdate
 from planefix.fusion.aiding.satellites.ambiguity import particles
@@ -37,21 +37,8 @@ from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.measurements import Scan
 from planefix.fusion.sensors.lidar import features
 from planefix.fusion.sensors.lidar.image import range_image
-from planefix.fusion.settings import Mode
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
-
-Row = list[str]
-
-
-def least_times(*works: Callable[[], object], repeats: int = 3) -> list[float]:
-    """They take turns, so that a slow spell of the machine meets them all. The first warms up."""
-    times = np.empty((repeats + 1, len(works)))
-    for turn, k in np.ndindex(times.shape):
-        start = time.perf_counter()
-        works[k]()
-        times[turn, k] = time.perf_counter() - start
-    return [float(least) for least in times[1:].min(axis=0)]
 
 
 def _row(work: str, ours_s: float, peer: str, peer_s: float) -> Row:
@@ -200,51 +187,6 @@ def particle_update() -> Row:
     return _row("Particle update, 5,000 by 30 phases", ours_s / 100, "numpy", plain_s / 100)
 
 
-def rtk_epoch(name: str, systems: str) -> Row:
-    case = REAL[name]
-    config, inputs = case.config.with_mode(Mode.R), case.inputs
-    count = len(solve(case, Mode.R))
-
-    def ours(limit: int) -> None:
-        results = Recording(inputs, config).run(config.settings())
-        for solution in itertools.islice(
-            (s for result in results for s in result.solutions), limit
-        ):
-            pos_row(solution)
-
-    command = [
-        "rnx2rtkp",
-        *f"-p 2 -f 3 -m 10 -sys {systems} -o {os.devnull} -r".split(),
-        *map(str, config.gnss.base_ecef or ()),
-    ]
-    files = [
-        str(path) for named in (inputs.rover, inputs.base, inputs.nav) for path in listed(named)
-    ]
-
-    def theirs(*window: str) -> None:
-        subprocess.run([*command, *window, *files], check=True, capture_output=True)
-
-    # It still reads whole files when told to solve one epoch an hour, so this favours the peer.
-    works = theirs, lambda: theirs("-ti", "3600"), lambda: ours(count), lambda: ours(1)
-    peer_s, peer_start_s, ours_s, start_s = least_times(*works, repeats=7)
-    return _row(
-        f"Mode `r`, a further epoch of {name}",
-        (ours_s - start_s) / (count - 1),
-        "rnx2rtkp",
-        (peer_s - peer_start_s) / (count - 1),
-    )
-
-
-@contextlib.contextmanager
-def one_core() -> Iterator[None]:
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
-
-
 def _publish(name: str, rows: list[Row]) -> None:
     table = markdown(["Work", "planefix", "Peer", "Ratio"], rows)
     publish("speed.md", name, f"On {hardware()}.\n\n{table}")
@@ -255,17 +197,26 @@ def own() -> None:
     with own_case(Drive(load_model(BLOCK, Scenario))) as case:
         rows = [particle_update(), whole_drive(case, "the drive round a block")]
         time_stages(case)
-    dense = f"{100 * odometry.dense_share():.0f} % of a core"
-    _publish("own", [*rows, ["A LiDAR of 128 beams by 1,800 points, at 10 Hz", dense, "", ""]])
+    dense = f"{100 * odometry.dense_share(every_scan=True):.0f} % of a core"
+    _publish("own", [*rows, ["128 beams at 10 Hz, if every scan is needed", dense, "", ""]])
 
 
 @one_core()
 def peers() -> None:
     case = drive_case(refdrive("--scene park --noise simple --seed 1"))
-    epochs = rtk_epoch("car-rtk", "G,E,J"), rtk_epoch("static-all-systems", "G,E,J,C")
-    _publish("peers", [decoding(case), *epochs, whole_drive(case, "refdrive's park")])
+    _publish("peers", [decoding(case), whole_drive(case, "refdrive's park")])
     head = ["", "Largest error", "At the end", "A scan"]
     publish("speed.md", "odometry", markdown(head, odometry.real_street()))
+
+
+def release() -> None:
+    table = markdown(beside_release.HEAD, beside_release.rows())
+    publish("speed.md", "release", f"On {hardware()}.\n\n{table}")
+
+
+@one_core()
+def epochs() -> None:
+    publish("speed.md", "epochs", markdown(epoch_speed.HEAD, epoch_speed.rows()))
 
 
 def live() -> None:
@@ -280,13 +231,9 @@ def ros2() -> None:
 
 PARTS = [
     Part("own", "whole drives and their stages, on planefix's simulator", own),
-    Part(
-        "peers",
-        "real data beside RTKLIB, velodyne-decoder and kiss-icp",
-        peers,
-        ("data", "tools"),
-        ("rnx2rtkp",),
-    ),
+    Part("release", "whole runs beside the last release", release, ("data", "tools"), ("git",)),
+    Part("epochs", "mode r beside RTKLIB", epochs, ("data", "tools"), ("rnx2rtkp", "convbin")),
+    Part("peers", "real data beside velodyne-decoder and kiss-icp", peers, ("data", "tools")),
     Part("decoders", "each decoder on a real sample", one_core()(decoders.measure), ("data",)),
     Part("live", "the daemon against simulated sensors", live),
     Part("ros2", "the cost of the ROS 2 output", ros2),

@@ -4,13 +4,14 @@ It needs no true track, so it measures real scans and simulated ones alike.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks.reference import Case
 from planefix.daemon.files.recording import Recording
 from planefix.fusion.aiding.lidar.source import Lidar
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.states import ATTITUDE, POSITION
 from planefix.fusion.sensors.lidar import landmarks
@@ -35,15 +36,17 @@ _MAD_TO_SIGMA, _LEAST_SAMPLES = 1.4826, 30
 
 
 def _features(case: Case) -> list[tuple[Array, landmarks.Viewpoint]]:
-    estimator, found, last = Estimator(case.config.settings()), [], None
+    estimator, found, last = Estimator(replace(case.config.settings(), every_scan=True)), [], None
     for item in Recording(case.inputs, case.config).measurements():
         estimator.feed(item)
         if (features := estimator.source(Lidar).features) and features is not last:
             planes, last = (
-                landmarks.joined(features.level_planes, features.level_verticals),
+                joined(features.level_planes, features.level_verticals),
                 features,
             )
-            landmarks.to_ecef(planes, features.level_from_ecef, features.viewpoint.sensor_ecef)
+            level_from_ecef, sensor_ecef = features.level_from_ecef, features.viewpoint.sensor_ecef
+            planes["centroid"] = planes["centroid"] @ level_from_ecef + sensor_ecef
+            planes["axes"] = planes["axes"] @ level_from_ecef
             found.append((planes, features.viewpoint))
     return found
 

@@ -10,9 +10,11 @@ from typing import Any
 
 import structlog
 
+from planefix.daemon.starting import COMPILING
 from planefix.drivers.common.errors import printable
 from planefix.drivers.messages import words
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import when_compiling
 from planefix.fusion.faults import Fault
 
 log = structlog.get_logger()
@@ -45,6 +47,10 @@ def _stderr_is_journal() -> bool:
     return False
 
 
+def _tell_compiling() -> None:
+    log.info(COMPILING)
+
+
 def set_up_logging(with_time: bool = False, muted: bool = False) -> None:
     journal = _stderr_is_journal()
 
@@ -58,6 +64,7 @@ def set_up_logging(with_time: bool = False, muted: bool = False) -> None:
         return (f"<{_PRIORITY[level]}>" if journal else f"{stamp}{level}: ") + printable(text, 2000)
 
     structlog.configure(processors=[render], logger_factory=lambda *_: _Stderr())
+    when_compiling(_tell_compiling)
 
 
 def log_fault(fault: Fault, grave: bool = False, **fields: object) -> None:

@@ -12,8 +12,11 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import EARTH_RATE_RPS, STANDARD_GRAVITY, ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import congruence, trace
+from planefix.fusion.filter.antenna import point_on_body
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.navigator import body_from_vehicle, point_on_body
+from planefix.fusion.filter.navigator import body_from_vehicle
 from planefix.fusion.filter.states import (
     ACCEL_BIAS,
     ACCEL_SCALE,
@@ -25,7 +28,7 @@ from planefix.fusion.filter.states import (
     POSITION,
     VELOCITY,
 )
-from planefix.fusion.filter.strapdown import mechanise
+from planefix.fusion.filter.strapdown import last_step, mechanise
 from planefix.fusion.integrity.publication import publish
 from planefix.fusion.measurements import ImuBatch
 from planefix.fusion.memory.calibration import misplacement_m
@@ -63,7 +66,7 @@ _BIASES, _SCALES = (
 _EYE = np.eye(3)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Pose:
     """The reported point. `ecef_from_body` is None until the heading is known."""
 
@@ -130,8 +133,27 @@ def _vehicle_attitude_covariance(snapshot: Snapshot, roll_sigma_rad: float) -> A
         return snapshot.covariance[ATTITUDE, ATTITUDE]
     jacobian = np.zeros((3, CORE))
     jacobian[:, ATTITUDE], jacobian[:, IMU_ANGLES] = _EYE, attitude[:, 1:]
-    roll = attitude[:, 0] * roll_sigma_rad
-    return np.asarray(jacobian @ snapshot.covariance @ jacobian.T + np.outer(roll, roll))
+    roll = attitude[:, :1] * roll_sigma_rad
+    return np.asarray(congruence(jacobian, snapshot.covariance) + roll.dot(roll.T))
+
+
+@kernel
+def _end_of(
+    steps: Array, state: Array, lever_body: Array, body_from_vehicle: Array
+) -> tuple[Array, Array, Array, float]:
+    """The point's position and velocity, `ecef_from_vehicle`, and the longest span of a sample."""
+    values, ecef_from_body, motion, longest_s = last_step(steps)
+    moved, ecef_from_vehicle = np.zeros(CORE), np.zeros((3, 3))
+    for k in range(CORE):
+        moved[k] = values[k] if k < len(values) else state[k]
+    for k in range(1, len(steps)):
+        longest_s = max(longest_s, steps[k]["span_s"])
+    for i in range(3):
+        for j in range(3):
+            for k in range(3):
+                ecef_from_vehicle[i, j] += ecef_from_body[i, k] * body_from_vehicle[k, j]
+    position, velocity, _, _ = point_on_body(moved, ecef_from_body, motion, lever_body, 0.0, 0.0)
+    return position, velocity, ecef_from_vehicle, longest_s
 
 
 class Predictor:
@@ -186,7 +208,7 @@ class Predictor:
             return
         self._body_from_vehicle = body_from_vehicle(snapshot.state)
         self._attitude_covariance = _vehicle_attitude_covariance(snapshot, self._roll_sigma_rad)
-        tilt_rad2 = min(snapshot.covariance[ATTITUDE, ATTITUDE].trace() / 3, _MOST_TILT_RAD2)
+        tilt_rad2 = min(trace(snapshot.covariance[ATTITUDE, ATTITUDE]) / 3, _MOST_TILT_RAD2)
         self._tilt_m2ps4 = STANDARD_GRAVITY**2 * tilt_rad2
         # The wrong lever arm may be the IMU's, which would displace any point but the antenna.
         if self._from_antenna.any():
@@ -260,13 +282,11 @@ class Predictor:
     def _by_strapdown(self, snapshot: Snapshot, attitude: Array, time_ns: int) -> _Carried:
         """The errors grow by the sensor's noise, by the tilt, and wherever samples are missing or clipped."""
         steps = mechanise(snapshot.state, attitude, self._imu.samples, snapshot.time_ns, time_ns)
-        last, state = steps[-1], snapshot.state.copy()
-        state[POSITION], state[VELOCITY] = last["position_ecef"], last["velocity_ecef"]
-        attitude = last["ecef_from_body"].copy()
-        motion = np.concatenate([last["force_body"], last["rate_body"]])
-        position, velocity, _, _ = point_on_body(state, attitude, motion, self._lever_body, 0.0)
+        position, velocity, ecef_from_vehicle, longest_s = _end_of(
+            steps, snapshot.state, self._lever_body, self._body_from_vehicle
+        )
         ahead_s = abs(time_ns - snapshot.time_ns) / SECOND
-        blind_s = max(min(float(steps["span_s"][1:].max()), ahead_s) - _SAMPLE_SPAN_S, 0.0)
+        blind_s = max(min(longest_s, ahead_s) - _SAMPLE_SPAN_S, 0.0)
         noise_m2ps2, tilted_m2ps2 = self._accel_density**2 * ahead_s, self._tilt_m2ps4 * ahead_s**2
         turned_rad2 = variance_at_bound(_TURN_RPS * blind_s)
         clipped_m2ps2 = 0.0
@@ -285,7 +305,7 @@ class Predictor:
         return _Carried(
             position,
             velocity,
-            attitude @ self._body_from_vehicle,
+            ecef_from_vehicle,
             snapshot.covariance[VELOCITY, VELOCITY] * ahead_s**2 + _EYE * growth_m2,
             _EYE * growth_m2ps2,
             _EYE * turned_rad2,

@@ -106,7 +106,7 @@ class Settings:
     laser_elevation_errors_rad: tuple[float, ...] | None = None
     lidar_delay_s: float = 0.0
     lidar_delay_sigma_s: float = 0.02
-    every_scan: bool = False  # else every second scan is skipped under a redundant fix
+    every_scan: bool = False  # else a scan is used only when it would tell something new
     use_map: bool = True  # off only to measure what the map is worth
     reversal_ns: int = 0  # if set, time runs backwards: the true time is this, less the given one
     integrity_risk: float = 1e-5  # that an epoch is outside its protection levels

@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.matrices import trace
 from planefix.fusion.faults import Reason
 from planefix.fusion.settings import Mode
 
@@ -31,7 +32,7 @@ class Status(IntEnum):
 
 def error_bound_m(covariance: Array) -> float:
     """BOUND_SIGMAS times the root of the covariance's trace."""
-    return BOUND_SIGMAS * math.sqrt(max(covariance[0, 0] + covariance[1, 1] + covariance[2, 2], 0))
+    return BOUND_SIGMAS * math.sqrt(max(trace(covariance), 0))
 
 
 class Protection(NamedTuple):
@@ -48,7 +49,7 @@ class Protection(NamedTuple):
 UNPROTECTED = Protection()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PositionEstimate:
     """A position with its status and, if it is not fixed, the reason."""
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
-from planefix.bag_output import BagOutput
 from planefix.daemon.config.estimation import MOST_HEIGHT_M
+from planefix.daemon.config.model import Config
 from planefix.daemon.logs import log_info
 from planefix.daemon.pipeline.jobs import Result
 from planefix.daemon.pipeline.publisher import Publisher, Write
@@ -29,6 +29,9 @@ from planefix.fusion.smoothing.point_cloud import Placed
 from planefix.tasks import Task
 from planefix.track_files import KINDS, TrackFiles
 from planefix.track_options import POINTS, TrackOptions
+
+if TYPE_CHECKING:
+    from planefix.bag_output import BagOutput
 
 _STREAMS = "nmea", "pose"
 
@@ -64,7 +67,7 @@ class Request:
 class _Outputs(NamedTuple):
     track: TrackFiles
     streams: dict[str, Write]  # those that the daemon would send live, by format
-    bag: BagOutput | None
+    bag: "BagOutput | None"
     takers: list[Callable[[Placed], object]]
 
 
@@ -99,6 +102,12 @@ def _open_cloud(task: Task, request: Request, path: Path, stack: contextlib.Exit
     )
 
 
+def _open_bag(file: IO[bytes], config: Config) -> "BagOutput":
+    from planefix.bag_output import BagOutput  # which is slow to load, and seldom wanted
+
+    return BagOutput(file, config)
+
+
 def _tell_share(tell: Callable[[float], object], done: int, count: int, share: float) -> None:
     tell((done + share) / count)
 
@@ -123,7 +132,7 @@ def results(task: Task, request: Request, detailed: bool = False) -> Iterator[Re
         outputs = _Outputs(
             TrackFiles(task, request.track, delivery, files, request.rover_height_m),
             {kind: files[kind].write for kind in _STREAMS if kind in files},
-            bag := BagOutput(files["bag"], task.config) if "bag" in files else None,
+            bag := _open_bag(files["bag"], task.config) if "bag" in files else None,
             [take for take in (cloud.add if cloud else None, request.take_scan) if take],
         )
         for done, run in enumerate(task.runs):

@@ -81,6 +81,8 @@ class TrackFiles:
 
     def add(self, result: Result) -> Result:
         """Gives the result with the rows that were written."""
+        if not (result.solutions or self._of_rows or self._of_marks):
+            return result
         sampled = self._delivered(self._of_rows.take() if self._of_rows else [])
         rows = sampled if self._options.is_sampled else self._delivered(result.solutions)
         for writer in self._writers:

@@ -52,8 +52,18 @@ keep 600 /dev/null "$root/etc/planefix/ntrip-password"
 mkdir -p "$root/usr/local/bin"
 ln -sf /opt/planefix/bin/planefix "$root/usr/local/bin/planefix"
 
+# The service's own user fills its cache, since the service trusts what is there and can write to it.
+cache=$root/var/cache/planefix
+as_service=
 if [ -z "$root" ]; then
     systemd-sysusers /etc/sysusers.d/planefix.conf
+    install -d -o planefix -g planefix "$cache"
+    as_service="setpriv --reuid planefix --regid planefix --clear-groups"
+fi
+$as_service env NUMBA_CACHE_DIR="$cache" "$root/opt/planefix/bin/planefix" compile ||
+    echo "install.sh: going on; the service will compile at its first start" >&2
+
+if [ -z "$root" ]; then
     sysctl --quiet --load /etc/sysctl.d/70-planefix.conf
     udevadm control --reload
     systemctl daemon-reload

@@ -83,8 +83,11 @@ class GnssFile:
 
     kinds = FileKind.RINEX, FileKind.STREAM
 
-    def __init__(self, path: Path, config: Config, sensor: Sensor = Sensor.ROVER) -> None:
+    def __init__(
+        self, path: Path, config: Config, sensor: Sensor = Sensor.ROVER, with_imu: bool = True
+    ) -> None:
         self.path: Path = path
+        self._with_imu = with_imu  # else its samples are not decoded
         self._options, self._sensor = config.receiver_options(), sensor
         kind = require(path, self.kinds, f"{_STREAMS} or RINEX")
         self._rinex = header.load(path) if kind == FileKind.RINEX else None
@@ -168,7 +171,7 @@ class GnssFile:
         before = None  # a log may begin in mid-frame
         for frames in self._frames(stream, _READ_BYTES):
             measured = False
-            for frame in frames:
+            for frame in frames if self._with_imu else filter(stream.is_not_imu, frames):
                 for item in stream.decode(frame):
                     measured = measured or isinstance(item, Epoch | ImuBatch)
                     yield item

@@ -121,10 +121,9 @@ class Recording(Playback):
             raise InputError("--heading needs a config with mounting.baseline.xyz")
         self._inputs, self.config, mode = inputs, config, config.fusion.mode
         self.files, self._notices = [], []
+        reader = partial(GnssFile, config=config, with_imu=mode != Mode.R and not inputs.imu)
         self._rovers, bases, navs, headings = (
-            self._open(
-                named, GnssFile.kinds, partial(GnssFile, config=config, sensor=sensor), sensor
-            )
+            self._open(named, GnssFile.kinds, partial(reader, sensor=sensor), sensor)
             for sensor, named in (
                 (Sensor.ROVER, inputs.rover),
                 (Sensor.BASE, inputs.base),

@@ -87,6 +87,7 @@ class Service:
             self._state.ask if self._state else None,
         )
         self._pipeline = Pipeline(config, self._frontend, Expected.of(config), sinks)
+        self._sources.until_due_ns = sinks.publisher.until_due_ns
         self._board = Board(worker is not None, Expected.of(config).imu)
         self._problem_log = ProblemLog()
         self._web = WebServer(config.status, self._board) if config.status.enabled else None
@@ -170,6 +171,7 @@ class Service:
             warm_up_framing()
             return
         notify(STATUS="warming up")
+        self._prepare(self._worker)
         # On a thread, so that SIGTERM is heard while kernels compile.
         thread = threading.Thread(target=warm_up_outputs, daemon=True)
         thread.start()
@@ -180,6 +182,12 @@ class Service:
         self._worker.send((self._config.settings(), 0))
         self._live_worker = self._worker
         gc.freeze()
+
+    def _prepare(self, worker: Worker) -> None:
+        """Say which kinds of scan it is to have kernels for."""
+        scans = self._config.lidar is not None and self._config.fusion.mode.uses_lidar
+        clouds = scans and Sensor.LIDAR in self._config.topics()
+        worker.prepare((scans, clouds))
 
     def _handle(self, event: Event) -> None:
         self._now_ns = event.arrival_ns
@@ -224,6 +232,7 @@ class Service:
                 self._live_worker, failures = None, failures + 1
                 await asyncio.sleep(_RESPAWN_S * min(failures**2, 25))
                 self._worker = Worker()
+                self._prepare(self._worker)
 
     def _accept(self, pipeline: Pipeline, result: Result) -> None:
         self._record(Topic.RESULT)

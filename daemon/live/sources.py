@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import math
 import time
 from collections.abc import Callable, Coroutine
 from pathlib import Path
@@ -26,7 +27,10 @@ from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, Sensor
 
-TICK_S = 0.01  # NMEA has two decimals of seconds
+_SHORTEST_TICK_S = 0.01  # NMEA has two decimals of seconds
+_LONGEST_TICK_S = 0.05  # each wake-up costs more than the work that it does
+_POLL_BYTES = 48_000  # of the LiDAR's between ticks, which fit in a socket's default buffer
+_REOPEN_S = 1.0  # between attempts to bind the LiDAR's ports
 _DIALOGUE_S = 0.05  # between looks for a receiver's answer
 
 
@@ -45,6 +49,7 @@ class Sources:
         self.position_ecef: Array | None = None  # the newest solution, for the caster
         self.links: dict[str, Link | NtripClient | BaseWithBackup | UdpLines | CanListener] = {}
         self.lidar: UdpReceiver | None = None
+        self.until_due_ns: Callable[[int], int] = lambda _: SECOND  # from a GPS time to an output
         if rover := config.rover:
             self.links["rover"] = Link(
                 Sensor.ROVER, rover.port, rover.baud, lambda data: self._emit(Topic.ROVER, data)
@@ -137,15 +142,21 @@ class Sources:
         return caster_gga(time_ns, own.latitude, own.longitude, own.height_m) if own else None
 
     async def _tick(self) -> None:
+        """Wakes when an output is due, and as often as the LiDAR's rate of data needs."""
+        period_s, opened_s = _SHORTEST_TICK_S if self.lidar else _LONGEST_TICK_S, -math.inf
         try:
             while True:
-                if self.lidar:
+                before_s, now_ns = time.monotonic(), self._frontend.time_at(self.now_ns())
+                if self.lidar and before_s - opened_s > _REOPEN_S:
                     self.lidar.open()
-                for _ in range(100):
-                    await asyncio.sleep(TICK_S - time.monotonic() % TICK_S)
-                    if self.lidar and (data := self.lidar.poll()):
-                        self._emit(Topic.LIDAR, data)
-                    self._emit(Topic.TICK)
+                    opened_s = before_s
+                due_s = _SHORTEST_TICK_S if now_ns is None else self.until_due_ns(now_ns) / SECOND
+                await asyncio.sleep(min(period_s, due_s))
+                if self.lidar and (data := self.lidar.poll()):
+                    filling_s = (time.monotonic() - before_s) * _POLL_BYTES / len(data)
+                    period_s = min(max(filling_s, _SHORTEST_TICK_S), _LONGEST_TICK_S, 2 * period_s)
+                    self._emit(Topic.LIDAR, data)
+                self._emit(Topic.TICK)
         finally:
             if self.lidar:
                 self.lidar.close()

@@ -13,7 +13,7 @@ from planefix.fusion.aiding.non_holonomic import non_holonomic_model
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
 from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.frames import ecef, ecef_from_enu, gravity_ecef
+from planefix.fusion.common.frames import ecef, ecef_from_enu, gravity_ecef, skew
 from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.common.signals import NOMINAL_WAVELENGTH_M, SIGNAL, SLIP, signal_key
 from planefix.fusion.filter.navigator import Alignment
@@ -53,12 +53,16 @@ def _signals(orbits: Array, time_ns: int, clock_m: float) -> Array:
         )
         for key in (signal_key(satellite, 0), signal_key(satellite, 1)):
             length = NOMINAL_WAVELENGTH_M[key]
-            rows.append((key, ord("C"), 0, length, distance, distance / length, np.nan, 45, np.nan))
+            rows.append((key, ord("C"), 0, length, distance, distance / length, 1.0, 45, np.nan))
     return np.array(rows, SIGNAL)
 
 
-def warm_up_fusion() -> None:
-    fuser, orbits = Fuser(Settings(check_base=False)), Orbits()  # this sky has no atmosphere
+def warm_up_fusion(scans: bool = True, clouds: bool = True) -> None:
+    """The worker's kernels. A LiDAR's are needed only for `scans`, and some only for `clouds`."""
+    fuser, orbits = (
+        Fuser(Settings(check_base=False, every_scan=True)),
+        Orbits(),
+    )  # this sky has no atmosphere
     x, y, z = _PLACE.tolist()
     job: list[Measurement] = [Station(0, (x, y, z)), _imu(_START_NS - SECOND, 1000)]
     for prn in range(1, 13):
@@ -73,22 +77,28 @@ def warm_up_fusion() -> None:
     estimator = fuser.estimator
     estimator.source(Satellites).particles.warm_up()
     largest_valid_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # too weak
+    skew(_PLACE)
     shifted_log_likelihoods(np.eye(3), np.eye(3), np.zeros(3), np.ones(3), np.zeros(3, np.int64))
     if bank := estimator.bank:
         alignment = Alignment(ecef_from_enu(_PLACE), np.eye(3) * 1e-6)
         bank.put(INERTIAL, bank.filters[GNSS].aligned(alignment))
         non_holonomic_model(bank.primary.navigator)
-        estimator.source(Lidar).mounting_check.warm_up()
-    turns = [kind.example(time_ns + k * FILTER_TICK_NS) for k, kind in enumerate(LIDARS * 4)]
-    fuser.run(
-        [*turns, FilterTick(time_ns + SECOND // 2), FilterTick(time_ns + SECOND, report=True)]
-    )
-    for beam in (cloud := turns[0].cloud()).beam, None:  # as a ROS topic gives them
-        organise(cloud._replace(beam=beam))
-    if lidar := estimator.own_states(estimator.source(Lidar)):
-        lidar.clear()
+    if scans:
+        _warm_up_scans(fuser, time_ns, clouds)
+    fuser.run([FilterTick(time_ns + SECOND // 2), FilterTick(time_ns + SECOND, report=True)])
     # The atmosphere has states only with a distant base.
     Fuser(fuser.estimator.settings).run([Station(0, (x, y, z + 5e3)), *job[1:]])
+
+
+def _warm_up_scans(fuser: Fuser, start_ns: int, clouds: bool) -> None:
+    source = fuser.estimator.source(Lidar)
+    source.mounting_check.warm_up()
+    turns = [kind.example(start_ns + k * FILTER_TICK_NS) for k, kind in enumerate(LIDARS * 4)]
+    fuser.run([*turns])
+    for beam in ((cloud := turns[0].cloud()).beam, None) if clouds else ():
+        organise(cloud._replace(beam=beam))
+    if lidar := fuser.estimator.own_states(source):
+        lidar.clear()
 
 
 def warm_up_outputs() -> None:

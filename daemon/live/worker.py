@@ -1,27 +1,27 @@
 """The fusion process: jobs in and results out over a socket, until the daemon closes it."""
 
 import contextlib
-import gc
 import socket
 import sys
 
 from planefix.daemon.live.warmup import warm_up_fusion
 from planefix.daemon.live.worker_link import messages_from, pack
 from planefix.daemon.pipeline.jobs import Fuser
+from planefix.daemon.starting import COMPILING, collecting_nothing
+from planefix.fusion.common.jit import when_compiling
 
 
 def serve(connection: socket.socket) -> None:
-    warm_up_fusion()
-    gc.freeze()
+    messages = messages_from(connection)
+    when_compiling(lambda: print(COMPILING, file=sys.stderr, flush=True))
+    with collecting_nothing():
+        warm_up_fusion(*next(messages))
     connection.sendall(pack(None))
-    fuser = None
-    for message in messages_from(connection):
-        if fuser is None:
-            fuser = Fuser(*message)
-        else:
-            connection.sendall(pack(fuser.run(message)))
+    fuser = Fuser(*next(messages))
+    for job in messages:
+        connection.sendall(pack(fuser.run(job)))
 
 
 if __name__ == "__main__":
-    with contextlib.suppress(ConnectionError, EOFError):
+    with contextlib.suppress(ConnectionError, EOFError, StopIteration):
         serve(socket.socket(fileno=int(sys.argv[1])))

@@ -1,6 +1,7 @@
 """The daemon's end of a child process. Quick to import, so that the process can start early."""
 
 import asyncio
+import contextlib
 import os
 import pickle
 import socket
@@ -52,6 +53,11 @@ class Worker:
     @property
     def backlog_bytes(self) -> int:
         return self._streams[1].transport.get_write_buffer_size() if self._streams else 0
+
+    def prepare(self, message: object) -> None:
+        """Send a short message before the first `receive`. If the process has ended, that says so."""
+        with contextlib.suppress(ConnectionError):
+            self._socket.sendall(pack(message))
 
     def send(self, message: object) -> None:
         if self._streams and not self._streams[1].is_closing():

@@ -31,7 +31,7 @@ class CarryOver:
         """Something that the estimator is given, or gives to the store."""
         if isinstance(item, ImuBatch):
             self._samples.append(item)
-            while abs(item.time_ns[-1] - self._samples[0].time_ns[-1]) > _SAMPLES_NS:
+            while abs(item.time_ns.item(-1) - self._samples[0].time_ns.item(-1)) > _SAMPLES_NS:
                 self._samples.popleft()
         elif isinstance(item, Broadcast | Klobuchar):
             key = item.satellite if isinstance(item, Broadcast) else -1

@@ -124,7 +124,7 @@ class Playback(ABC):
             for data in self.exchange(records, wanted):
                 pipeline.recall(data)
 
-        publisher = publisher or Publisher(self.config, [])
+        publisher = publisher or Publisher.unused(self.config)
         sinks = Sinks(publisher, jobs.append, report, store if self.state else None)
         pipeline = self._running = Pipeline(self.config, frontend, self._expected, sinks)
         for data in self.state.opening(self.with_map) if self.state else ():

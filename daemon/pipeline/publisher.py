@@ -54,6 +54,11 @@ class _Sink:
         )
         return cls(lambda state, context: write(encode(state, context)), period_ns, False)
 
+    @property
+    def grid_ns(self) -> int:
+        """Its period whenever it does not follow the IMU's samples."""
+        return max(self.period_ns, _FALLBACK_NS) if self.is_pose else self.period_ns
+
     def take(self, time_ns: int) -> bool:
         """Whether this time falls in a later period than the last one sent."""
         due = time_ns // self.period_ns > self.last_ns // self.period_ns
@@ -86,7 +91,15 @@ class Publisher:
         self._receiver_leap: LeapSeconds | None = None
         self._context = nmea.Context(LeapSeconds.from_table(0))
         self._imu_ns = self._first_ns = 0
+        self._predicts = True
         self._height_problem: Fault | None = None
+
+    @classmethod
+    def unused(cls, config: Config) -> "Publisher":
+        """For a run whose poses nobody asks for."""
+        publisher = cls(config, [])
+        publisher._predicts = False
+        return publisher
 
     def problems(self) -> list[Fault]:
         found = self._ros.problems() if self._ros else []
@@ -124,8 +137,9 @@ class Publisher:
         )
 
     def add_imu(self, batch: ImuBatch) -> None:
-        self.buffer(batch)
-        self.follow(batch)
+        if self._predicts:
+            self.buffer(batch)
+            self.follow(batch)
 
     def buffer(self, batch: ImuBatch) -> None:
         for predictor in self.predictor, *(sampler.predictor for sampler in self._samplers):
@@ -143,13 +157,17 @@ class Publisher:
         for sink in self._sinks:
             if sink.is_pose and abs(now_ns - self._imu_ns) < _IMU_SILENT_NS:
                 continue
-            period_ns = max(sink.period_ns, _FALLBACK_NS) if sink.is_pose else sink.period_ns
+            period_ns = sink.grid_ns
             first_ns = due_ns = now_ns // period_ns * period_ns
             if catch_up and 0 < due_ns - sink.last_ns < _MAX_CATCH_UP_NS:
                 first_ns = (sink.last_ns // period_ns + 1) * period_ns
             for time_ns in range(first_ns, due_ns + 1, period_ns):
                 if sink.take(time_ns):
                     self._send([sink], time_ns)
+
+    def until_due_ns(self, now_ns: int) -> int:
+        """How soon `advance` may have something to send."""
+        return min((sink.grid_ns - now_ns % sink.grid_ns for sink in self._sinks), default=SECOND)
 
     def idle(self, elapsed_ns: int) -> None:
         """Keep the rate while GPS time is unknown."""

@@ -4,6 +4,8 @@ import heapq
 import itertools
 from collections import Counter
 
+import numpy as np
+
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.measurements import (
     AidingData,
@@ -29,6 +31,17 @@ _IMU_SILENT_NS = 900 * MILLISECOND  # past the longest delay, epochs must not wa
 _JUMP_NS = 5 * SECOND  # a larger step is a wrong or a new clock, not lateness
 _SAME_SECOND_NS = 20 * MILLISECOND  # some receivers stamp a few ms off the second
 _UNTIMED = (ImuBatch, AidingData, BaseEpoch, Station, Equipment, Broadcast, Klobuchar)
+
+
+def _with_one_batch(items: list[Measurement]) -> list[Measurement]:
+    """The IMU's samples come one by one, and would cost the estimator as much as a batch each."""
+    batches = [item for item in items if isinstance(item, ImuBatch)]
+    if len(batches) < 2:
+        return items
+    time_ns = np.concatenate([batch.time_ns for batch in batches])
+    motion = np.concatenate([batch.motion for batch in batches])
+    others = (item for item in items if not isinstance(item, ImuBatch))
+    return [*others, ImuBatch(time_ns, motion, batches[-1].arrival_stamped)]
 
 
 class Synchronizer:
@@ -103,7 +116,7 @@ class Synchronizer:
         if not (timed or final or len(self._untimed) >= MAX_UNTIMED // 8):
             return []
         job, self._untimed = self._untimed, []
-        return [*job, *timed]
+        return [*_with_one_batch(job), *timed]
 
     def _imu_is_silent(self) -> bool:
         return bool(

@@ -49,12 +49,16 @@ class Framer:
         end, kept = len(data), 0
         while found := self._sync.search(data, at):
             start = found.start()
-            size = self._size(data, start)
-            if size > 0:
+            size_of = self._size_of(data, start)
+            if (size := size_of(data, start)) > 0:
                 if start > kept:
                     self._skip(data[kept:start])
-                frames.append(data[start : start + size])
-                at = kept = start + size
+                at, head = start, data[start : found.end()]
+                while size > 0:  # a run of frames of one format needs no search
+                    frames.append(data[at : at + size])
+                    at += size
+                    size = size_of(data, at) if data.startswith(head, at) else 0
+                kept = at
             elif size == INVALID or final or self._overtaken(data, start):
                 self._damage["bad_frames"] += 1
                 at = start + 1
@@ -67,11 +71,9 @@ class Framer:
         self._searched = max(len(self._rest) - _RESEARCHED_BYTES, 0)
         return frames
 
-    def _size(self, data: bytes, at: int) -> int:
-        for sync, framing in self._framings:
-            if sync.match(data, at):
-                return framing.size(data, at)
-        return INVALID
+    def _size_of(self, data: bytes, at: int) -> Callable[[bytes, int], int]:
+        """`Framing.size` of the format whose sync has been found here."""
+        return next(framing.size for sync, framing in self._framings if sync.match(data, at))
 
     def _overtaken(self, data: bytes, start: int) -> bool:
         """A damaged length would stall the stream; a valid frame within its span gives it away."""

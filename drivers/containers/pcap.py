@@ -4,13 +4,12 @@ import struct
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
-import dpkt
 import numpy as np
 
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers import pcapng
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 
 PCAP_MAGICS = tuple(
     bytes.fromhex(text) for text in "d4c3b2a1 a1b2c3d4 4d3cb2a1 a1b23c4d 0a0d0d0a".split()
@@ -27,7 +26,7 @@ _MORE = 0x2000  # its flag for more fragments
 _OFFSET = 0x1FFF  # its offset, in units of 8 bytes
 _MOST_UNFINISHED = 16  # so few that none is still waiting when its identity comes round again
 _MAX_RECORD_BYTES = 1 << 20  # a longer record has a damaged length
-_READ_BYTES = 100_000  # about one turn of a LiDAR
+_READ_BYTES = 1_000_000  # about a second of a 16-beam LiDAR
 _RECORD = struct.Struct("<4I")  # seconds, their fraction, bytes kept and bytes sent
 
 
@@ -37,8 +36,8 @@ class Datagrams(NamedTuple):
     payloads: list[bytes]
 
 
-@kernel
-def _number(data: Array, at: int, size: int, big: np.bool_) -> int:
+@shared
+def _number(data: Array, at: int, size: int, big: bool) -> int:
     value = 0
     for k in range(size):
         value = value << 8 | data[at + (k if big else size - 1 - k)]
@@ -46,13 +45,13 @@ def _number(data: Array, at: int, size: int, big: np.bool_) -> int:
 
 
 @kernel
-def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int]:
+def _walk(data: Array, big: bool, link: tuple[int, int]) -> tuple[Array, int]:
     """For each IPv4 UDP record: seconds, fraction, sender, its payload's start and end, and
     for a fragment its identity, flags and offset; its payload then includes any UDP header.
 
     Also where the whole records end; negative at a length that cannot be true.
     """
-    found, count, at, wire = np.empty((len(data) // 37 + 1, 6), np.int64), 0, 0, np.bool_(True)
+    found, count, at, wire = np.empty((len(data) // 37 + 1, 6), np.int64), 0, 0, True
     while at + 16 <= len(data):
         size = _number(data, at + 8, 4, big)
         end, ip = at + 16 + size, at + 16 + link[1]
@@ -80,6 +79,10 @@ def _walk(data: Array, big: np.bool_, link: tuple[int, int]) -> tuple[Array, int
             count += 1
         at = end
     return found[:count], at
+
+
+def warm_up() -> None:
+    _walk(np.frombuffer(b"", np.uint8), False, _LINKS[_RAW_IP])
 
 
 class _Pieces:
@@ -122,7 +125,7 @@ class PcapReader:
     def batches(self) -> Iterator[Datagrams]:
         """The same, many at a time."""
         classic, rest = self._magic in PCAP_MAGICS[:4], b""
-        big = np.bool_(classic and self._magic[0] == 0xA1)
+        big = classic and self._magic[0] == 0xA1
         unit_s = 1e-6 if self._magic in PCAP_MAGICS[:2] else 1e-9
         chunks = iter(lambda: self._file.read(_READ_BYTES), b"") if classic else self._as_classic()
         for chunk in chunks:
@@ -182,11 +185,13 @@ class PcapReader:
 
 class PcapWriter:
     def __init__(self, file: IO[bytes]) -> None:
-        self._writer = dpkt.pcap.Writer(file, snaplen=65535)
+        import dpkt  # only here, since it is slow to load
+
+        self._dpkt, self._writer = dpkt, dpkt.pcap.Writer(file, snaplen=65535)
         self._headers: dict[tuple[bytes, int, int], bytes] = {}
 
     def write(self, unix_s: float, sender: bytes, port: int, payload: bytes) -> None:
-        key = sender, port, len(payload)
+        key, dpkt = (sender, port, len(payload)), self._dpkt
         if key not in self._headers:
             udp = dpkt.udp.UDP(
                 sport=port, dport=port, ulen=8 + len(payload), data=bytes(len(payload))

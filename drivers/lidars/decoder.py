@@ -54,9 +54,9 @@ class LidarDecoder(Decoder):
         """At the end of a file."""
         return self.flush()
 
-    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> list[Item] | None:
-        """A short cut for files: as `feed` of each, or None unless all are ordinary and in order."""
-        return None
+    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> tuple[int, list[Item]]:
+        """A short cut for files: as `feed` of the first so many, which are ordinary and in order."""
+        return 0, []
 
     def note_stamp(self, time_ns: int) -> None:
         """Call for each packet."""

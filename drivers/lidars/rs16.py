@@ -2,6 +2,7 @@
 
 import bisect
 import heapq
+import itertools
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,13 +33,14 @@ _REORDER_PACKETS = 12  # held back, so that swapped datagrams can be put in orde
 _MAX_TURN_NS = 220_000_000  # a turn at the slowest rate, 5 Hz, with a margin
 _CENTIMETRE_FIRMWARE = [bytes.fromhex(text) for text in ("000000", "ffffff", "55aa5a", "e90100")]
 _DIFOP_PATIENCE = 3000  # packets: four seconds
+_UNKNOWN_DELAY_NS = 1 << 62  # longer than any
 _STAMP = struct.Struct(">6sHH14xH")
 _HEAD = np.dtype(
     {
         "names": ["magic", "second", "millis", "micros", "model", "azimuth"],
-        "formats": [">u8", "V6", ">u2", ">u2", "u1", ">u2"],
+        "formats": [">u8", ">u8", ">u2", ">u2", "u1", ">u2"],
         "offsets": [0, 20, 26, 28, 30, 44],
-        "itemsize": PACKET_BYTES,
+        "itemsize": 46,
     }
 )
 _LOCKS = ("PPS", "GPRMC", "UTC")
@@ -106,40 +108,58 @@ class Rs16Decoder(LidarDecoder):
         turn = self._append(*heapq.heappushpop(self._waiting, (time_ns, azimuth, payload)))
         return [turn] if turn else []
 
-    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> list[Item] | None:
-        (second, second_ns), waiting = self._second, sorted(self._waiting)
-        if second_ns is None or not waiting or set(map(len, payloads)) != {PACKET_BYTES}:
-            return None
-        heads = np.frombuffer(b"".join(payloads), _HEAD)
-        times_ns = second_ns + 1000 * (heads["millis"].astype(np.int64) * 1000 + heads["micros"])
-        ordinary = (heads["magic"] == int.from_bytes(MSOP_MAGIC)) & (heads["model"] <= 1)
-        ordinary[1:] &= times_ns[1:] > times_ns[:-1]
-        dated = heads["second"].tobytes() == second * len(heads)
-        rising = (
-            len({time for time, _, _ in waiting}) == len(waiting) and waiting[0][0] > self._last_ns
-        )
-        if not (dated and rising and ordinary.all() and times_ns[0] > waiting[-1][0]):
-            return None
-        if len(known := np.flatnonzero(arrivals_ns)):
-            promptest = known[np.argmin((arrivals_ns - times_ns)[known])]
-            self.context.near_ns = int(arrivals_ns[promptest])
-            self.note_stamp(int(times_ns[promptest]))
+    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> tuple[int, list[Item]]:
+        waiting = sorted(self._waiting)
+        times_ns, azimuths = self._steady_heads(payloads, [time_ns for time_ns, _, _ in waiting])
+        if not (count := len(times_ns)):
+            return 0, []
+        arrivals_ns = arrivals_ns[:count]
+        delays_ns = np.where(arrivals_ns, arrivals_ns - times_ns, _UNKNOWN_DELAY_NS)
+        later = times_ns.tolist(), azimuths.tolist(), payloads[:count]
         earlier = zip(*waiting, strict=True)
-        later = times_ns.tolist(), heads["azimuth"].tolist(), payloads
-        times, azimuths, packets = ([*old, *new] for old, new in zip(earlier, later, strict=True))
-        done, ready, turns = 0, max(len(times) - _REORDER_PACKETS, 0), []
-        self._waiting = list(zip(times[ready:], azimuths[ready:], packets[ready:], strict=True))
-        while done < ready:
-            turns.append(self._append(times[done], azimuths[done], packets[done]))
-            done += 1
+        times, angles, packets = ([*old, *new] for old, new in zip(earlier, later, strict=True))
+        done, ready, noted = 0, max(len(times) - _REORDER_PACKETS, 0), 0
+        turns: list[Turn | None] = []
+        self._waiting = list(zip(times[ready:], angles[ready:], packets[ready:], strict=True))
+        while True:
+            # These have come by the time that the packet `done` leaves the queue.
+            come = min(done + _REORDER_PACKETS + 1 - len(waiting), count)
+            promptest = noted + int(delays_ns[noted:come].argmin()) if come > noted else None
+            if promptest is not None and arrivals_ns[promptest]:
+                self.context.near_ns = int(arrivals_ns[promptest])
+                self.note_stamp(int(times_ns[promptest]))
+            if done >= ready:
+                return count, list(filter(None, turns))
+            turns.append(self._append(times[done], angles[done], packets[done]))
+            done, noted = done + 1, come
             # All up to the turn's end can be taken without a look at each.
             end = bisect.bisect_right(times, self._times[0] + _MAX_TURN_NS, done, ready)
             end = min(end, done + MAX_TURN_PACKETS - len(self._times))
-            end = next((k for k in range(done, end) if azimuths[k] < azimuths[k - 1]), end)
+            end = next((k for k in range(done, end) if angles[k] < angles[k - 1]), end)
             self._times += times[done:end]
             self._packets += packets[done:end]
-            self._last_ns, self._last_azimuth, done = times[end - 1], azimuths[end - 1], end
-        return list(filter(None, turns))
+            self._last_ns, self._last_azimuth, done = times[end - 1], angles[end - 1], end
+
+    def _steady_heads(self, payloads: list[bytes], waiting_ns: list[int]) -> tuple[Array, Array]:
+        """The times and azimuths of the leading MSOP packets of the present second that follow the
+        waiting ones in order.
+        """
+        second, second_ns = self._second
+        steps = itertools.pairwise([self._last_ns, *waiting_ns])
+        if second_ns is None or not waiting_ns or any(early >= late for early, late in steps):
+            payloads = []
+        count = len(list(itertools.takewhile(PACKET_BYTES.__eq__, map(len, payloads))))
+        heads = np.frombuffer(
+            b"".join([each[: _HEAD.itemsize] for each in payloads[:count]]), _HEAD
+        )
+        times_ns = (second_ns or 0) + 1000 * (
+            heads["millis"].astype(np.int64) * 1000 + heads["micros"]
+        )
+        steady = (heads["magic"] == int.from_bytes(MSOP_MAGIC)) & (heads["model"] <= 1)
+        steady &= heads["second"] >> 16 == int.from_bytes(second)
+        steady &= np.diff(times_ns, prepend=max(waiting_ns, default=0)) > 0
+        count = count if steady.all() else int(steady.argmin())
+        return times_ns[:count], heads["azimuth"][:count]
 
     def flush(self) -> list[Item]:
         turns = [self._append(*heapq.heappop(self._waiting)) for _ in range(len(self._waiting))]
@@ -198,11 +218,10 @@ class Rs16Decoder(LidarDecoder):
         if not self.accept_turn():
             return None
         start_ns, end_ns = (times[k] + self.stamps.offset_ns for k in (0, -1))
-        end_ns, data = end_ns + round(period_s * SECOND), b"".join(packets)
         return Turn(
             start_ns,
-            end_ns,
-            data,
+            end_ns + round(period_s * SECOND),
+            packets,
             offsets_s,
             self.calibration,
             arrival_stamped=self.stamps.arrival_stamped,

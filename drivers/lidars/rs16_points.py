@@ -1,6 +1,7 @@
 """An RS-LiDAR-16 turn's packets to points."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,9 +36,14 @@ class Calibration:
 class Turn(Scan):
     """The MSOP packets of one revolution, which are a third the size of its points."""
 
-    packets: bytes
+    datagrams: Sequence[bytes]
     offsets_s: Array  # of each packet, from the start
     calibration: Calibration
+
+    @property
+    def packets(self) -> bytes:
+        """Joined only now, since most turns are never used."""
+        return b"".join(self.datagrams)
 
     def image(self) -> RangeImage:
         return to_image(self)
@@ -152,5 +158,9 @@ def example_turn(start_ns: int) -> Turn:
     packets = np.zeros((75, PACKET_BYTES), np.uint8)
     packets[:, 42:1242] = blocks.reshape(75, -1)
     return Turn(
-        start_ns, start_ns + 100_000_000, packets.tobytes(), np.arange(75) * 1332e-6, Calibration()
+        start_ns,
+        start_ns + 100_000_000,
+        [packets.tobytes()],
+        np.arange(75) * 1332e-6,
+        Calibration(),
     )

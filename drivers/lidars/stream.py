@@ -18,6 +18,7 @@ _UNREADABLE = (
     Problem.LIDAR_MODEL,
     Problem.LIDAR_UNDATED,
 )
+_SHORTEST_RUN = 32  # datagrams; fewer are decoded faster one by one
 _SENDER_PATIENCE = 1500  # packets from others, with none from ours, before another takes over
 
 
@@ -70,16 +71,21 @@ class LidarStream(Context):
 
     def feed_many(self, payloads: list[bytes], senders: Array, arrivals_ns: Array) -> list[Item]:
         """As `feed` of each. Senders are addresses as numbers, and an unknown arrival is zero."""
-        if self._chosen and self._sender and (senders == int.from_bytes(self._sender)).all():
-            if (items := self.decoder.feed_steady(payloads, arrivals_ns)) is not None:
-                self.counts["datagrams"] += len(payloads)
-                self._strangers = 0
-                return items
-        arrivals = [time_ns or None for time_ns in arrivals_ns.tolist()]
-        each = zip(payloads, senders.tolist(), arrivals, strict=True)
-        return [
-            item for data, sender, ns in each for item in self.feed(data, sender.to_bytes(4), ns)
-        ]
+        items: list[Item] = []
+        ours = self._chosen and self._sender and (senders == int.from_bytes(self._sender)).all()
+        at = 0
+        while at < len(payloads):
+            count = 0
+            if ours:
+                count, turns = self.decoder.feed_steady(payloads[at:], arrivals_ns[at:])
+                self.counts["datagrams"] += count
+                at, items, self._strangers = at + count, items + turns, 0
+            # The datagram that ended a run is fed by itself, and more if there was hardly a run.
+            rest = slice(at, at := at + (1 if count >= _SHORTEST_RUN else _SHORTEST_RUN))
+            each = payloads[rest], senders[rest].tolist(), arrivals_ns[rest].tolist()
+            for payload, sender, arrival_ns in zip(*each, strict=True):
+                items += self.feed(payload, sender.to_bytes(4), arrival_ns or None)
+        return items
 
     def flush(self) -> list[Item]:
         return self.decoder.finish()

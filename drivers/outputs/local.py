@@ -28,14 +28,14 @@ def to_local(
     latitude, longitude, height_m = geodetic(position_ecef)
     axes, heading_deg = ecef_from_enu(position_ecef), None
     if ecef_from_body is not None:
-        east, north, _ = ecef_from_body[:, 0] @ axes
+        east, north, _ = ecef_from_body[:, 0].dot(axes).tolist()
         heading_deg = math.degrees(math.atan2(east, north)) % 360
     return LocalPose(
         math.degrees(latitude),
         math.degrees(longitude),
         height_m,
-        tuple((velocity_ecef @ axes).tolist()),
-        axes.T @ covariance_ecef @ axes,
+        tuple(velocity_ecef.dot(axes).tolist()),
+        axes.T.dot(covariance_ecef).dot(axes),
         heading_deg,
     )
 

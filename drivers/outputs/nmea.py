@@ -56,6 +56,12 @@ def _bearing(degrees: float) -> str:
     return f"{round(degrees, 2) % 360:.2f}"
 
 
+@functools.lru_cache(1)
+def _dates(day: int) -> tuple[str, str]:
+    date = gpstime.to_calendar(day * DAY)
+    return f"{date:%d%m%y}", f"{date:%d,%m,%Y}"
+
+
 def _clock(time_ns: int, leap: LeapSeconds) -> tuple[str, str, str]:
     """Time of day, and the date as RMC and as ZDA write it. Empty while the time is unknown."""
     if time_ns <= 0:
@@ -64,12 +70,7 @@ def _clock(time_ns: int, leap: LeapSeconds) -> tuple[str, str, str]:
     hundredths = of_day_ns // 10_000_000
     minutes = min(hundredths // 6000, 1439)
     seconds = (hundredths - 6000 * minutes) / 100
-    date = gpstime.to_calendar(day * DAY)
-    return (
-        f"{minutes // 60:02d}{minutes % 60:02d}{seconds:05.2f}",
-        f"{date:%d%m%y}",
-        f"{date:%d,%m,%Y}",
-    )
+    return f"{minutes // 60:02d}{minutes % 60:02d}{seconds:05.2f}", *_dates(day)
 
 
 def _error_statistics(local: LocalPose) -> str:

@@ -3,7 +3,7 @@
 import struct
 
 from planefix.drivers.common.checksums import crc24q, fletcher
-from planefix.drivers.common.decoder import Context, Item, Options, ReceiverDecoder
+from planefix.drivers.common.decoder import Content, Context, Item, Options, ReceiverDecoder
 from planefix.drivers.common.framing import NMEA, NMEA_STARTS, Framer
 from planefix.drivers.common.observers import StandardEpochs
 from planefix.drivers.receivers.heading import is_heading_sentence, sentence_heading
@@ -23,6 +23,7 @@ class GnssStream(Context):
         super().__init__(sensor, options)
         self.near_ns, self.standard_epochs = near_ns, StandardEpochs()
         self.decoders = [kind(self) for kind in RECEIVERS]
+        self._recent = self.decoders[0]  # of the last frame
         framings = [*(decoder.framing for decoder in self.decoders), NMEA]
         self._framer = Framer(framings, self.damage, self._note_text)
         # The newest of each frame that is sent only now and then, for a reader that starts late.
@@ -55,10 +56,12 @@ class GnssStream(Context):
         return heard[0].range_log if len(heard) == 1 else ""
 
     def decoder_of(self, frame: bytes) -> ReceiverDecoder:
-        for decoder in self.decoders:
-            if decoder.recognises(frame):
-                return decoder
-        raise TypeError("a frame that no decoder recognises")
+        if not self._recent.recognises(frame):
+            self._recent = next(decoder for decoder in self.decoders if decoder.recognises(frame))
+        return self._recent
+
+    def is_not_imu(self, frame: bytes) -> bool:
+        return frame.startswith(NMEA_STARTS) or self.decoder_of(frame).content(frame) != Content.IMU
 
     def decode(self, frame: bytes) -> list[Item]:
         try:
@@ -68,6 +71,8 @@ class GnssStream(Context):
         except (ValueError, OverflowError, struct.error):
             self.damage["malformed"] += 1
             return []
+        if not items:
+            return items
         items = self._shifted(items)
         for item in items:
             if isinstance(item, Broadcast):

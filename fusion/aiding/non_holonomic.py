@@ -16,9 +16,10 @@ from planefix.fusion.aiding.source import (
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import skew
 from planefix.fusion.common.gates import VELOCITY_GATE
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import ATTITUDE, CORE, GYRO_BIAS, IMU_ANGLES, VELOCITY
+from planefix.fusion.filter.states import ATTITUDE, GYRO_BIAS, IMU_ANGLES, VELOCITY
 from planefix.fusion.measurements import Measurement
 
 _SLIDE_SIGMA_MPS = 0.07  # tyres give sideways, even on a straight
@@ -28,6 +29,8 @@ _PITCH_LEVER_M = 0.5  # likewise the centre of pitch
 _SLIP_RAD_PER_MPS2 = 0.005  # side slip in a bend, and the body's pitch under braking
 _FADING = 0.75  # of the innovations' sum at each update, which gives it a memory of 2 s
 _ROLLING_MPS = 1.0  # well below this speed, the velocity has no direction to speak of
+_V, _A, _BG = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start
+_PITCH, _YAW = range(IMU_ANGLES.start, IMU_ANGLES.stop)
 
 
 class NonHolonomic(AidingSource[MeasurementModel, Array]):
@@ -50,15 +53,15 @@ class NonHolonomic(AidingSource[MeasurementModel, Array]):
     def update(self, navigator: Navigator, own: Array, observation: MeasurementModel) -> Report:
         if navigator.at_rest or navigator.carried:
             return Report(unused=Unused.AT_REST if navigator.at_rest else Unused.CARRIED)
-        kalman, jacobian = navigator.kalman, observation.core
-        predicted = (jacobian @ kalman.covariance[:CORE, :CORE] * jacobian).sum(axis=1)
-        sigmas = observation.innovation / np.sqrt(predicted + observation.variance)
-        own[:] = _FADING * own + np.clip(sigmas, -VELOCITY_GATE, VELOCITY_GATE)
-        sound = np.abs(own) * math.sqrt(1 - _FADING**2) < VELOCITY_GATE
+        kalman, sound = navigator.kalman, np.zeros(2, np.bool_)
+        variances = kalman.covariance_of(observation.core).diagonal() + observation.variance
+        for k, sigmas in enumerate((observation.innovation / np.sqrt(variances)).tolist()):
+            own[k] = _FADING * own[k] + min(max(sigmas, -VELOCITY_GATE), VELOCITY_GATE)
+            sound[k] = abs(own[k]) * math.sqrt(1 - _FADING**2) < VELOCITY_GATE
         gated = kalman.gate(observation, VELOCITY_GATE, sound)
         navigator.apply(gated)
         innovations = {"axle_velocity": Innovations.of(observation, gated, VELOCITY_GATE)}
-        return Report(innovations, unused=None if sound.any() else Unused.LASTING_ERROR)
+        return Report(innovations, unused=None if True in sound else Unused.LASTING_ERROR)
 
 
 def non_holonomic_model(navigator: Navigator) -> MeasurementModel:
@@ -71,22 +74,35 @@ def non_holonomic_model(navigator: Navigator) -> MeasurementModel:
     The rows constrain the velocity's direction, so their Jacobian along the velocity is removed.
     Otherwise a body that rocks on its springs would be taken to show that the speed is zero.
     """
-    state, rate, ecef_from_body = navigator.kalman.state, navigator.motion[3:], navigator.attitude
-    lever = skew(-navigator.settings.imu_xyz_m)
-    velocity_body = state[VELOCITY] @ ecef_from_body - lever @ rate
-    pitch, yaw = state[IMU_ANGLES].tolist()
-    across = np.array([[-yaw, 1.0, 0.0], [pitch, 0.0, 1.0]])
-    speed = velocity_body[0]
-    model = MeasurementModel.zeros(2)
-    model.innovation = -across @ velocity_body
-    model.core[:, VELOCITY] = across @ ecef_from_body.T
-    model.core[:, ATTITUDE] = model.core[:, VELOCITY] @ skew(state[VELOCITY])
-    along = ecef_from_body @ velocity_body
-    model.core[:, VELOCITY] += np.outer(model.innovation, along) / (along @ along + _ROLLING_MPS**2)
-    model.core[:, GYRO_BIAS] = across @ lever
-    model.core[:, IMU_ANGLES] = [[0.0, -speed], [speed, 0.0]]
-    slide_mps = (_AXLE_SIGMA_M + _SLIP_RAD_PER_MPS2 * speed**2) * rate[2]
-    dive_mps = _SLIP_RAD_PER_MPS2 * speed * navigator.motion[0]
-    model.variance[0] = _SLIDE_SIGMA_MPS**2 + slide_mps**2
-    model.variance[1] = _BOUNCE_SIGMA_MPS**2 + dive_mps**2 + (_PITCH_LEVER_M * rate[1]) ** 2
+    model, lever_body = MeasurementModel.zeros(2), -navigator.settings.imu_xyz_m
+    _fill(navigator.kalman.core(), navigator.attitude, navigator.motion, lever_body, model.arrays)
     return model
+
+
+@kernel
+def _fill(
+    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, model: ModelArrays
+) -> None:
+    innovation, variance, core, _, _ = model
+    lever, spin = skew(lever_body), skew(state[_V:])
+    velocity_body, along, size = np.zeros(3), np.zeros(3), _ROLLING_MPS**2
+    for i in range(3):
+        for j in range(3):
+            velocity_body[i] += state[_V + j] * ecef_from_body[j, i] - lever[i, j] * motion[3 + j]
+        for j in range(3):
+            along[j] += ecef_from_body[j, i] * velocity_body[i]
+        size += velocity_body[i] * velocity_body[i]
+    speed = velocity_body[0]
+    for row, angle in ((0, -state[_YAW]), (1, state[_PITCH])):
+        innovation[row] = -(velocity_body[row + 1] + angle * speed)
+        for i in range(3):
+            across = ecef_from_body[i, row + 1] + angle * ecef_from_body[i, 0]
+            core[row, _V + i] = across + innovation[row] * along[i] / size
+            core[row, _BG + i] = lever[row + 1, i] + angle * lever[0, i]
+            for j in range(3):
+                core[row, _A + j] += across * spin[i, j]
+    core[0, _YAW], core[1, _PITCH] = -speed, speed
+    slide_mps = (_AXLE_SIGMA_M + _SLIP_RAD_PER_MPS2 * speed * speed) * motion[5]
+    dive_mps = _SLIP_RAD_PER_MPS2 * speed * motion[0]
+    variance[0] = _SLIDE_SIGMA_MPS**2 + slide_mps**2
+    variance[1] = _BOUNCE_SIGMA_MPS**2 + dive_mps**2 + (_PITCH_LEVER_M * motion[4]) ** 2

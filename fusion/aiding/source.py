@@ -118,7 +118,9 @@ class Report:
 
     @property
     def fused(self) -> bool:
-        return not self.unused and any(rows.accepted.any() for rows in self.innovations.values())
+        return not self.unused and any(
+            True in rows.accepted.tolist() for rows in self.innovations.values()
+        )
 
 
 class Use(StrEnum):
@@ -215,4 +217,6 @@ class AidingSource(ABC, Generic[Observation, OwnStates]):
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         """Its present faults. Until the IMU's axes are verified, a disagreement may be the IMU's."""
-        return [Fault.of(Sensor.FILTER, FusionFault.SOURCE_EXCLUDED, name=self.name)] * excluded
+        if not excluded:
+            return []
+        return [Fault.of(Sensor.FILTER, FusionFault.SOURCE_EXCLUDED, name=self.name)]

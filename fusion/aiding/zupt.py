@@ -118,7 +118,7 @@ class Zupt(AidingSource[Interval, SinceRest]):
         slow = navigator.speed_mps < _CREEP_MPS + _speed_allowance_mps(navigator, stopped)
         if not slow and not own.known:
             return Report(unused=Unused.MOVING)
-        scatter_mps2 = float(samples[:, :3].std(axis=0).max())
+        scatter_mps2 = math.sqrt(max(samples[:, :3].var(axis=0).tolist()))
         limit_mps2 = _RESTING_MPS2 + _NOISE_SIGMAS * scatter_mps2 / math.sqrt(len(samples))
         acceleration = _acceleration_body(navigator, samples)
         if own.known:  # in the body's axes, dv/dt = a - w x v

@@ -1,12 +1,13 @@
 """Antenna phase centre offsets (PCO) and variations (PCV), by band and elevation."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import shared
 from planefix.fusion.common.signals import BAND_COUNT, BANDS, SYSTEMS, carrier_hz
 
 _STEP_DEG = 5.0  # of the zenith angle, as in ANTEX files
@@ -17,6 +18,7 @@ NO_MODEL = np.zeros((0, BAND_COUNT, 3 + len(ZENITHS_DEG)))
 _PLACEHOLDERS = "NONE", "UNKNOWN", "UNSPECIFIED", "N/A", "NOT", "ANTENNA", "-UNKNOWN-"
 
 
+@functools.lru_cache(8)
 def standard_name(name: str) -> str:
     """The type and the radome, however they were spaced."""
     name = name.strip().upper()
@@ -63,7 +65,7 @@ class Antennas:
         return table
 
 
-@kernel
+@shared
 def added_range_m(values: Array, azimuth: float, elevation: float) -> float:
     """PCV(elevation) - PCO . line of sight. `values` is one band's row of `Antennas.table`."""
     level = values[0] * math.sin(azimuth) + values[1] * math.cos(azimuth)

@@ -91,7 +91,8 @@ def set_rotation(x: float, y: float, z: float, out: Array) -> None:
 def rotation(vector: Array) -> Array:
     """The matrix of a rotation vector in radians."""
     out = np.empty((3, 3))
-    set_rotation(vector[0], vector[1], vector[2], out)
+    x, y, z = vector.tolist()
+    set_rotation(float(x), float(y), float(z), out)
     return out
 
 

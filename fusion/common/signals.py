@@ -29,6 +29,7 @@ _CARRIER_HZ = {
 }
 CHANNEL_STEP = 1 / 2848  # from one GLONASS channel to the next, as a share of either carrier
 CHANNELS = range(-7, 7)
+_LOWEST_CHANNEL, _HIGHEST_CHANNEL = CHANNELS[0], CHANNELS[-1]
 
 SLIP = 1  # the receiver reports a loss of lock
 HALF_CYCLE = 2  # the phase may be half a cycle out
@@ -119,6 +120,17 @@ def tune(signals: Array, channels: Array) -> None:
     known = own & (channels >= CHANNELS.start) & (channels < CHANNELS.stop)
     signals["wavelength_m"] /= 1 + CHANNEL_STEP * channels * known
     signals["flags"][own & ~known] |= NO_CHANNEL
+
+
+@shared
+def name_signal(row: Array, key: int, letter: int, channel: int) -> None:
+    """Set one SIGNAL row's key, attribute and wavelength. `channel` is used as in `tune`."""
+    row["key"], row["attribute"], row["wavelength_m"] = key, letter, NOMINAL_WAVELENGTH_M[key]
+    if system_of(satellite_of(key)) == GLONASS:
+        if _LOWEST_CHANNEL <= channel <= _HIGHEST_CHANNEL:
+            row["wavelength_m"] /= 1 + CHANNEL_STEP * channel
+        else:
+            row["flags"] |= NO_CHANNEL
 
 
 def signal_table(types: dict[int, tuple[str, dict[int, str]]], shape: tuple[int, int]) -> Array:

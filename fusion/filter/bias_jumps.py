@@ -50,15 +50,19 @@ class BiasJumpTest:
 
     def review(
         self, kalman: Kalman, gated: GatedUpdate, ecef_from_body: Array, time_s: float
-    ) -> None:
-        """After an update. If a sum is significant, inflate its state and the bias that drives it."""
+    ) -> tuple[float, float]:
+        """After an update. If a sum is significant, inflate its state and the bias that drives it.
+
+        Gives the size of the significant sums: of the velocity in m/s, and of the attitude in rad.
+        """
         kept, self._time_s = math.exp(-abs(time_s - self._time_s) / _MEMORY_S), time_s
-        if _add(self._sums, kept, gated.whitened, gated.cross, ecef_from_body) > DECISION_GATE**2:
-            squares, variances = self._sums[0] ** 2, self._sums[1]
-            significant = squares > DECISION_GATE**2 * variances
-            for errors, (state, bias) in zip(
-                (squares * significant).reshape(2, 3), _BLOCKS, strict=True
-            ):
-                kalman.inflate(state, ecef_from_body * errors @ ecef_from_body.T)
-                kalman.inflate(bias, np.diag(errors / _MEMORY_S**2))
-            self._sums[:, significant] = 0.0
+        if _add(self._sums, kept, gated.whitened, gated.cross, ecef_from_body) <= DECISION_GATE**2:
+            return 0.0, 0.0
+        squares, variances = self._sums[0] ** 2, self._sums[1]
+        significant = squares > DECISION_GATE**2 * variances
+        found = (squares * significant).reshape(2, 3)
+        for errors, (state, bias) in zip(found, _BLOCKS, strict=True):
+            kalman.inflate(state, ecef_from_body * errors @ ecef_from_body.T)
+            kalman.inflate(bias, np.diag(errors / _MEMORY_S**2))
+        self._sums[:, significant] = 0.0
+        return math.sqrt(found[0].sum()), math.sqrt(found[1].sum())

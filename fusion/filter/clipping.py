@@ -8,7 +8,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
 
 # No IMU's range is smaller than these: 2 g and 125 degrees a second, less a margin for calibration.
-_LEAST_RANGE = np.repeat([1.8 * STANDARD_GRAVITY, 2.0], 3)
+LEAST_RANGE = np.repeat([1.8 * STANDARD_GRAVITY, 2.0], 3)
 _SAME_SHARE = 0.002  # two peaks that differ by less than this share are both the limit
 _EXCESS_TIMES = 2.0  # the range: sigma of what was cut off, since a pothole gives 5 g or more
 _KEPT = 1000  # clipped values; more than the sample buffer spans, short of a constant fault
@@ -28,7 +28,7 @@ class Clipping:
 
     def add(self, time_ns: Array, motion: Array) -> None:
         """`motion` (n, 6) is in the sensor's axes."""
-        for row, axis in zip(*(np.abs(motion) > _LEAST_RANGE).nonzero(), strict=True):
+        for row, axis in zip(*(np.abs(motion) > LEAST_RANGE).nonzero(), strict=True):
             size, side = abs(motion[row, axis]), int(motion[row, axis] > 0)
             if abs(size - self._peaks[side, axis]) < _SAME_SHARE * size:
                 self.newest_ns = int(time_ns[row])

@@ -7,7 +7,7 @@ from planefix.fusion.common.frames import EARTH_RATE_RPS
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.faults import FusionFault
-from planefix.fusion.filter.clipping import Clipping
+from planefix.fusion.filter.clipping import LEAST_RANGE, Clipping
 from planefix.fusion.filter.strapdown import Samples
 from planefix.fusion.measurements import ImuBatch
 
@@ -15,6 +15,7 @@ _RATE_SPAN_NS = 35_000_000  # a mean over this removes an engine's vibration, an
 _CAPACITY = 8192  # samples; half are always kept, which is ten seconds at 400 Hz
 _MAX_FORCE_MPS2 = 160.0  # 16 g is past any sensor's range, so a larger value is damaged
 _MAX_RATE_RPS = 20.0  # likewise for a gyro
+_PERIOD_STEPS = 100  # between samples, of which `period_s` is the mean
 _STUCK_SAMPLES = 5  # noise never repeats all six values this often
 _STEP_BACK_NS = 2 * SECOND  # further back, it is a new clock and not a repeated sample
 _FAULTS = (None, FusionFault.IMU_OUT_OF_RANGE, FusionFault.IMU_STUCK)
@@ -23,16 +24,17 @@ _FAULTS = (None, FusionFault.IMU_OUT_OF_RANGE, FusionFault.IMU_STUCK)
 @kernel
 def _append(
     batch: Samples, body_from_imu: Array, store: Samples, count: int, last: Array
-) -> tuple[int, int]:
-    """Rotate valid samples into `store`. Gives its new count and an index into `_FAULTS`. `last`
-    (7,) holds the previous raw sample and how often it has repeated.
+) -> tuple[int, int, bool]:
+    """Rotate valid samples into `store`. Gives its new count, an index into `_FAULTS`, and whether a
+    value may be clipped. `last` (7,) holds the previous raw sample and how often it has repeated.
     """
     (time_ns, motion, _), (times, motions, _) = batch, store
-    fault = 0
+    fault, large = 0, False
     for i in range(len(time_ns)):
         same = sane = True
         for k in range(6):
             sane = sane and abs(motion[i, k]) < (_MAX_FORCE_MPS2 if k < 3 else _MAX_RATE_RPS)
+            large = large or abs(motion[i, k]) > LEAST_RANGE[k]
             same = same and motion[i, k] == last[k]
             last[k] = motion[i, k]
         last[6] = last[6] + 1 if same else 0
@@ -49,19 +51,20 @@ def _append(
             for j in range(3):
                 motions[count, k] += body_from_imu[k % 3, j] * motion[i, k // 3 * 3 + j]
         count += 1
-    return count, fault
+    return count, fault, large
 
 
 @kernel
-def _rate_noise(times: Array, motions: Array, time_ns: int) -> Array:
-    noise, last = np.zeros(3), min(int(np.searchsorted(times, time_ns)), len(times) - 1)
+def _remove_rate_noise(times: Array, motions: Array, time_ns: int, motion: Array) -> None:
+    last = len(times) - 1
+    while last > 0 and times[last - 1] >= time_ns:
+        last -= 1
     first = last
     while first > 0 and times[last] - times[first - 1] < _RATE_SPAN_NS:
         first -= 1
     for k in range(first, last):
-        for axis in range(3):
-            noise[axis] += (motions[last, 3 + axis] - motions[k, 3 + axis]) / (last + 1 - first)
-    return noise
+        for axis in range(3, 6):
+            motion[axis] -= (motions[last, axis] - motions[k, axis]) / (last + 1 - first)
 
 
 class ImuBuffer:
@@ -71,8 +74,8 @@ class ImuBuffer:
         self.earth_rps = -EARTH_RATE_RPS if backwards else EARTH_RATE_RPS
         self._body_from_imu = np.ascontiguousarray(body_from_imu)
         self._times, self._motions = np.zeros(_CAPACITY, np.int64), np.zeros((_CAPACITY, 6))
-        self._count, self._last = 0, np.zeros(7)
-        self.newest_ns, self.arrival_stamped = 0, False
+        self._last, self.arrival_stamped = np.zeros(7), False
+        self._keep(0)
         self.fault: FusionFault | None = None
         self.clipping = Clipping(self._body_from_imu)
 
@@ -80,51 +83,37 @@ class ImuBuffer:
         """Append the batch, and set `fault` if it has a bad sample."""
         half = _CAPACITY // 2
         time_ns, motion = batch.time_ns[-half:], batch.motion[-half:]
-        if self._count + len(time_ns) > _CAPACITY:
-            self._times[:half] = self.times[-half:]
-            self._motions[:half] = self.motions[-half:]
-            self._count = half
-        self._count, fault = _append(
-            Samples(time_ns, motion),
-            self._body_from_imu,
-            Samples(self._times, self._motions),
-            self._count,
-            self._last,
+        if (count := len(self.times)) + len(time_ns) > _CAPACITY:
+            self._times[:half], self._motions[:half] = self.times[-half:], self.motions[-half:]
+            count = half
+        store = Samples(self._times, self._motions)
+        count, fault, large = _append(
+            Samples(time_ns, motion), self._body_from_imu, store, count, self._last
         )
-        if not fault:  # a damaged value is not a peak
+        if large and not fault:  # a damaged value is not a peak
             self.clipping.add(time_ns, motion)
         self.fault, self.arrival_stamped = _FAULTS[fault], batch.arrival_stamped
-        self.newest_ns = int(self._times[self._count - 1]) if self._count else 0
+        self._keep(count)
 
     def clear(self) -> None:
-        self._count = self.newest_ns = 0
+        self._keep(0)
 
-    @property
-    def times(self) -> Array:
-        return self._times[: self._count]
+    def _keep(self, count: int) -> None:
+        """Make the first so many samples the present ones."""
+        self.times, self.motions = self._times[:count], self._motions[:count]
+        self.samples = Samples(self.times, self.motions, self.earth_rps)
+        self.newest_ns = int(self.times[-1]) if count else 0
+        steps = min(count - 1, _PERIOD_STEPS)
+        span_ns = self.newest_ns - int(self.times[-1 - steps]) if steps > 0 else 0
+        self.period_s = span_ns / SECOND / steps if steps > 0 else 0.01
 
-    @property
-    def motions(self) -> Array:
-        return self._motions[: self._count]
+    def remove_rate_noise(self, motion: Array, time_ns: int) -> None:
+        """Take from `motion` (6,) the angular rate at this time less its recent mean.
 
-    @property
-    def samples(self) -> Samples:
-        return Samples(self.times, self.motions, self.earth_rps)
-
-    @property
-    def period_s(self) -> float:
-        """The mean interval of the last hundred samples."""
-        recent = self.times[-101:]
-        return (
-            float(recent[-1] - recent[0]) / SECOND / (len(recent) - 1) if len(recent) > 1 else 0.01
-        )
-
-    def rate_noise(self, time_ns: int) -> Array:
-        """The angular rate at this time less its recent mean (3,), which is noise and vibration.
-
-        Left in the antenna's velocity, it would bias the estimate of the lever arm towards zero.
+        That is noise and vibration. Left in the antenna's velocity, it would bias the estimate of
+        the lever arm towards zero.
         """
-        return _rate_noise(self.times, self.motions, time_ns)
+        _remove_rate_noise(self.times, self.motions, time_ns, motion)
 
     def clipped(self, start_ns: int, end_ns: int) -> Array | None:
         """`Clipping.covariance` for the samples that end in (start, end]."""

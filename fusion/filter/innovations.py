@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel, vector_kernel
+from planefix.fusion.common.jit import shared, vector_kernel
+from planefix.fusion.common.matrices import whitener
 from planefix.fusion.filter.states import CORE
 
-# Up to this many rows, inverting the Cholesky factor is faster than solving with it.
-_INVERTED_ROWS = 64
 LEAST_REDUNDANCY = 1e-9  # a row with less is checked by nothing, and so is not tested
+ModelArrays = tuple[Array, Array, Array, Array, Array]
 
 
 @dataclass(slots=True)
@@ -24,7 +22,7 @@ class MeasurementModel:
     k).
 
     Rows with the same `nuisance` (m,) number >= 0 share an unknown offset, such as a receiver
-    clock. It is eliminated by differencing them.
+    clock. It is eliminated, with the same result as by differencing them.
     """
 
     innovation: Array
@@ -33,6 +31,11 @@ class MeasurementModel:
     slots: Array
     weights: Array
     nuisance: Array
+
+    @property
+    def arrays(self) -> ModelArrays:
+        """For a kernel to fill in: all but `nuisance`."""
+        return self.innovation, self.variance, self.core, self.slots, self.weights
 
     @classmethod
     def zeros(cls, count: int, extra: int = 0) -> "MeasurementModel":
@@ -43,7 +46,7 @@ class MeasurementModel:
             np.zeros((count, CORE)),
             np.zeros((count, extra), np.int64),
             np.zeros((count, extra)),
-            np.full(count, -1),
+            np.zeros(count, np.int64) - 1,
         )
 
 
@@ -57,11 +60,17 @@ class GatedUpdate:
     whitener: Array  # A, such that A'A is the inverse innovation covariance
     whitened: Array  # A times the innovation
     cross: Array  # A H P
+    chi_square: float  # of the accepted rows
+    rejected: int
 
     def cost(self, gate: float) -> float:
         """Chi-square, with each rejected row counted at the gate."""
-        rejected = len(self.accepted) - np.count_nonzero(self.accepted)
-        return float(self.whitened @ self.whitened + rejected * gate**2)
+        return self.chi_square + self.rejected * gate**2
+
+    def effect(self, jacobian: Array) -> tuple[Array, Array]:
+        """What the update would add to H x, and take from H P H', for an H (k, CORE)."""
+        gain = self.cross[:, :CORE].dot(jacobian.T)
+        return self.whitened.dot(gain), gain.T.dot(gain)
 
 
 @vector_kernel
@@ -69,18 +78,17 @@ def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tu
     """H P (m, n) and H P H' (m, m) for a sparse H."""
     count, size = core.shape[0], covariance.shape[0]
     cross, square = np.zeros((count, size)), np.zeros((count, count))
-    index, value = np.empty(CORE + slots.shape[1], np.int64), np.empty(CORE + slots.shape[1])
+    index, value = np.zeros(CORE + slots.shape[1], np.int64), np.zeros(CORE + slots.shape[1])
     for i in range(count):
         used = 0
         for k in range(CORE + slots.shape[1]):
             index[used] = k if k < CORE else slots[i, k - CORE]
             value[used] = core[i, k] if k < CORE else weights[i, k - CORE]
             used += value[used] != 0.0
-        row = cross[i]
         for k in range(used):
-            source, weight = covariance[index[k]], value[k]
+            source, weight = index[k], value[k]
             for j in range(size):
-                row[j] += weight * source[j]
+                cross[i, j] += weight * covariance[source, j]
         for j in range(i + 1):
             total = 0.0
             for k in range(used):
@@ -89,107 +97,96 @@ def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tu
     return cross, square
 
 
-@kernel
-def _difference(
-    square: Array, variance: Array, nuisance: Array, accepted: Array
-) -> tuple[Array, Array]:
-    """The differencing operator D that eliminates the nuisance parameters, and D (H P H' + R) D'.
-    Each group's pivot is its accepted row with the least innovation variance.
+@shared
+def _eliminate(root: Array, labels: Array, label: int) -> None:
+    """Give the rows with this label a free common offset. Its whitened effect u is projected out of
+    the whitener: A -= u u' A / u'u.
+    """
+    count = len(labels)
+    effect, along, size = np.zeros(count), np.zeros(count), 0.0
+    for k in range(count):
+        total = 0.0
+        for j in range(count):
+            total += root[k, j] if labels[j] == label else 0.0
+        for j in range(count):
+            along[j] += total * root[k, j]
+        effect[k], size = total, size + total * total
+    for k in range(count):
+        share = effect[k] / size
+        for j in range(count):
+            root[k, j] -= share * along[j]
+
+
+@vector_kernel
+def _whitener_of(square: Array, variance: Array, nuisance: Array, accepted: Array) -> Array:
+    """A such that A'A is the weight of the accepted rows, with the nuisance parameters eliminated.
+    It overwrites `square`, which is H P H'.
     """
     count = len(variance)
-    pivot, kept = np.empty(count, np.int64), np.empty(count, np.int64)
-    size = 0
     for i in range(count):
-        best, least = -1, np.inf
-        if nuisance[i] >= 0:
-            for j in range(count):
-                if (
-                    accepted[j]
-                    and nuisance[j] == nuisance[i]
-                    and square[j, j] + variance[j] < least
-                ):
-                    best, least = j, square[j, j] + variance[j]
-        if accepted[i] and best != i:
-            kept[size], pivot[size] = i, best
-            size += 1
-    operator, reduced = np.zeros((size, count)), np.empty((size, size))
-    for a in range(size):
-        i, p = kept[a], pivot[a]
-        operator[a, i] = 1.0
-        if p >= 0:
-            operator[a, p] = -1.0
-        for b in range(a + 1):
-            j, q = kept[b], pivot[b]
-            total = square[i, j] + (variance[i] if i == j else 0.0)
-            if p >= 0:
-                total -= square[p, j]
-            if q >= 0:
-                total -= square[i, q]
-            if p >= 0 and q >= 0:
-                total += square[p, q] + (variance[p] if p == q else 0.0)
-            reduced[a, b] = reduced[b, a] = total
-    return operator, reduced
+        for j in range(0 if accepted[i] else count):
+            square[i, j] = square[j, i] = 0.0
+        square[i, i] += variance[i] if accepted[i] else 1.0
+    root = whitener(square)
+    for i in range(count):
+        root[i, i] *= accepted[i]
+    for i in range(count):
+        is_first = accepted[i] and nuisance[i] >= 0
+        for j in range(i if is_first else 0):
+            is_first &= nuisance[j] != nuisance[i] or not accepted[j]
+        if is_first:
+            _eliminate(root, nuisance, nuisance[i])
+    return root
 
 
 @vector_kernel
 def _snoop(
-    weight: Array, innovation: Array, variance: Array, gate: float, accepted: Array
-) -> tuple[Array, Array, int]:
-    """Data snooping by Baarda's w-test: reject the worst row, remove it from `weight`, and repeat.
+    root: Array, innovation: Array, variance: Array, gate: float, accepted: Array
+) -> tuple[Array, Array, Array, float, int]:
+    """Data snooping by Baarda's w-test: reject the worst row, eliminate it from `root`, and repeat.
 
-    With W the inverse innovation covariance, w = (W v)_i / sqrt(W_ii). Updates `accepted`, and
-    gives the residuals, the redundancy numbers and the count of rejected rows.
+    With the weight W = A'A, w = (W v)_i / sqrt(W_ii). Updates `accepted`, and gives the residuals,
+    the redundancy numbers, A v, its square, and the count of the rows that are out.
     """
     count = len(innovation)
-    score, residual, redundancy = np.zeros(count), np.zeros(count), np.zeros(count)
-    for i in range(count):
-        for j in range(count):
-            score[i] += weight[i, j] * innovation[j]
-    for rejected in range(count + 1):
-        worst, largest = -1, gate * gate
+    residual, redundancy, whitened = np.zeros(count), np.zeros(count), np.zeros(count)
+    while True:
+        score, weight, chi_square = np.zeros(count), np.zeros(count), 0.0
+        for k in range(count):
+            total = 0.0
+            for j in range(count):
+                total += root[k, j] * innovation[j]
+            for j in range(count):
+                score[j] += root[k, j] * total
+                weight[j] += root[k, j] * root[k, j]
+            whitened[k], chi_square = total, chi_square + total * total
+        worst, largest, rejected = -1, gate * gate, count
         for i in range(count):
             if accepted[i]:
-                residual[i], redundancy[i] = variance[i] * score[i], variance[i] * weight[i, i]
-                if redundancy[i] > LEAST_REDUNDANCY and score[i] ** 2 > largest * weight[i, i]:
-                    worst, largest = i, score[i] ** 2 / weight[i, i]
+                residual[i], redundancy[i] = variance[i] * score[i], variance[i] * weight[i]
+                rejected -= 1
+                if redundancy[i] > LEAST_REDUNDANCY and score[i] * score[i] > largest * weight[i]:
+                    worst, largest = i, score[i] * score[i] / weight[i]
         if worst < 0:
-            return residual, redundancy, rejected
-        accepted[worst] = False
-        residual[worst] = score[worst] / weight[worst, worst]
-        for i in range(count):
-            if i != worst:
-                share = weight[i, worst] / weight[worst, worst]
-                score[i] -= share * score[worst]
-                for j in range(count):
-                    weight[i, j] -= share * weight[worst, j]
-    return residual, redundancy, count
-
-
-def _whitener(square: Array, model: MeasurementModel, accepted: Array) -> Array:
-    """A such that A'A is the weight of the accepted rows, with the nuisance parameters eliminated."""
-    operator, reduced = _difference(square, model.variance, model.nuisance, accepted)
-    if not len(reduced):
-        return operator
-    factor, failed = dpotrf(reduced.T, lower=1, overwrite_a=1)
-    if failed:
-        raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
-    if len(reduced) > _INVERTED_ROWS:
-        return np.asarray(dtrsm(1.0, factor, operator.T, 1, 1, 1, overwrite_b=1).T)
-    return np.asarray(dtrtri(factor, lower=1, overwrite_c=1)[0] @ operator)
+            return residual, redundancy, whitened, chi_square, rejected
+        accepted[worst], residual[worst] = False, score[worst] / weight[worst]
+        alone = np.zeros(count, np.int64)
+        alone[worst] = 1
+        _eliminate(root, alone, alone[worst])
+        for k in range(count):
+            root[k, worst] = 0.0  # and not merely small, since an outlier may be of any size
 
 
 def gate_innovations(
     covariance: Array, model: MeasurementModel, gate: float, accepted: Array | None = None
 ) -> GatedUpdate:
     """Test each row at `gate` sigmas. Rows that are not `accepted` stay out from the start."""
-    accepted = np.ones(len(model.variance), np.bool_) if accepted is None else accepted.copy()
+    accepted = ~np.zeros(len(model.variance), np.bool_) if accepted is None else accepted.copy()
     cross, square = _project(covariance, model.core, model.slots, model.weights)
-    whitener = _whitener(square, model, accepted)
-    residual, redundancy, rejected = _snoop(
-        whitener.T @ whitener, model.innovation, model.variance, gate, accepted
+    root = _whitener_of(square, model.variance, model.nuisance, accepted)
+    residual, redundancy, whitened, chi_square, rejected = _snoop(
+        root, model.innovation, model.variance, gate, accepted
     )
-    if rejected:
-        whitener = _whitener(square, model, accepted)
     return GatedUpdate(
-        accepted, residual, redundancy, whitener, whitener @ model.innovation, whitener @ cross
+        accepted, residual, redundancy, root, whitened, root.dot(cross), chi_square, rejected
     )

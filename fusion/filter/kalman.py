@@ -5,10 +5,10 @@ ask for an operation on it.
 import heapq
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, vector_kernel
+from planefix.fusion.common.matrices import congruence
 from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel, gate_innovations
 from planefix.fusion.filter.states import CORE
 
@@ -18,36 +18,38 @@ _GROWTH = 8  # slots added at a time, since growing copies the covariance
 
 
 @vector_kernel
-def _transform(covariance: Array, rows: Array, noise: Array) -> None:
-    """P = F P F' + Q, for an F that is the identity but for its first rows."""
-    moving, driving, size = rows.shape[0], rows.shape[1], covariance.shape[0]
-    top = np.zeros((moving, size))
+def _transform(
+    covariance: Array, targets: Array, sources: Array, rows: Array, noise: Array
+) -> None:
+    """P = F P F' + Q. F is the identity but for its `rows`, which give the first of the states
+    `targets` from the first of `sources`. Q is `noise`, at the first of `targets`.
+    """
+    moving, driving, size = rows.shape[0], rows.shape[1], len(covariance)
+    cross = np.zeros((moving, size))
     for i in range(moving):
         for k in range(driving):
-            weight, source, target = rows[i, k], covariance[k], top[i]
-            for j in range(size):
-                target[j] += weight * source[j]
+            weight, source = rows[i, k], sources[k]
+            for j in range(size if weight else 0):
+                cross[i, j] += weight * covariance[source, j]
     for i in range(moving):
-        for j in range(moving, size):
-            covariance[i, j] = covariance[j, i] = top[i, j]
+        for j in range(size):
+            covariance[targets[i], j] = covariance[j, targets[i]] = cross[i, j]
         for j in range(i + 1):
             total = 0.0
             for k in range(driving):
-                total += top[i, k] * rows[j, k]
-            covariance[i, j] = covariance[j, i] = total
-    for i in range(len(noise)):
-        for j in range(len(noise)):
-            covariance[i, j] += noise[i, j]
+                total += cross[i, sources[k]] * rows[j, k]
+            covariance[targets[i], targets[j]] = covariance[targets[j], targets[i]] = total
+    _add_block(covariance, targets, noise)
 
 
 @vector_kernel
 def _gauss_markov(covariance: Array, decay: Array, added: Array) -> None:
     """P = D P D + Q, with D = diag(`decay`) and Q = diag(`added`)."""
     for i in range(len(decay)):
-        row, factor = covariance[i], decay[i]
-        for j in range(len(decay)):
-            row[j] *= factor * decay[j]
-        row[i] += added[i]
+        factor = decay[i]
+        for j in range(len(decay) if covariance[i, i] else 0):
+            covariance[i, j] *= factor * decay[j]
+        covariance[i, i] += added[i]
 
 
 @vector_kernel
@@ -55,13 +57,14 @@ def _add_linear(covariance: Array, slots: Array, first: int, jacobian: Array) ->
     """P = F P F', where F adds `jacobian` times the states from `first` on to those at `slots`."""
     for i in range(len(slots)):
         for k in range(jacobian.shape[1]):
-            target, source, weight = covariance[slots[i]], covariance[first + k], jacobian[i, k]
-            for j in range(len(target)):
-                target[j] += weight * source[j]
-    for row in covariance:
-        for i in range(len(slots)):
-            for k in range(jacobian.shape[1]):
-                row[slots[i]] += jacobian[i, k] * row[first + k]
+            target, weight = slots[i], jacobian[i, k]
+            for j in range(len(covariance)):
+                covariance[target, j] += weight * covariance[first + k, j]
+    for row in range(len(covariance)):
+        for k in range(jacobian.shape[1]):
+            source = covariance[row, first + k]
+            for i in range(len(slots) if source else 0):
+                covariance[row, slots[i]] += jacobian[i, k] * source
 
 
 @kernel
@@ -74,8 +77,8 @@ def _clear(covariance: Array, slots: Array, variance: float) -> None:
 
 @kernel
 def _add_block(covariance: Array, slots: Array, block: Array) -> None:
-    for i in range(len(slots)):
-        for j in range(len(slots)):
+    for i in range(len(block)):
+        for j in range(len(block)):
             covariance[slots[i], slots[j]] += block[i, j]
 
 
@@ -101,6 +104,7 @@ class Kalman:
     def _store(self, state: Array, covariance: Array) -> None:
         self._state, self._covariance, self._slots = state, covariance, np.arange(len(state))
         self.state, self.covariance = _read_only(state), _read_only(covariance)
+        self._variances = covariance.diagonal()
 
     def core(self) -> Array:
         """A copy of the core states, (CORE,)."""
@@ -108,13 +112,19 @@ class Kalman:
 
     def variance(self, states: slice) -> float:
         """The trace of this block's covariance."""
-        return float(sum(self._covariance.diagonal()[states].tolist()))
+        return float(sum(self._variances[states].tolist()))
+
+    def covariance_of(self, jacobian: Array) -> Array:
+        """H P H' for an H (m, CORE)."""
+        return congruence(jacobian, self._covariance)
 
     def add(self, count: int) -> list[int]:
         """Allocate slots for new states. They are zero in the state and the covariance."""
         if count > len(self._free):
             size, extra = len(self._state), -((len(self._free) - count) // _GROWTH) * _GROWTH
-            self._store(np.pad(self._state, (0, extra)), np.pad(self._covariance, (0, extra)))
+            state, covariance = np.zeros(size + extra), np.zeros((size + extra, size + extra))
+            state[:size], covariance[:size, :size] = self._state, self._covariance
+            self._store(state, covariance)
             self._free += range(size, size + extra)
         return [heapq.heappop(self._free) for _ in range(count)]
 
@@ -144,14 +154,12 @@ class Kalman:
         """State augmentation: the errors of `states` become `jacobian` times those of `sources`,
         plus `noise`. The two blocks may be the same, which propagates it.
         """
-        covariance = self._covariance
-        cross = jacobian @ covariance[sources]
-        cross[:, states] = cross[:, sources] @ jacobian.T + noise
-        self._state[states], covariance[states], covariance[:, states] = values, cross, cross.T
+        self._state[states], slots = values, self._slots
+        _transform(self._covariance, slots[states], slots[sources], jacobian.copy(), noise)
 
     def add_linear(self, slots: Array, sources: slice, jacobian: Array) -> None:
         """x[slots] += `jacobian` x[sources], with the covariance transformed to match."""
-        self._state[slots] += jacobian @ self._state[sources]
+        self._state[slots] += jacobian.dot(self._state[sources])
         self.transform_errors(slots, sources, jacobian)
 
     def transform_errors(self, slots: Array, sources: slice, jacobian: Array) -> None:
@@ -161,7 +169,7 @@ class Kalman:
     def propagate(self, values: Array, rows: Array, noise: Array) -> None:
         """The time update of the leading states, given their new values, their rows of F, and Q."""
         self._state[: len(values)] = values
-        _transform(self._covariance, rows, noise)
+        _transform(self._covariance, self._slots, self._slots, rows, noise)
 
     def gauss_markov(self, decay: Array, added: Array) -> None:
         """A first-order Gauss-Markov step of all states: x = `decay` x + w, with var(w) = `added`.
@@ -194,10 +202,11 @@ class Kalman:
         """The measurement update with the accepted rows: x += (A H P)' A v, and P -= (A H P)' (A H
         P).
         """
-        cross = gated.cross
-        if len(cross):
-            self._state += gated.whitened @ cross
-            dgemm(-1.0, cross.T, cross.T, 1.0, self._covariance.T, 0, 1, 1)
+        gain = (
+            gated.cross.T.copy()
+        )  # numpy's special case for a matrix by its own transpose is slower
+        self._state += gain.dot(gated.whitened)
+        self._covariance -= gain.dot(gated.cross)
 
     def update(self, model: MeasurementModel, gate: float = np.inf) -> GatedUpdate:
         """Gate, then apply."""

@@ -1,15 +1,16 @@
 """One filter's navigation state through time: strapdown once aligned, constant velocity until then."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.frames import ecef_from_enu, gravity_ecef, rotation, skew
+from planefix.fusion.common.frames import ecef_from_enu, rotation
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import trace
+from planefix.fusion.filter.antenna import Antenna, point_on_body
 from planefix.fusion.filter.bias_jumps import BiasJumpTest
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
@@ -17,7 +18,6 @@ from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     ATTITUDE,
-    CORE,
     GYRO_BIAS,
     IMU_ANGLES,
     IMU_DELAY,
@@ -26,18 +26,16 @@ from planefix.fusion.filter.states import (
     LIDAR_DELAY,
     MOTION,
     POSITION,
-    SWAY,
-    SWAY_RATE,
     VELOCITY,
 )
-from planefix.fusion.filter.strapdown import mechanise, process_noise, transition
+from planefix.fusion.filter.strapdown import last_step, mechanise, process_noise, transition
 from planefix.fusion.filter.sway import AntennaSway
 from planefix.fusion.settings import Settings
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
 _SERIOUS_JUMP = 0.25  # m or m/s; a larger jump counts against the IMU
 _LARGE_CORRECTION_M = 0.05  # a larger correction moves the landmarks in view along with the vehicle
-_STEP_NS = SECOND // 8  # one transition matrix over a longer time would miss a turn
+_STEP_NS = SECOND // 2  # gravity and the process noise are taken as steady for this long
 _LEAST_SAMPLES = 5  # fewer cannot show how the vehicle is moving
 _HORIZONTAL_M2PS3 = 3.0  # PSD of a car's acceleration, in the constant-velocity model
 _VERTICAL_M2PS3 = 0.5  # the same upwards, where only the road's slope acts
@@ -54,19 +52,7 @@ ARRIVAL_SIGMA_S = 0.06  # latency of a receiver's messages, by which arrival tim
 ARRIVAL_WALK_S2PS = 0.0003**2  # random walk of that latency
 _DELAYS, _POSITION_SLOTS = np.array([IMU_DELAY, LIDAR_DELAY]), np.r_[POSITION]
 _EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
-_V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
-_S, _R = SWAY.start, SWAY_RATE.start
-_AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
-
-
-@dataclass(slots=True)
-class Antenna:
-    """The antenna's position and velocity, with their Jacobians by the core states."""
-
-    position_ecef: Array
-    velocity_ecef: Array
-    position_jacobian: Array  # (3, CORE)
-    velocity_jacobian: Array
+_V = VELOCITY.start
 
 
 class Alignment(NamedTuple):
@@ -83,71 +69,20 @@ def body_from_vehicle(state: Array) -> Array:
 
 
 @kernel
-def point_on_body(
-    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, ahead_s: float
-) -> tuple[Array, Array, Array, Array]:
-    """Position and velocity of a point on the body `ahead_s` from now, and their Jacobians (3,
-    CORE).
-
-        p = p_imu + C l        v = v_imu + C (w x l)
-
-    `motion` (6,) is the specific force and the angular rate w. The lever arm l is `lever_body` plus
-    the estimated error of the antenna's, so the point keeps its place relative to the antenna.
-    """
-    lever_body = lever_body + state[_L : _L + 3]
-    arm, turning, acceleration = np.zeros(3), np.zeros(3), gravity_ecef(state)
-    lever, spin = skew(lever_body), skew(motion[3:])
-    position_jacobian, velocity_jacobian = np.zeros((3, CORE)), np.zeros((3, CORE))
-    for i in range(3):
-        for j in range(3):
-            arm[i] += ecef_from_body[i, j] * lever_body[j]
-            acceleration[i] += ecef_from_body[i, j] * motion[j]
-            position_jacobian[i, _L + j] = ecef_from_body[i, j]
-            for k in range(3):
-                velocity_jacobian[i, _L + k] += ecef_from_body[i, j] * spin[j, k]
-                velocity_jacobian[i, _BG + k] += ecef_from_body[i, j] * lever[j, k]
-                turning[i] -= ecef_from_body[i, j] * lever[j, k] * motion[3 + k]
-    ahead_s += state[IMU_DELAY]
-    position, velocity, arm_skew, turning_skew = np.empty(3), np.empty(3), skew(arm), skew(turning)
-    for i in range(3):
-        velocity[i] = state[_V + i] + turning[i] + acceleration[i] * ahead_s
-        position[i] = state[i] + arm[i] + (velocity[i] - acceleration[i] * ahead_s / 2) * ahead_s
-        position_jacobian[i, i] = velocity_jacobian[i, _V + i] = 1.0
-        position_jacobian[i, _V + i], position_jacobian[i, IMU_DELAY] = ahead_s, velocity[i]
-        for j in range(3):
-            position_jacobian[i, _A + j] = -arm_skew[i, j]
-            velocity_jacobian[i, _A + j] = -turning_skew[i, j]
-    return position, velocity, position_jacobian, velocity_jacobian
-
-
-@kernel
-def _swaying_point(
-    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, ahead_s: float
-) -> tuple[Array, Array, Array, Array]:
-    """`point_on_body`, with the antenna's sway."""
-    found = point_on_body(state, ecef_from_body, motion, lever_body, ahead_s)
-    for i in range(3):
-        found[0][i] += state[_S + i]
-        found[1][i] += state[_R + i]
-        found[2][i, _S + i] = found[3][i, _R + i] = 1.0
-    return found
-
-
-@kernel
 def _constant_velocity(state: Array, dt: float) -> tuple[Array, Array, Array]:
     """The new position and velocity (6,), F and Q (6, 6), under white acceleration."""
-    values, axes = state[:6].copy(), ecef_from_enu(state)
+    values, axes = np.zeros(6), ecef_from_enu(state)
     rows, covariance = np.zeros((6, 6)), np.zeros((6, 6))
     for i in range(3):
-        values[i] += state[_V + i] * dt
+        values[i], values[_V + i] = state[i] + state[_V + i] * dt, state[_V + i]
         rows[i, i], rows[_V + i, _V + i], rows[i, _V + i] = 1.0, 1.0, dt
     for i in range(3):
         for j in range(3):
             density = (_VERTICAL_M2PS3 - _HORIZONTAL_M2PS3) * axes[i, 2] * axes[j, 2]
             density += _HORIZONTAL_M2PS3 if i == j else 0.0
-            covariance[i, j] += density * dt**3 / 3
-            covariance[i, _V + j] += density * dt**2 / 2
-            covariance[_V + i, j] += density * dt**2 / 2
+            covariance[i, j] += density * dt * dt * dt / 3
+            covariance[i, _V + j] += density * dt * dt / 2
+            covariance[_V + i, j] += density * dt * dt / 2
             covariance[_V + i, _V + j] += density * dt
     return values, rows, covariance
 
@@ -206,7 +141,7 @@ class Navigator:
         """The trace of the covariance of the antenna's position."""
         if self.ecef_from_body is None:
             return self.kalman.variance(POSITION)
-        return float(self.covariance_of(self.antenna(self.time_ns)).trace())
+        return trace(self.covariance_of(self.antenna(self.time_ns)))
 
     @property
     def speed_mps(self) -> float:
@@ -220,7 +155,7 @@ class Navigator:
 
     @property
     def recent_jumps(self) -> int:
-        """The serious ones that the satellites have lately shown."""
+        """The serious ones that its measurements have lately shown."""
         return sum(self.time_ns - time_ns < _JUMP_MEMORY_NS for time_ns in self._jumps_ns)
 
     def is_lost(self, time_ns: int) -> bool:
@@ -245,25 +180,22 @@ class Navigator:
 
     def _integrate(self, ecef_from_body: Array, time_ns: int) -> None:
         """One step of mechanisation and error propagation, (11) and (15)."""
+        imu, step_s = self.imu, (time_ns - self.time_ns) / SECOND
         steps = self.trajectory(ecef_from_body, time_ns)
-        last = steps[-1]
-        if not 0 <= last["span_s"] * SECOND <= MAX_IMU_GAP_NS or time_ns < self.imu.times[0]:
+        values, attitude, motion, span_s = last_step(steps)
+        if not 0 <= span_s * SECOND <= MAX_IMU_GAP_NS or time_ns < imu.times[0]:
             self._lose_attitude()
             return
-        self.ecef_from_body = last["ecef_from_body"].copy()
-        self.motion[:3], self.motion[3:] = last["force_body"], last["rate_body"]
-        self.motion[3:] -= self.imu.rate_noise(time_ns)
-        self.kalman.propagate(
-            np.concatenate([last["position_ecef"], last["velocity_ecef"]]),
-            transition(steps),
-            process_noise(steps, self._densities, self.imu.period_s),
-        )
-        self.sway.predict(self.kalman, (time_ns - self.time_ns) / SECOND)
+        self.ecef_from_body, self.motion = attitude, motion
+        imu.remove_rate_noise(motion, time_ns)
+        noise = process_noise(steps, self._densities, imu.period_s)
+        self.kalman.propagate(values, transition(steps), noise)
+        self.sway.predict(self.kalman, step_s)
         if (clipped := self.imu.clipped(self.time_ns, time_ns)) is not None:
             for states, block in zip((VELOCITY, ATTITUDE), clipped, strict=True):
                 self.kalman.inflate(states, ecef_from_body @ block @ ecef_from_body.T)
         if self.imu.arrival_stamped:
-            self.kalman.inflate(_DELAYS, np.full((2, 2), ARRIVAL_WALK_S2PS * last["time_s"]))
+            self.kalman.inflate(_DELAYS, np.full((2, 2), ARRIVAL_WALK_S2PS * step_s))
         self.time_ns = time_ns
 
     def trajectory(self, ecef_from_body: Array, time_ns: int) -> Array:
@@ -276,18 +208,14 @@ class Navigator:
         """The antenna at a time within some milliseconds of the filter's."""
         state, ahead_s = self.kalman.core(), (time_ns - self.time_ns) / SECOND
         if self.ecef_from_body is None:
-            velocity = state[VELOCITY].copy()
-            return Antenna(
-                state[POSITION] + velocity * ahead_s, velocity, _AT_POSITION, _AT_VELOCITY
-            )
+            return Antenna.unaligned(state, ahead_s)
         return Antenna(
-            *_swaying_point(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s)
+            *point_on_body(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s, 1.0)
         )
 
     def covariance_of(self, antenna: Antenna) -> Array:
         """H P H' of the antenna's position, in m2."""
-        jacobian = antenna.position_jacobian
-        return np.asarray(jacobian @ self.kalman.covariance[:CORE, :CORE] @ jacobian.T)
+        return self.kalman.covariance_of(antenna.position_jacobian)
 
     def apply(self, gated: GatedUpdate) -> None:
         """Apply a measurement update, and fold the attitude error into the attitude.
@@ -303,9 +231,10 @@ class Navigator:
                 kalman.state[POSITION] - before
             )
         if (earlier := self.ecef_from_body) is not None:
-            self.ecef_from_body = rotation(kalman.state[ATTITUDE]) @ earlier
+            self.ecef_from_body = rotation(kalman.state[ATTITUDE]).dot(earlier)
             kalman.set_state(ATTITUDE, 0.0)
-            self._bias_jumps.review(kalman, gated, earlier, self.time_ns / SECOND)
+            mps, rad = self._bias_jumps.review(kalman, gated, earlier, self.time_ns / SECOND)
+            self._count_jump(max(mps, rad / _TILT_RAD_PER_MPS))
             if not kalman.variance(LIDAR_ANGLES):
                 turned = earlier - self.ecef_from_body
                 kalman.transform_errors(_POSITION_SLOTS, ANTENNA_LEVER, turned)
@@ -396,7 +325,12 @@ class Navigator:
         else:
             self.inflate(VELOCITY, sigma)
         self.kalman.inflate(ATTITUDE, _EYE * min(_TILT_RAD_PER_MPS * sigma, _MOST_TILT_RAD) ** 2)
-        if counted and sigma > _SERIOUS_JUMP:
+        if counted:
+            self._count_jump(sigma)
+
+    def _count_jump(self, size: float) -> None:
+        """In m or m/s. Those of one instant count as one."""
+        if size > _SERIOUS_JUMP:
             recent = [t for t in self._jumps_ns if self.time_ns - t < _JUMP_MEMORY_NS]
             self._jumps_ns = sorted({*recent, self.time_ns})
             self.resets += len(self._jumps_ns) > len(recent)

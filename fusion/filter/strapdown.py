@@ -118,6 +118,19 @@ def mechanise(
 
 
 @kernel
+def last_step(steps: Array) -> tuple[Array, Array, Array, float]:
+    """Position and velocity (6,), `ecef_from_body`, specific force and rate (6,), and `span_s`."""
+    step = steps[len(steps) - 1]
+    values, attitude, motion = np.zeros(6), np.zeros((3, 3)), np.zeros(6)
+    for i in range(3):
+        values[i], values[3 + i] = step["position_ecef"][i], step["velocity_ecef"][i]
+        motion[i], motion[3 + i] = step["force_body"][i], step["rate_body"][i]
+        for j in range(3):
+            attitude[i, j] = step["ecef_from_body"][i, j]
+    return values, attitude, motion, step["span_s"]
+
+
+@kernel
 def transition(steps: Array) -> Array:
     """(9, 21): the rows of the error transition matrix for position, velocity and attitude.
 

@@ -199,6 +199,8 @@ class FaultDetection:
             and solutions[fewer].estimate.status == Status.FIXED
             and self._bank.filters[fewer].lock.held
         ]
+        if not (behind or self._behind):
+            return False
         if any(solution.diagnostics.satellites for solution in solutions.values()):
             self._behind = Counter({pair: self._behind[pair] + 1 for pair in behind})
         due = {more: fewer for (fewer, more), n in self._behind.items() if n >= _ADOPTING_ROUNDS}

@@ -6,6 +6,7 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.multipath import position_information
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.matrices import cholesky, congruence, eigen, from_eigen, whitener
 
 _PHASE_MULTIPATH_M = 0.005  # sigma of a fixed phase's correlated error, in the open
 _PHASE_PER_CODE = 0.01  # of the pseudorange multipath, since one reflector disturbs both
@@ -19,11 +20,10 @@ def phase_floor(covariance: Array, before: Array, rows: Array, multipath_m2: flo
     `rows` have the dtype RESIDUAL, and `multipath_m2` is that of a pseudorange.
     """
     sigma_m = min(_PHASE_MULTIPATH_M + _PHASE_PER_CODE * math.sqrt(multipath_m2), _MOST_PHASE_M)
-    root = np.linalg.cholesky(before)
-    information = position_information(rows, np.ones(len(rows)))
-    gain, turn = np.linalg.eigh(root.T @ information @ root / sigma_m**2)
-    axes = root @ turn / np.sqrt(np.maximum(gain, 1.0))
-    back = np.linalg.inv(axes)
-    ratio, turn = np.linalg.eigh(back @ covariance @ back.T)
-    axes = axes @ turn
-    return np.asarray(axes * np.maximum(ratio, 1.0) @ axes.T)
+    root = cholesky(before)
+    gain, turn = eigen(congruence(root.T.copy(), position_information(rows, False)) / sigma_m**2)
+    narrowing = np.sqrt(np.maximum(gain, 1.0))[:, None]
+    # The floor is the identity along these axes, which are rows; `back` is their inverse's transpose.
+    axes, back = turn.dot(root.T) / narrowing, turn.dot(whitener(before)) * narrowing
+    ratio, turn = eigen(congruence(back, covariance))
+    return from_eigen(np.maximum(ratio, 1.0), turn.dot(axes))

@@ -37,10 +37,10 @@ def protection_levels(
     for probability, offset_ecef, covariance_ecef, _ in alternatives:
         if probability > share:
             sigmas = _sigmas(share / probability)
-            east_m, north_m, up_m = (offset_ecef @ axes).tolist()
+            east_m, north_m, up_m = offset_ecef.dot(axes).tolist()
             (ee, en, _), (_, nn, _), (_, _, uu) = (
-                axes.T @ (covariance_ecef + added) @ axes
-            ).tolist()
+                axes.T.dot(covariance_ecef + added).dot(axes).tolist()
+            )
             major_m2 = (ee + nn) / 2 + math.hypot((ee - nn) / 2, en)
             if not (major_m2 >= 0 and uu >= 0):
                 return Protection()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.matrices import trace
 from planefix.fusion.faults import Reason
 from planefix.fusion.integrity.protection import Alternative, protection_levels
 from planefix.fusion.integrity.separation import covering_covariance
@@ -56,11 +57,11 @@ def publish(
             if rival.disputes
         ]
         if covers:
-            covariance = covariance + max(covers, key=np.trace)
+            covariance = covariance + max(covers, key=trace)
             status, reason = min(status, Status.FLOAT), Reason.SOLUTIONS_SEPARATE
     else:
         protection = estimate.protection
-        protection = protection.widened(protection.sigmas * math.sqrt(abs(added.trace())))
+        protection = protection.widened(protection.sigmas * math.sqrt(abs(trace(added))))
     covariance = covariance + added
     if status > Status.FLOAT and not error_bound_m(covariance) <= FIX_LIMIT_M:
         status, reason = Status.FLOAT, Reason.BOUND_TOO_WIDE

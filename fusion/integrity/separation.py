@@ -8,6 +8,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import DECISION_GATE
+from planefix.fusion.common.matrices import eigen, from_eigen, mahalanobis2, trace
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
 REDUNDANT_FIX_SATELLITES = 7  # a wrong position hardly ever gives integer ambiguities on so many
@@ -35,11 +36,11 @@ class SubSolution:
 
     @property
     def speed_mps(self) -> float:
-        return math.hypot(*self.velocity_ecef)
+        return math.hypot(*self.velocity_ecef.tolist())
 
     @property
     def speed_sigma_mps(self) -> float:
-        return math.sqrt(self.velocity_covariance.trace() + _TOLERANCE_M2PS2)
+        return math.sqrt(trace(self.velocity_covariance) + _TOLERANCE_M2PS2)
 
     @property
     def has_redundant_fix(self) -> bool:
@@ -69,19 +70,16 @@ class Separation(NamedTuple):
         """
         first, second = fewer.estimate, more.estimate
         offset = first.position_ecef - second.position_ecef
-        sizes, axes = np.linalg.eigh(first.covariance_ecef - second.covariance_ecef)
-        covariance = (1 - _UNSHARED) * axes * np.abs(sizes) @ axes.T
+        sizes, axes = eigen(first.covariance_ecef - second.covariance_ecef)
+        covariance = from_eigen((1 - _UNSHARED) * np.abs(sizes), axes)
         covariance += _UNSHARED * (first.covariance_ecef + second.covariance_ecef)
         unshared = fewer.common_mode_covariance - more.common_mode_covariance
-        covariance += unshared * np.sign(unshared.trace())  # one has lately had a base
+        covariance += unshared * math.copysign(1, trace(unshared))  # one has lately had a base
         covariance += tolerance_m2(first.status) * _EYE
         change = fewer.velocity_ecef - more.velocity_ecef
         both = fewer.velocity_covariance + more.velocity_covariance + _TOLERANCE_M2PS2 * _EYE
-        squares = (
-            offset @ np.linalg.solve(covariance, offset),
-            change @ np.linalg.solve(both, change),
-        )
-        return cls(math.sqrt(max(*squares, 0.0)), math.hypot(*offset))
+        square = max(mahalanobis2(offset, covariance), mahalanobis2(change, both))
+        return cls(math.sqrt(square), math.hypot(*offset.tolist()))
 
     @property
     def is_conflict(self) -> bool:

@@ -8,7 +8,6 @@ likelihood-ratio test of no shift against a sample of shifts, by the ambiguity f
 import math
 
 import numpy as np
-from scipy.special import logsumexp
 
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
     PhaseResiduals,
@@ -54,7 +53,8 @@ class ShiftTest:
     @property
     def _shifted(self) -> float:
         """The log likelihood of a shift, against that of uniform phases."""
-        return float(logsumexp(self._log_likelihoods[1:]) - math.log(len(_SHIFTS_M) - 1))
+        shifted = self._log_likelihoods[1:]
+        return float(shifted.max() + math.log(np.exp(shifted - shifted.max()).mean()))
 
     @property
     def log_odds(self) -> float:

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import is_too_noisy
-from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter, ParticlePosterior
+from planefix.fusion.aiding.satellites.ambiguity.particles import (
+    ParticleFilter,
+    ParticlePosterior,
+    has_float_phase,
+)
 from planefix.fusion.aiding.satellites.ambiguity.resolver import AmbiguityResolver, Resolution
 from planefix.fusion.aiding.satellites.ambiguity.selection import (
     AmbiguityLock,
@@ -20,9 +24,10 @@ from planefix.fusion.aiding.satellites.update import GnssUpdate
 from planefix.fusion.aiding.source import AidingSource, Report
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.matrices import eigen, from_eigen
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
-from planefix.fusion.filter.states import CORE, POSITION
+from planefix.fusion.filter.states import POSITION
 from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.integrity.separation import (
@@ -143,13 +148,11 @@ class SubFilter:
         self, time_ns: int, estimate: PositionEstimate, diagnostics: Diagnostics
     ) -> SubSolution:
         antenna, gnss = self.navigator.antenna(time_ns), self.gnss
-        jacobian = antenna.velocity_jacobian
-        velocity_covariance = jacobian @ self.navigator.kalman.covariance[:CORE, :CORE] @ jacobian.T
         return SubSolution(
             time_ns,
             estimate,
             antenna.velocity_ecef,
-            velocity_covariance,
+            self.navigator.kalman.covariance_of(antenna.velocity_jacobian),
             diagnostics,
             gnss.common_mode_covariance,
             gnss.differential,
@@ -171,6 +174,13 @@ class SubFilter:
         """Their posterior, if it has converged while the ambiguity lock is held."""
         epoch, signals = self.gnss.newest, self.gnss.signal_states
         assert signals is not None
+        if (
+            self.solution
+            and self.solution.has_redundant_fix
+            and not has_float_phase(signals, epoch.carriers)
+        ):
+            particles.reset()  # they would only repeat the Kalman filter
+            return None
         antenna = self.navigator.antenna(epoch.time_ns)
         try:
             posterior = particles.update(
@@ -234,10 +244,10 @@ class SubFilter:
             covariance = gnss.multipath.floored(covariance)
         few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
         if few and carriers and self.solution and gnss.signal_states:
-            held = carriers.rows[gnss.signal_states.table["held"][carriers.rows["key"]]]
+            held = carriers.rows.compress(gnss.signal_states.table["held"][carriers.rows["key"]])
             ties_m = [report.tied_m for report in self.in_use().values() if report.tied_m]
-            sizes, axes = np.linalg.eigh(self.solution.estimate.covariance_ecef)
-            before = axes * np.minimum(sizes, min(ties_m, default=math.inf) ** 2) @ axes.T
+            sizes, axes = eigen(self.solution.estimate.covariance_ecef)
+            before = from_eigen(np.minimum(sizes, min(ties_m, default=math.inf) ** 2), axes)
             covariance = phase_floor(covariance, before, held, gnss.multipath.multipath_m2)
         return replace(estimate, covariance_ecef=covariance)
 

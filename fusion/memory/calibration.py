@@ -155,11 +155,11 @@ def _mounting_faults(state: Array, covariance: Array) -> list[Fault]:
     """A fault for each mounting state that is significantly beyond its limit."""
     size = np.abs(state)
     # A LiDAR that is right against either the IMU or the vehicle is not the one at fault.
-    against_vehicle = state[LIDAR_ANGLES] - np.r_[0.0, state[IMU_ANGLES]]
+    against_vehicle = state[LIDAR_ANGLES] - (0.0, *state[IMU_ANGLES].tolist())
     size[LIDAR_ANGLES] = np.minimum(size[LIDAR_ANGLES], np.abs(against_vehicle))
     least = size - _SIGMAS * np.sqrt(np.abs(covariance.diagonal()))
     return [
         Fault(sensor, kind)
         for sensor, kind, states, limit in _LIMITS
-        if least[states].max() > limit
+        if max(least[states].tolist()) > limit
     ]

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.sensors.lidar.landmarks import LANDMARK, associate
 
 MAX_PLANES = 50_000  # about 20 MB, or 60 km of city street
@@ -21,7 +21,7 @@ def _block(position_ecef: Array) -> Block:
 
 def _offset_variance(landmark: Array) -> float:
     """At the middle of its extent: the paper's precision indicator (43), squared."""
-    lever = np.r_[1.0, (landmark["low_m"] + landmark["high_m"]) / 2]
+    lever = np.array([1.0, *(landmark["low_m"] + landmark["high_m"]) / 2])
     return float(lever @ landmark["covariance"] @ lever)
 
 
@@ -45,13 +45,13 @@ class PlaneMap:
         key = _block(landmark["anchor_ecef"][0])
         self._near = None
         for other in self._around(key):
-            same = np.flatnonzero(self._blocks[other]["name"] == landmark["name"][0])
+            same = (self._blocks[other]["name"] == landmark["name"][0]).nonzero()[0]
             if len(same):
                 if _offset_variance(self._blocks[other][same[0]]) <= _offset_variance(landmark[0]):
                     self._blocks[other]["seen_ns"][same] = landmark["seen_ns"][0]
                     return
                 self._remove(other, same)
-        self._blocks[key] = np.append(self._blocks.pop(key, np.empty(0, LANDMARK)), landmark)
+        self._blocks[key] = joined(self._blocks.pop(key, landmark[:0]), landmark)
         self.size += 1
         while self.size > MAX_PLANES:
             self.size -= len(self._blocks.pop(next(iter(self._blocks))))
@@ -80,6 +80,6 @@ class PlaneMap:
         """The stored landmarks near this place, and for each plane its match among them or -1."""
         key = _block(position_ecef)
         if self._near is None or self._near[0] != key:
-            joined = b"".join(self._blocks[other].tobytes() for other in self._around(key))
-            self._near = key, np.frombuffer(bytearray(joined), LANDMARK)
+            near = b"".join(self._blocks[other].tobytes() for other in self._around(key))
+            self._near = key, np.frombuffer(bytearray(near), LANDMARK)
         return self._near[1], associate(planes, self._near[1], _REACH_M)

@@ -12,7 +12,8 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter import states
-from planefix.fusion.filter.navigator import Antenna, body_from_vehicle, point_on_body
+from planefix.fusion.filter.antenna import Antenna, point_on_body
+from planefix.fusion.filter.navigator import body_from_vehicle
 from planefix.fusion.filter.states import ATTITUDE, CORE, POSITION, VELOCITY
 from planefix.fusion.integrity.publication import publish
 from planefix.fusion.integrity.separation import covering_covariance, tolerance_m2
@@ -91,7 +92,9 @@ class StateEstimate:
         ahead_s, state = (time_ns - self.time_ns) / SECOND, self.state
         if self.ecef_from_body is not None:
             return Antenna(
-                *point_on_body(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s)
+                *point_on_body(
+                    state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s, 0.0
+                )
             )
         at_position, at_velocity = np.eye(3, CORE), np.eye(3, CORE, VELOCITY.start)
         position = state[POSITION] + ahead_s * state[VELOCITY]

@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import threading
 from typing import Annotated
 
 import typer
@@ -36,6 +37,7 @@ for _command in (
     recorded.batch,
     utilities.simulate,
     utilities.share,
+    utilities.compile,
 ):
     app.command()(_command)
 
@@ -61,11 +63,20 @@ def limit_threads() -> None:
         os.environ[name] = "1"
 
 
+def _repeat_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception from a finaliser or a library's callback, even a signal's."""
+    numbers = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}
+    if (number := numbers.get(lost.exc_type)) is None:  # type: ignore[arg-type]
+        return sys.__unraisablehook__(lost)
+    threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+
+
 def main() -> None:
     limit_threads()
     if folder := os.environ.get("CACHE_DIRECTORY"):  # from systemd
         os.environ.setdefault("NUMBA_CACHE_DIR", folder.split(":")[0])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # to tidy up
+    sys.unraisablehook = _repeat_lost_signal
     try:
         app(prog_name="planefix")
     except (InputError, OSError) as error:

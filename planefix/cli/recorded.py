@@ -54,6 +54,7 @@ from planefix.cli.options import (
     Wheels,
     file_option,
 )
+from planefix.daemon.starting import collecting_nothing
 
 
 def solve(
@@ -100,10 +101,10 @@ def solve(
 ) -> None:
     """Compute positions from files."""
     arguments = dict(locals())
-    gc.set_threshold(50_000)  # the libraries' many objects would be searched again and again
-    from planefix import api
-    from planefix.commands import process
-
+    with collecting_nothing():
+        from planefix import api
+        from planefix.commands import process
+    gc.set_threshold(50_000)  # a run makes few cycles, and a compiler many objects
     process.run(api.solve, arguments)
 
 

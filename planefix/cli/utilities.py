@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from planefix.cli.options import CapturePath, ConfigFile, file_option
+from planefix.daemon.starting import collecting_nothing
 
 
 def inspect(
@@ -40,6 +41,14 @@ def simulate(
     from planefix.commands import simulate
 
     simulate.run(folder, scenario, seed, lidar)
+
+
+def compile() -> None:
+    """Compile all the machine code now, so that no later start has to."""
+    with collecting_nothing():
+        from planefix.commands.compile import run
+
+        run()
 
 
 def share() -> None:

@@ -213,7 +213,8 @@ def test_a_loss_on_every_signal_of_an_open_sky_is_not_nlos(heard, overhead, defi
     for _ in range(100):
         weights.weigh(rows, 1.0, overhead)
     rows["cn0_dbhz"] -= 15
-    assert weights.weigh(rows, 1.0, overhead)[2] == pytest.approx(deficit_db, abs=0.5)
+    weights.weigh(rows, 1.0, overhead)
+    assert rows["cn0_deficit_db"] == pytest.approx(deficit_db, abs=0.5)
 
 
 def test_a_street_that_weakens_every_signal_by_its_own_amount_is_nlos():
@@ -223,4 +224,5 @@ def test_a_street_that_weakens_every_signal_by_its_own_amount_is_nlos():
     for _ in range(100):
         weights.weigh(rows, 1.0, 12)
     rows["cn0_dbhz"] -= np.arange(9, 21)
-    assert weights.weigh(rows, 1.0, 12)[2] == pytest.approx(np.arange(5, 17), abs=0.5)
+    weights.weigh(rows, 1.0, 12)
+    assert rows["cn0_deficit_db"] == pytest.approx(np.arange(5, 17), abs=0.5)

@@ -47,14 +47,17 @@ def test_particles_add_fixes_where_slips_are_dense():
     assert np.mean(gains_pct) > 5
 
 
-def test_every_other_scan_is_skipped_only_while_many_satellites_are_fixed():
+@pytest.mark.parametrize(("grade", "in_tunnel"), [("tactical", range(3, 8)), ("consumer", [10])])
+def test_scans_are_used_as_often_as_the_imu_leaves_them_something_to_tell(grade, in_tunnel):
     drive = make_drive(route=TUNNEL)
     with mock.patch.object(
         LidarUpdate, "update", autospec=True, side_effect=LidarUpdate.update
     ) as spy:
-        fuse(drive, itertools.takewhile(lambda sent: sent.second < 25, drive.timeline()))
+        timeline = itertools.takewhile(lambda sent: sent.second < 25, drive.timeline())
+        fuse(drive, timeline, config=amended(drive, imu__grade=grade))
     used = [(call.args[1].time_ns - drive.start_ns) // 10**9 for call in spy.call_args_list]
-    assert (used.count(9), used.count(22)) == (5, 10)
+    assert 2 <= used.count(9) <= 4
+    assert used.count(22) in in_tunnel
 
 
 @pytest.mark.slow

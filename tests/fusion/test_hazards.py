@@ -6,6 +6,7 @@ import pytest
 from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import SLIP
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.integrity.bank import GNSS, INERTIAL
 from planefix.fusion.measurements import Epoch
@@ -123,6 +124,8 @@ def test_failed_arithmetic_does_not_restart_the_estimator(name, monkeypatch):
                 if name == "particles"
                 else bank.filters[name].navigator.kalman
             )
+            # The particles run only while an integer is open.
+            item.signals["flags"][:2] |= np.uint8(SLIP * (name == "particles"))
         return item
 
     monkeypatch.setattr(Kalman, "gate", failing(gate))

@@ -7,9 +7,10 @@ from planefix.drivers.messages import words
 from planefix.fusion.aiding.non_holonomic import non_holonomic_model
 from planefix.fusion.common import frames
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.antenna import point_on_body
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import Navigator, point_on_body
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ATTITUDE, CORE
 from planefix.fusion.filter.strapdown import Samples, mechanise, transition
 from planefix.fusion.measurements import ImuBatch
@@ -103,7 +104,9 @@ def test_the_covariance_kernel_equals_plain_products():
 
 def test_the_lever_arm_jacobians_by_perturbation():
     def point(state, attitude):
-        return point_on_body(state, attitude, MOTION - state[9:15], np.array([0.5, -0.3, 1.2]), 0.0)
+        return point_on_body(
+            state, attitude, MOTION - state[9:15], np.array([0.5, -0.3, 1.2]), 0.0, 0.0
+        )
 
     _, _, position_jacobian, velocity_jacobian = point(STATE, ATTITUDE_0)
     np.testing.assert_allclose(

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from planefix.fusion.common import jit
+from planefix.fusion.common import jit, kernel_cache
 from tests.support.outside import ROOT
 
 HEAD = "from planefix.fusion.common.jit import kernel\n"
@@ -28,7 +28,8 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, lin
         package.mkdir(exist_ok=True)
         (package / "__init__.py").touch()
     (tmp_path / "planefix/fusion").symlink_to("../fusion")
-    shutil.copy(jit.__file__, fusion / "common")
+    for module in (jit, kernel_cache):
+        shutil.copy(module.__file__, fusion / "common")
     (fusion / "outer.py").write_text(f"{line}\n{HEAD}@kernel\ndef outer():\n    return {call}")
     code = "from planefix.fusion.outer import outer; print(outer(), len(outer.stats.cache_hits))"
     answers = []
@@ -52,4 +53,4 @@ def test_the_cache_sees_every_import_that_python_does():
             elif isinstance(node, ast.Import):
                 imported.update(alias.name for alias in node.names)
         own = {name for name in imported if name.startswith("planefix")}
-        assert own <= set(jit.own_imports(module)), module
+        assert own <= set(kernel_cache.own_imports(module)), module

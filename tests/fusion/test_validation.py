@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 import pytest
+import scipy.stats
 
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambiguity_function
-from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import largest_valid_subset
+from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import f_tail, largest_valid_subset
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
+from planefix.fusion.aiding.satellites.errors.signal_table import SIGNAL_STATE
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
-from planefix.fusion.common.signals import signal_key
+from planefix.fusion.common.signals import KEY_COUNT, signal_key
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
@@ -48,6 +50,14 @@ def test_partial_fixing_leaves_out_an_imprecise_ambiguity_and_one_that_is_no_int
     assert 0 < subset.margin < subset_of(integers[subset.rows], sigmas[subset.rows]).margin
 
 
+@pytest.mark.parametrize("size", [1, 2, 7, 40])
+def test_the_tail_of_the_f_distribution_is_scipy_s(size):
+    for norm in (0.0, 0.3, 5.0, 60.0, 1e4):
+        assert f_tail(size, norm) == pytest.approx(
+            scipy.stats.f.sf(norm / size, size, 20), abs=1e-12
+        )
+
+
 def test_too_few_or_imprecise_ambiguities_are_not_fixed():
     assert subset_of(np.zeros(5), np.full(5, 0.02)).reason == Reason.FEW_PHASES
     assert subset_of(np.full(9, 0.2), np.full(9, 0.5)).reason == Reason.IMPRECISE
@@ -69,9 +79,8 @@ def pseudoranges(errors_m, seed, sigma_m=100.0):
 
 
 def taken_for_nlos(errors_m, seed, sigma_m=100.0):
-    rows, ones = sky(len(errors_m), seed), np.ones(len(errors_m))
-    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones)
-    return NlosMixture().log_odds(*pseudoranges(errors_m, seed, sigma_m), epoch, ones < 0) > 0
+    rows, table = sky(len(errors_m), seed), np.zeros(KEY_COUNT, SIGNAL_STATE)
+    return ~NlosMixture().classify(*pseudoranges(errors_m, seed, sigma_m), rows, table)
 
 
 def test_the_mixture_finds_three_long_pseudoranges_more_often_than_the_gate():
@@ -95,8 +104,9 @@ def test_with_no_redundancy_only_a_good_position_shows_a_long_pseudorange(sigma_
 
 
 def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves():
-    multipath, rows, ones = CommonMultipath(), sky(9), np.ones(9)
-    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, ones, ones, 0 * ones, 0 * ones, overhead=20)
+    multipath, rows = CommonMultipath(), sky(9)
+    rows["cofactor"] = rows["code_scale"] = 1.0
+    epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, satellites=9, overhead=20)
     multipath.predict(Kalman(), epoch, NoiseLevel(0.25, 0.02), 0.0)
     assert multipath.obstruction > 0.4
     assert 0.2 < multipath.floored(1e-4 * EYE).trace() / multipath.covariance.trace() < 0.3

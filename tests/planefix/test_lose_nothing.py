@@ -97,9 +97,32 @@ def test_a_signal_leaves_the_old_result_and_no_litter(number, tmp_path):
             assert time.monotonic() < deadline
             time.sleep(0.05)
         child.send_signal(number)
-        assert b"Traceback" not in child.stderr.read()
+        try:
+            assert b"Traceback" not in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
     pipe.unlink()
     assert (child.returncode != 0, contents(tmp_path)) == (True, {"track": b"old"})
+
+
+SIGNAL_IN_A_FINALISER = """
+import signal, sys, time
+from planefix import cli
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(int(sys.argv[1]))
+
+cli.app = lambda **_: (Finalised() is None, time.sleep(20), print("went on"))
+cli.main()
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_comes_in_a_finaliser_still_ends_the_command(number):
+    command = [sys.executable, "-c", SIGNAL_IN_A_FINALISER, str(number.value)]
+    result = subprocess.run(command, capture_output=True)
+    assert (result.returncode != 0, result.stdout) == (True, b"")
 
 
 def test_after_ctrl_c_batch_starts_nothing_new_and_writes_its_rows(tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ from planefix.drivers.receivers.novatel.imu import (
     UNTYPED_LOGS,
     ImuDecoder,
 )
-from planefix.drivers.receivers.novatel.ranges import decode_compressed, decode_range
+from planefix.drivers.receivers.novatel.ranges import decode_compressed, decode_range, warm_up
 from planefix.drivers.receivers.novatel.translator import Translator
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import MILLISECOND, WEEK
@@ -75,6 +75,8 @@ class NovatelDecoder(ReceiverDecoder):
         self._range_ns, self._text = 0, b""
         self._translator: Translator | None = None
         self._pages = Pages(context)
+
+    warm_up = staticmethod(warm_up)
 
     def recognises(self, unit: bytes) -> bool:
         return unit[0] in b"\xaa#%"

@@ -1,5 +1,6 @@
 """RAWIMU in its four forms."""
 
+import functools
 import math
 import struct
 from collections import deque
@@ -8,6 +9,7 @@ import numpy as np
 
 from planefix.drivers.common.faults import Faults, Problem
 from planefix.fusion.common import gpstime
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.measurements import ImuBatch
 
@@ -33,11 +35,19 @@ RATE_SCALES = {
     **dict.fromkeys((41, 62), (0.2 / 65536 * _MILLI_G, 0.008 / 65536 * _DEGREE)),
     61: (0.4 / 65536 * _MILLI_G, 0.0151515 / 65536 * _DEGREE),
 }
+_SCALES = RATE_SCALES | INCREMENT_SCALES
 _BODY = struct.Struct("<BBHdI6i")
 _CPT_VALID = 0x77  # its three gyros and three accelerometers; other IMUs have other bits
 _BATCH = 10  # samples; a tenth of a second at 100 Hz
 _STEPS_NEEDED = 4  # intervals, before the rate is known
 _TWIN_NS = gpstime.SECOND // 10
+
+
+@functools.lru_cache(4)
+def _scale(imu_type: int, rate_hz: int) -> Array:
+    """From the six counts to m/s2 and rad/s."""
+    per_second = 1 if imu_type in RATE_SCALES else rate_hz
+    return np.repeat([size * per_second for size in _SCALES.get(imu_type, (math.nan,) * 2)], 3)
 
 
 class ImuDecoder:
@@ -47,7 +57,7 @@ class ImuDecoder:
         self.imu_type, self._faults = default_type, faults
         self.rate_hz = 0
         self._times: list[int] = []
-        self._counts: list[tuple[float, ...]] = []
+        self._counts: list[float] = []  # six for each sample
         self._steps: deque[int] = deque(maxlen=16)
         self._last_ns, self._log, self.doubled = 0, 0, False
 
@@ -72,7 +82,7 @@ class ImuDecoder:
             self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID,
         )
         flags |= invalid
-        if self.imu_type not in INCREMENT_SCALES and self.imu_type not in RATE_SCALES:
+        if self.imu_type not in _SCALES:
             self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
             return False
         if flags & 3 or self._faults.present:
@@ -81,10 +91,10 @@ class ImuDecoder:
         if 0 < time_ns - self._last_ns < gpstime.SECOND // 10:
             self._steps.append(time_ns - self._last_ns)
         elif not self.rate_hz:
-            del self._times[:-_BATCH], self._counts[:-_BATCH]
+            del self._times[:-_BATCH], self._counts[: -6 * _BATCH]
         self._last_ns = time_ns
         self._times.append(time_ns)
-        self._counts.append((math.nan,) * 6 if flags & 3 else (ax, -ay, az, gx, -gy, gz))
+        self._counts += (math.nan,) * 6 if flags & 3 else (ax, -ay, az, gx, -gy, gz)
         return len(self._times) >= _BATCH
 
     def take(self) -> ImuBatch | None:
@@ -93,9 +103,7 @@ class ImuDecoder:
         measured_hz = gpstime.SECOND / sorted(self._steps)[(len(self._steps) - 1) // 3]
         if abs(measured_hz - self.rate_hz) > 0.1 * measured_hz:
             self.rate_hz = max(5 * round(measured_hz / 5), 5)
-        per_second = 1 if self.imu_type in RATE_SCALES else self.rate_hz
-        accel, gyro = (RATE_SCALES | INCREMENT_SCALES).get(self.imu_type, (math.nan, math.nan))
-        scale = [accel * per_second] * 3 + [gyro * per_second] * 3
-        batch = ImuBatch(np.array(self._times), np.array(self._counts, float) * scale)
+        counts = np.array(self._counts, float).reshape(-1, 6)
+        batch = ImuBatch(np.array(self._times), counts * _scale(self.imu_type, self.rate_hz))
         self._times, self._counts = [], []
         return batch

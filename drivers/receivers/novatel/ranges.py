@@ -3,13 +3,17 @@
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
     EXACT_LOCK,
     HALF_ADDED,
     HALF_CYCLE,
-    blank_signals,
+    PRN_LIMIT,
+    SIGNAL,
+    name_signal,
+    satellite_number,
+    signal_key,
     signal_table,
-    tune,
 )
 
 RANGE_RECORD = np.dtype(
@@ -40,23 +44,51 @@ CHANNEL_OFFSET = 7  # added to a GLONASS channel
 _SIGNALS = signal_table(SIGNAL_TYPES, (8, 32))
 
 
-def _signals(status: Array, prn: Array, channel: Array, values: dict[str, Array]) -> Array:
+@shared
+def _identify(row: Array, status: int, prn: int, channel: int) -> bool:
+    """Fill in a SIGNAL row from the channel tracking status. Gives whether it is to be kept."""
     system, kind = status >> 16 & 7, status >> 21 & 31
-    prn = prn - 192 * (system == 5) - SLOT_OFFSET * (system == 1)
-    ours, band, letter = _SIGNALS[system, kind].T
-    out, keep = blank_signals(ours, prn, band, letter)
-    out["flags"] = (
-        EXACT_LOCK
-        | HALF_CYCLE * (status & PARITY_KNOWN == 0)
-        | HALF_ADDED * (status & _HALF_CYCLE_ADDED != 0)
+    prn -= 192 * (system == 5) + SLOT_OFFSET * (system == 1)
+    ours, band, letter = (
+        _SIGNALS[system, kind, 0],
+        _SIGNALS[system, kind, 1],
+        _SIGNALS[system, kind, 2],
     )
-    with np.errstate(invalid="ignore"):
-        for name, column in values.items():
-            out[name] = column
-    out["phase_cycles"][status & PHASE_LOCKED == 0] = np.nan
-    if 1 in system:
-        tune(out, channel - CHANNEL_OFFSET)
-    return out.compress(keep & (status & CODE_LOCKED != 0))
+    if ours < 0 or not 1 <= prn < PRN_LIMIT or not status & CODE_LOCKED:
+        return False
+    row["flags"] = EXACT_LOCK | HALF_CYCLE * (status & PARITY_KNOWN == 0)
+    row["flags"] |= HALF_ADDED * (status & _HALF_CYCLE_ADDED != 0)
+    name_signal(
+        row, signal_key(satellite_number(ours, prn), band), letter, channel - CHANNEL_OFFSET
+    )
+    return True
+
+
+@kernel
+def _plain(records: Array, out: Array) -> int:
+    count = 0
+    for record in records:
+        # Adding 0 makes the unsigned fields signed, as `_compressed` has them.
+        row, status = out[count], record["status"] + 0
+        count += _identify(row, status, record["prn"] + 0, record["channel"] + 0)
+        row["code_m"], row["doppler_hz"] = record["code"], record["doppler"]
+        row["phase_cycles"] = -record["adr"] if status & PHASE_LOCKED else np.nan
+        row["cn0_dbhz"], row["lock_s"] = record["cn0"], record["lock"]
+    return count
+
+
+@kernel
+def _compressed(words: Array, out: Array) -> int:
+    count = 0
+    for at in range(0, len(words), 3):
+        row, low, middle, high = out[count], words[at], words[at + 1], words[at + 2]
+        count += _identify(row, low & 0xFFFFFFFF, high >> 8 & 255, high >> 42 & 63)
+        row["code_m"] = ((middle & 0xFFFFFFFF) << 4 | low >> 60 & 15) / 128
+        cycles = (middle >> 32) / -256 if low & PHASE_LOCKED else np.nan
+        wraps = np.rint((row["code_m"] / row["wavelength_m"] - cycles) / ADR_WRAP)
+        row["phase_cycles"], row["doppler_hz"] = cycles + wraps * ADR_WRAP, (low << 4 >> 36) / 256
+        row["cn0_dbhz"], row["lock_s"] = 20 + (high >> 37 & 31), (high >> 16 & 0x1FFFFF) / 32
+    return count
 
 
 def _count(body: bytes, record_bytes: int) -> int:
@@ -67,28 +99,15 @@ def _count(body: bytes, record_bytes: int) -> int:
 
 
 def decode_range(body: bytes) -> Array:
-    records = np.frombuffer(body, RANGE_RECORD, _count(body, 44), 4)
-    values = {
-        "code_m": records["code"],
-        "phase_cycles": -records["adr"],
-        "doppler_hz": records["doppler"],
-        "cn0_dbhz": records["cn0"],
-        "lock_s": records["lock"],
-    }
-    status, prn, channel = (records[name].astype(np.int64) for name in ("status", "prn", "channel"))
-    return _signals(status, prn, channel, values)
+    out = np.zeros(_count(body, 44), SIGNAL)
+    return out[: _plain(np.frombuffer(body, RANGE_RECORD, len(out), 4).copy(), out)]
 
 
 def decode_compressed(body: bytes) -> Array:
-    low, middle, high = np.frombuffer(body, "<i8", 3 * _count(body, 24), 4).reshape(-1, 3).T
-    values = {
-        "code_m": ((middle & 0xFFFFFFFF) << 4 | low >> 60 & 15) / 128,
-        "phase_cycles": (middle >> 32) / -256,
-        "doppler_hz": (low << 4 >> 36) / 256,
-        "cn0_dbhz": 20 + (high >> 37 & 31),
-        "lock_s": (high >> 16 & 0x1FFFFF) / 32,
-    }
-    out = _signals(low & 0xFFFFFFFF, high >> 8 & 255, high >> 42 & 63, values)
-    unwrapped = out["code_m"] / out["wavelength_m"] - out["phase_cycles"]
-    out["phase_cycles"] += np.rint(unwrapped / ADR_WRAP) * ADR_WRAP
-    return out
+    out = np.zeros(_count(body, 24), SIGNAL)
+    return out[: _compressed(np.frombuffer(body, "<i8", 3 * len(out), 4).copy(), out)]
+
+
+def warm_up() -> None:
+    decode_range(bytes(4))
+    decode_compressed(bytes(4))

@@ -12,7 +12,7 @@ from planefix.drivers.receivers.rinex.version2 import as_version3, observation_t
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import BDS_LAG, LeapSeconds
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
     GLONASS,
     HALF_CYCLE,
@@ -35,7 +35,7 @@ _PHASE_BIAS = re.compile(r"(C[12][CP]) +(-?\d+\.\d+)")
 _SPACE, _NEWLINE, _ZERO, _POINT, _MINUS = b" \n0.-"
 
 
-@kernel
+@shared
 def _number(text: Array, start: int, line_end: int) -> float:
     """An F14.3 field. Blank, zero, cut or garbled is NaN."""
     if start + 14 > line_end:
@@ -91,6 +91,11 @@ def _parse(text: Array, start: int, end: int, tables: tuple[Array, Array], out: 
             count += 1
         start = line_end + 1
     return count
+
+
+def warm_up() -> None:
+    tables = np.full((1, 1, 1), -1), np.ones((1, 1, 1))
+    _parse(np.frombuffer(b"", np.uint8), 0, 0, tables, np.empty(0, SIGNAL))
 
 
 def _listed(rinex: Rinex) -> dict[str, list[str]]:

@@ -16,7 +16,7 @@ from planefix.drivers.receivers.rtcm.ephemerides import (
 from planefix.drivers.receivers.rtcm.equipment import EQUIPMENT_MESSAGES, decode_equipment
 from planefix.drivers.receivers.rtcm.frames import FRAMING, SYNC
 from planefix.drivers.receivers.rtcm.legacy import LEGACY_SYSTEMS, LegacyDecoder
-from planefix.drivers.receivers.rtcm.msm import MSM_SYSTEMS, decode_msm
+from planefix.drivers.receivers.rtcm.msm import MSM_SYSTEMS, decode_msm, warm_up
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import BDS_LAG, DAY, MILLISECOND, SECOND, WEEK, LeapSeconds
@@ -63,6 +63,8 @@ class RtcmDecoder(ReceiverDecoder):
         self._msm_ns: dict[str, int] = {}  # the newest of each system
         self._observer: int | None = None
         self._placed: Station | None = None
+
+    warm_up = staticmethod(warm_up)
 
     def recognises(self, unit: bytes) -> bool:
         return unit[0] == SYNC

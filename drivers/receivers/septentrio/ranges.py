@@ -3,7 +3,7 @@
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import HALF_CYCLE, SYSTEMS, blank_signals, signal_table, tune
 
 _SIGNAL_TYPES = {
@@ -42,7 +42,7 @@ _FIRST_BYTES = 20  # the least length of a type 1 sub-block
 _SECOND_BYTES = 12  # and of a type 2
 
 
-@kernel
+@shared
 def _little(data: Array, at: int, size: int) -> int:
     value = 0
     for k in range(size):
@@ -50,7 +50,7 @@ def _little(data: Array, at: int, size: int) -> int:
     return value
 
 
-@kernel
+@shared
 def _signed(value: int, bits: int) -> int:
     value &= (1 << bits) - 1
     return value - (value >> bits - 1 << bits)

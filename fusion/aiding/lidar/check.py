@@ -46,11 +46,12 @@ def _vote(now: Array, before: Array, step: complex, votes: Array) -> Array:
     """
     turns, count = np.empty(len(now)), 0
     allowed = _NOISE_M + _STEP_SHARE * abs(step)
-    explained = np.empty(len(votes), np.bool_)
-    for normal, centre, reach in now:
+    for i in range(len(now)):
+        normal, centre, reach = now[i, 0], now[i, 1], now[i, 2]
         nearest = np.inf
-        explained[:] = False
-        for other, other_centre, other_reach in before:
+        explained = np.zeros(len(votes), np.bool_)
+        for j in range(len(before)):
+            other, other_centre, other_reach = before[j, 0], before[j, 1], before[j, 2]
             turning, moved = normal * np.conj(other), (centre - other_centre) * np.conj(normal)
             turn = turning.imag if turning.real > 0 else np.inf
             apart = abs(moved.imag) > reach.real + other_reach.real + 3 * abs(step)
@@ -149,18 +150,18 @@ class LidarCheck:
 
     def _note_road(self, planes: Array) -> None:
         """Compare the road's distance with the configured height."""
-        heights = planes["centroid"][planes["kind"] != 0, 2].tolist()
+        heights = planes["centroid"][:, 2].compress(planes["kind"]).tolist()
         self.scans += 1
         if len(heights) >= 3:
             self._road_scans += 1
             self._heights.append(-statistics.median(heights))
         if len(self._heights) >= _HEIGHT_SCANS:
-            self.scale, self._heights = float(np.median(self._heights)) / self._height_m, []
+            self.scale, self._heights = statistics.median(self._heights) / self._height_m, []
             self._conclude()
 
     def _conclude(self) -> None:
         """Set `fault` and `passed` from the votes, the road's distance and the clock offset."""
-        margin, kind = self.votes[0] - self.votes[_GROSS].max(), None
+        margin, kind = self.votes[0] - max(self.votes[_GROSS].tolist()), None
         late_s, sigma_s = self.lateness
         figures: dict[str, object] = {}
         if margin < -_FAULT_VOTES and abs(np.angle(self.mistake)) > 0.3:

@@ -3,27 +3,25 @@ map.
 """
 
 import math
+import statistics
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.aiding.lidar.choice import choose_landmarks
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import eigen
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, POSITION, VELOCITY
 from planefix.fusion.memory.store import Memory
-from planefix.fusion.sensors.lidar.landmarks import LANDMARK, Viewpoint, joined, landmark_model
+from planefix.fusion.sensors.lidar.landmarks import LANDMARK, Viewpoint, landmark_model
 from planefix.fusion.sensors.lidar.planes import is_plane, is_road, is_structure, is_vertical
 from planefix.fusion.sensors.lidar.verticals import POLE
 
-MAX_STRUCTURES = 16  # the filter's cost grows as the square of its states
-MAX_TILES = 10  # likewise
-MAX_VERTICALS = 6  # likewise
-_NEW_TILES = 2  # at a time, so that they do not all leave together
-_REDUNDANCY_FLOOR = 0.3  # so that a plane that faces a new way does not win at any size
 _UNSEEN_NS = SECOND  # a plane unseen for longer only takes up room
 _TREND_SIGMAS = 0.9  # an object whose mean residual is larger is creeping
-_FACED = 1.5  # a direction that so many walls face has no need of edges, which are coarser
 _RELIEF_M = 0.08  # an edge that stands out less may be a curved outline, which moves with the view
 _MISSES = 4  # a plane that fails its gate this often has moved
 _HIDDEN_M = 10.0  # the road this near the vehicle is below the lowest beam
@@ -49,6 +47,41 @@ _FACING = 0.3  # a direction is degenerate if no normal has a larger component a
 _DEGENERATE_SHARE = 0.3  # of the distance driven: the sigma that the planes gain that way
 _CREEP_M2PS = 0.01**2  # a vehicle can creep too slowly for any gate
 _CREEP_S = 3.0  # an object may move for this long at the vehicle's own velocity error, unnoticed
+_EYE, _POSITION_SLOTS = np.eye(3), np.r_[POSITION]
+
+
+@kernel
+def _add_walks(
+    landmarks: Array, driven_m: float, seconds: float, unevenness: float, added: Array
+) -> None:
+    """Write the variance that each landmark's states gain into `added`, by slot."""
+    for landmark in landmarks:
+        slots = landmark["slots"]
+        for part in range(3):
+            walk_m2pm = landmark["walk_per_m"][part]
+            if is_vertical(landmark) and part < 2:
+                is_face = part == 0 and landmark["kind"] != POLE
+                walk_m2pm = _EDGE_WALK_M2PM if is_face else _POLE_WALK_M2PM
+            added[slots[part]] = walk_m2pm * driven_m * unevenness
+        added[slots[0]] += _PLANE_WALK_M2PM * driven_m + landmark["creep_m2ps"] * seconds
+        added[slots[1]] += _CREEP_M2PS * seconds if is_vertical(landmark) else 0.0
+
+
+@kernel
+def _leaving(landmarks: Array, now_ns: int, sensor_ecef: Array) -> tuple[Array, Array]:
+    """Masks of the landmarks that are out of view or have moved, and of those that have moved."""
+    leaving, moved = np.zeros(len(landmarks), np.bool_), np.zeros(len(landmarks), np.bool_)
+    for k in range(len(landmarks)):
+        landmark, range_m2 = landmarks[k], 0.0
+        for i in range(3):
+            range_m2 += (landmark["anchor_ecef"][i] - sensor_ecef[i]) ** 2
+        hidden = is_road(landmark) and range_m2 < _HIDDEN_M**2
+        creeps = landmark["movable"] and abs(landmark["trend"]) > _TREND_SIGMAS
+        moved[k] = landmark["misses"] >= _MISSES or creeps
+        leaving[k] = moved[k] or now_ns - landmark["seen_ns"] > (
+            _HIDDEN_NS if hidden else _UNSEEN_NS
+        )
+    return leaving, moved
 
 
 def _degenerate_components(landmarks: Array) -> Array:
@@ -58,8 +91,8 @@ def _degenerate_components(landmarks: Array) -> Array:
     metre of error. So the planes get a common process noise in that direction.
     """
     normals = landmarks["axes_ecef"][:, 2] * (is_plane(landmarks))[:, None]
-    components = normals @ np.linalg.eigh(normals.T @ normals)[1][:, 0]
-    return np.asarray(components * (np.abs(components).max(initial=0.0) < _FACING))
+    components = normals.dot(eigen(normals.T.dot(normals))[1][2])
+    return np.asarray(components * (max(map(abs, components.tolist()), default=0.0) < _FACING))
 
 
 class LandmarkStates:
@@ -74,6 +107,7 @@ class LandmarkStates:
         self._map_error = np.array(navigator.kalman.add(3))
         navigator.kalman.initialise(self._map_error, 0.0, 1.0)
         self.lasers = memory.calibration.add_lasers(navigator.kalman)
+        self._pose_and_lasers = np.r_[:CORE, self.lasers]
 
     def model(
         self, planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint
@@ -81,36 +115,15 @@ class LandmarkStates:
         """`landmark_model`, with the lasers' errors of range and elevation."""
         rows = landmark_model(planes, match, landmarks, viewpoint, 3 + len(self.lasers))
         by_laser = planes["lasers"].reshape(-1, len(self.lasers))
-        rows.innovation += by_laser @ self._navigator.kalman.state[self.lasers]
+        rows.innovation += by_laser.dot(self._navigator.kalman.state[self.lasers])
         rows.slots[:, 3:], rows.weights[:, 3:] = self.lasers, -by_laser
         return rows
 
     def choose(self, planes: Array, barred: Array, sensor_ecef: Array) -> Array:
-        """A mask of the new features that there is room for: large ones, and ones that face a new
-        way.
-        """
-        chosen = np.zeros(len(planes), np.bool_)
-        held = self.landmarks["kind"]
-        kinds = planes["kind"]
-        offsets = planes["centroid"] - sensor_ecef
-        normals = self.landmarks["axes_ecef"][held == 0, 2]
-        redundancy = np.sum((planes["axes"][:, 2] @ normals.T) ** 2, axis=1)
-        score = np.sqrt(planes["points"]) / (_REDUNDANCY_FLOOR + redundancy) ** 2
-        score[kinds == POLE] = planes["points"][kinds == POLE] / _REDUNDANCY_FLOOR**2
-        # A tile ahead stays in view longest.
-        ahead = offsets @ self._navigator.velocity_ecef > -0.5
-        deep = planes["depth_m"] > _RELIEF_M * self._scatter / _NOMINAL_SCATTER
-        for kind, room in (
-            (kinds == 0, MAX_STRUCTURES - np.count_nonzero(held == 0)),
-            ((kinds > 0) & ahead, min(MAX_TILES - np.count_nonzero(held > 0), _NEW_TILES)),
-            (
-                (kinds == POLE) | (kinds < POLE) & (redundancy < _FACED) & deep,
-                MAX_VERTICALS - np.count_nonzero(held < 0),
-            ),
-        ):
-            candidates = np.flatnonzero(kind & ~barred)
-            chosen[candidates[np.argsort(-score[candidates])[:room]]] = True
-        return chosen
+        """A mask of the new features that are to be landmarks."""
+        motion = sensor_ecef, self._navigator.velocity_ecef.copy()
+        relief_m = _RELIEF_M * self._scatter / _NOMINAL_SCATTER
+        return choose_landmarks(planes, barred, self.landmarks, motion, relief_m)
 
     def add(
         self, planes: Array, landmarks: Array, rows: MeasurementModel, sensor_ecef: Array
@@ -120,10 +133,12 @@ class LandmarkStates:
         """
         kalman, now_ns = self._navigator.kalman, self._navigator.time_ns
         slots = np.array(kalman.add(3 * len(planes)))
-        sources, jacobian = np.r_[:CORE, self.lasers], -np.hstack([rows.core, rows.weights[:, 3:]])
-        kalman.augment(slots, rows.innovation, sources, jacobian, np.diag(rows.variance))
+        jacobian = -np.concatenate([rows.core, rows.weights[:, 3:]], axis=1)
+        kalman.augment(
+            slots, rows.innovation, self._pose_and_lasers, jacobian, np.diag(rows.variance)
+        )
         normals = planes["axes"][:, 2] * (is_structure(planes))[:, None]
-        velocity_m2ps2 = np.sum(normals @ kalman.covariance[VELOCITY, VELOCITY] * normals, axis=1)
+        velocity_m2ps2 = (normals.dot(kalman.covariance[VELOCITY, VELOCITY]) * normals).sum(axis=1)
         landmarks["creep_m2ps"] = landmarks["movable"] * np.maximum(
             _CREEP_M2PS, _CREEP_S * velocity_m2ps2
         )
@@ -176,20 +191,15 @@ class LandmarkStates:
         decay.
         """
         kalman, landmarks = self._navigator.kalman, self.landmarks
-        together = np.vstack([np.eye(3), -landmarks["axes_ecef"][:, 2]])
-        offsets = landmarks["slots"][:, 0]
-        flat = is_plane(landmarks)
-        self._is_degenerate = bool(_degenerate_components(landmarks).any())
-        kalman.inflate(np.r_[POSITION, offsets], _DRIFT_M2PM * driven_m * together @ together.T)
-        decay, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
-        added[landmarks["slots"]] = landmarks["walk_per_m"] * driven_m
-        added[landmarks["slots"][~flat, :2]] = _POLE_WALK_M2PM * driven_m
-        added[offsets[landmarks["kind"] < POLE]] = _EDGE_WALK_M2PM * driven_m
-        added *= self._unevenness(driven_m)
-        added[landmarks["slots"][~flat, 1]] += _CREEP_M2PS * seconds
-        added[offsets] += _PLANE_WALK_M2PM * driven_m + landmarks["creep_m2ps"] * seconds
-        decay[self._map_error] = math.exp(-driven_m / _SHARED_REACH_M)
-        kalman.gauss_markov(decay, added + 1 - decay**2)
+        together = np.concatenate([_EYE, -landmarks["axes_ecef"][:, 2]])
+        slots = np.concatenate([_POSITION_SLOTS, landmarks["slots"][:, 0]])
+        kalman.inflate(slots, _DRIFT_M2PM * driven_m * together.dot(together.T))
+        self._is_degenerate = any(_degenerate_components(landmarks).tolist())
+        added, decay = np.zeros(len(kalman.state)), np.ones(len(kalman.state))
+        _add_walks(landmarks, driven_m, seconds, self._unevenness(driven_m), added)
+        decay[self._map_error] = kept = math.exp(-driven_m / _SHARED_REACH_M)
+        added[self._map_error] = 1 - kept**2
+        kalman.gauss_markov(decay, added)
 
     def _unevenness(self, driven_m: float) -> float:
         """The factor on the walks. Surfaces that scatter more between scans also change more with
@@ -198,7 +208,9 @@ class LandmarkStates:
         known = self.landmarks["scatter"][self.landmarks["hits"] >= _SCATTER_HITS]
         if len(known):
             gain = -math.expm1(-driven_m / _STREET_M)
-            self._scatter += gain * (float(np.minimum(known, _MOST_SCATTER).mean()) - self._scatter)
+            self._scatter += gain * (
+                statistics.fmean(np.minimum(known, _MOST_SCATTER).tolist()) - self._scatter
+            )
         return max((self._scatter / _NOMINAL_SCATTER) ** 2, _LEAST_UNEVENNESS)
 
     def marginalise(self, sensor_ecef: Array) -> Array:
@@ -206,21 +218,17 @@ class LandmarkStates:
         those that moved.
         """
         landmarks, kalman = self.landmarks, self._navigator.kalman
-        unseen_ns = self._navigator.time_ns - landmarks["seen_ns"]
-        near = np.sum((landmarks["anchor_ecef"] - sensor_ecef) ** 2, axis=1) < _HIDDEN_M**2
-        hidden = (is_road(landmarks)) & near & (unseen_ns < _HIDDEN_NS)
-        moved = landmarks["misses"] >= _MISSES
-        moved |= landmarks["movable"] & (np.abs(landmarks["trend"]) > _TREND_SIGMAS)
-        leaving = moved | ((unseen_ns > _UNSEEN_NS) & ~hidden)
-        for k in np.flatnonzero(leaving).tolist():
+        leaving, moved = _leaving(landmarks, self._navigator.time_ns, sensor_ecef)
+        if not np.count_nonzero(leaving):
+            return landmarks[:0]
+        for k in leaving.nonzero()[0].tolist():
             landmark, slots = landmarks[k : k + 1], landmarks["slots"][k]
             landmark["value"] = kalman.state[slots]
             landmark["covariance"] = kalman.covariance[slots[:, None], slots]
             if self.writes_map:
                 self._note_in_map(landmark, bool(moved[k]))
-            kalman.drop(slots.tolist())
-        if leaving.any():
-            self.landmarks = landmarks.compress(~leaving)
+        kalman.drop(landmarks["slots"][leaving].ravel().tolist())
+        self.landmarks = landmarks.compress(~leaving)
         return landmarks.compress(moved)
 
     def _note_in_map(self, landmark: Array, moved: bool) -> None:

@@ -1,18 +1,25 @@
 """The LiDAR's life cycle: which scans are used, when it may start, and what its stop does to the map."""
 
+import math
+
 from planefix.fusion.aiding.lidar.check import LidarCheck
 from planefix.fusion.aiding.lidar.update import LidarUpdate
 from planefix.fusion.aiding.source import AidingSource, Report, Situation
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.filter.states import SWAY_RATE, VELOCITY
 from planefix.fusion.measurements import Measurement, Scan
 from planefix.fusion.memory.store import Memory, SharedScan
 from planefix.fusion.sensors.lidar.features import FeatureExtractor, ScanFeatures
 from planefix.fusion.settings import Mode, Settings
 
 _SCAN_REACH_NS = 2 * SECOND  # a scan further from the filter's time has a wrong stamp
-_SKIPPED_NS = SECOND // 20  # from the end of the last scan used: every second scan at 10 Hz
+# A scan is due when any of these four is reached since the last one that was used.
+_DRIFT_M = 0.005  # sigma of the inertial position's drift: what a scan measures of one plane
+_VIEW_M = 3.0  # driven; the next scan must still overlap the same planes
+_VIEW_RAD = 0.15  # turned, likewise
+_LONGEST_S = 0.45  # so that a landmark is seen twice before it counts as out of view
 
 
 class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
@@ -29,7 +36,7 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
         self.mounting_check = LidarCheck(settings.lidar_xyz_m[2])
         self.features: ScanFeatures | None = None  # of the newest scan that was used
         self._scan: Scan | None = None  # the newest, whether or not it was used
-        self._arrival_stamped = False
+        self._arrival_stamped = self._in_doubt = False
         self._verified_ns = 0  # when a redundant fix last showed the filter to be right
 
     @property
@@ -59,11 +66,22 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
         return features
 
     def _can_skip(self, scan: Scan, situation: Situation) -> bool:
-        """Under a redundant fix, a few scans a second are enough to keep the landmarks ready."""
-        if self.settings.every_scan or not situation.started or self.features is None:
+        """Whether the IMU has carried the pose since the last scan as well as a scan would measure
+        it, and the view has hardly changed. While features fail their gate, every scan is used.
+
+        What was taken for the antenna's sway may be the IMU's error, so it counts as that here.
+        """
+        last, navigator = self.features, situation.navigator
+        if self.settings.every_scan or not situation.started or last is None or self._in_doubt:
             return False
-        fixed = scan.start_ns - situation.redundant_fix_ns < SECOND
-        return fixed and scan.start_ns - self.features.time_ns < _SKIPPED_NS
+        since_s = (scan.time_ns - last.time_ns) / SECOND
+        sigma_mps = math.sqrt(sum(map(navigator.kalman.variance, (VELOCITY, SWAY_RATE))))
+        return (
+            0 <= since_s < _LONGEST_S
+            and sigma_mps * since_s < _DRIFT_M
+            and navigator.speed_mps * since_s < _VIEW_M
+            and abs(navigator.motion[5]) * since_s < _VIEW_RAD
+        )
 
     def check(self, observation: ScanFeatures, situation: Situation) -> float:
         self.mounting_check.review(observation)
@@ -82,7 +100,9 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
         return passed and not self.mounting_check.fault
 
     def update(self, navigator: Navigator, own: LidarUpdate, observation: ScanFeatures) -> Report:
-        return own.update(observation)
+        report = own.update(observation)
+        self._in_doubt = own.in_doubt if own.states.writes_map else self._in_doubt
+        return report
 
     def stop(self, navigator: Navigator, own: LidarUpdate) -> None:
         """The filter may have been wrong since it was last verified, and so may the planes it stored."""
@@ -99,4 +119,4 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         if imu_verified and self.mounting_check.fault:
             return [self.mounting_check.fault]
-        return [Fault(Sensor.LIDAR, FusionFault.LIDAR_DISAGREES)] * excluded
+        return [Fault(Sensor.LIDAR, FusionFault.LIDAR_DISAGREES)] if excluded else []

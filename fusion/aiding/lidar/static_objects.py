@@ -4,13 +4,12 @@ landmark.
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.sensors.lidar.landmarks import (
     LANDMARK,
     associate,
-    joined,
     offset_from,
     place_landmark,
 )

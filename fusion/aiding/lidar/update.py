@@ -10,6 +10,7 @@ from planefix.fusion.aiding.source import Innovations, Report, Unused
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
 from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S, ARRIVAL_WALK_S2PS, Navigator
@@ -25,12 +26,11 @@ from planefix.fusion.sensors.lidar.landmarks import (
     Viewpoint,
     as_landmarks,
     associate,
-    joined,
     note_observations,
     to_ecef,
 )
 from planefix.fusion.sensors.lidar.patches import VEHICLE_HEIGHT_M
-from planefix.fusion.sensors.lidar.planes import is_plane, is_structure, is_vertical
+from planefix.fusion.sensors.lidar.planes import PLANE, is_plane, is_structure, is_vertical
 
 _ASSOCIATION_M = 0.25  # further off, a plane is the next facade
 _WORST_ATTITUDE_RAD = math.radians(3.0)  # 3D sigma; beyond this, the linear model of a plane fails
@@ -39,6 +39,7 @@ _RENEW_NS = SECOND * 3 // 10  # adding and dropping landmarks costs more than a 
 _LEAST_EXPECTED = 6  # structures; with fewer, a passing tram could hide them all
 _UNMATCHED_SHARE = 0.1  # of them; if fewer match, the scan counts as failed
 _FAILING_GAIN = 0.15  # of the running share of failed planes: about a second of scans
+_DOUBTFUL_SHARE = 0.05  # one scan that loses a third of its planes gives this running share
 _FAILING_SHARE = 0.45  # a larger running share is more than traffic explains
 _KNOCK_RAD = math.radians(2.0)  # sigma of a sudden turn of the LiDAR on its mount
 _KNOCK_RANGE_M = 50.0  # of the walls that are matched after it
@@ -47,12 +48,36 @@ _DELAY = np.array([LIDAR_DELAY])
 
 def _as_knocked(kalman: Kalman, model: MeasurementModel, gated: GatedUpdate) -> GatedUpdate | None:
     """The rows gated with a turn of the mounting, if many have failed and that explains most of it."""
-    if np.count_nonzero(~gated.accepted) < _LEAST_EXPECTED:
+    if gated.rejected < _LEAST_EXPECTED:
         return None
     retried = kalman.gate_after_jump(model, PRECISE_RANGE_GATE, LIDAR_ANGLES, _KNOCK_RAD)
     return (
         retried if 2 * retried.cost(PRECISE_RANGE_GATE) <= gated.cost(PRECISE_RANGE_GATE) else None
     )
+
+
+@kernel
+def _place(
+    features: tuple[Array, Array],
+    level_from_ecef: Array,
+    viewpoint: Viewpoint,
+    low_m: float,
+    out: Array,
+) -> Array:
+    """Fill `out` as `LidarUpdate._candidates` describes, and give the mask. A structure whose top is
+    below `low_m` may be a vehicle.
+    """
+    movable, count = np.zeros(len(out), np.bool_), 0
+    for planes in features:
+        for plane in planes:
+            out[count], left_m = plane, 0.0
+            to_ecef(plane, level_from_ecef, viewpoint.sensor_ecef, out[count])
+            for i in range(3):
+                offset_m = out[count]["centroid"][i] - viewpoint.sensor_ecef[i]
+                left_m += offset_m * viewpoint.ecef_from_body[i, 1]
+            movable[count] = is_vertical(plane) or (is_structure(plane) and plane["top_m"] < low_m)
+            count += not movable[count] or abs(left_m) > _OWN_LANE_M
+    return movable[:count]
 
 
 class LidarUpdate:
@@ -123,6 +148,11 @@ class LidarUpdate:
             {"landmarks": innovations}, failed=self._failing >= _FAILING_SHARE, landmarks=self._used
         )
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether more planes have lately failed than traffic usually explains."""
+        return self._failing > _DOUBTFUL_SHARE
+
     def _associate(self, planes: Array, viewpoint: Viewpoint) -> Array:
         """Each feature's landmark, or -1.
 
@@ -146,7 +176,7 @@ class LidarUpdate:
         barred[movable] = ~self._static_check.review(
             planes.compress(movable), navigator.time_ns, navigator.speed_mps, sigma_mps
         )
-        if (chosen := states.choose(planes, barred, viewpoint.sensor_ecef)).any():
+        if np.count_nonzero(chosen := states.choose(planes, barred, viewpoint.sensor_ecef)):
             new = planes.compress(chosen)
             landmarks = as_landmarks(new, navigator.time_ns)
             landmarks["movable"] = movable[chosen]
@@ -155,15 +185,11 @@ class LidarUpdate:
 
     def _candidates(self, features: ScanFeatures) -> tuple[Array, Array]:
         """The features that can be landmarks, in ECEF, and a mask of those that may be traffic."""
-        planes = joined(features.level_planes, features.level_verticals)
-        viewpoint = features.viewpoint
-        low = planes["top_m"] < VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
-        movable = low & (is_structure(planes)) | (is_vertical(planes))
-        left = features.level_from_ecef @ viewpoint.ecef_from_body[:, 1]
-        keep = ~movable | (np.abs(planes["centroid"] @ left) > _OWN_LANE_M)
-        planes = planes.compress(keep)
-        to_ecef(planes, features.level_from_ecef, viewpoint.sensor_ecef)
-        return planes, movable[keep]
+        both = features.level_planes, features.level_verticals
+        low_m = VEHICLE_HEIGHT_M - self._navigator.settings.lidar_xyz_m[2]
+        planes = np.empty(sum(map(len, both)), PLANE)
+        movable = _place(both, features.level_from_ecef, features.viewpoint, low_m, planes)
+        return planes[: len(movable)], movable
 
     def _measure(
         self, planes: Array, model: MeasurementModel, expected: int
@@ -181,19 +207,24 @@ class LidarUpdate:
         innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
         passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
         self._used = int(np.count_nonzero(passed))
-        if 3 * self._used < np.count_nonzero(gated.accepted):
+        if 3 * self._used < len(gated.accepted) - gated.rejected:
             gated = navigator.kalman.gate(model, math.inf, np.repeat(passed, 3))
         structures = np.count_nonzero(passed & (is_structure(planes)))
         unmatched = expected >= _LEAST_EXPECTED and structures / expected < _UNMATCHED_SHARE
         flat = is_plane(planes)
-        failed = 1.0 if unmatched else np.count_nonzero(flat & ~passed) / max(int(flat.sum()), 4)
+        failed = (
+            1.0
+            if unmatched
+            else np.count_nonzero(flat & ~passed) / max(int(np.count_nonzero(flat)), 4)
+        )
         navigator.apply(gated)
         # If all walls are lost at once, the mounting may have turned far. The next scan measures it.
         self._knocked = bool(unmatched and self._failing < _FAILING_GAIN)
         if self._knocked:
             navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
         self._failing += _FAILING_GAIN * (failed - self._failing)
-        sigmas = np.where(passed, gated.residual[::3] / np.sqrt(model.variance[::3]), np.nan)
+        sigmas = gated.residual[::3] / np.sqrt(model.variance[::3])
+        sigmas[~passed] = np.nan
         return sigmas, innovations._replace(accepted=gated.accepted)
 
     def clear(self) -> None:

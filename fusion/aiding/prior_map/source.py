@@ -120,6 +120,5 @@ class PriorMap(AidingSource[MapView, MapUpdate]):
         return math.sqrt(max(needed_m**2 - own_m**2, 0.0) / 3)
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
-        return [Fault(Sensor.FILTER, FusionFault.MAP_DISAGREES)] * (
-            excluded or self._locator.disagrees
-        )
+        disagrees = excluded or self._locator.disagrees
+        return [Fault(Sensor.FILTER, FusionFault.MAP_DISAGREES)] if disagrees else []

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
-from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB, NoiseLevel, Residuals
+from planefix.fusion.aiding.satellites.errors.noise import (
+    SUSPECT_DB,
+    NoiseLevel,
+    Residuals,
+    is_direct,
+)
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     Jump,
@@ -17,6 +22,7 @@ from planefix.fusion.aiding.satellites.weighted_epoch import (
 from planefix.fusion.aiding.source import Innovations
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
+from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
@@ -50,6 +56,50 @@ class CarrierPhases:
     step_s: float
 
 
+@kernel
+def _choose(rows: Array, table: Array, code_accepted: Array) -> tuple[Array, Array]:
+    """Masks of the phases to fuse, and of those that may be given an integer. Ends the arcs of the
+    NLOS ones.
+    """
+    fused, usable = np.zeros(len(rows), np.bool_), np.zeros(len(rows), np.bool_)
+    for i in range(len(rows)):
+        row, signal = rows[i], table[rows[i]["key"]]
+        if row["nlos_log_odds"] > 0:
+            signal["age"], signal["held"] = 0, False
+            continue
+        # A dip in C/N0 does not end an arc that has been passing its gate.
+        steady = signal["age"] > 1 and row["cn0_deficit_db"] < 2 * SUSPECT_DB
+        fused[i] = math.isfinite(row["phase_m"]) and (is_direct(row) or steady)
+        fixable = (code_accepted[i] or steady) and row["nlos_log_odds"] < _FIXABLE_LOG_ODDS
+        usable[i] = fixable and not row["half_cycle"]
+    return fused, usable
+
+
+@kernel
+def _variances(rows: Array, unit_m2: float) -> Array:
+    """Each phase's variance from that at unit weight, with the error of an old base observation."""
+    variance = np.zeros(len(rows))
+    for i in range(len(rows)):
+        stale_m = _AGEING_MPS * min(rows[i]["age_s"], BRIDGED_S)
+        variance[i] = unit_m2 * rows[i]["cofactor"] + stale_m * stale_m
+    return variance
+
+
+@kernel
+def _continue_arcs(rows: Array, table: Array, usable: Array) -> tuple[int, int]:
+    """Add this epoch to the ages. Counts the phases that had one, and the satellites that have such a
+    phase or a usable one.
+    """
+    continuing, satellites, previous = 0, 0, -1
+    for i in range(len(rows)):
+        signal, satellite = table[rows[i]["key"]], satellite_of(rows[i]["key"])
+        continuing += signal["age"] > 0
+        if (signal["age"] > 0 or usable[i]) and satellite != previous:
+            satellites, previous = satellites + 1, satellite
+        signal["age"] += 1
+    return continuing, satellites
+
+
 class CarrierPhaseUpdate:
     def __init__(self, settings: Settings) -> None:
         self.noise = NoiseLevel(
@@ -64,73 +114,47 @@ class CarrierPhaseUpdate:
         epoch: WeightedEpoch,
         code_accepted: Array,
     ) -> CarrierPhases | None:
-        """Fuse the phases that are not NLOS. Gives None if there are none."""
-        # A dip in C/N0 does not end an arc that has been passing its gate.
-        steady = (signals.table["age"][epoch.rows["key"]] > 1) & (
-            epoch.cn0_deficit_db < 2 * SUSPECT_DB
-        )
-        is_nlos = epoch.nlos_log_odds > 0
-        signals.end_arcs(epoch.rows["key"][is_nlos])
-        keep = np.isfinite(epoch.rows["phase_m"]) & (epoch.direct | steady) & ~is_nlos
-        fixable = (
-            (code_accepted & epoch.direct | steady) & (epoch.nlos_log_odds < _FIXABLE_LOG_ODDS)
-        )[keep]
-        return self._update(navigator, signals, epoch.only(keep), fixable) if keep.any() else None
-
-    def _update(
-        self,
-        navigator: Navigator,
-        signals: SignalStates,
-        epoch: WeightedEpoch,
-        fixable: Array,
-    ) -> CarrierPhases:
-        """Restart the ambiguity of each phase that has slipped, then update. `fixable` marks the
-        rows that may be given an integer.
+        """Restart the ambiguity of each phase that has slipped, and fuse the phases that are not
+        NLOS. Gives None if there are none.
         """
-        kalman, noise, rows = navigator.kalman, self.noise, epoch.rows
-        keys, ages = rows["key"].copy(), signals.table["age"]
-        stale_m2 = (_AGEING_MPS * np.minimum(rows["age_s"], BRIDGED_S)) ** 2
-        variance = noise.total * epoch.cofactor + stale_m2
+        fused, usable = _choose(epoch.rows, signals.table, code_accepted)
+        rows, usable, noise = epoch.rows.compress(fused), usable[fused], self.noise
+        if not len(rows):
+            return None
+        repeats = 0.0
         if navigator.ecef_from_body is not None:  # the IMU averages epochs whose errors repeat
             repeats = min(max(1 / epoch.step_s - 1, 0.0), _MOST_REPEATS)
-            variance += noise.correlated * epoch.cofactor * repeats
-        prior_m2 = navigator.variance_m2
-        slips = signals.find_slips(rows, variance, epoch.step_s)
+        variance = _variances(rows, noise.total + noise.correlated * repeats)
+        prior_m2, slips = navigator.variance_m2, signals.find_slips(rows, variance, epoch.step_s)
 
         def linearise() -> MeasurementModel:
             signals.start_ambiguities(rows, _NEW_AMBIGUITY_M2 + _NEW_AMBIGUITY_TIMES * prior_m2)
-            phases = range_model(navigator, signals, epoch, carrier=True)
-            phases.variance, phases.nuisance = variance, rows["time_ns"].copy()
+            phases = range_model(navigator, signals, epoch, rows, carrier=True)
+            phases.variance = variance
             return phases
 
-        known = ages[keys] > 0
-        expected_keys = np.where(known, keys, -1)
-        model = linearise()
-        gated = gate_with_jump_test(
-            navigator, model, PRECISE_RANGE_GATE, expected_keys, Jump(POSITION, may_sway=True)
-        )
+        ages, model = signals.table["age"][rows["key"]], linearise()
+        jump = Jump(POSITION, ages > 0, may_sway=True)
+        gated = gate_with_jump_test(navigator, model, PRECISE_RANGE_GATE, rows, jump)
         self.innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
-        weight = np.where(gated.accepted, gated.redundancy, 1.0) * (ages[keys] > 1)
-        residuals = Residuals(keys, gated.residual, epoch.cofactor, weight, gated.accepted)
+        residuals = Residuals(gated.residual, gated.redundancy, gated.accepted, ages > 1)
         # The states of a lost base absorb the correlated error, so the residuals understate it.
-        noise.learn(epoch.time_ns, residuals, may_fall=not signals.base_ageing.active)
-        slipped = ~gated.accepted
-        if slipped.any():
-            ages[keys[slipped]] = 0
-            slips += int(np.count_nonzero(slipped))
-            gated = kalman.gate(linearise(), math.inf)
+        noise.learn(epoch.time_ns, rows, residuals, may_fall=not signals.base_ageing.active)
+        if gated.rejected:
+            signals.table["age"][rows["key"][~gated.accepted]] = 0
+            slips += gated.rejected
+            gated = navigator.kalman.gate(linearise(), math.inf)
         navigator.apply(gated)
-        ages[keys] += 1
-        usable, continuing = fixable & ~rows["half_cycle"], known & ~slipped
+        continuing, satellites = _continue_arcs(rows, signals.table, usable)
         return CarrierPhases(
             rows=rows,
             variance=variance,
-            correlated=noise.correlated * epoch.cofactor + stale_m2,
+            correlated=_variances(rows, noise.correlated),
             usable=usable,
             position_ecef=epoch.origin_ecef,
             prior_sigma_m=math.sqrt(prior_m2),
-            continuing=int(np.count_nonzero(continuing)),
-            satellites=len(set(satellite_of(keys[continuing | usable]).tolist())),
+            continuing=continuing,
+            satellites=satellites,
             time_ns=epoch.time_ns,
             step_s=epoch.step_s,
             slips=slips,

@@ -1,15 +1,20 @@
 """The Doppler update of the velocity."""
 
+import math
+
 import numpy as np
 
-from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals
+from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals, is_direct
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     Jump,
     WeightedEpoch,
     gate_with_jump_test,
+    project_on_sights,
 )
 from planefix.fusion.aiding.source import Innovations
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import VELOCITY_GATE
+from planefix.fusion.common.jit import kernel
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import VELOCITY
@@ -18,6 +23,19 @@ from planefix.fusion.settings import Settings
 _FIRST_SIGMA_MPS = 0.02  # of a good receiver's range rate, until residuals show it
 _FIRST_SIGMA_PER_S = 0.05  # added per metre of pseudorange sigma, since the two noises go together
 _NLOS_SHARE = 0.3  # of the speed: the error of a signal that comes from another direction
+
+
+@kernel
+def _rates(rows: Array, noise_m2ps2: float, nlos_m2ps2: float) -> tuple[Array, Array, Array, bool]:
+    """The range rates, their variances, a mask of the direct ones, and whether any row has a phase."""
+    rates, variance = np.zeros(len(rows)), np.zeros(len(rows))
+    direct, has_phase = np.zeros(len(rows), np.bool_), False
+    for i in range(len(rows)):
+        row = rows[i]
+        rates[i], direct[i] = row["rate_mps"], is_direct(row) and row["nlos_log_odds"] < 0
+        variance[i] = noise_m2ps2 * row["cofactor"] + (0.0 if direct[i] else nlos_m2ps2)
+        has_phase |= math.isfinite(row["phase_m"])
+    return rates, variance, direct, has_phase
 
 
 class DopplerUpdate:
@@ -30,24 +48,21 @@ class DopplerUpdate:
         """Fuse z = -e . v + clock drift in m/s, and learn its noise. Dopplers are not differenced
         against the base.
         """
-        epoch = epoch.only(np.isfinite(epoch.rows["rate_mps"]))
-        rows, direct = epoch.rows, epoch.direct & (epoch.nlos_log_odds < 0)
+        rows = epoch.rows.compress(np.isfinite(epoch.rows["rate_mps"]))
         if len(rows) < 2:
             return
-        antenna, away = navigator.antenna(epoch.time_ns), -rows["sight_ecef"]
-        rates = MeasurementModel.zeros(len(rows))
-        rates.innovation = rows["rate_mps"] - away @ antenna.velocity_ecef
-        rates.core = away @ antenna.velocity_jacobian
-        nlos_mps = _NLOS_SHARE * navigator.speed_mps
-        rates.variance = self._noise.total * epoch.cofactor + ~direct * nlos_mps**2
-        rates.nuisance[:] = 0
-        expected_keys = np.where(direct, rows["key"], -1)
-        jump = Jump(VELOCITY, may_sway=bool(np.isfinite(rows["phase_m"]).any()))
-        gated = gate_with_jump_test(navigator, rates, VELOCITY_GATE, expected_keys, jump)
-        navigator.apply(gated)
-        self.innovations = Innovations.of(rates, gated, VELOCITY_GATE)
-        weight = np.where(gated.accepted, gated.redundancy, 1.0) * direct
-        self._noise.learn(
-            epoch.time_ns,
-            Residuals(rows["key"].copy(), gated.residual, epoch.cofactor, weight, gated.accepted),
+        antenna, model = navigator.antenna(epoch.time_ns), MeasurementModel.zeros(len(rows))
+        nlos_m2ps2 = (_NLOS_SHARE * navigator.speed_mps) ** 2
+        model.innovation, model.variance, direct, has_phase = _rates(
+            rows, self._noise.total, nlos_m2ps2
         )
+        model.core = project_on_sights(
+            rows, antenna.velocity_ecef, antenna.velocity_jacobian, model.innovation
+        )
+        model.nuisance.fill(0)
+        jump = Jump(VELOCITY, direct, may_sway=has_phase)
+        gated = gate_with_jump_test(navigator, model, VELOCITY_GATE, rows, jump)
+        navigator.apply(gated)
+        self.innovations = Innovations.of(model, gated, VELOCITY_GATE)
+        residuals = Residuals(gated.residual, gated.redundancy, gated.accepted, direct)
+        self._noise.learn(epoch.time_ns, rows, residuals)

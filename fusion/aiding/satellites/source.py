@@ -86,6 +86,7 @@ class Satellites(AidingSource[ObservationModel, GnssUpdate]):
         return Report(own.innovations, unused=None if own.newest.satellites else Unused.NO_DATA)
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
-        base, lacks_orbits = self.observations.base.fault, self.observations.lacks_orbits
-        kinds = [FusionFault.NO_EPHEMERIDES] * lacks_orbits + [FusionFault.REPEATER] * excluded
-        return [*filter(None, [base]), *(Fault(Sensor.ROVER, kind) for kind in kinds)]
+        found = [fault] if (fault := self.observations.base.fault) else []
+        if self.observations.lacks_orbits:
+            found.append(Fault(Sensor.ROVER, FusionFault.NO_EPHEMERIDES))
+        return [*found, Fault(Sensor.ROVER, FusionFault.REPEATER)] if excluded else found

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, 
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
-from planefix.fusion.aiding.satellites.errors.signal_states import ErrorProcesses, SignalStates
+from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.errors.standalone import standalone_covariance
 from planefix.fusion.aiding.satellites.pseudorange import PseudorangeUpdate
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
@@ -24,7 +25,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION
 from planefix.fusion.sensors.gnss.observation_model import ObservationModel
-from planefix.fusion.sensors.gnss.residuals import NO_ROWS
+from planefix.fusion.sensors.gnss.residuals import NO_ROWS, WEIGHTS
 from planefix.fusion.settings import Settings
 
 _WORST_CLOCK_S = 0.1  # no receiver lets its clock run further out, so the pseudoranges are wrong
@@ -76,7 +77,6 @@ class GnssUpdate:
         self._settings = settings
         self.nlos = NlosMixture()
         self.signal_states: SignalStates | None = None
-        self.epoch: WeightedEpoch | None = None  # of the newest epoch that had a signal
         self._base_changes = self._previous_ns = self._clock_ns = self._base_used_ns = 0
         self.newest = FloatEpoch(0, NO_ROWS, 0, np.zeros(0, np.bool_))
         self._antennas = observations.antenna_entries
@@ -153,32 +153,28 @@ class GnssUpdate:
         if not len(rows):
             self.newest = FloatEpoch(time_ns, rows, 0, np.zeros(0, np.bool_))
             return
-        epoch = self._weighted(time_ns, origin, rows)
+        epoch = self._weighted(time_ns, origin, rows, satellites)
         self._note_common_mode(epoch, differential)
         self._predict(navigator, signals, epoch)
-        codes = epoch = self._with_nlos_odds(navigator, signals, epoch)
-        if not differential or navigator.variance_m2 > _CLASSIFYING_M**2:
-            epoch = replace(epoch, nlos_log_odds=np.full(len(rows), -math.inf))
-        drift_m2 = (_NLOS_DRIFT_SHARE * navigator.speed_mps) ** 2 * epoch.step_s
-        signals.add_nlos_drift(
-            rows["key"], epoch.nlos_probability * self.multipath.obstruction * drift_m2
-        )
+        likely_direct = self._classify(navigator, signals, epoch)
         self._dopplers.update(navigator, epoch)
-        accepted = self._pseudoranges.update(navigator, signals, codes, self.multipath.obstruction)
+        accepted = self._pseudoranges.update(
+            navigator, signals, epoch, likely_direct, self.multipath.obstruction
+        )
         epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, signals, epoch, accepted)
         navigator.sway.learn(navigator.kalman, epoch.step_s)
-        self.epoch = epoch
         self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, epoch.step_s)
 
-    def _weighted(self, time_ns: int, origin_ecef: Array, rows: Array) -> WeightedEpoch:
+    def _weighted(
+        self, time_ns: int, origin_ecef: Array, rows: Array, satellites: int
+    ) -> WeightedEpoch:
         """These residuals with their weights, and as yet no odds of NLOS."""
         step_s = min(max((time_ns - self._previous_ns) / SECOND, 1e-3), 1e3)
         self._previous_ns = time_ns
         above_mask = self._observations.count_above_mask(rows)
-        weights = self._weights.weigh(rows, step_s, above_mask)
-        unclassified = np.full(len(rows), -math.inf)
-        return WeightedEpoch(time_ns, step_s, origin_ecef, rows, *weights, unclassified, above_mask)
+        self._weights.weigh(rows, step_s, above_mask)
+        return WeightedEpoch(time_ns, step_s, origin_ecef, rows, satellites, above_mask)
 
     def _note_common_mode(self, epoch: WeightedEpoch, differential: bool) -> None:
         if differential:
@@ -188,15 +184,17 @@ class GnssUpdate:
             since_base_s = abs(epoch.time_ns - self._base_used_ns) / SECOND
             self.common_mode_covariance = standalone_covariance(epoch, modelled, since_base_s)
 
-    def _with_nlos_odds(
-        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch
-    ) -> WeightedEpoch:
-        """The epoch with each row's log odds of NLOS, from the predicted position."""
-        own = signals.table[epoch.rows["key"]]
-        held = own["held"] & (own["arc"] == epoch.rows["arc"])
-        model = self._pseudoranges.direct_model(navigator, signals, epoch)
-        log_odds = self.nlos.log_odds(navigator.kalman, model, epoch, held)
-        return replace(epoch, nlos_log_odds=log_odds)
+    def _classify(self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch) -> Array:
+        """Give the rows their odds of NLOS, from the predicted position, and let the float
+        ambiguities drift by those. Gives a mask of the pseudoranges that are likelier direct.
+        """
+        model, rows = self._pseudoranges.direct_model(navigator, signals, epoch), epoch.rows
+        likely_direct = self.nlos.classify(navigator.kalman, model, rows, signals.table)
+        if not signals.differential or navigator.variance_m2 > _CLASSIFYING_M**2:
+            rows["nlos_log_odds"] = -math.inf
+        drift_m2 = (_NLOS_DRIFT_SHARE * navigator.speed_mps) ** 2 * epoch.step_s
+        signals.add_drift(rows, epoch.step_s, self.multipath.obstruction * drift_m2)
+        return likely_direct
 
     def _true_time(self, rover: Array) -> int:
         """The time tag less the receiver's clock error, which is the median pseudorange residual."""
@@ -228,21 +226,20 @@ class GnssUpdate:
         correlation_s = _ORBIT_S
         base_ecef = self._observations.base.position_ecef
         if signals.differential and base_ecef is not None:
-            place, noise = navigator.kalman.state[POSITION], self._carriers.noise
+            place, noise = navigator.kalman.core()[POSITION], self._carriers.noise
             virtual = self._observations.base.is_virtual(place)
-            length_m = math.dist(base_ecef, place) + VIRTUAL_LENGTH_M * virtual
+            length_m = math.dist(base_ecef.tolist(), place.tolist()) + VIRTUAL_LENGTH_M * virtual
             rise_m = geodetic(place)[2] - geodetic(base_ecef)[2]
             signals.troposphere.predict(length_m, rise_m, virtual, epoch.step_s)
-            if not len(signals.ifb_slots) and epoch.rows["channel"].any():
+            if not len(signals.ifb_slots) and np.count_nonzero(epoch.rows["channel"]):
                 signals.start_ifb(*self._observations.ifb_prior)
             self._baseline.learn_size(length_m, signals.satellite_excess, epoch.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
             walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_S * noise.correlated)
             # With a nearer base multipath hides its changes, and a lost one does not cancel them.
             if len(signals.troposphere.slots) and epoch.rows["age_s"].max() <= BRIDGED_S:
-                self._baseline.learn_process_noise(
-                    epoch.rows, noise.total * epoch.cofactor, epoch.step_s
-                )
+                variance = noise.total * epoch.rows["cofactor"]
+                self._baseline.learn_process_noise(epoch.rows, variance, epoch.step_s)
         signals.admit(epoch.rows, epoch.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
         moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
         correlated_m = math.sqrt(self._carriers.noise.correlated)
@@ -250,15 +247,13 @@ class GnssUpdate:
             correlation_s = self._baseline.ionosphere_correlation_s
         processes = ErrorProcesses(
             step_s=epoch.step_s,
-            multipath_m2=self._pseudoranges.noise.correlated * epoch.cofactor * epoch.code_scale
-            + epoch.rows["bias_m2"],
+            multipath_m2=self._pseudoranges.noise.correlated,
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
             satellite_s=correlation_s,
             slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, correlated_m),
             drift_share=self._drift_share() if signals.differential else 1.0,
             float_walk_m2ps=walk,
-            phase_drift_m2=walk * epoch.cofactor * epoch.step_s,
         )
         signals.predict(epoch.rows, processes)
         self.multipath.predict(
@@ -277,8 +272,9 @@ class GnssUpdate:
         """The epoch with its residuals computed again, if the pseudoranges have moved the position
         far.
         """
-        if math.dist(position_ecef, epoch.origin_ecef) > _RELINEARISE_M:
+        if math.dist(position_ecef.tolist(), epoch.origin_ecef.tolist()) > _RELINEARISE_M:
             rows = self._observations.difference(self._observations.residuals(position_ecef)).rows
             if np.array_equal(rows["key"], epoch.rows["key"]):
-                return replace(epoch, rows=rows, origin_ecef=position_ecef)
+                rows[WEIGHTS] = epoch.rows[WEIGHTS]
+                return epoch._replace(rows=rows, origin_ecef=position_ecef)
         return epoch

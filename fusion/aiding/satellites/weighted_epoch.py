@@ -1,106 +1,87 @@
 """One epoch's weighted residuals, and the steps that its Dopplers, pseudoranges and phases share."""
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.signals import GLONASS_KEYS, satellite_of
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import VELOCITY
+from planefix.fusion.filter.states import CORE, VELOCITY
 
 _LEAST_ROWS = 10  # for the jump test; fewer can agree on a wrong answer by chance
 _LEAST_SATELLITES = 8  # to overrule an IMU: a jump and a clock fit any four, and some may be NLOS
 _JUMP_CHI2 = 30.0  # that a jump must explain before it is accepted
 _TRIAL_JUMP = 5.0  # m or m/s; a prior so wide that the rows alone decide
-_GLONASS_TIMES = 4.0  # of the pseudorange variance, since GLONASS's chips are twice as long
 _OUTLIER_SHARE = 0.15  # if more rows still fail the gate, they do not agree on a jump
 
 
-@dataclass(frozen=True, slots=True)
-class WeightedEpoch:
-    """The arrays are (m,), one value for each row."""
-
+class WeightedEpoch(NamedTuple):
     time_ns: int  # the time tag less the receiver's clock error
     step_s: float  # since the previous epoch
     origin_ecef: Array  # where the rows were computed
-    rows: Array  # dtype RESIDUAL
-    elevation_cofactor: Array  # variance at unit noise level, by elevation alone
-    cofactor: Array  # the same with the C/N0 deficit
-    cn0_deficit_db: Array
-    nlos_log_odds: Array
-    overhead: int = 1  # satellites that an open sky would give
-
-    @property
-    def direct(self) -> Array:
-        """A mask of the signals that are too strong to be suspected of NLOS."""
-        return self.cn0_deficit_db < SUSPECT_DB
-
-    @property
-    def nlos_probability(self) -> Array:
-        return np.asarray((1 + np.tanh(self.nlos_log_odds / 2)) / 2)
-
-    @property
-    def code_scale(self) -> Array:
-        """The factor on each pseudorange's variance for its chip length."""
-        return np.where(self.rows["key"] >= GLONASS_KEYS.start, _GLONASS_TIMES, 1.0)
-
-    def only(self, keep: Array) -> "WeightedEpoch":
-        if keep.all():
-            return self
-        return replace(
-            self,
-            rows=self.rows.compress(keep),
-            elevation_cofactor=self.elevation_cofactor[keep],
-            cofactor=self.cofactor[keep],
-            cn0_deficit_db=self.cn0_deficit_db[keep],
-            nlos_log_odds=self.nlos_log_odds[keep],
-        )
+    rows: Array  # dtype RESIDUAL, with their WEIGHTS
+    satellites: int  # in those rows
+    overhead: int  # satellites that an open sky would give
 
 
 class Jump(NamedTuple):
     """What the jump test looks for."""
 
     states: slice  # POSITION or VELOCITY
+    expected: Array  # a mask of the rows that should fit
     may_sway: bool  # carrier phases would soon show a small jump that is not the antenna's sway
 
 
+@kernel
+def project_on_sights(rows: Array, vector_ecef: Array, jacobian: Array, innovation: Array) -> Array:
+    """For z = -e . `vector_ecef`, with each row's line of sight e: takes that from `innovation`, and
+    gives H (m, CORE) from the vector's `jacobian` (3, CORE).
+    """
+    core = np.zeros((len(rows), CORE))
+    for i in range(len(rows)):
+        for axis in range(3):
+            sight = rows[i]["sight_ecef"][axis]
+            innovation[i] += sight * vector_ecef[axis]
+            for k in range(CORE):
+                core[i, k] -= sight * jacobian[axis, k]
+    return core
+
+
 def range_model(
-    navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch, carrier: bool
+    navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch, rows: Array, carrier: bool
 ) -> MeasurementModel:
-    """Innovations and Jacobian of the pseudoranges or phases. The caller sets variances and clocks.
+    """The pseudoranges or phases of these rows of the epoch. The caller sets the variances.
 
     z = -e . (antenna - origin) + the signal's states + clock
     """
-    antenna, away = navigator.antenna(epoch.time_ns), -epoch.rows["sight_ecef"]
-    innovation, slots, weights = signals.observation_terms(epoch.rows, carrier)
-    innovation -= away @ (antenna.position_ecef - epoch.origin_ecef)
-    return MeasurementModel(
-        innovation, innovation, away @ antenna.position_jacobian, slots, weights, slots
-    )
+    antenna = navigator.antenna(epoch.time_ns)
+    innovation, slots, weights = signals.observation_terms(rows, carrier)
+    moved_ecef = antenna.position_ecef - epoch.origin_ecef
+    core = project_on_sights(rows, moved_ecef, antenna.position_jacobian, innovation)
+    clocks = rows["time_ns" if carrier else "code_group"].copy()
+    return MeasurementModel(innovation, np.zeros(len(rows)), core, slots, weights, clocks)
 
 
 def gate_with_jump_test(
-    navigator: Navigator, model: MeasurementModel, gate: float, expected_keys: Array, jump: Jump
+    navigator: Navigator, model: MeasurementModel, gate: float, rows: Array, jump: Jump
 ) -> GatedUpdate:
     """Gate the rows, and test whether some states have jumped (a generalised likelihood-ratio test).
 
     If the rows agree with each other but not with the prediction, its covariance is inflated and
-    they are gated again. `expected_keys` holds the key of each row that should fit, and -1 for the
-    others.
+    they are gated again. `rows` are the model's RESIDUAL rows.
     """
     states, may_sway = jump.states, jump.may_sway and navigator.ecef_from_body is not None
-    kalman, expected, evidence = navigator.kalman, expected_keys >= 0, _JUMP_CHI2
+    kalman, expected, evidence = navigator.kalman, jump.expected, _JUMP_CHI2
     gated, count = kalman.gate(model, gate), np.count_nonzero(expected)
     if count < _LEAST_ROWS or gated.cost(gate) < count + _JUMP_CHI2 / 2:
         return gated
     if navigator.ecef_from_body is not None:
         # NLOS affects every band of a satellite alike, so the evidence counts once for each.
-        satellites = len(set(satellite_of(expected_keys[expected]).tolist()))
+        satellites = len(set(satellite_of(rows["key"][expected]).tolist()))
         if satellites < _LEAST_SATELLITES:
             return gated
         evidence *= count / satellites

@@ -102,7 +102,7 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         if self._check.fault:
             return [self._check.fault]
-        return [Fault(Sensor.WHEELS, FusionFault.WHEELS_DISAGREE)] * excluded
+        return [Fault(Sensor.WHEELS, FusionFault.WHEELS_DISAGREE)] if excluded else []
 
 
 def wheel_model(navigator: Navigator, slots: Array, now: Comparison) -> MeasurementModel:

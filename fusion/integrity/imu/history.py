@@ -97,10 +97,10 @@ class History:
 
     def _sum(self, motions: Array, time_ns: int, period_s: float) -> None:
         """Extend the running integrals by these samples (n, 6), or count their span as missing."""
-        row = self._sums.rows[-1].copy() if len(self._sums.rows) else np.zeros(8)
+        row = rows[-1].copy() if len(rows := self._sums.rows) else np.zeros(8)
         span_s, count = (time_ns - self._summed_ns) / SECOND, len(motions)
         if count > 0 and span_s < count * period_s + _GAP_S:
-            row[1:7] += motions.sum(axis=0) * (span_s / count)
+            row[1:7] += np.add.reduce(motions) * (span_s / count)
         else:
             row[7] += min(abs(span_s), _SECONDS)
         row[0], self._summed_ns = time_ns / SECOND, time_ns

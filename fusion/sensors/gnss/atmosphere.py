@@ -4,10 +4,10 @@ import math
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import LIGHT_MPS
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import shared
 
 
-@kernel
+@shared
 def zenith_troposphere_m(latitude: float, height_m: float) -> float:
     """Saastamoinen's model in a standard atmosphere at 50 % humidity."""
     height_m = min(max(height_m, -500.0), 10_000.0)
@@ -18,7 +18,7 @@ def zenith_troposphere_m(latitude: float, height_m: float) -> float:
     return float(dry + 0.002277 * (1255 / kelvin + 0.05) * vapour)
 
 
-@kernel
+@shared
 def klobuchar_m(
     coefficients: Array,
     place: tuple[float, float],

@@ -7,6 +7,7 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import eigen
 from planefix.fusion.common.signals import KEY_COUNT, satellite_of
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
@@ -22,13 +23,14 @@ _SAME_SHARE = 0.3  # two steps that differ by less than this share are one
 
 
 @kernel
-def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Array, float]:
-    """Least squares for the antenna's displacement since `before`, in metres, and its sigma.
+def _normal_equations(
+    rows: Array, before: Array, by_phase: bool, skipped: int
+) -> tuple[Array, int]:
+    """[H z]' [H z] (4, 4) of the changes since `before`, which is indexed by key, and the redundancy.
 
-    `before` is indexed by key. Each group has a clock, and the satellite `skipped` is left out. The
-    sigma is infinite if there are too few satellites.
+    Each group has a clock, and the satellite `skipped` is left out.
     """
-    lines, groups = np.empty((len(rows), 4)), np.empty(len(rows), np.int64)
+    lines, groups = np.zeros((len(rows), 4)), np.zeros(len(rows), np.int64)
     count, previous = 0, -1
     for i in range(len(rows)):
         row, old = rows[i], before[rows[i]["key"]]
@@ -42,7 +44,8 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
             or not math.isfinite(change)
         ):
             continue
-        lines[count, :3], lines[count, 3] = -row["sight_ecef"], change
+        for a in range(4):
+            lines[count, a] = -row["sight_ecef"][a] if a < 3 else change
         groups[count], previous, count = row["code_group"], satellite, count + 1
     normal, redundancy = np.zeros((4, 4)), count - 3
     for i in range(count):
@@ -56,13 +59,33 @@ def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Arr
         for a in range(4):
             for b in range(4):
                 normal[a, b] += centred[a] * centred[b] / size**2
+    return normal, redundancy
+
+
+@kernel
+def _solve(normal: Array, redundancy: int) -> tuple[Array, float]:
+    """The displacement, and its sigma along itself: a level one is seen three times as well as a rise."""
+    step = np.zeros(3)
     if redundancy < _LEAST_REDUNDANCY:
-        return np.zeros(3), math.inf
-    inverse = np.linalg.inv(normal[:3, :3] + 1e-9 * np.eye(3))
-    step = inverse @ normal[3, :3]
-    variance = max(normal[3, 3] - step @ normal[3, :3], 0.0) / redundancy
-    # The sigma along the step, since a level one is seen three times as well as a rise.
-    return step, math.sqrt(variance * (step @ inverse @ step) / max(step @ step, 1e-18))
+        return step, math.inf
+    (information, axes), misfit, size_m2, spread = eigen(normal), normal[3, 3], 0.0, 0.0
+    for k in range(3):
+        weight, pull = information[k] + 1e-9, 0.0
+        for a in range(3):
+            pull += axes[k, a] * normal[3, a]
+        along_m = pull / weight
+        for a in range(3):
+            step[a] += axes[k, a] * along_m
+        misfit, size_m2 = misfit - along_m * pull, size_m2 + along_m * along_m
+        spread += along_m * along_m / weight
+    return step, math.sqrt(max(misfit, 0.0) / redundancy * spread / max(size_m2, 1e-18))
+
+
+def _step(rows: Array, before: Array, by_phase: bool, skipped: int) -> tuple[Array, float]:
+    """Least squares for the antenna's displacement since `before`, in metres, and its sigma, which is
+    infinite if there are too few satellites.
+    """
+    return _solve(*_normal_equations(rows, before, by_phase, skipped))
 
 
 def _is_redundant(rows: Array, before: Array, by_phase: bool, step: Array) -> bool:
@@ -92,7 +115,7 @@ class BaseMotion:
     @property
     def moved_m(self) -> float:
         step = self._confirmed_ecef if self._step_ecef is None else self._step_ecef
-        return math.hypot(*step)
+        return math.hypot(*step.tolist())
 
     def announce(self, step_ecef: Array | None) -> None:
         """The stated position has changed by this, perhaps ahead of the observations."""
@@ -147,7 +170,7 @@ class BaseMotion:
             return None
         step, sigma_m = _step(rows, self._older, True, -1)
         least_m = _PHASE_M + _DRIFT_MPS * (time_ns - self._older_ns) / SECOND
-        significant = math.hypot(*step) > max(least_m, _SIGMAS * sigma_m)
+        significant = math.hypot(*step.tolist()) > max(least_m, _SIGMAS * sigma_m)
         return step if significant and _is_redundant(rows, self._older, True, step) else None
 
     def _confirm(self, step_ecef: Array) -> None:
@@ -164,10 +187,10 @@ class BaseMotion:
         """A significant step, by carrier phase or else by pseudorange."""
         for by_phase, least_m in ((True, _PHASE_M), (False, _CODE_M)):
             step, sigma_m = _step(rows, self._before, by_phase, -1)
-            least_m += _DRIFT_MPS * abs(since_s)
-            if by_phase and _SIGMAS * sigma_m < _CODE_M and math.hypot(*step) < least_m:
+            least_m, size_m = least_m + _DRIFT_MPS * abs(since_s), math.hypot(*step.tolist())
+            if by_phase and _SIGMAS * sigma_m < _CODE_M and size_m < least_m:
                 return None
-            if math.hypot(*step) > max(least_m, _SIGMAS * sigma_m):
+            if size_m > max(least_m, _SIGMAS * sigma_m):
                 if _is_redundant(rows, self._before, by_phase, step):
                     return step
             if by_phase and self._before_ns and not _SIGMAS * sigma_m < _CODE_M:

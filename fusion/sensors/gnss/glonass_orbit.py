@@ -3,7 +3,7 @@
 import math
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import shared
 
 _GM = 3.9860044e14  # m3/s2, of PZ-90
 _RADIUS_M = 6_378_136.0  # PZ-90's semi-major axis
@@ -14,7 +14,7 @@ _STEP_S = 120.0  # the method's own error is then under a centimetre in half an 
 Vector = tuple[float, float, float]
 
 
-@kernel
+@shared
 def _acceleration(place: Vector, velocity: Vector, lunisolar: Array) -> Vector:
     """In ECEF, from the central force, J2, the frame's rotation, and the Sun and the Moon."""
     x, y, z = place
@@ -29,12 +29,12 @@ def _acceleration(place: Vector, velocity: Vector, lunisolar: Array) -> Vector:
     )
 
 
-@kernel
+@shared
 def _plus(start: Vector, rate: Vector, seconds: float) -> Vector:
     return start[0] + rate[0] * seconds, start[1] + rate[1] * seconds, start[2] + rate[2] * seconds
 
 
-@kernel
+@shared
 def glonass_position(state: Array, age_s: float) -> Vector:
     """ECEF metres by fourth-order Runge-Kutta. The rows of `state` (3, 3) are position, velocity
     and lunisolar acceleration.

@@ -12,7 +12,7 @@ from planefix.fusion.common.antennas import NO_MODEL
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.common.signals import SATELLITE_COUNT, satellite_of, system_of
+from planefix.fusion.common.signals import BAND_COUNT, SATELLITE_COUNT, satellite_of, system_of
 from planefix.fusion.faults import Reason
 from planefix.fusion.measurements import Epoch, Equipment
 from planefix.fusion.sensors.gnss.base import Base
@@ -49,6 +49,13 @@ def _count_above_mask(rows: Array, base: Array, since_ns: int, mask_rad: float) 
     return count
 
 
+def _has_orbits(signals: Array, orbits: Array) -> bool:
+    """Whether enough satellites have an ephemeris: five, or all but two that may have just risen."""
+    heard = {key // BAND_COUNT for key in signals["key"].tolist()}
+    known = np.count_nonzero(orbits["valid"].take(list(heard)))
+    return bool(known > _LEAST_SHARED or known + 2 >= len(heard))
+
+
 class ObservationModel:
     """`tag_ns` is the time tag of the newest rover epoch."""
 
@@ -57,6 +64,7 @@ class ObservationModel:
         self.orbits, self.base = Orbits(), Base(settings)
         self.klobuchar = np.zeros(8)
         self.tag_ns = self._orbits_ns = 0
+        self.satellite_count = 0  # of the rover's present epoch, whatever their elevation
         self._tracked: Array = np.empty(0)
         self._channels, self._antenna = Channels(), NO_MODEL
         self.equipment = [Equipment(), Equipment(of_base=True)]
@@ -79,25 +87,13 @@ class ObservationModel:
     def receive(self, epoch: Epoch) -> None:
         """Make this the present rover epoch, and bring the base up to its time."""
         self.tag_ns = epoch.time_ns
-        self._tracked = self._rover.track(epoch.time_ns, epoch.signals, self.orbits.at(self.tag_ns))
-        if self._has_orbits(epoch.signals) or not self._orbits_ns:
+        orbits = self.orbits.at(self.tag_ns)
+        self._tracked = self._rover.track(epoch.time_ns, epoch.signals, orbits)
+        self.satellite_count = len({key // BAND_COUNT for key in self._tracked["key"].tolist()})
+        if _has_orbits(epoch.signals, orbits) or not self._orbits_ns:
             self._orbits_ns = epoch.time_ns
         self.base.catch_up(epoch.time_ns, self.orbits, self.klobuchar)
         self.base.compare(epoch.time_ns, self._tracked)
-
-    def _has_orbits(self, signals: Array) -> bool:
-        """Whether enough satellites have an ephemeris: five, or all but two that may have just
-        risen.
-        """
-        valid = self.orbits.at(self.tag_ns)["valid"]
-        heard = set(satellite_of(signals["key"]).tolist())
-        known = np.count_nonzero(valid[list(heard)])
-        return bool(known > _LEAST_SHARED or known + 2 >= len(heard))
-
-    @property
-    def satellite_count(self) -> int:
-        """Of the rover's present epoch, whatever their elevation."""
-        return len(set(satellite_of(self._tracked["key"]).tolist()))
 
     @property
     def lacks_orbits(self) -> bool:
@@ -105,7 +101,7 @@ class ObservationModel:
 
     def residuals(self, position_ecef: Array) -> Array:
         """The rover's undifferenced RESIDUAL rows at this position."""
-        near_surface = position_ecef @ position_ecef > SURFACE_M**2
+        near_surface = math.hypot(*position_ecef.tolist()) > SURFACE_M
         mask = self._settings.elevation_mask_rad if near_surface else -math.pi
         model = Model(
             self.orbits.at(self.tag_ns),

@@ -45,10 +45,17 @@ RESIDUAL = np.dtype(
         ("bias_m2", "f8"),  # of a steady error that only some pseudoranges have
         ("cn0_dbhz", "f8"),
         ("age_s", "f8"),
+        # A filter fills in the next five when it weighs the rows.
+        ("elevation_cofactor", "f8"),  # variance at unit noise level, by elevation alone
+        ("cofactor", "f8"),  # the same with the C/N0 deficit
+        ("code_scale", "f8"),  # the factor on the pseudorange's, for its chip length
+        ("cn0_deficit_db", "f8"),
+        ("nlos_log_odds", "f8"),
         ("half_cycle", "?"),
     ],
     align=True,
 )
+WEIGHTS = ["elevation_cofactor", "cofactor", "code_scale", "cn0_deficit_db", "nlos_log_odds"]
 MAX_BANDS = 3  # of one satellite; a fourth adds states and little information
 SURFACE_M = 6e6  # nearer the Earth's centre, a trial position has no horizon
 _VELOCITY_STEP_S = 0.01  # of the difference that gives a satellite's velocity

@@ -10,6 +10,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, shared, vector_kernel
+from planefix.fusion.common.matrices import diagonalise
 
 CELL_COLUMNS = 5  # points in a cell: about one degree of azimuth
 # Columns of the cell table: count, mean, then central moments xx, xy, xz, yy, yz, zz; a tick.
@@ -71,7 +72,7 @@ def find_steep(cells: Array, width: int) -> Array:
     return steep
 
 
-@kernel
+@shared
 def fit_plane(cells: Array, members: Array, count: int, fit: Array) -> None:
     """Write into `fit` (6, 3): the axes by falling spread, the centroid, the spreads, the count."""
     n = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
@@ -87,29 +88,7 @@ def fit_plane(cells: Array, members: Array, count: int, fit: Array) -> None:
     spread, off = fit[4], fit[5]  # off[k] couples the two axes other than k
     spread[0], spread[1], spread[2] = xx / n - x * x, yy / n - y * y, zz / n - z * z
     off[0], off[1], off[2] = yz / n - y * z, xz / n - x * z, xy / n - x * y
-    for i in range(3):
-        for j in range(3):
-            fit[i, j] = 1.0 if i == j else 0.0
-    for sweep in range(15):  # Jacobi rotations
-        r = sweep % 3
-        p, q = (r + 1) % 3, (r + 2) % 3
-        if abs(off[r]) < 1e-10:
-            continue
-        theta = (spread[q] - spread[p]) / (2 * off[r])
-        t = math.copysign(1.0, theta) / (abs(theta) + math.sqrt(theta * theta + 1))
-        cosine = 1 / math.sqrt(t * t + 1)
-        sine = t * cosine
-        spread[p], spread[q], off[r] = spread[p] - t * off[r], spread[q] + t * off[r], 0.0
-        off[q], off[p] = cosine * off[q] - sine * off[p], sine * off[q] + cosine * off[p]
-        for j in range(3):
-            a, b = fit[p, j], fit[q, j]
-            fit[p, j], fit[q, j] = cosine * a - sine * b, sine * a + cosine * b
-    for step in range(3):
-        p = step % 2
-        if spread[p] < spread[p + 1]:
-            spread[p], spread[p + 1] = spread[p + 1], spread[p]
-            for j in range(3):
-                fit[p, j], fit[p + 1, j] = fit[p + 1, j], fit[p, j]
+    diagonalise(fit, spread, off)
     if fit[2, 0] * x + fit[2, 1] * y + fit[2, 2] * z > 0:  # normals face the sensor
         for j in range(3):
             fit[2, j] = -fit[2, j]

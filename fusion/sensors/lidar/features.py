@@ -1,6 +1,7 @@
 """One scan's features: de-skewed by a filter's trajectory, and extracted in a level frame."""
 
 import math
+import statistics
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,20 +104,20 @@ class FeatureExtractor:
         if attitude is None or not 0 < now_ns - start_ns < _OLDEST_NS + image.duration_s * SECOND:
             return None
         lever, mounted = _mounting(settings, state)
-        sensor = state[POSITION] + attitude @ lever
+        sensor = state[POSITION] + attitude.dot(lever)
         origin, level_from_ecef = self._grid_at(sensor)
         steps = navigator.trajectory(attitude, start_ns - MILLISECOND)
         image = image._replace(tick_s=image.tick_s + (start_ns - now_ns) / SECOND)
         points = deskew(image, steps, Frames(mounted, lever, level_from_ecef, sensor))
-        place = level_from_ecef @ (sensor - navigator.large_corrections_ecef - origin)
-        level_from_lidar = level_from_ecef @ attitude @ mounted
+        place = level_from_ecef.dot(sensor - navigator.large_corrections_ecef - origin)
+        level_from_lidar = level_from_ecef.dot(attitude).dot(mounted)
         axis = np.ascontiguousarray(level_from_lidar[:, 2])
         seed = settings.seed + scan.start_ns
         image = image._replace(points_lidar=points)
         (planes, owners) = extract_planes(image, place, seed, axis)
         verticals = extract_verticals(image)
-        viewpoint = Viewpoint(state, attitude, attitude @ navigator.motion[3:], sensor)
-        turn_rps = float(steps["rate_body"][1:, 2].mean())
+        viewpoint = Viewpoint(state, attitude, attitude.dot(navigator.motion[3:]), sensor)
+        turn_rps = statistics.fmean(steps["rate_body"][1:, 2].tolist())
         return ScanFeatures(
             now_ns,
             planes,
@@ -132,7 +133,10 @@ class FeatureExtractor:
 
     def _grid_at(self, position_ecef: Array) -> tuple[Array, Array]:
         """The origin and `level_from_ecef` of the level frame for this place."""
-        if self._grid is None or math.dist(self._grid[0], position_ecef) > _GRID_REACH_M:
+        if (
+            self._grid is None
+            or math.dist(self._grid[0].tolist(), position_ecef.tolist()) > _GRID_REACH_M
+        ):
             angles = geodetic(position_ecef)[:2]
             latitude, longitude = (round(angle / _GRID_RAD) * _GRID_RAD for angle in angles)
             origin = ecef(latitude, longitude, 0.0)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS, COUNT, TICK, X, Y, Z
 
 HEIGHT_M2 = 0.01**2  # the vertical spread that a kerb is given
@@ -29,7 +29,7 @@ _NEAREST_M = 1.0  # a line that passes closer to the sensor is not beside the ve
 _EVEN_SHARE = 0.25  # of the length, on each side of the mean; a cluster and one far point fail this
 
 
-@kernel
+@shared
 def _on_face(
     points: Array,
     ring: int,
@@ -47,7 +47,7 @@ def _on_face(
     return count > 0
 
 
-@kernel
+@shared
 def _find_crossings(cells: Array, width: int, points: Array) -> Array:
     """Rows of x, y, z and tick: where a ring goes from one level to another a kerb's height away."""
     crossings, count = np.empty((_MOST_CROSSINGS, 4)), 0
@@ -72,21 +72,21 @@ def _find_crossings(cells: Array, width: int, points: Array) -> Array:
     return crossings[:count]
 
 
-@kernel
-def _in_line(crossings: Array, free: Array, i: int, j: int, members: Array) -> int:
-    """Put the free crossings on the segment from `i` to `j` into `members`, and count them."""
+@shared
+def _in_line(crossings: Array, taken: Array, i: int, j: int, members: Array) -> int:
+    """Put the crossings that are not `taken` and lie on the segment from `i` to `j` into `members`, and count them."""
     u, v = crossings[j, 0] - crossings[i, 0], crossings[j, 1] - crossings[i, 1]
     length, count = math.hypot(u, v), 0
     for k in range(len(crossings) if _SHORTEST_M < length < _LONGEST_M else 0):
         x, y = crossings[k, 0] - crossings[i, 0], crossings[k, 1] - crossings[i, 1]
         between = -_ON_LINE_M < (x * u + y * v) / length < length + _ON_LINE_M
-        if free[k] and between and abs(x * v - y * u) < _ON_LINE_M * length:
+        if not taken[k] and between and abs(x * v - y * u) < _ON_LINE_M * length:
             members[count] = k
             count += 1
     return count
 
 
-@kernel
+@shared
 def _describe(crossings: Array, members: Array, plane: Array) -> bool:
     """Fit a line to these crossings and write it into `plane`. Gives whether it is usable."""
     n = len(members)
@@ -123,18 +123,22 @@ def _describe(crossings: Array, members: Array, plane: Array) -> bool:
 def find_kerbs(cells: Array, width: int, points: Array, out: Array) -> int:
     """Fill the first of `out`, which are PLANE rows of zeros. Gives how many."""
     crossings = _find_crossings(cells, width, points)
-    free, members, found = np.ones(len(crossings), np.bool_), np.empty(len(crossings), np.int64), 0
+    taken, members, found = (
+        np.zeros(len(crossings), np.bool_),
+        np.empty(len(crossings), np.int64),
+        0,
+    )
     while found < len(out):
         best, first, last = _LEAST_CROSSINGS - 1, -1, -1
         for i in range(len(crossings)):
             for j in range(i):
-                count = _in_line(crossings, free, i, j, members) if free[i] and free[j] else 0
+                count = 0 if taken[i] or taken[j] else _in_line(crossings, taken, i, j, members)
                 if count > best:
                     best, first, last = count, i, j
         if first < 0:
             break
-        count = _in_line(crossings, free, first, last, members)
+        count = _in_line(crossings, taken, first, last, members)
         for k in range(count):
-            free[members[k]] = False
+            taken[members[k]] = True
         found += _describe(crossings, members[:count], out[found])
     return found

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.common.jit import kernel, shared
+from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
 from planefix.fusion.filter.states import (
     ATTITUDE,
     IMU_DELAY,
@@ -72,17 +72,20 @@ class Viewpoint(NamedTuple):
     sensor_ecef: Array
 
 
-def joined(one: Array, other: Array) -> Array:
-    """As `np.concatenate`, which is slow for records."""
-    return np.frombuffer(bytearray(one.tobytes() + other.tobytes()), one.dtype)
+@shared
+def to_ecef(plane: Array, local_from_ecef: Array, sensor_ecef: Array, out: Array) -> None:
+    """Write one feature's centroid and axes into the PLANE row `out`."""
+    for i in range(3):
+        out["centroid"][i] = sensor_ecef[i]
+        for row in range(3):
+            out["axes"][row, i] = 0.0
+        for j in range(3):
+            out["centroid"][i] += plane["centroid"][j] * local_from_ecef[j, i]
+            for row in range(3):
+                out["axes"][row, i] += plane["axes"][row, j] * local_from_ecef[j, i]
 
 
-def to_ecef(planes: Array, local_from_ecef: Array, sensor_ecef: Array) -> None:
-    planes["centroid"] = planes["centroid"] @ local_from_ecef + sensor_ecef
-    planes["axes"] = (planes["axes"].reshape(-1, 3) @ local_from_ecef).reshape(-1, 3, 3)
-
-
-@kernel
+@shared
 def _relate(planes: Array, k: int, landmarks: Array, m: int, out: Array) -> None:
     """In the landmark's axes: the plane's centroid, its own axes, and its extent (rows 4, 5)."""
     plane, landmark = planes[k], landmarks[m]
@@ -101,7 +104,7 @@ def _relate(planes: Array, k: int, landmarks: Array, m: int, out: Array) -> None
             out[5, i] += max(low, high)
 
 
-@kernel
+@shared
 def offset_from(plane: Array, landmark: Array) -> float:
     """The distance in metres of a feature's centroid from the landmark, along the normal."""
     value, axes = landmark["value"], landmark["axes_ecef"]
@@ -115,7 +118,7 @@ def offset_from(plane: Array, landmark: Array) -> float:
     return float(n + value[0] + value[1] * u + value[2] * v)
 
 
-@kernel
+@shared
 def _distance(seen: Array, landmark: Array, reach_m: float) -> float:
     """The association cost in metres, from `_relate`'s rows. It is infinite if the two cannot
     match.
@@ -205,7 +208,7 @@ def note_observations(
             landmark["high_m"][a] = max(landmark["high_m"][a], seen[5, a])
 
 
-@kernel
+@shared
 def _core_row(plane: Array, axis: int, normal: Array, viewpoint: Viewpoint, row: Array) -> None:
     """Write the Jacobian by the core states of the feature's centroid (`axis` -1), or of one of its
     axes, along `normal`.
@@ -226,7 +229,7 @@ def _core_row(plane: Array, axis: int, normal: Array, viewpoint: Viewpoint, row:
     row[IMU_DELAY], row[LIDAR_DELAY] = late, -late
 
 
-@kernel
+@shared
 def offset_variance(plane: Array, sensor_ecef: Array) -> float:
     """The variance in m2 of one observation of a feature, along its normal."""
     if is_vertical(plane):
@@ -240,7 +243,7 @@ def offset_variance(plane: Array, sensor_ecef: Array) -> float:
 
 @kernel
 def _fill(
-    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: tuple[Array, ...]
+    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: ModelArrays
 ) -> None:
     """Write the rows of `landmark_model` into `out`."""
     innovation, variance, core, slots, weights = out
@@ -288,12 +291,11 @@ def landmark_model(
     as zero. For a pole or an edge they are its two horizontal offsets and an empty row.
     """
     rows = MeasurementModel.zeros(3 * len(planes), slots)
-    out = rows.innovation, rows.variance, rows.core, rows.slots, rows.weights
-    _fill(planes, match, landmarks, viewpoint, out)
+    _fill(planes, match, landmarks, viewpoint, rows.arrays)
     return rows
 
 
-@kernel
+@shared
 def place_landmark(plane: Array, time_ns: int, landmark: Array) -> None:
     """Set a landmark's anchor, axes and extent from a feature."""
     landmark["seen_ns"], landmark["kind"] = time_ns, plane["kind"]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.measurements import RangeImage
 from planefix.fusion.sensors.lidar.cells import (
@@ -66,6 +66,8 @@ _OVERHEAD_M = 0.5  # level cells higher above the sensor are a ceiling
 _BELOW_M = -0.3  # only cells lower than this can be road
 _FLOOR_COSINE = 0.8  # of the normal's angle from the vertical; flatter planes are left to the tiles
 _ROAD_COSINE = 0.96  # a slope of over 16 degrees is not a road
+_WALL_RINGS = 3  # any two straight lines that meet or run parallel make a plane
+_ROAD_RINGS = 2  # on the road they are arcs
 _TILE_SHARE = 0.7  # of inliers; a tile with fewer holds a kerb or a car
 
 _UP = np.array([0.0, 0.0, 1.0])
@@ -109,7 +111,7 @@ class _Field(NamedTuple):
     fit: Array  # the newest, as `fit_plane` writes it
 
 
-@kernel
+@shared
 def _on_plane(cells: Array, i: int, plane: Equation) -> bool:
     """Whether cell `i` is an inlier, by its mean and by its scatter along the normal."""
     x, y, z, offset = plane
@@ -120,13 +122,13 @@ def _on_plane(cells: Array, i: int, plane: Equation) -> bool:
     return bool(scatter < _THICKNESS_M**2)
 
 
-@kernel
+@shared
 def _equation(fit: Array) -> Equation:
     x, y, z = fit[2, 0], fit[2, 1], fit[2, 2]
     return x, y, z, x * fit[3, 0] + y * fit[3, 1] + z * fit[3, 2]
 
 
-@kernel
+@shared
 def _keep_inliers(cells: Array, members: Array, count: int, plane: Equation) -> int:
     """Move the inliers to the front of `members`, and count them."""
     kept = 0
@@ -137,7 +139,7 @@ def _keep_inliers(cells: Array, members: Array, count: int, plane: Equation) -> 
     return kept
 
 
-@kernel
+@shared
 def _ransac(cells: Array, members: Array, count: int, random: Array) -> int:
     """Bring the largest consensus to the front of `members`."""
     best, plane = 0, (0.0, 0.0, 0.0, 0.0)
@@ -163,7 +165,7 @@ def _ransac(cells: Array, members: Array, count: int, random: Array) -> int:
     return _keep_inliers(cells, members, count, plane) if best else 0
 
 
-@kernel
+@shared
 def _grow(field: _Field, members: Array, count: int) -> int:
     """Region growing: add neighbouring cells that fit, and refit as the plane grows. Gives the new
     count.
@@ -192,8 +194,8 @@ def _grow(field: _Field, members: Array, count: int) -> int:
     return count
 
 
-@kernel
-def _finish(field: _Field, members: Array, count: int, on_road: np.bool_, out: Array) -> int:
+@shared
+def _finish(field: _Field, members: Array, count: int, least_rings: int, out: Array) -> int:
     """Refit to the inliers and describe the plane in `out`[0]. Gives its cell count, or 0 if it is
     not usable.
     """
@@ -225,8 +227,6 @@ def _finish(field: _Field, members: Array, count: int, on_road: np.bool_, out: A
             along = x * fit[a, 0] + y * fit[a, 1] + z * fit[a, 2]
             plane["low_m"][a] = min(plane["low_m"][a], along)
             plane["high_m"][a] = max(plane["high_m"][a], along)
-    # Any two straight lines that meet or run parallel make a plane, so a wall needs three rings.
-    least_rings = 2 if on_road else 3
     valid = (
         rings >= least_rings and fit[4, 1] > _LEAST_WIDTH_M**2 and _equation(fit)[3] < -_NEAREST_M
     )
@@ -235,12 +235,9 @@ def _finish(field: _Field, members: Array, count: int, on_road: np.bool_, out: A
 
 @kernel
 def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: Array) -> None:
-    """Fill in each plane's roughness, and its Jacobian by the lasers' errors. `axis` is the LiDAR's
+    """Sum each plane's roughness, and its Jacobian by the lasers' errors, from zero. `axis` is the LiDAR's
     spin axis.
     """
-    for k in range(len(planes)):
-        planes[k]["rough_m2"] = 0.0
-        planes[k]["lasers"][:] = 0.0
     for i in range(len(cells)):
         if not 0 < owner[i] <= len(planes):
             continue
@@ -291,7 +288,7 @@ def _structures(field: _Field, out: Array) -> int:
             for k in range(count):
                 owner[members[k]] = -2
             count = _grow(field, members, count)
-            kept = _finish(field, members, count, np.bool_(False), out[found:])
+            kept = _finish(field, members, count, _WALL_RINGS, out[found:])
             kept = 0 if fit[2, 2] > _FLOOR_COSINE else kept
             found += kept > 0
             for k in range(count):
@@ -323,7 +320,7 @@ def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
         count = _ransac(cells, members, counts[tile], random)
         if count < _TILE_SHARE * counts[tile]:
             continue
-        kept = _finish(field, members, count, np.bool_(True), out[found:])
+        kept = _finish(field, members, count, _ROAD_RINGS, out[found:])
         if kept and fit[2, 2] > _ROAD_COSINE:
             east, north = west + tile // _TILES, south + tile % _TILES
             out[found]["kind"] = (1 << 60) + (east << 24) + north
@@ -343,15 +340,14 @@ def extract_planes(
     """
     cells = make_cells(image.points_lidar, image.range_m, image.ticks)
     width = image.range_m.shape[1] // CELL_COLUMNS
-    out, owner = np.zeros(MAX_PLANES + _MAX_KERBS, PLANE), (cells[:, COUNT] > 0) - 1
+    out, owner = np.zeros(MAX_PLANES, PLANE), (cells[:, COUNT] > 0) - 1
     if width < 3:
         return out[:0], owner
     random = np.array([seed], np.int64)
     field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
-    planes = out[:MAX_PLANES]
-    found = _road(field, place_m, _structures(field, planes[:-_ROOM_FOR_TILES]), planes)
+    found = _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)
     _sensitivities(cells, width, owner, axis, out[:found])
-    out[found : found + 1] = 0  # the last try that failed is still there
-    out = out[: found + find_kerbs(cells, width, image.points_lidar, out[found:][:_MAX_KERBS])]
+    kerbs = np.zeros(_MAX_KERBS, PLANE)
+    out = joined(out[:found], kerbs[: find_kerbs(cells, width, image.points_lidar, kerbs)])
     out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
     return out, owner

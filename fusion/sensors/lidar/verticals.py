@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.measurements import RangeImage
 from planefix.fusion.sensors.lidar.cells import is_jump
 from planefix.fusion.sensors.lidar.planes import PLANE
@@ -47,7 +47,7 @@ _N, _X, _Y, _Z, _ZZ, _XZ, _YZ, _RR, _NX, _NY, _NORMAL_M2, _ACROSS_M2, _DEPTH, _T
 )
 
 
-@kernel
+@shared
 def _returns(ranges: Array, columns: Array, metres: Array) -> int:
     """One ring's returns, less lone near ones, which are rain or dust."""
     count = 0
@@ -60,7 +60,7 @@ def _returns(ranges: Array, columns: Array, metres: Array) -> int:
     return count
 
 
-@kernel
+@shared
 def _jumps(columns: Array, metres: Array, count: int, places: Array, sizes: Array) -> int:
     """The returns after which the range jumps, beyond the surface's own slope, and by how much."""
     found = 0
@@ -79,7 +79,7 @@ def _jumps(columns: Array, metres: Array, count: int, places: Array, sizes: Arra
     return found
 
 
-@kernel
+@shared
 def _add(sums: Array, count: int, detection: tuple[float, ...]) -> int:
     """Add one ring's detection to a feature of the rings below, or start a feature. Gives the new
     count.
@@ -117,7 +117,7 @@ def _add(sums: Array, count: int, detection: tuple[float, ...]) -> int:
     return max(count, k + 1)
 
 
-@kernel
+@shared
 def _pole(points: Array, own: Array, tick: float) -> tuple[float, ...]:
     """A detection for `_add`: the centre of a cylinder through the columns `own` of one ring's
     `points`.
@@ -139,7 +139,7 @@ def _pole(points: Array, own: Array, tick: float) -> tuple[float, ...]:
     return float(POLE), x, y, z, -v, u, step_m**2 / 24, depth_m2, _CLEAR_M, tick
 
 
-@kernel
+@shared
 def _edge(points: Array, run: Array, kind: float, tick: float, jump_m: float) -> tuple[float, ...]:
     """A detection for `_add`. `run` are the columns of the surface that the edge begins or ends."""
     own = run[:: 1 if kind == FIRST_EDGE else -1]
@@ -169,8 +169,7 @@ def _edge(points: Array, run: Array, kind: float, tick: float, jump_m: float) ->
 def _gather(points: Array, range_m: Array, ticks: Array) -> Array:
     """The sums over the rings of each pole and edge."""
     sums = np.zeros((_MOST, _KIND + 1))
-    count = len(range_m[:0])  # not a literal 0, or `_add` would compile twice
-    width = range_m.shape[1]
+    count, width = 0, range_m.shape[1]
     columns, places = np.empty(width, np.int64), np.empty(width, np.int64)
     metres, sizes = np.empty(width), np.empty(width)
     for ring in range(0, len(range_m), 1 + (len(range_m) - 1) // _MOST_RINGS):

@@ -5,6 +5,7 @@ from the LAMBDA search with the phases that the search left out.
 """
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,16 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import log_determinant, mahalanobis2
 from planefix.fusion.filter.innovations import GatedUpdate
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import CORE
 
 _INLIER_SHARE = 0.85  # of phases; the rest are NLOS, and uniform over the cycle
 _BIAS_CYCLES = 0.04  # sigma of what antennas and the atmosphere leave in every phase
 _NOISIEST_CYCLES = 0.12  # above this sigma, right integers cannot be told in one epoch
 _CORRELATED_SHARE = 0.25  # of the variance; with less than this, the noise counts as white
 UNKNOWN_CYCLES = 0.25  # a phase whose atmospheric delay has a larger sigma could fall anywhere
-_PEAK_M2 = 0.01**2  # no peak of the function is narrower
+_PEAK_M2 = np.eye(3) * 0.01**2  # no peak of the function is narrower
 _MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
 _MULTIPATH_M = 2.0  # and when driving, the distance
 _OFFSETS = 24  # trial values of the receiver's phase bias, over which each group is averaged
@@ -40,7 +41,9 @@ def ambiguity_function(cycles: Array, sigma_cycles: Array, groups: Array) -> flo
     for first in range(len(cycles)):
         if done[first]:
             continue
-        odds = np.ones(_OFFSETS)
+        odds, mean = np.zeros(_OFFSETS), 0.0
+        for k in range(_OFFSETS):
+            odds[k] = 1.0
         for i in range(first, len(cycles)):
             if groups[i] != groups[first]:
                 continue
@@ -52,7 +55,9 @@ def ambiguity_function(cycles: Array, sigma_cycles: Array, groups: Array) -> flo
                     -0.5 * ((1 - off) / sigma) ** 2
                 )
                 odds[k] *= 1 - _INLIER_SHARE + _INLIER_SHARE * near / (sigma * math.sqrt(math.tau))
-        total += math.log(odds.mean())
+        for k in range(_OFFSETS):
+            mean += odds[k] / _OFFSETS
+        total += math.log(mean)
     return total
 
 
@@ -72,7 +77,7 @@ class PhaseResiduals(NamedTuple):
         """At this antenna position, with the estimated delays removed."""
         rows, length = carriers.rows, carriers.rows["wavelength_m"]
         delay_m, delay_m2 = signals.delays(rows)
-        moved_m = rows["sight_ecef"] @ (antenna_ecef - carriers.position_ecef)
+        moved_m = rows["sight_ecef"].dot(antenna_ecef - carriers.position_ecef)
         cycles = (rows["phase_m"] + moved_m - delay_m) / length
         return cls(cycles, carriers.variance / length**2, delay_m2 / length**2)
 
@@ -91,8 +96,10 @@ def multipath_renewal_hz(speed_mps: float) -> float:
 def is_too_noisy(signals: SignalStates, carriers: CarrierPhases) -> bool:
     """Whether white noise or the atmosphere keeps even right phases from being near integers."""
     residuals = PhaseResiduals.of(signals, carriers, carriers.position_ecef)
-    is_white = np.median(carriers.correlated / carriers.variance) < _CORRELATED_SHARE
-    unknown = np.median(residuals.variance * is_white + residuals.unknown)
+    is_white = (
+        statistics.median((carriers.correlated / carriers.variance).tolist()) < _CORRELATED_SHARE
+    )
+    unknown = statistics.median((residuals.variance * is_white + residuals.unknown).tolist())
     return bool(unknown > _NOISIEST_CYCLES**2)
 
 
@@ -106,11 +113,12 @@ def log_likelihood_ratio(
     peaks searched and the step's prior cost. `condition` is the update by those integers.
     """
     antenna, rows = navigator.antenna(carriers.time_ns), carriers.rows
-    gain = condition.cross[:, :CORE] @ antenna.position_jacobian.T
-    step, before = condition.whitened @ gain, navigator.covariance_of(antenna)
+    (step, reduction), before = (
+        condition.effect(antenna.position_jacobian),
+        navigator.covariance_of(antenna),
+    )
     residuals = PhaseResiduals.of(signals, carriers, antenna.position_ecef + step)
     sigma, usable = residuals.sigmas(carriers)
     odds = ambiguity_function(residuals.cycles[usable], sigma[usable], rows["group"][usable])
-    after = before - gain.T @ gain + _PEAK_M2 * np.eye(3)
-    log_volume_ratio = np.linalg.slogdet(before)[1] - np.linalg.slogdet(after)[1]
-    return float(odds - (max(log_volume_ratio, 0.0) + step @ np.linalg.solve(before, step)) / 2)
+    log_volume_ratio = log_determinant(before) - log_determinant(before - reduction + _PEAK_M2)
+    return odds - (max(log_volume_ratio, 0.0) + mahalanobis2(step, before)) / 2

@@ -10,7 +10,9 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import KEY_COUNT
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE
@@ -19,6 +21,28 @@ from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 _KEPT_NS = 20 * SECOND  # after an arc's end; later, its line of sight has changed too much
 _LEAST_EPOCHS = 2  # a phase that was seen once has passed no gate
 _WORST_SIGMA_CYCLES = 0.15  # given the position, the ambiguity must be known as well as this
+
+
+@kernel
+def _remember(
+    rows: Array,
+    noise: tuple[Array, Array, Array],
+    table: Array,
+    now_ns: int,
+    last: tuple[Array, Array, Array],
+) -> Array:
+    """Store this epoch's rows in `last`, and give the keys of the arcs that have lately ended."""
+    (variance, correlated, usable), (last_rows, seen_ns, last_noise) = noise, last
+    for i in range(len(rows)):
+        key = rows[i]["key"]
+        last_rows[key], seen_ns[key] = rows[i], now_ns * usable[i]
+        last_noise[key, 0], last_noise[key, 1] = variance[i], correlated[i]
+    keys, count = np.zeros(KEY_COUNT, np.int64), 0
+    for key in range(KEY_COUNT):
+        if 0 < abs(now_ns - seen_ns[key]) < _KEPT_NS and table[key]["age"] >= _LEAST_EPOCHS:
+            keys[count] = key
+            count += table[key]["arc"] == last_rows[key]["arc"]
+    return keys[:count]
 
 
 class EndedArcs:
@@ -33,14 +57,8 @@ class EndedArcs:
     ) -> CarrierPhases:
         """`carriers` with a synthetic row for each usable ended arc, after the epoch's own rows."""
         rows, now_ns, table = carriers.rows, carriers.time_ns, signals.table
-        present = rows["key"]
-        self._seen_ns[present] = 0
-        keys = np.flatnonzero(np.abs(now_ns - self._seen_ns) < _KEPT_NS)
-        keys = keys[
-            (table["age"][keys] >= _LEAST_EPOCHS) & (table["arc"][keys] == self._rows["arc"][keys])
-        ]
-        self._rows[present], self._seen_ns[present] = rows, now_ns * carriers.usable
-        self._noise[present, 0], self._noise[present, 1] = carriers.variance, carriers.correlated
+        present, noise = rows["key"], (carriers.variance, carriers.correlated, carriers.usable)
+        keys = _remember(rows, noise, table, now_ns, (self._rows, self._seen_ns, self._noise))
         if not len(keys):
             return carriers
         # Each is made from the oldest phase that is present, by the difference of their ambiguities.
@@ -64,8 +82,8 @@ class EndedArcs:
         variance, correlated = self._noise[keys[known]].T
         return replace(
             carriers,
-            rows=np.concatenate([rows, ended[known]]),
-            variance=np.r_[carriers.variance, variance + conditional_m2[known]],
-            correlated=np.r_[carriers.correlated, correlated],
-            usable=np.r_[carriers.usable, np.ones(len(variance), np.bool_)],
+            rows=joined(rows, ended.compress(known)),
+            variance=np.concatenate([carriers.variance, variance + conditional_m2[known]]),
+            correlated=np.concatenate([carriers.correlated, correlated]),
+            usable=np.concatenate([carriers.usable, known[known]]),
         )

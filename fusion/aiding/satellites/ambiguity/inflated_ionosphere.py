@@ -18,6 +18,7 @@ from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
 from planefix.fusion.aiding.satellites.errors.baseline import INFLATION_FACTOR
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.matrices import whitener
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.kalman import Kalman
 
@@ -50,7 +51,8 @@ def inflation_margin(kalman: Kalman, signals: SignalStates, cross: Array) -> Arr
     slots = signals.satellite_slots
     own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
     own.flat[:: len(slots) + 1] += _JITTER_M**2
-    return np.asarray((INFLATION_FACTOR**2 - 1) * (part @ np.linalg.solve(own, part.T)))
+    gain = whitener(own).dot(part.T)
+    return np.asarray((INFLATION_FACTOR**2 - 1) * gain.T.dot(gain))
 
 
 def ionosphere_could_mislead(

@@ -137,5 +137,5 @@ def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) ->
     if _bootstrap_rate(diagonal) < least_success_rate:
         return Candidates(rounded, rounded, math.inf, 0.0, diagonal, back)
     both, first, second = _enumerate(lower, diagonal, centre)
-    best, runner_up = rounded + both @ back
+    best, runner_up = rounded + both.dot(back)
     return Candidates(best, runner_up, first, second, diagonal, back)

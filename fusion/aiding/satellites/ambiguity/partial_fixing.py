@@ -4,17 +4,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
 
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import Candidates, search
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import inverse
 from planefix.fusion.faults import Reason
 
 FAILURE_RATE = 1e-3  # the largest probability, under the model, that accepted integers are wrong
 LEAST_DIFFERENCES = 6  # with a weak prior: three for the position, and three to check it
-_FREEDOM = 20.0  # degrees of freedom of the prior that the floats' variance factor is 1
+_FREEDOM = 20  # even; degrees of freedom of the prior that the floats' variance factor is 1
 _NO_INTEGERS = 1e-4  # the prior that the floats are unrelated to any integers
 _SEARCHED_RATE = 0.05  # below this success rate no candidate could pass, so no search is made
 _LOCAL_SHARE = 0.3  # of the ambiguities; a weak combination of more is the position's weakness
@@ -34,6 +34,16 @@ class Subset(NamedTuple):
     bad_reference: int = -1  # the key of a reference phase that is itself the outlier
 
 
+def f_tail(size: int, norm: float) -> float:
+    """The probability that k F(k, v) exceeds `norm`, for k = `size`. With an even v, the incomplete
+    beta function is a finite sum.
+    """
+    share, term, total = _FREEDOM / (_FREEDOM + norm), 1.0, 0.0
+    for j in range(_FREEDOM // 2):
+        total, term = total + term, term * share * (size / 2 + j) / (j + 1)
+    return 1 - math.pow(1 - share, size / 2) * total
+
+
 def log_odds(found: Candidates) -> float:
     """The posterior log odds that the best candidate is right, as in the optimal integer aperture
     test (Teunissen 2005).
@@ -47,31 +57,31 @@ def log_odds(found: Candidates) -> float:
     size = len(found.best)
     power = (_FREEDOM + size) / 2
     peak = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
-    peak -= float(np.log(found.variances * _FREEDOM * math.pi).sum()) / 2
+    peak -= sum(math.log(each * _FREEDOM * math.pi) for each in found.variances.tolist()) / 2
     best, second = (
         peak - power * math.log1p(norm / _FREEDOM) for norm in (found.best_norm, found.second_norm)
     )
-    others = fdtrc(size, _FREEDOM, found.second_norm / size) + _NO_INTEGERS
+    others = f_tail(size, found.second_norm) + _NO_INTEGERS
     return float(best - np.logaddexp(second, math.log(others)))
 
 
 def _without_weakest(found: Candidates, subset: Array) -> Array:
     """Drop the few ambiguities that are poorly determined or, if the position is, the worst sixth."""
-    determined = _well_determined(found.steps, found.variances)
+    determined = ~_poorly_determined(found.steps, found.variances)
     if 0 < np.count_nonzero(determined) < len(subset):
         return subset.compress(determined)
     return subset[: len(subset) - max(len(subset) // 6, 1)]
 
 
 @kernel
-def _well_determined(steps: Array, variances: Array) -> Array:
-    """A mask of the ambiguities that are in no decorrelated combination which is both weak and
+def _poorly_determined(steps: Array, variances: Array) -> Array:
+    """A mask of the ambiguities that are in a decorrelated combination which is both weak and
     local.
     """
     count, largest = steps.shape[1], 0.0
     for variance in variances:
         largest = max(largest, variance)
-    determined = np.ones(count, np.bool_)
+    undetermined = np.zeros(count, np.bool_)
     for k in range(len(steps)):
         involved = 0
         for i in range(count):
@@ -79,8 +89,8 @@ def _well_determined(steps: Array, variances: Array) -> Array:
         weak = variances[k] > max(_WEAK_SHARE * largest, _WEAK_CYCLES**2)
         if weak and involved <= max(_LOCAL_SHARE * count, 1):
             for i in range(count):
-                determined[i] &= steps[k, i] == 0
-    return determined
+                undetermined[i] |= steps[k, i] != 0
+    return undetermined
 
 
 def _worst_reference(weight: Array, errors: Array, references: Array, others: float) -> int:
@@ -113,7 +123,7 @@ def largest_valid_subset(
             reason = reason if dropped else Reason.IMPRECISE
             subset = _without_weakest(found, subset)
             continue
-        weight, errors = np.linalg.inv(square), floats[subset] - found.best
+        weight, errors = inverse(square), floats[subset] - found.best
         w_statistics = np.abs(weight @ errors) / np.sqrt(weight.diagonal())
         bad_reference = _worst_reference(weight, errors, references[subset], w_statistics.max())
         if bad_reference >= 0:

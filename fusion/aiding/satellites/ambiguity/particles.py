@@ -18,8 +18,9 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, vector_kernel
+from planefix.fusion.common.matrices import cholesky, inverse, mahalanobis2, trace
+from planefix.fusion.filter.antenna import Antenna
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import Antenna
 from planefix.fusion.filter.states import CORE, PREVIOUS_POSITION
 
 _BIAS_CYCLES = 0.05  # sigma of the part of a phase's error that repeats from epoch to epoch
@@ -48,7 +49,7 @@ class ParticlePosterior:
     @property
     def spread_m(self) -> float:
         """The paper's (36)."""
-        return math.sqrt(self.covariance_ecef.trace())
+        return math.sqrt(trace(self.covariance_ecef))
 
 
 @vector_kernel
@@ -131,6 +132,13 @@ def _normalised(log_weights: Array) -> tuple[Array, float]:
     return weights, 1 / float(weights @ weights)
 
 
+def has_float_phase(signals: SignalStates, carriers: CarrierPhases | None) -> bool:
+    """Whether any phase could have an integer that is not held, which is all that the particles use."""
+    if carriers is None:
+        return False
+    return bool(np.count_nonzero(carriers.usable & ~signals.table["held"][carriers.rows["key"]]))
+
+
 def _likelihood_terms(
     carriers: CarrierPhases, signals: SignalStates, antenna_ecef: Array, spacing_m: float
 ) -> tuple[Array, Array, int]:
@@ -138,7 +146,7 @@ def _likelihood_terms(
     rows = carriers.rows
     held = signals.table["held"][rows["key"]]
     length = rows["wavelength_m"]
-    if (held | ~carriers.usable).all():
+    if not has_float_phase(signals, carriers):
         return np.empty((0, 5)), np.zeros(1, np.int64), 0
     cycles, variance, unknown = PhaseResiduals.of(signals, carriers, antenna_ecef)
     table = np.column_stack(
@@ -187,7 +195,10 @@ class ParticleFilter:
         return self._pool[start : start + 3 * self._count].reshape(3, self._count)
 
     def warm_up(self) -> None:
-        """Compile the resampling kernel, which even weights would not call."""
+        """Compile the kernels that an update calls only at times."""
+        gain, spread = np.eye(3, 4, dtype=np.float32), np.eye(3, dtype=np.float32)
+        _move(self.offsets_ecef, self._noise(), gain, spread, gain)
+        msr_log_likelihood(self.offsets_ecef, gain, np.zeros(1, np.int64))
         _resample(self.offsets_ecef, self.weights, 0.5)
 
     def reset(self) -> None:
@@ -201,13 +212,11 @@ class ParticleFilter:
         """
         if self._previous is not None:
             mean, before = self._previous
-            revised = np.linalg.inv(
-                kalman.covariance[PREVIOUS_POSITION, PREVIOUS_POSITION] + _JITTER_M2
-            )
+            revised = inverse(kalman.covariance[PREVIOUS_POSITION, PREVIOUS_POSITION] + _JITTER_M2)
             moved = kalman.state[PREVIOUS_POSITION] - mean
             gain = link @ revised
-            spread = np.linalg.cholesky(now - gain @ link.T + _JITTER_M2)
-            form = np.column_stack([(np.linalg.inv(before) - revised) / 2, revised @ moved])
+            spread = cholesky(now - gain @ link.T + _JITTER_M2)
+            form = np.column_stack([(inverse(before) - revised) / 2, revised @ moved])
             log_weights = np.log(self.weights) + _move(
                 self.offsets_ecef,
                 self._noise(),
@@ -217,12 +226,12 @@ class ParticleFilter:
             )
             weights, effective = _normalised(log_weights)
             centre = self.offsets_ecef @ weights
-            plausible = centre @ np.linalg.solve(now, centre) < _STRAYED_CHI2
+            plausible = mahalanobis2(centre, now) < _STRAYED_CHI2
             if plausible and effective > _COLLAPSED_SHARE * self._count:
-                self._spread_m = math.hypot(self._spread_m, np.linalg.norm(spread))
+                self._spread_m = math.hypot(self._spread_m, *spread.ravel().tolist())
                 return np.asarray(log_weights)
-        self.offsets_ecef = np.linalg.cholesky(now).astype(np.float32) @ self._noise()
-        self._spread_m = math.sqrt(now.trace())
+        self.offsets_ecef = cholesky(now).astype(np.float32) @ self._noise()
+        self._spread_m = math.sqrt(trace(now))
         return np.zeros(self._count, np.float32)
 
     def update(
@@ -238,7 +247,7 @@ class ParticleFilter:
         """
         cross = antenna.position_jacobian @ kalman.covariance[:CORE, :CORE]
         now = cross @ antenna.position_jacobian.T + _JITTER_M2
-        if now.trace() > _WIDEST_M**2:
+        if trace(now) > _WIDEST_M**2:
             self.reset()
             return None
         log_weights = self._propose(kalman, now, cross[:, PREVIOUS_POSITION])
@@ -264,10 +273,10 @@ class ParticleFilter:
         centred = self.offsets_ecef - mean[:, None]
         covariance = ((centred * weights) @ centred.T).astype(np.float64)
         far = float(weights @ (np.einsum("ij,ij->j", centred, centred) > _FAR_M**2))
-        self.weights, self._spread_m = weights, math.sqrt(covariance.trace())
+        self.weights, self._spread_m = weights, math.sqrt(trace(covariance))
         if effective < self._count / 2:
             self.offsets_ecef = _resample(self.offsets_ecef, weights, self._random.random())
-            jitter = spacing * np.linalg.cholesky(covariance + _JITTER_M2)
+            jitter = spacing * cholesky(covariance + _JITTER_M2)
             self.offsets_ecef += jitter.astype(np.float32) @ self._noise()
             self.weights = np.full(self._count, 1 / self._count, np.float32)
         kalman.augment(

@@ -28,7 +28,9 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.common.signals import GLONASS_KEYS, satellite_of
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import inverse
+from planefix.fusion.common.signals import GLONASS_KEYS, KEY_COUNT, SATELLITE_COUNT, satellite_of
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import GatedUpdate
 from planefix.fusion.filter.navigator import Navigator
@@ -47,6 +49,7 @@ _CONVERGING_S = 6.0  # a younger ambiguity may still be converging
 _LEAST_NON_INTEGER = 3  # fewer non-integer satellites are NLOS, and not a wrong position
 _NON_INTEGER_SHARE = 0.3  # of the precise ambiguities; a wrong position gives more than half
 _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
+_FIRST_GLONASS = GLONASS_KEYS.start
 
 
 @dataclass(slots=True)
@@ -69,6 +72,7 @@ class _Trial(NamedTuple):
     new: Array  # the subset's rows among the differences
     integers: Array
     strong_prior: bool  # the position is already good
+    held: int  # double differences
 
 
 class AmbiguityResolver:
@@ -90,11 +94,11 @@ class AmbiguityResolver:
         validated without it, since it comes from the same phases.
         """
         kalman, table, time_ns = navigator.kalman, signals.table, carriers.time_ns
-        present = carriers.rows["key"]
-        if not has_lock and not table["held"][present].any():
+        present = len(carriers.rows)
+        if not has_lock and not np.count_nonzero(table["held"][carriers.rows["key"]]):
             carriers = self._ended_arcs.add_to(navigator, signals, carriers)
         differences = DoubleDifferences(kalman, signals, carriers)
-        held = differences.count
+        held, _ = differences.count_fixed()
         predicted = has_lock and carriers.prior_sigma_m < _STRONG_PRIOR_M
         strong_prior = predicted or held >= LEAST_DIFFERENCES
         result = Resolution(success_rate=float(held > 0))
@@ -105,11 +109,9 @@ class AmbiguityResolver:
             centres = floats
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
-                pull = np.linalg.solve(navigator.covariance_of(antenna), shift_ecef)
-                centres = floats + cross[:, :CORE] @ antenna.position_jacobian.T @ pull
-            candidates = self._candidates(
-                signals, keys, (centres, covariance), held, carriers.step_s
-            )
+                pull = inverse(navigator.covariance_of(antenna)).dot(shift_ecef)
+                centres = floats + cross[:, :CORE].dot(pull.dot(antenna.position_jacobian))
+            candidates = self._screen(signals, keys, (centres, covariance), held, carriers.step_s)
             if self._contradicted_s:
                 return self._release(navigator, signals)
             if strong_prior and ionosphere_matters(signals):
@@ -121,17 +123,18 @@ class AmbiguityResolver:
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate
                 integers = found.best
-            table["repeating"][np.delete(keys, subset.rows)] = False
+            left_out = list(set(keys.tolist()).difference(keys[subset.rows].tolist()))
+            table["repeating"][left_out] = False
         self._contradicted_s, new, reason = 0.0, differences.floating[subset.rows], subset.reason
         if len(new):
             result.condition = kalman.gate(differences.constraints(new, integers), math.inf)
-        differences.fixed[new] = True
-        result.satellites = differences.fixed_satellites(present)
-        result.differences = max(differences.count, result.satellites - 1)
+            differences.fixed[new] = True
+        fixed, result.satellites = differences.count_fixed(present)
+        result.differences = max(fixed, result.satellites - 1)
         if result.satellites < (2 if predicted else _LEAST_SATELLITES):
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif result.condition is not None:
-            trial = _Trial(differences, subset, new, integers, strong_prior)
+            trial = _Trial(differences, subset, new, integers, strong_prior, fixed - len(new))
             self._confirm(navigator, signals, carriers, trial, result)
         return result
 
@@ -149,18 +152,18 @@ class AmbiguityResolver:
         moves the position by metres, so it needs more evidence. That need fades as the integers
         repeat under new multipath, unless a larger ionosphere, which lasts, could have made them.
         """
-        differences, subset, new, integers, strong_prior = trial
-        lasted_ns = _time_repeated(differences, new, integers, carriers.time_ns)
+        differences, subset, new, integers, strong_prior, held = trial
+        pair = differences.keys[new], differences.keys[differences.reference[new]]
+        lasted_ns = _time_repeated(signals.table, *pair, integers, carriers.time_ns)
         most = 1 if strong_prior else max(LEAST_DIFFERENCES, math.ceil(_REPEATING_SHARE * len(new)))
         repeated, evidence = lasted_ns >= _HOLD_NS, 0.0
         assert result.condition is not None
-        verified = differences.count - len(new) >= LEAST_DIFFERENCES
-        if not verified and (strong_prior or not is_too_noisy(signals, carriers)):
+        if held < LEAST_DIFFERENCES and (strong_prior or not is_too_noisy(signals, carriers)):
             evidence = log_likelihood_ratio(navigator, signals, carriers, result.condition)
         # A precise prediction chose the integers, so with one their margin is no evidence.
         if not strong_prior:
             rate = multipath_renewal_hz(navigator.speed_mps)
-            lasted_s = np.sort(lasted_ns)[-most] / SECOND
+            lasted_s = sorted(lasted_ns.tolist())[-most] / SECOND
             evidence += subset.margin - _FIRST_FIX_LOG_ODDS
             if evidence < 0 and not ionosphere_could_mislead(
                 navigator.kalman, signals, differences, subset
@@ -175,7 +178,7 @@ class AmbiguityResolver:
                 differences.constraints(new, integers), math.inf
             )
 
-    def _candidates(
+    def _screen(
         self,
         signals: SignalStates,
         keys: Array,
@@ -183,26 +186,17 @@ class AmbiguityResolver:
         held: int,
         step_s: float,
     ) -> Array:
-        """Indices of the float ambiguities that are worth trying. Also counts a contradiction:
-        precise ambiguities that are far from integers. A slow rover's epoch counts as one second.
+        """Indices of the float ambiguities that are worth trying. Also times a contradiction, in
+        which a slow rover's epoch counts as one second.
         """
-        table, (floats, covariance), step_s = signals.table, estimate, min(step_s, 1.0)
-        sigma = np.sqrt(covariance.diagonal())
-        fraction = np.abs(floats - np.rint(floats))
-        ages = table["age"][keys]
-        precise = sigma < _PRECISE_CYCLES
-        non_integer = precise & (fraction > _NON_INTEGER_CYCLES)
-        significant = non_integer & (fraction > 3 * sigma)
-        persistent = non_integer & (ages * step_s > _CONVERGING_S) & ~table["repeating"][keys]
-        uncalibrated = _uncalibrated(table, keys)
-        if np.count_nonzero(significant & uncalibrated) >= _LEAST_NON_INTEGER:
+        step_s = min(step_s, 1.0)
+        candidates, contradicted, wrong_ifb = _candidates(
+            signals.table, keys, estimate, held, step_s
+        )
+        if wrong_ifb:
             signals.reset_ifb()
-        wrong = satellite_of(keys[(significant | persistent) & ~uncalibrated]).tolist()
-        share = len(wrong) / max(held + int(np.count_nonzero(precise & ~uncalibrated)), 1)
-        contradicted = len(set(wrong)) >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
         self._contradicted_s = self._contradicted_s + step_s if contradicted else 0.0
-        # Beside held integers, a new phase must first pass its gate once.
-        return np.flatnonzero(~significant & (ages > (1 if held else 0)))
+        return candidates
 
     def _release(self, navigator: Navigator, signals: SignalStates) -> Resolution:
         """Withhold the fix. If the contradiction lasts, drop the held integers and inflate the
@@ -216,9 +210,44 @@ class AmbiguityResolver:
         return Resolution(Reason.CONTRADICTED, contradicted=True)
 
 
-def _uncalibrated(table: Array, keys: Array) -> Array:
-    """A mask of GLONASS's keys, until one is held: before that, the IFB rate may be wrong."""
-    return (keys >= GLONASS_KEYS.start) & ~table["held"][GLONASS_KEYS].any()
+@kernel
+def _first_uncalibrated(table: Array) -> int:
+    """The key from which the IFB rate may be wrong: GLONASS's first, until one of its signals is held."""
+    for key in range(_FIRST_GLONASS, KEY_COUNT):
+        if table[key]["held"]:
+            return len(table)
+    return _FIRST_GLONASS
+
+
+@kernel
+def _candidates(
+    table: Array, keys: Array, estimate: tuple[Array, Array], held: int, step_s: float
+) -> tuple[Array, bool, bool]:
+    """Indices of the float ambiguities that could be integers. Also says whether the precise ones
+    that cannot be contradict the position, and whether they contradict the IFB rate.
+    """
+    (floats, covariance), uncalibrated = estimate, _first_uncalibrated(table)
+    candidates, is_wrong = np.zeros(len(keys), np.int64), np.zeros(SATELLITE_COUNT, np.bool_)
+    count = precise = wrong = wrong_satellites = wrong_glonass = 0
+    for k in range(len(keys)):
+        signal, sigma = table[keys[k]], math.sqrt(covariance[k, k])
+        fraction = abs(floats[k] - np.rint(floats[k]))
+        non_integer = sigma < _PRECISE_CYCLES and fraction > _NON_INTEGER_CYCLES
+        significant = non_integer and fraction > 3 * sigma
+        persistent = signal["age"] * step_s > _CONVERGING_S and not signal["repeating"]
+        if keys[k] >= uncalibrated:
+            wrong_glonass += significant
+        else:
+            precise += sigma < _PRECISE_CYCLES
+            if significant or (non_integer and persistent):
+                wrong_satellites += not is_wrong[satellite_of(keys[k])]
+                wrong, is_wrong[satellite_of(keys[k])] = wrong + 1, True
+        candidates[count] = k
+        # Beside held integers, a new phase must first pass its gate once.
+        count += not significant and signal["age"] > (1 if held else 0)
+    share = wrong / max(held + precise, 1)
+    contradicted = wrong_satellites >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
+    return candidates[:count], contradicted, wrong_glonass >= _LEAST_NON_INTEGER
 
 
 def _search(
@@ -229,7 +258,7 @@ def _search(
     strong_prior: bool,
 ) -> Subset:
     """Partial fixing on `floats` (values and covariance), again without GLONASS if that fails."""
-    uncalibrated = _uncalibrated(signals.table, differences.keys[differences.floating])
+    uncalibrated = differences.keys[differences.floating] >= _first_uncalibrated(signals.table)
     references = differences.free_references()
     subset = largest_valid_subset(*floats, candidates, strong_prior, references)
     if subset.rejected is not None and uncalibrated[subset.rejected].any():
@@ -245,18 +274,17 @@ def _search(
     return subset
 
 
+@kernel
 def _time_repeated(
-    differences: DoubleDifferences, new: Array, integers: Array, time_ns: int
+    table: Array, keys: Array, pivots: Array, integers: Array, time_ns: int
 ) -> Array:
-    """For how many nanoseconds each integer has come out the same."""
-    table = differences.table
-    keys = differences.keys[new]
-    pivots = differences.keys[differences.reference[new]]
-    same = (table["reference"][keys] == pivots) & (table["integer"][keys] == integers)
-    table["first_seen_ns"][keys[~(same & table["repeating"][keys])]] = time_ns
-    table["reference"][keys], table["integer"][keys], table["repeating"][keys] = (
-        pivots,
-        integers,
-        True,
-    )
-    return np.asarray(time_ns - table["first_seen_ns"][keys])
+    """For how many nanoseconds each key's integer against its pivot has come out the same."""
+    lasted_ns = np.zeros(len(keys), np.int64)
+    for k in range(len(keys)):
+        signal = table[keys[k]]
+        same = signal["reference"] == pivots[k] and signal["integer"] == integers[k]
+        if not (same and signal["repeating"]):
+            signal["first_seen_ns"] = time_ns
+        signal["reference"], signal["integer"], signal["repeating"] = pivots[k], integers[k], True
+        lasted_ns[k] = time_ns - signal["first_seen_ns"]
+    return lasted_ns

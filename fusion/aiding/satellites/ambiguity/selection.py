@@ -4,9 +4,10 @@ import math
 
 from planefix.fusion.aiding.satellites.ambiguity.particles import SINGLE_PEAK_M, ParticlePosterior
 from planefix.fusion.aiding.satellites.ambiguity.resolver import Resolution
+from planefix.fusion.common.matrices import trace
 from planefix.fusion.faults import Reason
-from planefix.fusion.filter.navigator import Antenna, Navigator
-from planefix.fusion.filter.states import CORE
+from planefix.fusion.filter.antenna import Antenna
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.solution import BOUND_SIGMAS, FIX_LIMIT_M, PositionEstimate, Status
 
 _FAR_SHARE = 0.02  # with more weight than this on other peaks, the mean may be the wrong one
@@ -63,17 +64,20 @@ def select_result(
     resolution, posterior = results
     position, covariance = antenna.position_ecef, navigator.covariance_of(antenna)
     if not resolution.reason:
-        fixed, narrowed = position, covariance
+        fixed, narrowed, step_m = position, covariance, 0.0
         if resolution.condition is not None:
-            gain = resolution.condition.cross[:, :CORE] @ antenna.position_jacobian.T
-            fixed = position + resolution.condition.whitened @ gain
-            narrowed = covariance - gain.T @ gain
-        if covariance.trace() < SINGLE_PEAK_M**2 and math.dist(fixed, position) < SINGLE_PEAK_M:
+            step, reduction = resolution.condition.effect(antenna.position_jacobian)
+            fixed, narrowed, step_m = (
+                position + step,
+                covariance - reduction,
+                math.hypot(*step.tolist()),
+            )
+        if trace(covariance) < SINGLE_PEAK_M**2 and step_m < SINGLE_PEAK_M:
             lock.set(navigator, True)
         if posterior is None:
             return PositionEstimate(Status.FIXED, fixed, narrowed, None)
         # (35), with the prediction's own uncertainty as a floor
-        allowed_m = 3 * math.sqrt(max(posterior.covariance_ecef.trace(), covariance.trace()))
+        allowed_m = 3 * math.sqrt(max(trace(posterior.covariance_ecef), trace(covariance)))
         if math.dist(fixed, position + posterior.shift_ecef) <= max(allowed_m, _LEAST_ALLOWED_M):
             return PositionEstimate(Status.FIXED, fixed, narrowed, None)
         return PositionEstimate(Status.FLOAT, position, covariance, Reason.FILTERS_DISAGREE)

@@ -47,16 +47,16 @@ class BaseAgeing:
         self._kalman, self._table = kalman, np.zeros(SATELLITE_COUNT, _AGED)
         self.active = False
 
-    def predict(self, rows: Array, drift_m2: Array) -> Array:
-        """The time update. Gives a mask of the rows whose error has just gone back to zero.
+    def predict(self, rows: Array, drift_m2: float) -> list[int]:
+        """The time update. Gives the keys of the rows whose error has just gone back to zero.
 
-        `drift_m2` is this step's random walk of each phase's multipath. A live base shows that drift
-        in a held phase, but these states absorb it.
+        `drift_m2` is this step's random walk of a phase's multipath, at unit weight. A live base
+        shows that drift in a held phase, but these states absorb it.
         """
-        aged = rows["age_s"] > BRIDGED_S
-        if not (self.active or aged.any()):
-            return aged
-        table, satellites = self._table, satellite_of(rows["key"])
+        if not (self.active or max(rows["age_s"].tolist()) > BRIDGED_S):
+            return []
+        aged, keys = rows["age_s"] > BRIDGED_S, rows["key"]
+        table, satellites = self._table, satellite_of(keys)
         base_ns = table["base_ns"][satellites]
         renewed = (base_ns != 0) & (base_ns != rows["time_ns"])
         self.forget(np.unique(satellites[renewed]) if aged.any() else None)
@@ -65,11 +65,11 @@ class BaseAgeing:
             rows, new = rows[aged][first], own[table["base_ns"][own] == 0]
             table["slots"][new] = np.reshape(self._kalman.add(2 * len(new)), (-1, 2))
             growth = _variances_m2(rows, rows["age_s"]) - _variances_m2(rows, table["age_s"][own])
-            growth[:, 1] += drift_m2[aged][first]
+            growth[:, 1] += drift_m2 * rows["cofactor"]
             self._kalman.inflate(table["slots"][own].ravel(), np.diag(growth.clip(0).ravel()))
             table["base_ns"][own], table["age_s"][own] = rows["time_ns"], rows["age_s"]
         self.active = bool(len(own))
-        return np.asarray(renewed)
+        return list(keys[renewed].tolist())
 
     def forget(self, satellites: Array | None = None) -> None:
         """Drop these satellites' states, or all."""

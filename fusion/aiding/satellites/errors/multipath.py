@@ -8,12 +8,12 @@ sky is. Float carrier phases drift towards a similar error, and have a second bl
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dsygv
 
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.matrices import congruence, eigen, inverse, trace, whitener
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import COMMON_MULTIPATH
@@ -38,15 +38,15 @@ _CORRELATION_M = 600.0  # of the error when driving
 _PLACE_S = 30.0  # time to learn one place's covariance
 _PLACE_M = 20.0  # distance after which it is another place
 _AVERAGED_SHARE = 0.25  # of the variance: the least that remains as satellites come and go
-_EYE = np.eye(3)
+_WIDEST_INFORMATION = np.eye(3) / _WIDEST_M**2
 
 
 @kernel
-def position_information(rows: Array, cofactor: Array) -> Array:
-    """H' W H (3, 3) of the position from each satellite's first signal, with weights 1 / `cofactor`
-    and a clock eliminated for each group.
+def position_information(rows: Array, weighted: bool) -> Array:
+    """H' W H (3, 3) of the position from each satellite's first signal, with a clock eliminated for
+    each group. W is the identity, unless the rows are `weighted` as pseudoranges.
     """
-    groups, sums = np.empty(len(rows), np.int64), np.zeros((len(rows), 4))
+    groups, sums = np.zeros(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
     for i in range(len(rows)):
         if satellite_of(rows[i]["key"]) == previous:
@@ -55,11 +55,12 @@ def position_information(rows: Array, cofactor: Array) -> Array:
         while group < count and groups[group] != rows[i]["code_group"]:
             group += 1
         groups[group], count = rows[i]["code_group"], max(count, group + 1)
-        sums[group, 3] += 1 / cofactor[i]
+        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"]) if weighted else 1.0
+        sums[group, 3] += weight
         for a in range(3):
-            sums[group, a] += sight[a] / cofactor[i]
+            sums[group, a] += sight[a] * weight
             for b in range(3):
-                out[a, b] += sight[a] * sight[b] / cofactor[i]
+                out[a, b] += sight[a] * sight[b] * weight
     for group in range(count):
         for a in range(3):
             for b in range(3):
@@ -68,13 +69,21 @@ def position_information(rows: Array, cofactor: Array) -> Array:
 
 
 @kernel
-def _follow(
-    axes: Array, back: Array, ratios: Array, step_s: float, rate: float
-) -> tuple[Array, Array, Array]:
-    """One step towards a covariance that is `ratios` of the present one along its `axes`.
+def _follow(before: Array, wanted: Array, step_s: float, rate: float) -> tuple[Array, Array, Array]:
+    """One step from the covariance `before` towards `wanted`. Along each axis that the two share, the
+    smaller error is a part of the larger one.
 
     Gives the new covariance (3, 3), and F and Q (6, 6) for the two blocks of states.
     """
+    root = whitener(before)
+    ratios, turn = eigen(congruence(root, wanted))
+    back, axes = np.zeros((3, 3)), np.zeros((3, 3))  # from ECEF to the shared axes, and its inverse
+    for k in range(3):
+        for a in range(3):
+            for b in range(3):
+                back[k, a] += turn[k, b] * root[b, a]
+            for b in range(3):
+                axes[b, k] += before[b, a] * back[k, a]
     size, transition, noise = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros((6, 6))
     for k in range(3):
         ratio = max(ratios[k], 1e-12)
@@ -86,7 +95,7 @@ def _follow(
                 size[a, b] += axes[a, k] * ratio * axes[b, k]
                 for first in range(0, 6, 3):
                     transition[first + a, first + b] += axes[a, k] * kept * back[k, b]
-                    noise[first + a, first + b] += axes[a, k] * (ratio - kept**2) * axes[b, k]
+                    noise[first + a, first + b] += axes[a, k] * (ratio - kept * kept) * axes[b, k]
     return size, transition, noise
 
 
@@ -110,16 +119,14 @@ class CommonMultipath:
         if self._best is None:
             return covariance
         least = self._best * _AVERAGED_SHARE / (1 + self._renewals)
-        return np.asarray(covariance + least * max(1 - covariance.trace() / least.trace(), 0.0))
+        return np.asarray(covariance + least * max(1 - trace(covariance) / trace(least), 0.0))
 
     def _note_place(self, size: Array, step_s: float, speed_mps: float) -> None:
         """Track the smallest covariance, and how many correlation times have passed."""
         best = size if self._best is None else self._best
-        self._since_best_m = (self._since_best_m + speed_mps * step_s) * (
-            size.trace() > best.trace()
-        )
+        self._since_best_m = (self._since_best_m + speed_mps * step_s) * (trace(size) > trace(best))
         gain = -math.expm1(-step_s * (1 / _PLACE_S + speed_mps / _PLACE_M))
-        self._best = best + (size - best) * gain * (self._since_best_m < _PLACE_M)
+        self._best = best + (size - best) * gain if self._since_best_m < _PLACE_M else best
         self._renewals += step_s * (1 / _CORRELATION_S + speed_mps / _STREET_M)
 
     def predict(
@@ -129,26 +136,25 @@ class CommonMultipath:
         implies.
         """
         decay = math.exp(-epoch.step_s * (1 / _STREET_S + speed_mps / _STREET_M))
-        weak = np.count_nonzero(epoch.cn0_deficit_db > _WEAK_DB) / len(epoch.rows)
+        weak = np.count_nonzero(epoch.rows["cn0_deficit_db"] > _WEAK_DB) / len(epoch.rows)
         self.weak_share = (
             weak if self.covariance is None else weak + decay * (self.weak_share - weak)
         )
-        satellites = len(set(satellite_of(epoch.rows["key"]).tolist()))
-        obstructed = 1 - satellites / epoch.overhead * (1 - max(weak, self.weak_share))
+        obstructed = 1 - epoch.satellites / epoch.overhead * (1 - max(weak, self.weak_share))
         self.obstruction = max(obstructed - _OPEN_SKY_OBSTRUCTION, 0.0) / (
             1 - _OPEN_SKY_OBSTRUCTION
         )
         obstruction_m = _OBSTRUCTED_M * self.obstruction
         # The fewer the satellites, the less their residuals can show, and the more the street must.
-        unobserved = _HIDDEN / (_HIDDEN + max(satellites - _UNKNOWNS, 0))
+        unobserved = _HIDDEN / (_HIDDEN + max(epoch.satellites - _UNKNOWNS, 0))
         unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
         untested = math.exp(-noise.experience_s / _COMPARED_S)
         correlated_m2 = noise.correlated + untested * noise.white
         self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
         self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
-        information = position_information(epoch.rows, epoch.cofactor * epoch.code_scale)
-        size = np.linalg.inv(
-            information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _EYE / _WIDEST_M**2
+        information = position_information(epoch.rows, True)
+        size = inverse(
+            information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _WIDEST_INFORMATION
         )
         self._note_place(size, epoch.step_s, speed_mps)
         before = self.covariance
@@ -156,17 +162,11 @@ class CommonMultipath:
             self.covariance = size
             kalman.initialise(COMMON_MULTIPATH, 0.0, np.kron(np.eye(2), size))
             return
-        # Along each axis that the two share, the smaller error is a part of the larger one.
-        ratio, turn, failed = dsygv(size, before)
-        if failed:
-            raise np.linalg.LinAlgError("the multipath covariance is not positive definite")
         rate = 1 / _CORRELATION_S + speed_mps / _CORRELATION_M
-        self.covariance, transition, added = _follow(
-            before @ turn, turn.T.copy(), ratio, epoch.step_s, rate
-        )
+        self.covariance, transition, added = _follow(before, size, epoch.step_s, rate)
         kalman.augment(
             COMMON_MULTIPATH,
-            transition @ kalman.state[COMMON_MULTIPATH],
+            transition.dot(kalman.state[COMMON_MULTIPATH]),
             COMMON_MULTIPATH,
             transition,
             added,

@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import shared, vector_kernel
 from planefix.fusion.common.signals import SATELLITE_COUNT, satellite_of
 from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
@@ -31,20 +30,26 @@ _SET_ASIDE_M = 1e4  # times a residual: a variance that leaves its row no weight
 MULTIPATH_M = 1.0  # a reflection beside a direct signal changes its pseudorange by this much
 
 
-@kernel
+@shared
 def _log_ratios(
-    weight: Array, innovation: Array, prior: Array, short_weight: float
+    root: Array, innovation: Array, prior: Array, short_weight: float
 ) -> tuple[float, Array]:
     """The log odds of the rows that are set aside, against none; and each row's log likelihood ratio
-    of NLOS against direct, given the rows that seem direct. It overwrites `weight`.
+    of NLOS against direct, given the rows that seem direct.
 
-    `weight` is the inverse innovation covariance W. Against the other rows, row i has the residual
+    W = `root`' `root` is the inverse innovation covariance. Against the other rows, row i has the residual
     (W v)_i / W_ii with the variance 1 / W_ii. That is normal for a direct signal, and positive and
     uniform for an NLOS one. As in data snooping, the worst row that is likelier NLOS is set aside
     and the rest are tested again.
     """
     count = len(innovation)
     added, ratios, total = np.zeros(count), np.zeros(count), 0.0
+    weight, column = np.zeros((count, count)), np.zeros(count)
+    for k in range(count):
+        for i in range(count):
+            factor = root[k, i]
+            for j in range(count):
+                weight[i, j] += factor * root[k, j]
     while True:
         worst, largest, worst_m = -1, 0.0, 0.0
         for i in range(count):
@@ -52,7 +57,8 @@ def _log_ratios(
                 continue
             residual_m = 0.0
             for j in range(count):
-                residual_m += weight[i, j] * innovation[j] / weight[i, i]
+                residual_m += weight[i, j] * innovation[j]
+            residual_m /= weight[i, i]
             sigma_m = math.sqrt(max(1 / weight[i, i] - added[i], MULTIPATH_M**2))
             z = residual_m / sigma_m
             longer = math.erfc((0.5 - z) / math.sqrt(2)) / 2 + _SHORT_SHARE
@@ -65,10 +71,49 @@ def _log_ratios(
             return total, ratios
         total += prior[worst] + ratios[worst]
         added[worst] = abs(worst_m) * _SET_ASIDE_M
-        column = weight[worst] / math.sqrt(weight[worst, worst] + 1 / added[worst])
+        for i in range(count):
+            column[i] = weight[worst, i] / math.sqrt(weight[worst, worst] + 1 / added[worst])
         for i in range(count):
             for j in range(count):
                 weight[i, j] -= column[i] * column[j]
+
+
+@shared
+def _by_satellite(rows: Array, values: Array) -> Array:
+    """For each row, the mean of `values` over its satellite's bands, which share one path."""
+    means, first, total = np.zeros(len(rows)), 0, 0.0
+    for i in range(len(rows)):
+        total += values[i]
+        if i + 1 == len(rows) or satellite_of(rows[i + 1]["key"]) != satellite_of(rows[i]["key"]):
+            for j in range(first, i + 1):
+                means[j] = total / (i + 1 - first)
+            first, total = i + 1, 0.0
+    return means
+
+
+@vector_kernel
+def _classify(rows: Array, table: Array, root: Array, innovation: Array, last: Array) -> Array:
+    """See `NlosMixture.classify`. `last` holds the log odds by satellite, and is updated."""
+    deficit_db, held = np.zeros(len(rows)), np.zeros(len(rows))
+    for i in range(len(rows)):
+        signal = table[rows[i]["key"]]
+        deficit_db[i] = rows[i]["cn0_deficit_db"]
+        held[i] = signal["held"] and signal["arc"] == rows[i]["arc"]
+    prior, held = _by_satellite(rows, deficit_db), _by_satellite(rows, held)
+    for i in range(len(rows)):
+        carried = min(max(last[satellite_of(rows[i]["key"])] / 2, 0.0), _MOST_CARRIED_LOG_ODDS)
+        prior[i] = _PRIOR_LOG_ODDS + _LOG_ODDS_PER_DB * min(prior[i], _MOST_DB) + carried
+        prior[i] += _HELD_LOG_ODDS if held[i] else 0.0
+    best, ratios = -math.inf, prior
+    for short_weight in _SHORT_WEIGHTS:
+        total, found = _log_ratios(root, innovation, prior, short_weight)
+        if total > best:
+            best, ratios = total, _by_satellite(rows, found)
+    likely_direct = np.zeros(len(rows), np.bool_)
+    for i in range(len(rows)):
+        log_odds = last[satellite_of(rows[i]["key"])] = prior[i] + ratios[i]
+        rows[i]["nlos_log_odds"], likely_direct[i] = log_odds, log_odds < 0
+    return likely_direct
 
 
 class NlosMixture:
@@ -77,23 +122,10 @@ class NlosMixture:
     def __init__(self) -> None:
         self._log_odds = np.zeros(SATELLITE_COUNT)
 
-    def log_odds(
-        self, kalman: Kalman, model: MeasurementModel, epoch: WeightedEpoch, held: Array
-    ) -> Array:
-        """For each row, that its satellite is NLOS. `model` is of the pseudoranges if they are all
-        direct, and `held` marks the rows with a held integer.
+    def classify(self, kalman: Kalman, model: MeasurementModel, rows: Array, table: Array) -> Array:
+        """Fill in each row's log odds that its satellite is NLOS, and give a mask of those below zero.
+
+        `model` is of the pseudoranges if they are all direct, and `table` is `SignalStates.table`.
         """
-        satellites = satellite_of(epoch.rows["key"])
-        same = satellites[:, None] == satellites
-        mean = same / same.sum(axis=1)  # over a satellite's bands, which share one path
-        prior = _PRIOR_LOG_ODDS + _LOG_ODDS_PER_DB * np.minimum(
-            mean @ epoch.cn0_deficit_db, _MOST_DB
-        )
-        prior += _HELD_LOG_ODDS * (same @ held)
-        prior += np.minimum(np.maximum(self._log_odds[satellites] / 2, 0), _MOST_CARRIED_LOG_ODDS)
-        whitener = kalman.gate(model, math.inf).whitener
-        weight = whitener.T @ whitener
-        orders = (_log_ratios(weight.copy(), model.innovation, prior, w) for w in _SHORT_WEIGHTS)
-        found = prior + mean @ max(orders, key=lambda order: order[0])[1]
-        self._log_odds[satellites] = found
-        return np.asarray(found)
+        root = kalman.gate(model, math.inf).whitener
+        return _classify(rows, table, root, model.innovation, self._log_odds)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
     BAND_COUNT,
+    GLONASS,
     KEY_COUNT,
     SYSTEMS,
     band_of,
@@ -23,7 +24,7 @@ _LEAST_SAMPLES = 150.0
 _LAG_NS = 950_000_000  # an error that is still correlated after this does not average out
 _LONGEST_LAG_NS = 31_000_000_000  # so that epochs 30 s apart show the correlation too
 _LARGEST_SQUARE = 12.0  # times the level, so that one outlier cannot raise it
-_LEAST_REDUNDANCY = 0.05  # a row that nothing checks says nothing of the noise
+LEAST_SHARE = 0.05  # of a degree of freedom; a row that nothing checks says nothing of the noise
 _LEAST_WHITE_SHARE = 0.2  # of the variance; else a correlated error would be taken as known exactly
 _SINKING_DBPS = 0.02  # fall of the C/N0 template; slow, so that a canyon does not become the norm
 _DB_PER_DECADE = 8.0  # of variance: a little steeper than thermal noise, to allow for multipath
@@ -34,39 +35,51 @@ _COMMON_LOSS_SATELLITES = 8  # so many are not all reflected at once
 _COMMON_LOSS_DB = 1.0  # receivers report in steps of this; reflections differ by far more
 _COMMON_LOSS_SHARE = 0.8  # of those overhead; with fewer, the sky is obstructed
 _CODELESS = (ord("W"), ord("D"))
+_GLONASS_TIMES = 4.0  # of the pseudorange variance, since GLONASS's chips are twice as long
+_PAST = np.dtype([("value", "f8"), ("time_ns", "i8")])
 SUSPECT_DB = 4.0  # with this C/N0 deficit, a signal is probably NLOS
 
 
 class Residuals(NamedTuple):
-    """One epoch's post-fit residuals, each (m,). `weight` is each row's share of a degree of
-    freedom.
-    """
+    """One epoch's post-fit residuals, each (m,). Only the rows that are `counted` are learnt from."""
 
-    key: Array
     residual: Array
-    cofactor: Array
-    weight: Array
+    redundancy: Array  # each row's share of a degree of freedom
     accepted: Array
+    counted: Array
+
+
+@shared
+def is_direct(rows: Array) -> Array:
+    """Whether a RESIDUAL row, or each of many, is too strong to be suspected of NLOS."""
+    return rows["cn0_deficit_db"] < SUSPECT_DB
 
 
 @kernel
-def _learn(residuals: Residuals, time_ns: int, past: Array, past_ns: Array, sums: Array) -> None:
-    """Add to `sums`: the squares and their degrees of freedom, then the lagged products and theirs."""
-    keys, residual, cofactor, weight, accepted = residuals
+def _learn(
+    rows: Array, residuals: Residuals, now: tuple[int, float], past: Array, sums: Array
+) -> None:
+    """Add to `sums`: the squares and their degrees of freedom, then the lagged products and theirs.
+    `now` is the time, and the share of the old sums that is kept.
+    """
+    (residual, redundancy, accepted, counted), (time_ns, kept) = residuals, now
+    for k in range(4):
+        sums[k] *= kept if sums[k | 1] > _LEAST_SAMPLES else 1.0
     level = sums[0] / sums[1]
     most = _LARGEST_SQUARE * level
-    for i in range(len(keys)):
-        key = keys[i]
-        if not weight[i] > _LEAST_REDUNDANCY:
-            continue
-        value = residual[i] / math.sqrt(cofactor[i])
-        sums[0] += min(value * value, most) if accepted[i] else _REJECTED_SQUARE * level
-        sums[1] += weight[i] if accepted[i] else 1.0
-        if accepted[i] and time_ns - past_ns[key] >= _LAG_NS:
-            if time_ns - past_ns[key] < _LONGEST_LAG_NS:
-                sums[2] += min(max(value * past[key], -most), most)
-                sums[3] += weight[i]
-            past[key], past_ns[key] = value, time_ns
+    for i in range(len(rows)):
+        if counted[i] and not accepted[i]:
+            sums[0] += _REJECTED_SQUARE * level
+            sums[1] += 1.0
+        elif counted[i] and redundancy[i] > LEAST_SHARE:
+            value, before = residual[i] / math.sqrt(rows[i]["cofactor"]), past[rows[i]["key"]]
+            sums[0] += min(value * value, most)
+            sums[1] += redundancy[i]
+            if time_ns - before["time_ns"] >= _LAG_NS:
+                if time_ns - before["time_ns"] < _LONGEST_LAG_NS:
+                    sums[2] += min(max(value * before["value"], -most), most)
+                    sums[3] += redundancy[i]
+                before["value"], before["time_ns"] = value, time_ns
 
 
 class NoiseLevel:
@@ -78,7 +91,7 @@ class NoiseLevel:
     def __init__(self, variance: float, least_correlated: float) -> None:
         self._least, self._least_correlated = variance / 2, least_correlated
         self._sums = np.array([variance, 1.0, least_correlated, 1.0]) * _PRIOR_SAMPLES
-        self._past, self._past_ns = np.zeros(KEY_COUNT), np.zeros(KEY_COUNT, np.int64)
+        self._past = np.zeros(KEY_COUNT, _PAST)
         self._time_ns = 0
         self.total, self.correlated = variance, least_correlated
         self.experience_s = 0.0
@@ -87,18 +100,14 @@ class NoiseLevel:
     def white(self) -> float:
         return max(self.total - self.correlated, _LEAST_WHITE_SHARE * self.total)
 
-    def learn(self, time_ns: int, residuals: Residuals, may_fall: bool = True) -> None:
+    def learn(self, time_ns: int, rows: Array, residuals: Residuals, may_fall: bool = True) -> None:
         """Add one epoch's residuals, with exponential forgetting of the old ones."""
         keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
         self.experience_s += (
             min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
         )
         self._time_ns = time_ns
-        if self._sums[1] > _LEAST_SAMPLES:
-            self._sums[:2] *= keep
-        if self._sums[3] > _LEAST_SAMPLES:
-            self._sums[2:] *= keep
-        _learn(residuals, time_ns, self._past, self._past_ns, self._sums)
+        _learn(rows, residuals, (time_ns, keep), self._past, self._sums)
         squares, count, products, lagged = self._sums.tolist()
         self.total = max(squares / count, self._least)
         # White noise shows some correlation by chance, which is taken off.
@@ -108,37 +117,43 @@ class NoiseLevel:
 
 
 @kernel
-def _weigh(rows: Array, levels: Array, step_s: float) -> tuple[Array, Array, Array]:
+def _losses(rows: Array, last_dbhz: Array) -> tuple[Array, int]:
+    """Each row's fall of C/N0 since `last_dbhz`, which is updated, and the count of large ones."""
+    loss_db, count = np.zeros(len(rows)), 0
+    for i in range(len(rows)):
+        key, cn0_dbhz = rows[i]["key"], rows[i]["cn0_dbhz"]
+        loss_db[i], last_dbhz[key] = last_dbhz[key] - cn0_dbhz, cn0_dbhz
+        count += loss_db[i] > SUSPECT_DB
+    return loss_db, count
+
+
+@kernel
+def _weigh(rows: Array, levels: Array, step_s: float) -> None:
     """See `SignalWeights.weigh`. `levels` is the zenith C/N0 template by system and band, updated
     in place.
     """
-    elevation_cofactor = np.empty(len(rows))
-    cofactor = np.empty(len(rows))
-    deficit_db = np.zeros(len(rows))
-    zenith = np.empty(len(rows))
-    for i in range(len(rows)):
-        sine = max(math.sin(rows[i]["elevation"]), 0.05)
-        elevation_cofactor[i] = cofactor[i] = 1 + 1 / (sine * sine)
-        zenith[i] = rows[i]["cn0_dbhz"] + _CN0_RISE_DB * (1 - sine)
     for judging in range(2):  # first update the template, then take deficits from it
         for i in range(len(rows)):
-            kind = (system_of(satellite_of(rows[i]["key"])), band_of(rows[i]["key"]))
-            excess = zenith[i] - levels[kind]
+            row = rows[i]
+            sine, system = (
+                max(math.sin(row["elevation"]), 0.05),
+                system_of(satellite_of(row["key"])),
+            )
+            kind = system, band_of(row["key"])
+            excess = row["cn0_dbhz"] + _CN0_RISE_DB * (1 - sine) - levels[kind]
             if judging:
-                deficit_db[i] = -excess - _CN0_ALLOWANCE_DB if excess < -_CN0_ALLOWANCE_DB else 0.0
+                deficit_db = -excess - _CN0_ALLOWANCE_DB if excess < -_CN0_ALLOWANCE_DB else 0.0
                 # Tracked without its code, L2 P(Y) fades far faster than the path explains.
-                if (
-                    i
-                    and rows[i]["attribute"] in _CODELESS
-                    and rows[i]["key"] == rows[i - 1]["key"] + 1
-                ):
-                    deficit_db[i] = deficit_db[i - 1]
-                cofactor[i] *= 10 ** (deficit_db[i] / _DB_PER_DECADE)
+                if i and row["attribute"] in _CODELESS and row["key"] == rows[i - 1]["key"] + 1:
+                    deficit_db = rows[i - 1]["cn0_deficit_db"]
+                row["elevation_cofactor"] = 1 + 1 / (sine * sine)
+                row["cofactor"] = row["elevation_cofactor"] * 10.0 ** (deficit_db / _DB_PER_DECADE)
+                row["code_scale"] = _GLONASS_TIMES if system == GLONASS else 1.0
+                row["cn0_deficit_db"], row["nlos_log_odds"] = deficit_db, -math.inf
             elif not math.isnan(excess):
                 # It rises fast and sinks slowly, so it stays near an unobstructed signal's C/N0.
                 rise = max(0.1 * excess, excess - _CN0_ALLOWANCE_DB)
                 levels[kind] += rise if excess > 0 else -_SINKING_DBPS * min(step_s, 1.0)
-    return elevation_cofactor, cofactor, deficit_db
 
 
 class SignalWeights:
@@ -148,22 +163,20 @@ class SignalWeights:
         self._levels = np.zeros((len(SYSTEMS), BAND_COUNT))
         self._last_dbhz = np.full(KEY_COUNT, np.nan)
 
-    def weigh(self, rows: Array, step_s: float, overhead: int) -> tuple[Array, Array, Array]:
-        """Each row's cofactor by elevation, its cofactor with the C/N0 penalty, and its deficit in
-        dB.
+    def weigh(self, rows: Array, step_s: float, overhead: int) -> None:
+        """Fill in the rows' WEIGHTS, as yet with no odds of NLOS.
 
             cofactor = (1 + 1 / sin^2(elevation)) 10^(deficit / 8)
 
         If nearly all the `overhead` satellites weaken at once and alike, the loss is in the antenna
         or its cable. The template then drops by it, as it would be after a cold start.
         """
-        keys, cn0_dbhz = rows["key"], rows["cn0_dbhz"]
-        loss_db, self._last_dbhz[keys] = self._last_dbhz[keys] - cn0_dbhz, cn0_dbhz
-        if np.count_nonzero(loss_db > SUSPECT_DB) >= _COMMON_LOSS_SATELLITES:
+        loss_db, weakened = _losses(rows, self._last_dbhz)
+        if weakened >= _COMMON_LOSS_SATELLITES:
             common_db = float(np.nanmedian(loss_db))
             alike = np.abs(loss_db - common_db) <= _COMMON_LOSS_DB
-            satellites = len(set(satellite_of(keys[alike]).tolist()))
+            satellites = len(set(satellite_of(rows["key"][alike]).tolist()))
             enough = max(_COMMON_LOSS_SATELLITES, _COMMON_LOSS_SHARE * overhead)
             if common_db > SUSPECT_DB and satellites >= enough:
                 self._levels -= common_db
-        return _weigh(rows, self._levels, step_s)
+        _weigh(rows, self._levels, step_s)

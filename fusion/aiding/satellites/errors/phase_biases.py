@@ -8,7 +8,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import KEY_COUNT
 from planefix.fusion.filter.kalman import Kalman
 
@@ -19,15 +19,33 @@ _GIVEN_AGE_EPOCHS = 1000  # so that it ranks as a fully converged ambiguity
 _NO_NOISE = np.zeros((1, 1))
 
 
+@shared
+def usable_bias(row: Array, table: Array, covariance: Array) -> int:
+    """The key of the bias of this row's group, if it can serve as the row's reference; else -1.
+
+    Only continuous phases carry the receiver's clock, so after an outage none can.
+    """
+    own = table[row["key"]]["ambiguity"]
+    for key in range(KEY_COUNT, len(table)):
+        bias = table[key]["ambiguity"]
+        if bias and table[key]["group"] == row["group"]:
+            apart_m2 = covariance[own, own] - 2 * covariance[own, bias] + covariance[bias, bias]
+            return key if apart_m2 < (_WORST_SIGMA_CYCLES * row["wavelength_m"]) ** 2 else -1
+    return -1
+
+
 @kernel
-def _correlated(rows: Array, phase_biases: Array, table: Array, covariance: Array) -> Array:
-    """A mask of the rows whose ambiguity less the bias has a small sigma."""
-    correlated = np.zeros(len(rows), np.bool_)
-    for i in range(len(rows)):
-        own, bias = table[rows[i]["key"]]["ambiguity"], table[phase_biases[i]]["ambiguity"]
-        apart_m2 = covariance[own, own] - 2 * covariance[own, bias] + covariance[bias, bias]
-        correlated[i] = bias > 0 and apart_m2 < (_WORST_SIGMA_CYCLES * rows[i]["wavelength_m"]) ** 2
-    return correlated
+def _note_checked(rows: Array, table: Array, time_ns: int) -> int:
+    """Stamp each bias whose group has a held phase. Gives the group of an expired bias, or -1."""
+    expired = -1
+    for key in range(KEY_COUNT, len(table)):
+        bias = table[key]
+        for i in range(len(rows) if bias["ambiguity"] else 0):
+            if rows[i]["group"] == bias["group"] and table[rows[i]["key"]]["held"]:
+                bias["seen_ns"] = time_ns
+        if bias["ambiguity"] and abs(time_ns - bias["seen_ns"]) > _KEPT_NS:
+            expired = bias["group"]
+    return expired
 
 
 class PhaseBiases:
@@ -50,27 +68,8 @@ class PhaseBiases:
 
     def age(self, rows: Array, time_ns: int) -> None:
         """Drop the biases that no held phase has checked for a while."""
-        if not self.keys:
-            return
-        checked = set(rows["group"][self._table["held"][rows["key"]]].tolist())
-        seen_ns = self._table["seen_ns"]
-        for group, key in list(self.keys.items()):
-            if group in checked:
-                seen_ns[key] = time_ns
-            elif abs(time_ns - seen_ns[key]) > _KEPT_NS:
-                self._drop(group)
-
-    def usable_for(self, rows: Array) -> dict[int, int]:
-        """For each group whose bias can serve as a reference, one of its rows.
-
-        Only continuous phases carry the receiver's clock, so after an outage there is none.
-        """
-        if not self.keys:
-            return {}
-        groups = rows["group"].tolist()
-        phase_biases = np.array([self.keys.get(group, 0) for group in groups])
-        correlated = _correlated(rows, phase_biases, self._table, self._kalman.covariance).tolist()
-        return {group: i for i, group in enumerate(groups) if correlated[i]}
+        while (group := _note_checked(rows, self._table, time_ns)) >= 0:
+            self._drop(group)
 
     def forget(self) -> None:
         for group in list(self.keys):

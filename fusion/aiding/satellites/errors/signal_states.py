@@ -6,149 +6,54 @@ error. With a distant base it has another, for its non-dispersive slant delay.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.base_ageing import BaseAgeing
-from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
 from planefix.fusion.aiding.satellites.errors.phase_biases import PHASE_BIAS_COUNT, PhaseBiases
+from planefix.fusion.aiding.satellites.errors.signal_processes import (
+    ErrorProcesses,
+    ambiguity_drift,
+    gauss_markov_terms,
+    sight_changes,
+)
+from planefix.fusion.aiding.satellites.errors.signal_table import SIGNAL_STATE, Slots
 from planefix.fusion.aiding.satellites.errors.troposphere import Troposphere
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
-    BAND_COUNT,
     KEY_COUNT,
     L1_WAVELENGTH_M,
     SATELLITE_COUNT,
     band_of,
     satellite_of,
-    signal_key,
 )
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import PHASE_MULTIPATH
 from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_IFB
 
-# Slot 0 is a core state, so it stands for "none".
-SIGNAL_STATE = np.dtype(
-    [
-        ("ambiguity", "i8"),
-        ("multipath", "i8"),
-        ("seen_ns", "i8"),
-        ("arc", "i8"),
-        ("group", "i8"),
-        ("age", "i8"),  # epochs that the ambiguity has been measured; 0 when there is none
-        ("partner", "i8"),  # the other key of `geometry_free_m`
-        ("reference", "i8"),  # the key against which `integer` was found
-        ("first_seen_ns", "i8"),
-        ("integer", "f8"),
-        ("geometry_free_m", "f8"),
-        ("sight_ecef", "f8", 3),  # when it was last seen
-        ("repeating", "?"),  # the newest search gave `integer`
-        ("held", "?"),
-        ("barred", "?"),  # as a reference, since it was itself the outlier
-    ],
-    align=True,
-)
-_SLANT_CORRELATION_S = 900.0  # water vapour drifts past, and the satellite moves over the antenna
-_GROUP_DRIFT_M2PS = 1e-6  # random walk of a receiver's delay on one band against the others
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
 _FREE_JUMP_M = 0.03  # multipath can move the geometry-free phase by this much without a cycle slip
 _FREE_DRIFT_MPS = 0.003  # and the ionosphere by this much
 
 
-class ErrorProcesses(NamedTuple):
-    """The sigmas and correlation times of the Gauss-Markov states, for one step."""
-
-    step_s: float
-    multipath_m2: Array  # for each row
-    multipath_s: float
-    satellite_sigma_m: float
-    satellite_s: float
-    slant_sigma_m: float  # at the zenith
-    float_walk_m2ps: float
-    phase_drift_m2: Array  # for each row, while the base is lost
-    drift_share: float  # of the common multipath error, that float phases drift towards
-
-
-class _Slots(NamedTuple):
-    table: Array  # dtype TRACK, by key
-    satellites: Array
-    slants: Array
-
-
 @kernel
-def _gauss_markov_terms(
-    rows: Array,
-    slots: _Slots,
-    estimate: tuple[Array, Array],
-    processes: ErrorProcesses,
-    earlier_sigma_m: float,
-) -> tuple[Array, Array, float]:
-    """Each state's decay exp(-dt / tau) and process noise sigma^2 (1 - decay^2), both (n,).
-
-    Also gives the mean square of the satellites' states over that expected.
+def _note_seen(
+    rows: Array, own: Slots, live: Array, time_ns: int, wanted: tuple[bool, bool]
+) -> bool:
+    """Stamp these rows' signals. Gives whether any state is to be added or dropped. `wanted` says
+    which of the two states each satellite should have.
     """
-    (table, satellites, slants), (state, covariance) = slots, estimate
-    decay, added = np.ones(len(state)), np.zeros(len(state))
-    found = expected = 1.0
-    multipath_decay = math.exp(-processes.step_s / processes.multipath_s)
-    satellite_decay = math.exp(-processes.step_s / processes.satellite_s)
-    slant_decay = math.exp(-processes.step_s / _SLANT_CORRELATION_S)
-    satellite_m2, earlier_m2 = processes.satellite_sigma_m**2, earlier_sigma_m**2
-    for i in range(len(rows)):
-        signal = table[rows[i]["key"]]
-        slot = signal["multipath"]
-        decay[slot] = multipath_decay if covariance[slot, slot] > 0 else 0.0
-        added[slot] = processes.multipath_m2[i] * (1 - decay[slot] ** 2)
-        slot = satellites[satellite_of(rows[i]["key"])]
-        if slot:
-            decay[slot] = satellite_decay if covariance[slot, slot] > 0 else 0.0
-            slant = obliquity2(rows[i]["elevation"])
-            if decay[slot] > 0 and added[slot] == 0:
-                found += state[slot] ** 2 / (earlier_m2 * slant)
-                expected += max(1 - covariance[slot, slot] / (earlier_m2 * slant), 0.0)
-            widening = max(satellite_m2 - earlier_m2, 0.0) * decay[slot] ** 2
-            added[slot] = slant * (satellite_m2 * (1 - decay[slot] ** 2) + widening)
-        slot = slants[satellite_of(rows[i]["key"])]
-        if slot:
-            decay[slot] = slant_decay if covariance[slot, slot] > 0 else 0.0
-            sine = max(math.sin(rows[i]["elevation"]), 0.1)
-            added[slot] = (processes.slant_sigma_m / sine) ** 2 * (1 - decay[slot] ** 2)
-        if signal["age"] > 0 and not signal["held"]:
-            added[signal["ambiguity"]] = processes.float_walk_m2ps * processes.step_s
-    return decay, added, found / expected
-
-
-@kernel
-def _group_drift(table: Array, step_s: float) -> tuple[Array, Array]:
-    """The live ambiguities' slots, and the noise that each group of them shares."""
-    slots, groups, count = np.empty(len(table), np.int64), np.empty(len(table), np.int64), 0
-    for key in range(len(table)):
-        if table[key]["age"] > 0:
-            slots[count], groups[count] = table[key]["ambiguity"], table[key]["group"]
-            count += 1
-    noise = np.zeros((count, count))
-    for i in range(count):
-        for j in range(count):
-            if groups[i] == groups[j]:
-                noise[i, j] = _GROUP_DRIFT_M2PS * step_s
-    return slots[:count], noise
-
-
-@kernel
-def _sight_changes(rows: Array, table: Array) -> tuple[Array, Array]:
-    """The slots of the float ambiguities, and the change of each one's line of sight (k, 3)."""
-    slots, changes, count = np.empty(len(rows), np.int64), np.empty((len(rows), 3)), 0
+    changed = False
     for row in rows:
-        signal = table[row["key"]]
-        slots[count] = signal["ambiguity"]
-        for axis in range(3):
-            changes[count, axis] = signal["sight_ecef"][axis] - row["sight_ecef"][axis]
-            signal["sight_ecef"][axis] = row["sight_ecef"][axis]
-        count += signal["age"] > 0 and not signal["held"]
-    return slots[:count], changes[:count]
+        signal, satellite = own.table[row["key"]], satellite_of(row["key"])
+        signal["seen_ns"] = time_ns
+        changed |= not signal["ambiguity"] or (wanted[0] and not own.satellites[satellite])
+        changed |= wanted[1] and not own.slants[satellite]
+    for key in live:
+        changed |= time_ns - own.table[key]["seen_ns"] > _FORGET_NS
+    return changed
 
 
 @kernel
@@ -188,7 +93,7 @@ def _find_slips(rows: Array, table: Array, variance: Array, step_s: float) -> in
 @kernel
 def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, Array]:
     """The slots and first values of the ambiguities whose age is zero."""
-    slots, values, count = np.empty(len(rows), np.int64), np.empty(len(rows)), 0
+    slots, values, count = np.zeros(len(rows), np.int64), np.zeros(len(rows)), 0
     for i in range(len(rows)):
         signal = table[rows[i]["key"]]
         if signal["age"] > 0 or math.isnan(rows[i]["phase_m"]):
@@ -210,7 +115,7 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
 @kernel
 def _observation_terms(
     rows: Array,
-    own: tuple[_Slots, tuple[Array, Array]],
+    own: tuple[Slots, tuple[Array, Array]],
     state: Array,
     carrier: bool,
     differential: bool,
@@ -220,8 +125,8 @@ def _observation_terms(
     """
     (table, satellites, slants), (shared, mappings) = own
     count, width = len(rows), 3 + len(shared) if len(shared) else 2
-    slots, weights = np.empty((count, width), np.int64), np.empty((count, width))
-    innovation = np.empty(count)
+    slots, weights = np.zeros((count, width), np.int64), np.zeros((count, width))
+    innovation = np.zeros(count)
     for i in range(count):
         row = rows[i]
         signal = table[row["key"]]
@@ -241,11 +146,20 @@ def _observation_terms(
     return innovation, slots, weights
 
 
+@shared
+def ifb_slot_of(row: Array, ifb_slots: Array) -> int:
+    """The slot of a row's IFB rate. Any slot serves for a row whose channel is 0."""
+    return int(ifb_slots[band_of(row["key"]) % 2]) if len(ifb_slots) else 0
+
+
 @kernel
-def _sums(slots: Array, weights: Array, state: Array, covariance: Array) -> tuple[Array, Array]:
-    """Weighted sums of states, and their variances."""
-    values, variances = np.zeros(len(slots)), np.zeros(len(slots))
-    for i in range(len(slots)):
+def _delays(
+    rows: Array, slots: Array, weights: Array, ifb_slots: Array, estimate: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The sums of `_observation_terms` with the IFB in place of the ambiguity, and their variances."""
+    (state, covariance), values, variances = estimate, np.zeros(len(rows)), np.zeros(len(rows))
+    for i in range(len(rows)):
+        slots[i, 0], weights[i, 0] = ifb_slot_of(rows[i], ifb_slots), rows[i]["channel"]
         for a in range(slots.shape[1]):
             values[i] += weights[i, a] * state[slots[i, a]]
             for b in range(slots.shape[1]):
@@ -266,26 +180,25 @@ class SignalStates:
         self._ifb_stated = False
         self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
         self._slants = np.zeros(SATELLITE_COUNT, np.int64)
-        self._slots = _Slots(self.table, self._satellites, self._slants)
-        self._live: set[int] = set()
+        self._slots = Slots(self.table, self._satellites, self._slants)
+        self._live: Array = np.empty(0, np.int64)  # the keys that have states, in order
         self.satellite_sigma_m = self.satellite_excess = 1.0
 
     def admit(self, rows: Array, time_ns: int, with_satellites: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
-        keys = set(rows["key"].tolist())
-        seen_ns = self.table["seen_ns"]
-        seen_ns[rows["key"]] = time_ns
-        self.forget([key for key in self._live - keys if time_ns - seen_ns[key] > _FORGET_NS])
+        table, distant = self.table, len(self.troposphere.slots) > 0
         self.phase_biases.age(rows, time_ns)
-        new = sorted(keys - self._live)
-        if new:
-            slots = self._kalman.add(2 * len(new))
-            self.table["ambiguity"][new], self.table["multipath"][new] = slots[::2], slots[1::2]
-            self._live.update(new)
-        distant, satellites = len(self.troposphere.slots) > 0, satellite_of(rows["key"])
+        if not _note_seen(rows, self._slots, self._live, time_ns, (with_satellites, distant)):
+            return
+        self.forget(self._live[time_ns - table["seen_ns"][self._live] > _FORGET_NS].tolist())
+        new = rows["key"][table["ambiguity"][rows["key"]] == 0]
+        slots = self._kalman.add(2 * len(new))
+        table["ambiguity"][new], table["multipath"][new] = slots[::2], slots[1::2]
+        self._live = np.flatnonzero(table["multipath"])
+        satellites = satellite_of(rows["key"])
         for own, wanted in ((self._satellites, with_satellites), (self._slants, distant)):
             if wanted and not own[satellites].all():
-                lacking = np.unique(satellites[own[satellites] == 0])
+                lacking = sorted(set(satellites[own[satellites] == 0].tolist()))
                 own[lacking] = self._kalman.add(len(lacking))
 
     def forget(self, keys: list[int] | None = None) -> None:
@@ -294,14 +207,13 @@ class SignalStates:
             self.troposphere.forget()
             self.base_ageing.forget()
             self._forget_receivers()
-        for key in list(self._live) if keys is None else keys:
+        for key in self._live.tolist() if keys is None else keys:
             signal = self.table[key]
             self._kalman.drop([int(signal["ambiguity"]), int(signal["multipath"])])
             self.table[key] = 0
-            self._live.remove(key)
+            self._live = self._live[self._live != key]
             satellite = satellite_of(key)
-            siblings = (signal_key(satellite, band) for band in range(BAND_COUNT))
-            if self._live.isdisjoint(siblings):
+            if satellite not in satellite_of(self._live):
                 for own in (self._satellites, self._slants):
                     if own[satellite]:
                         self._kalman.drop([int(own[satellite])])
@@ -310,27 +222,21 @@ class SignalStates:
     def predict(self, rows: Array, processes: ErrorProcesses) -> None:
         """The time update of all these states."""
         kalman = self._kalman
-        decay, added, self.satellite_excess = _gauss_markov_terms(
+        decay, added, self.satellite_excess = gauss_markov_terms(
             rows, self._slots, (kalman.state, kalman.covariance), processes, self.satellite_sigma_m
         )
         kalman.gauss_markov(decay, added)
-        kalman.inflate(*_group_drift(self.table, processes.step_s))
         # A new epoch of a base that was lost steps the geometry-free phase, which is no cycle slip.
-        renewed = self.base_ageing.predict(rows, processes.phase_drift_m2)
-        self.table["partner"][rows["key"][renewed]] = -1
-        slots, changes = _sight_changes(rows, self.table)
+        for key in self.base_ageing.predict(rows, processes.float_walk_m2ps * processes.step_s):
+            self.table["partner"][key] = -1
+        slots, changes = sight_changes(rows, self.table, processes.drift_share)
         if len(slots):
-            kalman.add_linear(slots, PHASE_MULTIPATH, changes * processes.drift_share)
+            kalman.add_linear(slots, PHASE_MULTIPATH, changes)
         self.satellite_sigma_m = max(processes.satellite_sigma_m, 1e-6)
 
-    def add_nlos_drift(self, keys: Array, variances_m2: Array) -> None:
-        """Process noise for these signals' float ambiguities. A satellite's bands drift together."""
-        signals = self.table[keys]
-        floating = (signals["age"] > 0) & ~signals["held"]
-        satellites, sigmas_m = satellite_of(keys[floating]), np.sqrt(variances_m2[floating])
-        if sigmas_m.any():
-            noise = (satellites[:, None] == satellites) * np.outer(sigmas_m, sigmas_m)
-            self._kalman.inflate(signals["ambiguity"][floating], noise)
+    def add_drift(self, rows: Array, step_s: float, nlos_m2: float) -> None:
+        """The process noise of `ambiguity_drift`, once the rows have their odds of NLOS."""
+        self._kalman.inflate(*ambiguity_drift(rows, self.table, step_s, nlos_m2))
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)
@@ -358,8 +264,8 @@ class SignalStates:
     def delays(self, rows: Array) -> tuple[Array, Array]:
         """The estimated atmosphere and IFB in each phase, in metres, and their variance."""
         _, slots, weights = self.observation_terms(rows, carrier=True)
-        slots[:, 0], weights[:, 0] = self.ifb_slot_of(rows), rows["channel"]
-        return _sums(slots, weights, self._kalman.state, self._kalman.covariance)
+        estimate = self._kalman.state, self._kalman.covariance
+        return _delays(rows, slots, weights, self.ifb_slots, estimate)
 
     @property
     def satellite_slots(self) -> Array:
@@ -376,19 +282,10 @@ class SignalStates:
             self._ifb_stated = False
             self._kalman.initialise(self.ifb_slots, 0.0, UNKNOWN_IFB)
 
-    def ifb_slot_of(self, rows: Array) -> Array:
-        """The slot of each row's IFB rate. Any slot serves for a row whose channel is 0."""
-        if not len(self.ifb_slots):
-            return np.zeros(len(rows), np.int64)
-        return np.asarray(self.ifb_slots[band_of(rows["key"]) % 2])
-
     def _forget_receivers(self) -> None:
         self.phase_biases.forget()
         self._kalman.drop(self.ifb_slots.tolist())
         self.ifb_slots = self.ifb_slots[:0]
-
-    def end_arcs(self, keys: Array) -> None:
-        self.table["age"][keys], self.table["held"][keys] = 0, False
 
     def release_integers(self) -> None:
         self._forget_receivers()

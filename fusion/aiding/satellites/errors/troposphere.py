@@ -27,7 +27,7 @@ def _mappings(rows: Array) -> Array:
     """(m, 3): the mapping functions of the zenith delay, and of the east and north gradients (Chen
     and Herring 1997).
     """
-    out = np.empty((len(rows), 3))
+    out = np.zeros((len(rows), 3))
     for i in range(len(rows)):
         elevation, azimuth = max(rows[i]["elevation"], 0.0), rows[i]["azimuth"]
         tilt = 1 / (math.sin(elevation) * math.tan(elevation) + 0.0032)

@@ -1,0 +1,117 @@
+"""The time update of the states that belong to signals and satellites."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
+from planefix.fusion.aiding.satellites.errors.signal_table import Slots
+from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.signals import satellite_of
+
+_SLANT_CORRELATION_S = 900.0  # water vapour drifts past, and the satellite moves over the antenna
+_GROUP_DRIFT_M2PS = 1e-6  # random walk of a receiver's delay on one band against the others
+
+
+class ErrorProcesses(NamedTuple):
+    """The sigmas and correlation times of the Gauss-Markov states, for one step."""
+
+    step_s: float
+    multipath_m2: float  # of a pseudorange at unit weight
+    multipath_s: float
+    satellite_sigma_m: float
+    satellite_s: float
+    slant_sigma_m: float  # at the zenith
+    float_walk_m2ps: float
+    drift_share: float  # of the common multipath error, that float phases drift towards
+
+
+@kernel
+def gauss_markov_terms(
+    rows: Array,
+    slots: Slots,
+    estimate: tuple[Array, Array],
+    processes: ErrorProcesses,
+    earlier_sigma_m: float,
+) -> tuple[Array, Array, float]:
+    """Each state's decay exp(-dt / tau) and process noise sigma^2 (1 - decay^2), both (n,).
+
+    Also gives the mean square of the satellites' states over that expected.
+    """
+    (table, satellites, slants), (state, covariance) = slots, estimate
+    decay, added = np.zeros(len(state)), np.zeros(len(state))
+    for slot in range(len(state)):
+        decay[slot] = 1.0
+    found = expected = 1.0
+    multipath_decay = math.exp(-processes.step_s / processes.multipath_s)
+    satellite_decay = math.exp(-processes.step_s / processes.satellite_s)
+    slant_decay = math.exp(-processes.step_s / _SLANT_CORRELATION_S)
+    satellite_m2, earlier_m2 = processes.satellite_sigma_m**2, earlier_sigma_m**2
+    for i in range(len(rows)):
+        signal = table[rows[i]["key"]]
+        slot = signal["multipath"]
+        decay[slot] = multipath_decay if covariance[slot, slot] > 0 else 0.0
+        multipath_m2 = processes.multipath_m2 * rows[i]["cofactor"] * rows[i]["code_scale"]
+        added[slot] = (multipath_m2 + rows[i]["bias_m2"]) * (1 - decay[slot] ** 2)
+        slot = satellites[satellite_of(rows[i]["key"])]
+        if slot:
+            decay[slot] = satellite_decay if covariance[slot, slot] > 0 else 0.0
+            slant = obliquity2(rows[i]["elevation"])
+            if decay[slot] > 0 and added[slot] == 0:
+                found += state[slot] ** 2 / (earlier_m2 * slant)
+                expected += max(1 - covariance[slot, slot] / (earlier_m2 * slant), 0.0)
+            widening = max(satellite_m2 - earlier_m2, 0.0) * decay[slot] ** 2
+            added[slot] = slant * (satellite_m2 * (1 - decay[slot] ** 2) + widening)
+        slot = slants[satellite_of(rows[i]["key"])]
+        if slot:
+            decay[slot] = slant_decay if covariance[slot, slot] > 0 else 0.0
+            sine = max(math.sin(rows[i]["elevation"]), 0.1)
+            added[slot] = (processes.slant_sigma_m / sine) ** 2 * (1 - decay[slot] ** 2)
+        if signal["age"] > 0 and not signal["held"]:
+            added[signal["ambiguity"]] = processes.float_walk_m2ps * processes.step_s
+    return decay, added, found / expected
+
+
+@kernel
+def ambiguity_drift(
+    rows: Array, table: Array, step_s: float, nlos_m2: float
+) -> tuple[Array, Array]:
+    """The live ambiguities' slots, and the process noise that they share.
+
+    Each group drifts with the receiver's delay on its band. The float ambiguities of a satellite in
+    `rows` drift together, by the variance `nlos_m2` times the probability that it is NLOS.
+    """
+    keys, count = np.zeros(len(table), np.int64), 0
+    for key in range(len(table)):
+        keys[count] = key
+        count += table[key]["age"] > 0
+    nlos_m = np.zeros(len(table))
+    for row in rows:
+        probability = (1 + math.tanh(row["nlos_log_odds"] / 2)) / 2
+        nlos_m[row["key"]] = 0.0 if table[row["key"]]["held"] else math.sqrt(probability * nlos_m2)
+    slots, noise = np.zeros(count, np.int64), np.zeros((count, count))
+    for i in range(count):
+        key = keys[i]
+        slots[i] = table[key]["ambiguity"]
+        for j in range(count):
+            other = keys[j]
+            noise[i, j] = (
+                _GROUP_DRIFT_M2PS * step_s * (table[key]["group"] == table[other]["group"])
+            )
+            noise[i, j] += nlos_m[key] * nlos_m[other] * (satellite_of(key) == satellite_of(other))
+    return slots, noise
+
+
+@kernel
+def sight_changes(rows: Array, table: Array, share: float) -> tuple[Array, Array]:
+    """The slots of the float ambiguities, and this share of each line of sight's change (k, 3)."""
+    slots, changes, count = np.zeros(len(rows), np.int64), np.zeros((len(rows), 3)), 0
+    for row in rows:
+        signal = table[row["key"]]
+        slots[count], before, now = signal["ambiguity"], signal["sight_ecef"], row["sight_ecef"]
+        for axis in range(3):
+            changes[count, axis], before[axis] = (before[axis] - now[axis]) * share, now[axis]
+        count += signal["age"] > 0 and not signal["held"]
+    return slots[:count], changes[:count]

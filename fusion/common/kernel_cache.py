@@ -1,0 +1,94 @@
+"""The cache of compiled kernels on disk, which extends numba's own in two ways.
+
+numba renews its cache only when a kernel's own file changes, though the kernels and constants that
+it imports are compiled in too. So the cache is keyed on the text of all those modules.
+
+To load a kernel, numba imports its whole compiler and parses the kernel's bitcode. That takes half
+a second for all of them, and is needed only to compile another kernel. So it is put off until then.
+This relies on numba's internals, and is done only with the releases for which it has been tested.
+"""
+
+import functools
+import hashlib
+import importlib.util
+import re
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.runtime import rtsys
+
+_TESTED_RELEASES = [(0, 68)]  # of numba
+# Taken from this module's own name, so that the pattern below follows the package if it moves.
+_PACKAGE = __name__.partition(".")[0]
+_OWN_IMPORT = re.compile(rf"^from ({_PACKAGE}\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+_IMPORTED_NAME = re.compile(r"(\w+)(?: as \w+)?")
+
+
+@functools.cache
+def _source(module: str) -> str:
+    spec = importlib.util.find_spec(module)
+    loader: Any = spec and spec.loader
+    return str(loader.get_source(module) or "") if loader else ""
+
+
+def own_imports(module: str) -> list[str]:
+    """The modules of this package that `module` imports at its top level."""
+    found = []
+    for other, names in _OWN_IMPORT.findall(_source(module)):
+        found.append(other)
+        spec = importlib.util.find_spec(other)
+        if spec is not None and spec.submodule_search_locations is not None:
+            found += [f"{other}.{name}" for name in _IMPORTED_NAME.findall(names)]
+    return found
+
+
+@functools.cache
+def _digest(module: str) -> bytes:
+    """SHA-256 of a module's text and, recursively, of the modules that it imports."""
+    digest = hashlib.sha256(_source(module).encode())
+    for other in own_imports(module):
+        digest.update(_digest(other))
+    return digest.digest()
+
+
+class _LoadedLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Machine code from the cache, whose bitcode is parsed only if it is linked into a new kernel."""
+
+    @classmethod
+    def _unserialize(cls, codegen: Any, state: tuple[str, str, tuple[bytes, bytes]]) -> Any:
+        name, _, (machine_code, bitcode) = state
+        library = cls(codegen, name)
+        library._bitcode = bitcode
+        library.enable_object_caching()
+        library._set_compiled_object(machine_code)
+        library._finalize_final_module()
+        return library
+
+    def _get_module_for_linking(self) -> Any:
+        return llvmlite.binding.parse_bitcode(self._bitcode)
+
+    def get_pointer_to_function(self, name: str) -> Any:
+        return self._codegen._engine.get_function_address(name)
+
+
+class KernelCache(FunctionCache):  # type: ignore[misc]
+    """Raises RuntimeError if it finds no folder that it can write to."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = _digest(function.__module__)
+
+    def load_overload(self, signature: object, context: Any) -> Any:
+        if numba.version_info.short not in _TESTED_RELEASES:
+            return super().load_overload(signature, context)
+        rtsys.initialize(context)
+        codegen = context.codegen()
+        codegen._library_class = _LoadedLibrary
+        try:
+            return self._load_overload(signature, context)
+        finally:
+            del codegen._library_class
