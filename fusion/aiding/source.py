@@ -53,6 +53,7 @@ class Situation(NamedTuple):
     rolling: bool | None  # whether the vehicle moves on the road, if any source can tell by itself
     placed: bool = False  # its position goes back to something better than pseudoranges
     anchored: bool = False  # its position goes back to validated integers, and is not in dispute
+    coasting: bool = False  # its newest solution had no satellites
 
 
 class Innovations(NamedTuple):

@@ -20,6 +20,7 @@ from planefix.fusion.integrity.latch import FaultLatch
 from planefix.fusion.integrity.repeater import RepeaterMonitor
 from planefix.fusion.integrity.sub_filter import Source, SubFilter
 from planefix.fusion.measurements import Measurement
+from planefix.fusion.solution import Status
 
 # A sub-filter is named after the source that it adds to the one before it.
 RESTARTED = "restarted"  # satellites alone, from a recent cold start
@@ -200,6 +201,7 @@ class FilterBank:
             self._rolling(host.navigator.time_ns),
             host.placed,
             host.anchored and not self.start_prior,
+            newest is None or newest.estimate.status <= Status.COASTING,
         )
         if (observation := source.observe(item, situation)) is None:
             return

@@ -30,7 +30,7 @@ from planefix.fusion.sensors.lidar.patches import (
 from planefix.fusion.settings import Settings
 
 _PENDING = np.dtype([*MAPPED.descr, ("weight", "f8"), ("views", "i8")])
-_STEP_M = 1.0  # between the scans that are used; closer ones add nothing
+MAPPING_STEP_M = 1.0  # between the scans that are used; closer ones add nothing
 _WORST_SIGMA_M = 0.15  # of the pose, at a patch; a worse one could be taken for its neighbour
 _UNMODELLED_M = 0.01  # sigma of the pose's errors that have no state
 _SAME_M = 0.2  # between two views of one patch
@@ -58,7 +58,7 @@ class Mapper:
         self._base: BaseSite | None = None
 
     def is_due(self, imu_ecef: Array) -> bool:
-        return math.dist(imu_ecef, self._imu_ecef) >= _STEP_M
+        return math.dist(imu_ecef, self._imu_ecef) >= MAPPING_STEP_M
 
     def add(self, features: ScanFeatures, covariance: Array, base: BaseSite) -> None:
         """One scan, with the core covariance of the filter that placed it."""

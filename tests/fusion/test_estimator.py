@@ -47,17 +47,15 @@ def test_particles_add_fixes_where_slips_are_dense():
     assert np.mean(gains_pct) > 5
 
 
-@pytest.mark.parametrize(("grade", "in_tunnel"), [("tactical", range(3, 8)), ("consumer", [10])])
-def test_scans_are_used_as_often_as_the_imu_leaves_them_something_to_tell(grade, in_tunnel):
+def test_a_few_scans_a_second_are_used_under_a_fix_and_all_in_a_tunnel():
     drive = make_drive(route=TUNNEL)
     with mock.patch.object(
         LidarUpdate, "update", autospec=True, side_effect=LidarUpdate.update
     ) as spy:
-        timeline = itertools.takewhile(lambda sent: sent.second < 25, drive.timeline())
-        fuse(drive, timeline, config=amended(drive, imu__grade=grade))
+        fuse(drive, itertools.takewhile(lambda sent: sent.second < 25, drive.timeline()))
     used = [(call.args[1].time_ns - drive.start_ns) // 10**9 for call in spy.call_args_list]
     assert 2 <= used.count(9) <= 4
-    assert used.count(22) in in_tunnel
+    assert used.count(22) == 10
 
 
 @pytest.mark.slow

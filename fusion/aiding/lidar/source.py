@@ -10,6 +10,7 @@ from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import SWAY_RATE, VELOCITY
 from planefix.fusion.measurements import Measurement, Scan
+from planefix.fusion.memory.mapper import MAPPING_STEP_M
 from planefix.fusion.memory.store import Memory, SharedScan
 from planefix.fusion.sensors.lidar.features import FeatureExtractor, ScanFeatures
 from planefix.fusion.settings import Mode, Settings
@@ -67,19 +68,24 @@ class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
 
     def _can_skip(self, scan: Scan, situation: Situation) -> bool:
         """Whether the IMU has carried the pose since the last scan as well as a scan would measure
-        it, and the view has hardly changed. While features fail their gate, every scan is used.
+        it, and the view has hardly changed.
 
-        What was taken for the antenna's sway may be the IMU's error, so it counts as that here.
+        What was taken for the antenna's sway may be the IMU's error, so it counts as that here. The
+        lasting map needs several views of each patch, and so closer ones. Every scan is used while
+        no satellites bound the drift, and while features fail their gate.
         """
         last, navigator = self.features, situation.navigator
-        if self.settings.every_scan or not situation.started or last is None or self._in_doubt:
+        needs_all = self.settings.every_scan or situation.coasting or self._in_doubt
+        if needs_all or not situation.started or last is None:
             return False
         since_s = (scan.time_ns - last.time_ns) / SECOND
         sigma_mps = math.sqrt(sum(map(navigator.kalman.variance, (VELOCITY, SWAY_RATE))))
+        mapping = situation.anchored and self.memory.store and self.memory.store.with_map
+        view_m = MAPPING_STEP_M if mapping else _VIEW_M
         return (
             0 <= since_s < _LONGEST_S
             and sigma_mps * since_s < _DRIFT_M
-            and navigator.speed_mps * since_s < _VIEW_M
+            and navigator.speed_mps * since_s < view_m
             and abs(navigator.motion[5]) * since_s < _VIEW_RAD
         )
 
