@@ -409,7 +409,7 @@ _ROS2: _Section = {
 }
 _REASONS: _Section = {
     Reason.STARTING: ("", "starting",
-        "The first start compiles for a minute or more"),
+        "Without `install.sh` or `planefix compile`, the first start compiles for about a minute"),
     Reason.NO_EPOCHS_YET: ("", "no rover observations yet",
         "See the rover's faults"),
     Reason.NO_FIRST_POSITION: ("", "too few satellites with an ephemeris for a first position",

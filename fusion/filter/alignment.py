@@ -13,6 +13,7 @@ from planefix.fusion.common.frames import (
     ecef_from_enu,
     gravity_ecef,
 )
+from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import POSITION, VELOCITY
@@ -46,6 +47,18 @@ def triad(first: Array, second: Array) -> Array:
     a, b = first / np.linalg.norm(first), np.cross(first, second)
     b /= np.linalg.norm(b)
     return np.column_stack([a, b, np.cross(a, b)])
+
+
+def _misfit(in_ecef: tuple[Array, Array], in_body: tuple[Array, Array]) -> float:
+    """How far two pairs of a specific force and a direction are from being a rotation of each other.
+
+    It is the difference of the angles within the pairs, or the log ratio of the forces if that is more.
+    """
+    angles = [
+        math.atan2(math.hypot(*np.cross(*pair)), pair[0] @ pair[1]) for pair in (in_ecef, in_body)
+    ]
+    sizes = [math.log(max(math.hypot(*pair[0]), 1e-9)) for pair in (in_ecef, in_body)]
+    return max(abs(angles[0] - angles[1]), abs(sizes[0] - sizes[1]))
 
 
 class Aligner:
@@ -153,8 +166,12 @@ class Aligner:
             sigmas[3] * seconds,
             2 * math.hypot(sigma, start_sigma) / STANDARD_GRAVITY / seconds,
         )
-        attitude = triad(force_ecef, course_ecef) @ triad(force_body, travel_body).T
         heading = math.hypot(2 * course_rad, _SIDESLIP_RAD, navigator.settings.imu_angle_sigma_rad)
+        misfit = _misfit((force_ecef, course_ecef), (force_body, travel_body))
+        if misfit > VELOCITY_GATE * math.hypot(tilt, heading):
+            self._velocities.popleft()  # reflections mislead a new filter's first velocities most
+            return None
+        attitude = triad(force_ecef, course_ecef) @ triad(force_body, travel_body).T
         return Alignment(attitude, attitude_covariance(position, tilt, heading), bias)
 
     def _from_earth_rate(self, navigator: Navigator) -> Alignment | None:

@@ -28,6 +28,10 @@ class Comparison:
         ]
         publishable = [k for k, name in enumerate(self.names) if bank.is_publishable(name)]
         self.primary = publishable[-1]
+        for k, name in enumerate(self.names[: self.primary]):
+            if name in (RESTARTED, GNSS) and self.names[self.primary] != GNSS:
+                distance_m = self.separations[k, self.primary].metres
+                self.misled[k] = priors.at_distance(self.misled[k], self.solutions[k], distance_m)
         self.hypotheses = rank(self.misled, self.conflicts, self._source_faults(), publishable)
 
     def are_in_conflict(self, first: int, second: int) -> bool:

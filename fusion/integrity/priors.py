@@ -3,7 +3,7 @@
 import math
 
 from planefix.fusion.common.gates import DECISION_GATE
-from planefix.fusion.integrity.separation import SubSolution
+from planefix.fusion.integrity.separation import POSITION_SATELLITES, SubSolution
 
 _IMU_FAULT = 1e-6  # of an IMU that has passed its checks, within one outage
 _JUMP_ODDS = 200  # how much likelier a jump of the inertial solution is if the IMU is faulty
@@ -11,6 +11,7 @@ WRONG_AZIMUTH = 5e-3  # that two antennas which aligned the IMU are swapped, or 
 _REPEATER = 1e-3  # for satellites that have shown no motion since they were acquired
 _OPEN_SKY = 1e-5  # that satellites alone give a position far outside its covariance
 NO_SKY = 0.5  # the same under the most obstructed sky, and the most that any prior reaches
+_FURTHEST_M = 450.0  # no reflections move a redundant position so far; real ones have reached half
 _IMU_FACTOR = 3e-3  # an inertial prediction lets the gates reject most of what would mislead
 _SOURCE_FACTOR = 0.05  # and so does each monitored source that is being fused
 _CHANCE = 0.1  # that a wrong position leaves one more satellite's phases near integers
@@ -41,6 +42,12 @@ def misled(solution: SubSolution, has_imu: bool, monitored: int) -> float:
     """
     sky = min(max(solution.obstruction**2, _OPEN_SKY), NO_SKY)
     return sky * (_IMU_FACTOR if has_imu else 1.0) * math.pow(_SOURCE_FACTOR, monitored)
+
+
+def at_distance(prior: float, solution: SubSolution, distance_m: float) -> float:
+    """The `misled` prior of satellites alone, if they are to be this far out."""
+    redundant = solution.diagnostics.satellites >= POSITION_SATELLITES
+    return min(prior, _OPEN_SKY) if redundant and distance_m > _FURTHEST_M else prior
 
 
 def repeater(satellites: SubSolution, dead_reckoning: SubSolution) -> float:

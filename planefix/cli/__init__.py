@@ -65,10 +65,11 @@ def limit_threads() -> None:
 
 def _repeat_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
     """Python drops an exception from a finaliser or a library's callback, even a signal's."""
-    numbers = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}
-    if (number := numbers.get(lost.exc_type)) is None:  # type: ignore[arg-type]
-        return sys.__unraisablehook__(lost)
-    threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+    if lost.exc_type in (SystemExit, KeyboardInterrupt):
+        number = signal.SIGTERM if lost.exc_type is SystemExit else signal.SIGINT
+        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def main() -> None:

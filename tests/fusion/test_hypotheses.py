@@ -62,6 +62,14 @@ def test_without_a_conflict_each_fault_keeps_its_prior():
     assert [h.probability for h in found] == pytest.approx([1, 1e-4, 1e-6], rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("east_m", "satellites", "believed"), [(200, 6, INERTIAL), (800, 6, GNSS), (800, 4, INERTIAL)]
+)
+def test_reflections_explain_only_so_large_a_conflict(east_m, satellites, believed):
+    solutions = {GNSS: at(0, 10, satellites=satellites), INERTIAL: at(east_m, 10)}
+    assert verdict(compare(solutions, obstruction=0.8))[1] == believed
+
+
 def test_no_hypothesis_keeps_two_filters_that_conflict():
     random = np.random.default_rng(1)
     for _ in range(200):

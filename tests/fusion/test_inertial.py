@@ -7,11 +7,12 @@ from planefix.drivers.messages import words
 from planefix.fusion.aiding.non_holonomic import non_holonomic_model
 from planefix.fusion.common import frames
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.alignment import Aligner
 from planefix.fusion.filter.antenna import point_on_body
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import ATTITUDE, CORE
+from planefix.fusion.filter.states import ATTITUDE, CORE, VELOCITY
 from planefix.fusion.filter.strapdown import Samples, mechanise, transition
 from planefix.fusion.measurements import ImuBatch
 from planefix.fusion.settings import Settings
@@ -145,3 +146,19 @@ def test_bad_samples_are_left_out_and_named(value, fault, kept):
     buffer.add(ImuBatch(np.arange(1, 21) * 10**7, np.full((20, 6), value)))
     assert fault in words(buffer.fault)
     assert len(buffer.times) == kept
+
+
+@pytest.mark.parametrize(("first_rise_mps", "aligned_s"), [(0.0, 2), (10.0, 3)])
+def test_alignment_waits_until_a_velocity_that_the_imu_contradicts_has_passed(
+    first_rise_mps, aligned_s
+):
+    axes, imu, aligner = frames.ecef_from_enu(PLACE), ImuBuffer(np.eye(3)), Aligner()
+    level = np.random.default_rng(0).normal([0, 0, 9.8, 0, 0, 0], 1e-4, (900, 6))
+    imu.add(ImuBatch(np.arange(900) * SECOND // 100, level))
+    for second in range(6):
+        navigator = Navigator(Settings(), imu, (1 + second) * SECOND, PLACE)
+        navigator.kalman.initialise(VELOCITY, axes @ [8, 0, first_rise_mps * (second == 0)], 0.2**2)
+        if alignment := aligner.observe(navigator, 1):
+            break
+    assert second == aligned_s
+    np.testing.assert_allclose(alignment.ecef_from_body, axes, atol=0.01)
