@@ -13,6 +13,7 @@ from planefix.fusion.common.signals import SYSTEMS
 
 BRIDGE_S = 1200.0  # for which a lost base is bridged; by then some of its satellites have set
 LASER_GROUPS = 16  # lasers with error states of their own; a LiDAR with more beams shares them
+AZIMUTH_TERMS = 4  # of its encoder's error: the cosine and sine of the azimuth, and of twice that
 
 
 class Mode(StrEnum):

@@ -20,10 +20,11 @@ from planefix.fusion.filter.states import (
     LIDAR_LEVER,
 )
 from planefix.fusion.memory.records import StoredCalibration
-from planefix.fusion.settings import LASER_GROUPS, Settings
+from planefix.fusion.settings import AZIMUTH_TERMS, LASER_GROUPS, Settings
 
 LASER_RANGE_SIGMA_M = 0.015  # of one laser's own range error, as real units show
 LASER_ELEVATION_SIGMA_RAD = math.radians(0.05)  # likewise of its elevation
+_AZIMUTH_SIGMA_RAD = math.radians(0.05)  # of each term of the error of an eccentric encoder
 _CALIBRATED_SHARE = 0.5  # of the range sigma, since warmth and age change a calibrated range
 _WHEEL_SCALE_SIGMA = 0.03  # tyres differ in wear and pressure
 _WHEEL_DELAY_SIGMA_S = 0.06  # of a CAN bus's filtering and transport
@@ -110,19 +111,20 @@ class Calibration:
         navigator.update(model, DECISION_GATE)
 
     def add_lasers(self, kalman: Kalman) -> Array:
-        """Add each laser's range error, then each one's elevation error, and give their slots.
+        """Add each laser's range error, each one's elevation error and the terms of the azimuth's
+        error, and give their slots.
 
-        Both are measured less true. Only lasers that reach the road can have had their elevations
+        All are measured less true. Only lasers that reach the road can have had their elevations
         calibrated, so that sigma is never reduced.
         """
-        slots = np.array(kalman.add(2 * LASER_GROUPS))
+        slots = np.array(kalman.add(2 * LASER_GROUPS + AZIMUTH_TERMS))
+        ranges, elevations, azimuth = np.split(slots, [LASER_GROUPS, 2 * LASER_GROUPS])
         ranges_m = self._settings.laser_range_errors_m
         angles_rad = self._settings.laser_elevation_errors_rad
         range_sigma_m = LASER_RANGE_SIGMA_M * (_CALIBRATED_SHARE if ranges_m else 1.0)
-        kalman.initialise(slots[:LASER_GROUPS], np.array(ranges_m or 0.0), range_sigma_m**2)
-        kalman.initialise(
-            slots[LASER_GROUPS:], np.array(angles_rad or 0.0), LASER_ELEVATION_SIGMA_RAD**2
-        )
+        kalman.initialise(ranges, np.array(ranges_m or 0.0), range_sigma_m**2)
+        kalman.initialise(elevations, np.array(angles_rad or 0.0), LASER_ELEVATION_SIGMA_RAD**2)
+        kalman.initialise(azimuth, 0.0, _AZIMUTH_SIGMA_RAD**2)
         return slots
 
     def add_wheels(self, kalman: Kalman) -> Array:

@@ -166,7 +166,7 @@ def test_a_lidar_that_is_knocked_aside_and_put_back():
             packets = np.frombuffer(item.packets, np.uint8).reshape(-1, 1248).copy()
             azimuths = packets[:, 42:1242].reshape(-1, 12, 100)[:, :, 2:4].view(">u2")
             azimuths[:] = (azimuths + 1000) % 36000
-            return replace(item, packets=packets.tobytes())
+            return replace(item, datagrams=[packet.tobytes() for packet in packets])
         return item
 
     # Its mounting is measured again both times, so it stays in use.

@@ -70,13 +70,15 @@ def test_the_protection_level_covers_wheels_that_drift_too_slowly_to_be_found():
 
 
 @pytest.mark.slow
-def test_a_lidar_that_is_knocked_in_an_outage_has_its_mounting_measured_again():
+@pytest.mark.parametrize(("seed", "start_s", "degrees"), [(1, 25, 2), (2, 24, 1), (5, 25, 0)])
+def test_an_outage_after_a_corner_with_a_lidar_that_may_be_knocked(seed, start_s, degrees):
+    """With no knock, the encoder's error would turn the heading by 0.2 degrees at the corner."""
     hazards = [
         {"kind": "outage", "start_s": 22, "seconds": 12},
-        {"kind": "lidar_knock", "start_s": 25, "size": 2},
+        {"kind": "lidar_knock", "start_s": start_s, "size": degrees},
     ]
-    outcome = fuse(drive := make_drive(route=CORNER, hazards=hazards), drive.timeline())
-    assert largest_error_m(outcome) < 0.25  # the outage alone gives 0.17 m, and a missed knock 2 m
+    outcome = fuse(drive := make_drive(route=CORNER, seed=seed, hazards=hazards), drive.timeline())
+    assert largest_error_m(outcome) < 0.2  # a missed knock gives 2 m
     assert outcome.score().within_bound_pct == 100
     assert not any("IMU" in fault for fault in outcome.faults)
 

@@ -80,6 +80,25 @@ def test_bare_ground_and_a_wide_thing_give_no_pole_and_no_kerb():
     assert HEIGHT_M2 not in extract_planes(image, np.zeros(3), 0)[0]["spread_m2"][:, 1]
 
 
+@pytest.mark.parametrize("term", range(4))
+def test_a_wall_moves_with_an_error_of_azimuth_as_its_jacobian_says(term):
+    image = scan_of([panel(np.array([4.0, 9, 0]), np.array([20.0, 0, 0]), np.array([0, 0, 8.0]))])
+    (x, y, z), size_rad, heading = image.points_lidar, 5e-4, 0.7
+    azimuth = np.arctan2(y, x) - heading
+    error = size_rad * (np.cos, np.sin)[term % 2]((1 + term // 2) * azimuth)
+    turned = image._replace(points_lidar=np.array([x - error * y, y + error * x, z], np.float32))
+    level_from_lidar = frames.from_rpy(0, 0, heading)
+    wall, moved = (
+        max(extract_planes(each, np.zeros(3), 0, level_from_lidar)[0], key=lambda p: p["top_m"])
+        for each in (image, turned)
+    )
+    offset_m = (moved["centroid"] - wall["centroid"]) @ wall["axes"][2]
+    slope = -moved["axes"][2] @ wall["axes"][0]
+    expected = size_rad * wall["lasers"][:2, term - 4]
+    assert (offset_m, slope) == pytest.approx(expected, abs=0.1 * np.abs(expected[0]) + 3e-4)
+    assert slope == pytest.approx(expected[1], abs=1e-4)
+
+
 def test_a_kerb_is_an_upright_plane_that_faces_the_road():
     foot, run, up = np.array([-60.0, 4, 0]), np.array([120.0, 0, 0]), np.array([0, 0, 0.14])
     image = scan_of([panel(foot, run, up), panel(foot + up, run, np.array([0, 30.0, 0]))])

@@ -112,7 +112,7 @@ class LandmarkStates:
     def model(
         self, planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint
     ) -> MeasurementModel:
-        """`landmark_model`, with the lasers' errors of range and elevation."""
+        """`landmark_model`, with the lasers' errors of range, elevation and azimuth."""
         rows = landmark_model(planes, match, landmarks, viewpoint, 3 + len(self.lasers))
         by_laser = planes["lasers"].reshape(-1, len(self.lasers))
         rows.innovation += by_laser.dot(self._navigator.kalman.state[self.lasers])

@@ -11,8 +11,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
-from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S, ARRIVAL_WALK_S2PS, Navigator
 from planefix.fusion.filter.states import (
     ATTITUDE,
@@ -42,18 +41,12 @@ _FAILING_GAIN = 0.15  # of the running share of failed planes: about a second of
 _DOUBTFUL_SHARE = 0.05  # one scan that loses a third of its planes gives this running share
 _FAILING_SHARE = 0.45  # a larger running share is more than traffic explains
 _KNOCK_RAD = math.radians(2.0)  # sigma of a sudden turn of the LiDAR on its mount
-_KNOCK_RANGE_M = 50.0  # of the walls that are matched after it
+_KNOCKED_M = 2.0  # the reach of the association after it, which moves a wall at 50 m so far
+_LEAST_ASTRAY = 3  # landmarks that are lost or far off in one scan, for a knock to be tested
+# The fall in chi-square that shows a knock: about 9 for each angle that it frees, and 23 for its
+# prior of 1e-5 a scan.
+_KNOCK_CHI_SQUARE = 50.0
 _DELAY = np.array([LIDAR_DELAY])
-
-
-def _as_knocked(kalman: Kalman, model: MeasurementModel, gated: GatedUpdate) -> GatedUpdate | None:
-    """The rows gated with a turn of the mounting, if many have failed and that explains most of it."""
-    if gated.rejected < _LEAST_EXPECTED:
-        return None
-    retried = kalman.gate_after_jump(model, PRECISE_RANGE_GATE, LIDAR_ANGLES, _KNOCK_RAD)
-    return (
-        retried if 2 * retried.cost(PRECISE_RANGE_GATE) <= gated.cost(PRECISE_RANGE_GATE) else None
-    )
 
 
 @kernel
@@ -117,14 +110,13 @@ class LidarUpdate:
         )
         (planes, movable), self._seen_ns = self._candidates(features), now_ns
         states.landmarks["value"] = kalman.state[states.landmarks["slots"]]
-        match = self._associate(planes, viewpoint)
+        match, model = self._associate(planes, viewpoint)
         known, renewing = match >= 0, now_ns - self._renewed_ns >= _RENEW_NS
         permanent = (is_structure(states.landmarks)) & ~states.landmarks["movable"]
         expected = min(
             np.count_nonzero((is_structure(planes)) & ~movable), np.count_nonzero(permanent)
         )
         seen = planes.compress(known)
-        model = states.model(seen, match[known], states.landmarks, viewpoint)
         # Before the update: the planes were placed with the pose as it is now.
         if renewing:
             self._add_landmarks(planes.compress(~known), movable[~known], viewpoint)
@@ -153,21 +145,37 @@ class LidarUpdate:
         """Whether more planes have lately failed than traffic usually explains."""
         return self._failing > _DOUBTFUL_SHARE
 
-    def _associate(self, planes: Array, viewpoint: Viewpoint) -> Array:
-        """Each feature's landmark, or -1.
+    def _associate(self, planes: Array, viewpoint: Viewpoint) -> tuple[Array, MeasurementModel]:
+        """Each feature's landmark or -1, and the rows of those that have one.
 
         A knock moves far walls out of the association's reach, where no gate would see them. So
-        when matches are suddenly lost, the reach of a knock is tried.
+        when landmarks go astray, a turn of the mounting is tested on the matches within its reach.
         """
-        kalman, landmarks = self._navigator.kalman, self.states.landmarks
-        reach_m = _ASSOCIATION_M + _KNOCK_RAD * _KNOCK_RANGE_M
-        match = associate(planes, landmarks, reach_m if self._knocked else _ASSOCIATION_M)
-        before, self._matched = self._matched, int(np.count_nonzero(match >= 0))
-        if 3 * self._matched >= 2 * before:
-            return match
-        known = (wide := associate(planes, landmarks, reach_m)) >= 0
-        model = self.states.model(planes.compress(known), wide[known], landmarks, viewpoint)
-        return wide if _as_knocked(kalman, model, kalman.gate(model, PRECISE_RANGE_GATE)) else match
+        kalman, gate = self._navigator.kalman, PRECISE_RANGE_GATE
+        match, model = self._matches(
+            planes, viewpoint, _KNOCKED_M if self._knocked else _ASSOCIATION_M
+        )
+        before, self._matched = self._matched, len(model.variance) // 3
+        far_off = np.count_nonzero(model.innovation[::3] ** 2 > gate**2 * model.variance[::3])
+        if before - self._matched + far_off < _LEAST_ASTRAY and not self.in_doubt:
+            return match, model
+        wide, wide_model = self._matches(planes, viewpoint, _KNOCKED_M)
+        allowed = kalman.gate(wide_model, gate).cost(gate) - _KNOCK_CHI_SQUARE
+        if (
+            allowed < 0
+            or kalman.gate_after_jump(wide_model, gate, LIDAR_ANGLES, _KNOCK_RAD).cost(gate)
+            > allowed
+        ):
+            return match, model
+        kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
+        return wide, wide_model
+
+    def _matches(
+        self, planes: Array, viewpoint: Viewpoint, reach_m: float
+    ) -> tuple[Array, MeasurementModel]:
+        landmarks = self.states.landmarks
+        known = (match := associate(planes, landmarks, reach_m)) >= 0
+        return match, self.states.model(planes.compress(known), match[known], landmarks, viewpoint)
 
     def _add_landmarks(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
         """Make landmarks of the best unmatched features. A `movable` one must have stood still."""
@@ -201,9 +209,6 @@ class LidarUpdate:
         """
         navigator = self._navigator
         gated = navigator.kalman.gate(model, PRECISE_RANGE_GATE)
-        if knocked := _as_knocked(navigator.kalman, model, gated):
-            navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
-            gated = knocked
         innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
         passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
         self._used = int(np.count_nonzero(passed))

@@ -111,10 +111,9 @@ class FeatureExtractor:
         points = deskew(image, steps, Frames(mounted, lever, level_from_ecef, sensor))
         place = level_from_ecef.dot(sensor - navigator.large_corrections_ecef - origin)
         level_from_lidar = level_from_ecef.dot(attitude).dot(mounted)
-        axis = np.ascontiguousarray(level_from_lidar[:, 2])
         seed = settings.seed + scan.start_ns
         image = image._replace(points_lidar=points)
-        (planes, owners) = extract_planes(image, place, seed, axis)
+        planes, owners = extract_planes(image, place, seed, level_from_lidar)
         verticals = extract_verticals(image)
         viewpoint = Viewpoint(state, attitude, attitude.dot(navigator.motion[3:]), sensor)
         turn_rps = statistics.fmean(steps["rate_body"][1:, 2].tolist())

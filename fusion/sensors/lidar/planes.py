@@ -29,7 +29,7 @@ from planefix.fusion.sensors.lidar.cells import (
     make_cells,
 )
 from planefix.fusion.sensors.lidar.kerbs import find_kerbs
-from planefix.fusion.settings import LASER_GROUPS
+from planefix.fusion.settings import AZIMUTH_TERMS, LASER_GROUPS
 
 PLANE = np.dtype(
     [
@@ -39,8 +39,9 @@ PLANE = np.dtype(
         ("low_m", "f8", 2),  # extent along the two axes, from the centroid
         ("high_m", "f8", 2),
         ("rough_m2", "f8"),  # of the surface itself, beyond the noise of its points
-        # How its offset and two slopes change with each laser's errors of range, then of elevation
-        ("lasers", "f8", (3, 2 * LASER_GROUPS)),
+        # How its offset and two slopes change with each laser's error of range, then with each
+        # one's of elevation, then with the terms of the azimuth's
+        ("lasers", "f8", (3, 2 * LASER_GROUPS + AZIMUTH_TERMS)),
         ("points", "f8"),
         ("top_m", "f8"),
         ("depth_m", "f8"),  # of a pole or an edge
@@ -70,7 +71,7 @@ _WALL_RINGS = 3  # any two straight lines that meet or run parallel make a plane
 _ROAD_RINGS = 2  # on the road they are arcs
 _TILE_SHARE = 0.7  # of inliers; a tile with fewer holds a kerb or a car
 
-_UP = np.array([0.0, 0.0, 1.0])
+_UPRIGHT = np.eye(3)
 
 Equation = tuple[float, float, float, float]  # the normal and the offset
 
@@ -233,11 +234,21 @@ def _finish(field: _Field, members: Array, count: int, least_rings: int, out: Ar
     return count if valid and count >= _LEAST_CELLS else 0
 
 
+@shared
+def _in_lidar(level_from_lidar: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
+    m = level_from_lidar
+    return (
+        m[0, 0] * x + m[1, 0] * y + m[2, 0] * z,
+        m[0, 1] * x + m[1, 1] * y + m[2, 1] * z,
+        m[0, 2] * x + m[1, 2] * y + m[2, 2] * z,
+    )
+
+
 @kernel
-def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: Array) -> None:
-    """Sum each plane's roughness, and its Jacobian by the lasers' errors, from zero. `axis` is the LiDAR's
-    spin axis.
-    """
+def _sensitivities(
+    cells: Array, width: int, owner: Array, level_from_lidar: Array, planes: Array
+) -> None:
+    """Sum each plane's roughness, and its Jacobian by the lasers' errors, from zero."""
     for i in range(len(cells)):
         if not 0 < owner[i] <= len(planes):
             continue
@@ -246,9 +257,13 @@ def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: 
         x, y, z, a, b, c = cell[X], cell[Y], cell[Z], axes[2, 0], axes[2, 1], axes[2, 2]
         distance, share = math.sqrt(x * x + y * y + z * z), cell[COUNT] / plane["points"]
         by_range = (a * x + b * y + c * z) / distance
-        rise = (axis[0] * x + axis[1] * y + axis[2] * z) / distance
-        by_angle = distance * (a * axis[0] + b * axis[1] + c * axis[2] - rise * by_range)
-        by_angle /= math.sqrt(max(1 - rise * rise, 0.01))
+        ahead, left, up = _in_lidar(level_from_lidar, x, y, z)
+        normal_ahead, normal_left, normal_up = _in_lidar(level_from_lidar, a, b, c)
+        radius = max(math.sqrt(ahead * ahead + left * left), 0.1 * distance)
+        by_elevation = (distance * normal_up - up * by_range) * distance / radius
+        by_azimuth = normal_left * ahead - normal_ahead * left
+        cosine, sine = ahead / radius, left / radius
+        terms = cosine, sine, cosine * cosine - sine * sine, 2 * cosine * sine
         x, y, z = x - centre[0], y - centre[1], z - centre[2]
         for part in range(3):
             weight = share
@@ -256,7 +271,9 @@ def _sensitivities(cells: Array, width: int, owner: Array, axis: Array, planes: 
                 along = x * axes[part - 1, 0] + y * axes[part - 1, 1] + z * axes[part - 1, 2]
                 weight *= along / plane["spread_m2"][part - 1]
             lasers[part, group] += weight * by_range
-            lasers[part, LASER_GROUPS + group] += weight * by_angle
+            lasers[part, LASER_GROUPS + group] += weight * by_elevation
+            for k in range(AZIMUTH_TERMS):
+                lasers[part, 2 * LASER_GROUPS + k] += weight * by_azimuth * terms[k]
         within = a * a * cell[XX] + b * b * cell[YY] + c * c * cell[ZZ]
         within += 2 * (a * b * cell[XY] + a * c * cell[XZ] + b * c * cell[YZ])
         plane["rough_m2"] += share * ((a * x + b * y + c * z) ** 2 - within / (cell[COUNT] - 1))
@@ -331,12 +348,11 @@ def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
 
 
 def extract_planes(
-    image: RangeImage, place_m: Array, seed: int, axis: Array = _UP
+    image: RangeImage, place_m: Array, seed: int, level_from_lidar: Array = _UPRIGHT
 ) -> tuple[Array, Array]:
     """PLANE rows, and for each cell the number of its plane counted from 1.
 
-    `place_m` is where the sensor stands in the level frame that fixes the tiles, and `axis` is that
-    of its spin.
+    `place_m` is where the sensor stands in the level frame that fixes the tiles.
     """
     cells = make_cells(image.points_lidar, image.range_m, image.ticks)
     width = image.range_m.shape[1] // CELL_COLUMNS
@@ -346,7 +362,7 @@ def extract_planes(
     random = np.array([seed], np.int64)
     field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
     found = _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)
-    _sensitivities(cells, width, owner, axis, out[:found])
+    _sensitivities(cells, width, owner, level_from_lidar, out[:found])
     kerbs = np.zeros(_MAX_KERBS, PLANE)
     out = joined(out[:found], kerbs[: find_kerbs(cells, width, image.points_lidar, kerbs)])
     out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
