@@ -17,6 +17,7 @@ from planefix.drivers.common.clock import from_unix_ns
 from planefix.drivers.common.decoder import Context, Item, Options
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.common.faults import Notice, Problem
+from planefix.drivers.common.payloads import Payloads
 from planefix.drivers.containers.bag import clouds, imu, packets
 from planefix.drivers.containers.bag import wheels as twists
 from planefix.drivers.containers.bag.bag import Bag
@@ -81,12 +82,12 @@ class LidarFile:
             items = self._turns(stream, near_ns)
         return Reading(stream, screened(items, [Scan], stream, self.path))
 
-    def _datagrams(self, stream: LidarStream) -> Iterator[tuple[list[bytes], Array, Array]]:
+    def _datagrams(self, stream: LidarStream) -> Iterator[tuple[Payloads, Array, Array]]:
         """Payloads, senders, and arrivals in GPS time."""
         if self.bag:
-            for unix_ns, payloads in packets.read_packets(self.bag, self._topic, stream):
-                arrivals_ns = np.full(len(payloads), from_unix_ns(unix_ns, stream.leap))
-                yield payloads, np.zeros(len(payloads), np.int64), arrivals_ns
+            for unix_ns, found in packets.read_packets(self.bag, self._topic, stream):
+                arrivals_ns = np.full(len(found), from_unix_ns(unix_ns, stream.leap))
+                yield Payloads.of(found), np.zeros(len(found), np.int64), arrivals_ns
             return
         with open_input(self.path) as file:
             reader = PcapReader(file, str(self.path))

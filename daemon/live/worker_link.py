@@ -2,15 +2,14 @@
 
 import asyncio
 import contextlib
-import os
 import pickle
 import socket
 import struct
 import subprocess
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
+
+from planefix.daemon.starting import start_module
 
 LENGTH = struct.Struct("<I")
 
@@ -35,19 +34,8 @@ def messages_from(connection: socket.socket) -> Iterator[Any]:
 class Worker:
     def __init__(self, module: str = "planefix.daemon.live.worker") -> None:
         self._socket, theirs = socket.socketpair()
-        root = str(Path(__file__).parents[3])  # holds the package `planefix`
-        environment = {name: value for name, value in os.environ.items() if "PASSWORD" not in name}
-        environment["PYTHONPATH"] = os.pathsep.join(
-            filter(None, [root, os.environ.get("PYTHONPATH")])
-        )
         with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", module, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                env=environment,
-                process_group=0,  # Ctrl-C is for the daemon, which then ends this process
-            )
+            self._process = start_module(module, [theirs.fileno()], stdin=subprocess.DEVNULL)
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
 
     @property

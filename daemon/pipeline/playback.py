@@ -25,6 +25,7 @@ from planefix.fusion.measurements import Measurement
 from planefix.fusion.memory.records import TileKey
 from planefix.fusion.settings import Settings
 
+Report = LeapSeconds | ReceiverPosition | MapOrigin
 _MOST_OF_A_KIND = 5  # a figure that drifts would else give a new fault at every review
 
 
@@ -86,7 +87,7 @@ class Playback(ABC):
     def has_lidar(self) -> bool:
         return self._expected.lidar
 
-    def reports(self) -> list[LeapSeconds | ReceiverPosition | MapOrigin]:
+    def reports(self) -> list[Report]:
         """The newest, for outputs that are written later than the inputs are read."""
         if (own := self._running) is None:
             return []

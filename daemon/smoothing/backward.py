@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from planefix.daemon.pipeline.synchronizer import Synchronizer
 from planefix.fusion.aiding.satellites.source import Satellites
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.measurements import (
@@ -21,6 +22,8 @@ from planefix.fusion.measurements import (
     Station,
     WheelBatch,
 )
+from planefix.fusion.sensors.gnss.orbits import Orbits
+from planefix.fusion.settings import Settings
 from planefix.fusion.smoothing import time_reversal
 from planefix.fusion.smoothing.two_filter import StateEstimate
 
@@ -39,6 +42,23 @@ class Correction(NamedTuple):
 
 
 Kept = time_reversal.NumberedEpoch | Correction | ImuBatch | WheelBatch | Scan
+
+
+class Task(NamedTuple):
+    """From the forward estimator it takes only what the satellites and the rover have stated."""
+
+    settings: Settings
+    orbits: Orbits
+    klobuchar: Array
+    equipment: Equipment
+    end_ns: int
+    every_tick: bool
+
+    @classmethod
+    def after(cls, forward: Estimator, end_ns: int, every_tick: bool) -> "Task":
+        known = forward.source(Satellites).observations
+        stated = copy.deepcopy(known.orbits), known.klobuchar, known.equipment[False]
+        return cls(forward.settings, *stated, end_ns, every_tick)
 
 
 class _Reverser:
@@ -94,19 +114,18 @@ def _jobs(items: Iterable[Measurement]) -> Iterator[list[Measurement]]:
 
 
 def run_backwards(
-    steps: Iterable[tuple[int, list[Kept]]], end_ns: int, forward: Estimator, every_tick: bool
+    steps: Iterable[tuple[int, list[Kept]]], task: Task
 ) -> Iterator[tuple[Key, StateEstimate]]:
-    """It takes from the forward estimator only what the satellites and the rover have stated."""
-    reversal_ns = 2 * (end_ns // SECOND + 10) * SECOND  # whole seconds stay whole
-    estimator = Estimator(time_reversal.reversed_settings(forward.settings, reversal_ns))
-    known, own = forward.source(Satellites).observations, estimator.source(Satellites).observations
-    own.orbits, own.klobuchar = copy.deepcopy(known.orbits), known.klobuchar
+    reversal_ns = 2 * (task.end_ns // SECOND + 10) * SECOND  # whole seconds stay whole
+    estimator = Estimator(time_reversal.reversed_settings(task.settings, reversal_ns))
+    own = estimator.source(Satellites).observations
+    own.orbits, own.klobuchar = task.orbits, task.klobuchar
     own.orbits.reversal_ns = reversal_ns
-    own.describe(known.equipment[False])
+    own.describe(task.equipment)
     for item in itertools.chain.from_iterable(_jobs(_in_order(steps, reversal_ns))):
         solution = estimator.feed(item)
         if isinstance(item, Epoch | FilterTick) and (
-            solution or (every_tick and isinstance(item, FilterTick))
+            solution or (task.every_tick and isinstance(item, FilterTick))
         ):
             if estimate := StateEstimate.of(estimator, solution):
                 yield (

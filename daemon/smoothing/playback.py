@@ -10,7 +10,6 @@ from planefix.daemon.pipeline.publisher import Publisher
 from planefix.daemon.smoothing.backward import Correction
 from planefix.daemon.smoothing.mapping import SmoothedMapping
 from planefix.daemon.smoothing.smoother import Smoothed, Smoother
-from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.imu_buffer import ImuBuffer
@@ -43,7 +42,8 @@ class SmoothedRun:
         # A track that rested on the map could not refine it.
         maps = bool(source.state and wanted.track and source.has_lidar)
         source.with_map, self._takes_scans = not maps, bool(wanted.scan_takers or maps)
-        self._smoother = Smoother(self._takes_scans or bool(publisher and wanted.track), self._tell)
+        every_tick = self._takes_scans or bool(publisher and wanted.track)
+        self._smoother = Smoother(every_tick, self._tell, source.reports)
         self._estimator = Estimator(settings)
         self._imu, self._unsent = ImuBuffer(settings.vehicle_from_imu), deque[ImuBatch]()
         self._scans: deque[Scan] = deque()
@@ -73,7 +73,7 @@ class SmoothedRun:
             self._send_until(own, 1 << 62)
 
     def _emit(self, steps: Iterator[Smoothed], publisher: Publisher | None) -> Iterator[Result]:
-        for step, estimates in steps:
+        for step, estimates, ending in steps:
             for item in step.items:
                 if isinstance(item, ImuBatch):
                     self._imu.add(item)
@@ -85,8 +85,10 @@ class SmoothedRun:
                 elif isinstance(item, Correction):
                     self._base = base_site(self._settings, item.station)
             for estimate, solution in estimates:
-                self._place_scans(estimate)
+                self._place_scans(estimate, ending.lidar_is_sound)
                 if publisher and (result := self._result(step.result, estimate, solution)).snapshot:
+                    for report in ending.reports:
+                        publisher.note(report)
                     self._publish(publisher, result, estimate.time_ns)
             while self._scans and self._scans[0].time_ns < step.time_ns - SECOND:
                 self._scans.popleft()
@@ -108,8 +110,6 @@ class SmoothedRun:
         return replace(forward, solutions=[solution] if solution else [], snapshot=snapshot)
 
     def _publish(self, publisher: Publisher, result: Result, time_ns: int) -> None:
-        for report in self._source.reports():
-            publisher.note(report)
         if isinstance(publisher.predictor, Interpolator) and result.snapshot:
             publisher.predictor.foresee(result.snapshot)
         if publisher.predictor.snapshot:
@@ -127,7 +127,7 @@ class SmoothedRun:
             if not due.all():
                 self._unsent.appendleft(ImuBatch(batch.time_ns[~due], batch.motion[~due]))
 
-    def _place_scans(self, estimate: StateEstimate) -> None:
+    def _place_scans(self, estimate: StateEstimate, lidar_is_sound: bool) -> None:
         mounted = self._smoother.mounted
         if not self._scans or estimate.ecef_from_body is None:
             return
@@ -137,10 +137,7 @@ class SmoothedRun:
             estimate = replace(estimate, state=state)
         while self._scans and self._scans[0].time_ns <= estimate.time_ns:
             scan = self._scans.popleft()
-            if (
-                estimate.time_ns - scan.time_ns < _SCAN_REACH_NS
-                and not self._estimator.source(Lidar).mounting_check.fault
-            ):
+            if estimate.time_ns - scan.time_ns < _SCAN_REACH_NS and lidar_is_sound:
                 self._take(scan, estimate)
 
     def _take(self, scan: Scan, estimate: StateEstimate) -> None:

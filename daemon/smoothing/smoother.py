@@ -1,12 +1,16 @@
 """Keeps what the forward estimator was given and found, and smooths it a stretch at a time."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 from planefix.daemon.pipeline.jobs import Result
-from planefix.daemon.smoothing.backward import Correction, Kept, Key, run_backwards
+from planefix.daemon.pipeline.playback import Report
+from planefix.daemon.smoothing.backward import Correction, Kept, Key, Task
 from planefix.daemon.smoothing.spool import ObjectSpool
+from planefix.daemon.smoothing.stretch import BackwardRun, Instant, Step
+from planefix.fusion.aiding.lidar.source import Lidar
 from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.estimator import Estimator
@@ -34,21 +38,17 @@ _PAUSE_NS = 3600 * SECOND  # and so does a longer gap
 _MOST_PENDING = 400  # of the base's epochs, while the rover is silent
 
 
-class Instant(NamedTuple):
-    """An epoch or a tick, as the forward estimator left it."""
+class Ending(NamedTuple):
+    """What the forward run knew at the end of a stretch."""
 
-    key: Key
-    reports: bool
-    estimate: StateEstimate | None
+    reports: list[Report]
+    lidar_is_sound: bool
 
 
-class Step(NamedTuple):
-    """One job."""
-
-    time_ns: int
-    items: list[Kept]
-    instants: list[Instant]
-    result: Result
+class _Stretch(NamedTuple):
+    backward: BackwardRun
+    length: int  # in steps, less those that are only the backward filter's run-up
+    ending: Ending
 
 
 class Smoothed(NamedTuple):
@@ -56,14 +56,25 @@ class Smoothed(NamedTuple):
 
     step: Step
     estimates: list[tuple[StateEstimate, Solution | None]]
+    ending: Ending
 
 
 class Smoother:
-    """Call `note` with each measurement that the estimator has taken, and `close_job` after each job."""
+    """Call `note` with each measurement that the estimator has taken, and `close_job` after each job.
 
-    def __init__(self, every_tick: bool = True, tell: Callable[[], object] = lambda: None) -> None:
+    Where it can, a stretch's backward run goes beside the forward run of the next.
+    """
+
+    def __init__(
+        self,
+        every_tick: bool = True,
+        tell: Callable[[], object] = lambda: None,
+        reports: Callable[[], list[Report]] = list,
+    ) -> None:
         """Only poses and scans need the ticks that have no solution."""
-        self._every_tick = every_tick
+        self._every_tick, self._reports = every_tick, reports
+        self._times_ns: list[int] = []  # of the steps
+        self._closed: list[_Stretch] = []  # and not yet smoothed
         self._steps, self._tell = ObjectSpool[Step](), tell
         self._items: list[Kept] = []
         self._instants: list[Instant] = []
@@ -122,42 +133,52 @@ class Smoother:
         self._steps.append(
             Step(time_ns, self._items, self._instants, replace(result, solutions=[], snapshot=None))
         )
+        self._times_ns.append(time_ns)
         self._items, self._instants, self._forward_jobs = [], [], self._forward_jobs + 1
         self._first_ns, self._now_ns = self._first_ns or time_ns, time_ns
         span_ns, clear = time_ns - self._first_ns, time_ns - self._unfixed_ns > _CLEAR_NS
         full = self._steps.size > _MOST_BYTES and span_ns > 2 * RUN_UP_NS
         if full or span_ns > RUN_UP_NS + (STRETCH_NS if clear else LONGEST_NS):
-            yield from self._smooth(estimator, time_ns - RUN_UP_NS)
+            beside = self._close(estimator, time_ns - RUN_UP_NS).start_beside()
+            while len(self._closed) > beside:
+                yield from self._smooth(self._closed.pop(0))
 
     def finish(self, estimator: Estimator) -> Iterator[Smoothed]:
-        yield from self._smooth(estimator, 1 << 63)
-        self._first_ns = 0
+        last, self._first_ns = self._close(estimator, 1 << 63), 0
+        if len(self._closed) > 1:
+            last.start_beside()
+        while self._closed:
+            yield from self._smooth(self._closed.pop(0))
 
-    def _last_first(self, steps: ObjectSpool[Step]) -> Iterator[tuple[int, list[Kept]]]:
-        for step in reversed(steps):
-            yield step.time_ns, step.items
-            self._backward_jobs += 1
-            self._tell()
-
-    def _smooth(self, estimator: Estimator, until_ns: int) -> Iterator[Smoothed]:
+    def _close(self, estimator: Estimator, until_ns: int) -> BackwardRun:
+        """End a stretch. Its steps after `until_ns` also begin the next."""
         steps, self._steps, self._first_ns = self._steps, ObjectSpool(), until_ns
-        backward = ObjectSpool[tuple[Key, StateEstimate]]()
-        last_first = self._last_first(steps)
-        for key, estimate in run_backwards(last_first, self._now_ns, estimator, self._every_tick):
-            backward.append((key, estimate))
+        count = next((k for k, t in enumerate(self._times_ns) if t > until_ns), len(steps))
+        del self._times_ns[:count]
+        for k in range(count, len(steps)):
+            self._steps.append(steps[k])
+        backward = BackwardRun(steps, Task.after(estimator, self._now_ns, self._every_tick))
+        ending = Ending(self._reports(), not estimator.source(Lidar).mounting_check.fault)
+        self._closed.append(_Stretch(backward, count, ending))
+        return backward
+
+    def _count_backward(self, jobs: int) -> None:
+        self._backward_jobs += jobs
+        self._tell()
+
+    def _smooth(self, stretch: _Stretch) -> Iterator[Smoothed]:
+        backward = stretch.backward.estimates(self._count_backward)
+        for _, estimate in backward:
             self._note_mounting(estimate)
         found, near = reversed(backward), dict[Key, StateEstimate]()
-        for step in steps:
-            if step.time_ns > until_ns:
-                self._steps.append(step)
-                continue
+        for step in itertools.islice(stretch.backward.steps, stretch.length):
             while not near or next(reversed(near))[0] <= step.time_ns:
                 if (entry := next(found, None)) is None:
                     break
                 near[entry[0]] = entry[1]
             joined = [self._join(instant, near.get(instant.key)) for instant in step.instants]
             near = {key: estimate for key, estimate in near.items() if key[0] >= step.time_ns}
-            yield Smoothed(step, list(filter(None, joined)))
+            yield Smoothed(step, list(filter(None, joined)), stretch.ending)
 
     def _note_mounting(self, estimate: StateEstimate) -> None:
         variances = estimate.covariance.diagonal()[LIDAR_STATES[:3]]

@@ -3,7 +3,7 @@
 import os
 import pickle
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -13,25 +13,30 @@ T = TypeVar("T")
 
 
 class ObjectSpool(Generic[T]):
-    def __init__(self) -> None:
-        self._spool, self._ends = Spool(Path("the stretch to be smoothed")), array("q", [0])
+    def __init__(self, descriptor: int | None = None, ends: Iterable[int] = (0,)) -> None:
+        """Another process's spool is opened by its `descriptor` and `ends`."""
+        file = None if descriptor is None else os.fdopen(descriptor, "r+b")
+        self._spool = Spool(Path("the stretch to be smoothed"), file=file)
+        self.ends = array("q", ends)
+
+    def shared(self) -> int:
+        """The descriptor of its file, with all that has been appended."""
+        self._spool.file.flush()
+        return self._spool.file.fileno()
 
     def __len__(self) -> int:
-        return len(self._ends) - 1
+        return len(self.ends) - 1
 
     @property
     def size(self) -> int:
-        return self._ends[-1]
+        return self.ends[-1]
 
     def append(self, item: T) -> None:
-        self._ends.append(
-            self.size + self._spool.write(pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
-        )
+        self.ends.append(self.size + self._spool.write(pickle.dumps(item, pickle.HIGHEST_PROTOCOL)))
 
     def __getitem__(self, index: int) -> T:
-        self._spool.file.flush()
-        start, end = self._ends[index], self._ends[index + 1]
-        item: T = pickle.loads(os.pread(self._spool.file.fileno(), end - start, start))
+        start, end = self.ends[index], self.ends[index + 1]
+        item: T = pickle.loads(os.pread(self.shared(), end - start, start))
         return item
 
     def __iter__(self) -> Iterator[T]:

@@ -2,11 +2,13 @@
 
 import struct
 from collections.abc import Iterator
-from typing import IO, NamedTuple
+from io import BufferedIOBase
+from typing import IO, NamedTuple, cast
 
 import numpy as np
 
 from planefix.drivers.common.errors import InputError
+from planefix.drivers.common.payloads import Payloads
 from planefix.drivers.containers import pcapng
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, shared
@@ -33,7 +35,7 @@ _RECORD = struct.Struct("<4I")  # seconds, their fraction, bytes kept and bytes 
 class Datagrams(NamedTuple):
     unix_s: Array
     senders: Array  # IPv4 addresses as numbers
-    payloads: list[bytes]
+    payloads: Payloads
 
 
 @shared
@@ -82,7 +84,7 @@ def _walk(data: Array, big: bool, link: tuple[int, int]) -> tuple[Array, int]:
 
 
 def warm_up() -> None:
-    _walk(np.frombuffer(b"", np.uint8), False, _LINKS[_RAW_IP])
+    _walk(np.zeros(0, np.uint8), False, _LINKS[_RAW_IP])
 
 
 class _Pieces:
@@ -124,26 +126,29 @@ class PcapReader:
 
     def batches(self) -> Iterator[Datagrams]:
         """The same, many at a time."""
-        classic, rest = self._magic in PCAP_MAGICS[:4], b""
+        classic, rest = self._magic in PCAP_MAGICS[:4], np.zeros(0, np.uint8)
         big = classic and self._magic[0] == 0xA1
         unit_s = 1e-6 if self._magic in PCAP_MAGICS[:2] else 1e-9
-        chunks = iter(lambda: self._file.read(_READ_BYTES), b"") if classic else self._as_classic()
-        for chunk in chunks:
-            data = rest + chunk
-            found, end = _walk(np.frombuffer(data, np.uint8), big, _LINKS[self._link])
+        converted, end = None if classic else self._as_classic(), 0
+        while end >= 0 and len(data := self._extended(rest, converted)) > len(rest):
+            found, end = _walk(data, big, _LINKS[self._link])
+            payloads, rest = Payloads(data, found[:, 3:5].copy()), data[end:]
+            if found[:, 5].any():
+                found, payloads = self._reassembled(found, list(payloads))
             if len(found):
-                payloads = [data[start:stop] for start, stop in found[:, 3:5].tolist()]
-                if found[:, 5].any():
-                    found, payloads = self._reassembled(found, payloads)
-                if payloads:
-                    yield Datagrams(found[:, 0] + found[:, 1] * unit_s, found[:, 2], payloads)
-            rest = data[end:]
-            if end < 0:
-                break
-        self.cut = self.cut or bool(rest)
+                yield Datagrams(found[:, 0] + found[:, 1] * unit_s, found[:, 2], payloads)
+        self.cut = self.cut or bool(len(rest))
         self.lost_fragments += len(self._pieces)
 
-    def _reassembled(self, found: Array, payloads: list[bytes]) -> tuple[Array, list[bytes]]:
+    def _extended(self, rest: Array, converted: Iterator[bytes] | None) -> Array:
+        """`rest` and the next records, which come from the file unless they are `converted`."""
+        if converted:
+            return np.concatenate([rest, np.frombuffer(next(converted, b""), np.uint8)])
+        data = np.empty(len(rest) + _READ_BYTES, np.uint8)
+        data[: len(rest)] = rest
+        return data[: len(rest) + cast(BufferedIOBase, self._file).readinto(data[len(rest) :].data)]
+
+    def _reassembled(self, found: Array, payloads: list[bytes]) -> tuple[Array, Payloads]:
         """A datagram takes the place of the fragment that completes it."""
         rows, whole = [], []
         for row, (sender, piece) in enumerate(found[:, [2, 5]].tolist()):
@@ -158,7 +163,7 @@ class PcapReader:
             if payload is not None:
                 rows.append(row)
                 whole.append(payload)
-        return found[rows], whole
+        return found[rows], Payloads.of(whole)
 
     def _as_classic(self) -> Iterator[bytes]:
         """A pcapng file's IP packets, as the records of a pcap."""

@@ -7,6 +7,7 @@ from typing import ClassVar
 from planefix.drivers.common.clock import Stamps
 from planefix.drivers.common.decoder import Context, Decoder, Item
 from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.payloads import Payloads
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND, LeapSeconds
 from planefix.fusion.measurements import Scan
@@ -54,7 +55,7 @@ class LidarDecoder(Decoder):
         """At the end of a file."""
         return self.flush()
 
-    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> tuple[int, list[Item]]:
+    def feed_steady(self, payloads: Payloads, arrivals_ns: Array) -> tuple[int, list[Item]]:
         """A short cut for files: as `feed` of the first so many, which are ordinary and in order."""
         return 0, []
 

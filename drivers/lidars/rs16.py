@@ -4,7 +4,7 @@ import bisect
 import heapq
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from planefix.drivers.common.decoder import Context, Item
 from planefix.drivers.common.faults import Problem, Verdict, judge
+from planefix.drivers.common.payloads import Payloads
 from planefix.drivers.lidars.decoder import LidarDecoder, carved
 from planefix.drivers.lidars.rs16_points import (
     BLOCKS,
@@ -67,7 +68,7 @@ class Rs16Decoder(LidarDecoder):
         self._second: tuple[bytes, int | None] = b"", None
         self._waiting: list[tuple[int, int, bytes]] = []
         self._times: list[int] = []
-        self._packets: list[bytes] = []
+        self._packets: list[bytes | Payloads] = []
         self._last_ns = self._last_azimuth = self._since_difop = 0
 
     @staticmethod
@@ -100,7 +101,7 @@ class Rs16Decoder(LidarDecoder):
         time_ns = self._second[1] + millis * 1_000_000 + micros * 1000
         self.note_stamp(time_ns)
         if time_ns < self._last_ns - SECOND // 2:  # its clock stepped back
-            self._damage["late"] += len(self._waiting) + len(self._packets)
+            self._damage["late"] += len(self._waiting) + len(self._times)
             self._waiting, self._times, self._packets, self._last_ns = [], [], [], 0
         if len(self._waiting) < _REORDER_PACKETS:
             heapq.heappush(self._waiting, (time_ns, azimuth, payload))
@@ -108,19 +109,27 @@ class Rs16Decoder(LidarDecoder):
         turn = self._append(*heapq.heappushpop(self._waiting, (time_ns, azimuth, payload)))
         return [turn] if turn else []
 
-    def feed_steady(self, payloads: list[bytes], arrivals_ns: Array) -> tuple[int, list[Item]]:
+    def feed_steady(self, payloads: Payloads, arrivals_ns: Array) -> tuple[int, list[Item]]:
         waiting = sorted(self._waiting)
         times_ns, azimuths = self._steady_heads(payloads, [time_ns for time_ns, _, _ in waiting])
         if not (count := len(times_ns)):
             return 0, []
         arrivals_ns = arrivals_ns[:count]
         delays_ns = np.where(arrivals_ns, arrivals_ns - times_ns, _UNKNOWN_DELAY_NS)
-        later = times_ns.tolist(), azimuths.tolist(), payloads[:count]
-        earlier = zip(*waiting, strict=True)
-        times, angles, packets = ([*old, *new] for old, new in zip(earlier, later, strict=True))
+        held_ns, held_angles, held = zip(*waiting, strict=True)
+        times, angles = [*held_ns, *times_ns.tolist()], [*held_angles, *azimuths.tolist()]
+        wraps = [
+            *(np.flatnonzero(np.diff(np.r_[held_angles, azimuths]) < 0) + 1).tolist(),
+            len(times),
+        ]
+
+        def packets(first: int, end: int) -> tuple[Sequence[bytes], Payloads]:
+            return held[first:end], payloads[max(first - len(held), 0) : max(end - len(held), 0)]
+
         done, ready, noted = 0, max(len(times) - _REORDER_PACKETS, 0), 0
         turns: list[Turn | None] = []
-        self._waiting = list(zip(times[ready:], angles[ready:], packets[ready:], strict=True))
+        last = itertools.chain(*packets(ready, len(times)))
+        self._waiting = list(zip(times[ready:], angles[ready:], last, strict=True))
         while True:
             # These have come by the time that the packet `done` leaves the queue.
             come = min(done + _REORDER_PACKETS + 1 - len(waiting), count)
@@ -130,35 +139,39 @@ class Rs16Decoder(LidarDecoder):
                 self.note_stamp(int(times_ns[promptest]))
             if done >= ready:
                 return count, list(filter(None, turns))
-            turns.append(self._append(times[done], angles[done], packets[done]))
+            (packet,) = itertools.chain(*packets(done, done + 1))
+            turns.append(self._append(times[done], angles[done], packet))
             done, noted = done + 1, come
             # All up to the turn's end can be taken without a look at each.
             end = bisect.bisect_right(times, self._times[0] + _MAX_TURN_NS, done, ready)
             end = min(end, done + MAX_TURN_PACKETS - len(self._times))
-            end = next((k for k in range(done, end) if angles[k] < angles[k - 1]), end)
+            end = min(end, wraps[bisect.bisect_left(wraps, done)])
+            earlier, later = packets(done, end)
             self._times += times[done:end]
-            self._packets += packets[done:end]
+            self._packets += [*earlier, later]
             self._last_ns, self._last_azimuth, done = times[end - 1], angles[end - 1], end
 
-    def _steady_heads(self, payloads: list[bytes], waiting_ns: list[int]) -> tuple[Array, Array]:
+    def _steady_heads(self, payloads: Payloads, waiting_ns: list[int]) -> tuple[Array, Array]:
         """The times and azimuths of the leading MSOP packets of the present second that follow the
         waiting ones in order.
         """
         second, second_ns = self._second
         steps = itertools.pairwise([self._last_ns, *waiting_ns])
         if second_ns is None or not waiting_ns or any(early >= late for early, late in steps):
-            payloads = []
-        count = len(list(itertools.takewhile(PACKET_BYTES.__eq__, map(len, payloads))))
-        heads = np.frombuffer(
-            b"".join([each[: _HEAD.itemsize] for each in payloads[:count]]), _HEAD
-        )
+            payloads = payloads[:0]
+        starts, ends = payloads.spans.T
+        whole = np.logical_and.accumulate(ends - starts == PACKET_BYTES)
+        # The bytes at every offset as a head, of which those at the starts are taken.
+        offsets = max(len(payloads.data) - _HEAD.itemsize + 1, 0)
+        heads = np.ndarray(offsets, f"V{_HEAD.itemsize}", payloads.data, strides=(1,))
+        heads = heads[starts[whole]].view(_HEAD)
         times_ns = (second_ns or 0) + 1000 * (
             heads["millis"].astype(np.int64) * 1000 + heads["micros"]
         )
         steady = (heads["magic"] == int.from_bytes(MSOP_MAGIC)) & (heads["model"] <= 1)
         steady &= heads["second"] >> 16 == int.from_bytes(second)
         steady &= np.diff(times_ns, prepend=max(waiting_ns, default=0)) > 0
-        count = count if steady.all() else int(steady.argmin())
+        count = len(heads) if steady.all() else int(steady.argmin())
         return times_ns[:count], heads["azimuth"][:count]
 
     def flush(self) -> list[Item]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planefix.drivers.common.payloads import Payloads
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import vector_kernel
 from planefix.fusion.measurements import PointCloud, RangeImage, Scan
@@ -36,14 +37,14 @@ class Calibration:
 class Turn(Scan):
     """The MSOP packets of one revolution, which are a third the size of its points."""
 
-    datagrams: Sequence[bytes]
+    datagrams: Sequence[bytes | Payloads]
     offsets_s: Array  # of each packet, from the start
     calibration: Calibration
 
     @property
     def packets(self) -> bytes:
         """Joined only now, since most turns are never used."""
-        return b"".join(self.datagrams)
+        return b"".join(map(bytes, self.datagrams))
 
     def image(self) -> RangeImage:
         return to_image(self)

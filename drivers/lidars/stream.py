@@ -5,6 +5,7 @@ from collections import deque
 
 from planefix.drivers.common.decoder import Context, Item, Options
 from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.payloads import Payloads
 from planefix.drivers.lidars.decoder import LidarDecoder
 from planefix.drivers.registry import LIDARS, UNREAD_LIDARS
 from planefix.fusion.common.arrays import Array
@@ -18,7 +19,7 @@ _UNREADABLE = (
     Problem.LIDAR_MODEL,
     Problem.LIDAR_UNDATED,
 )
-_SHORTEST_RUN = 32  # datagrams; fewer are decoded faster one by one
+_SHORTEST_RUN = 8  # datagrams; fewer are decoded faster one by one
 _SENDER_PATIENCE = 1500  # packets from others, with none from ours, before another takes over
 
 
@@ -69,7 +70,7 @@ class LidarStream(Context):
             self.damage["junk"] += 1
             return []
 
-    def feed_many(self, payloads: list[bytes], senders: Array, arrivals_ns: Array) -> list[Item]:
+    def feed_many(self, payloads: Payloads, senders: Array, arrivals_ns: Array) -> list[Item]:
         """As `feed` of each. Senders are addresses as numbers, and an unknown arrival is zero."""
         items: list[Item] = []
         ours = self._chosen and self._sender and (senders == int.from_bytes(self._sender)).all()

@@ -30,7 +30,7 @@ _CONFIG = """<CycloneDDS><Domain id="any">
 <MaxAutoParticipantIndex>119</MaxAutoParticipantIndex><Peers>{peers}</Peers></Discovery>
 <Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>
 <Internal><SocketReceiveBufferSize max="16MiB"/></Internal>
-<Tracing><Verbosity>severe</Verbosity></Tracing>
+<Tracing><Verbosity>severe</Verbosity><OutputFile>stderr</OutputFile></Tracing>
 </Domain></CycloneDDS>"""
 
 

@@ -11,6 +11,7 @@ import typer
 from typer import Option
 
 from planefix.cli import live, recorded, utilities
+from planefix.daemon.starting import ONE_THREAD
 from planefix.daemon.version import VERSION
 from planefix.drivers.common.errors import InputError, printable
 
@@ -58,9 +59,8 @@ def _about(
 
 
 def limit_threads() -> None:
-    """The matrices are small, and the other cores belong to the autopilot. Call before numpy loads."""
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"
+    """Call before numpy loads."""
+    os.environ.update(ONE_THREAD)
 
 
 def _repeat_lost_signal(lost: "sys.UnraisableHookArgs") -> None:

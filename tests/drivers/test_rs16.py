@@ -1,5 +1,6 @@
 import io
 import itertools
+import pickle
 
 import dpkt
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from planefix.drivers.common.decoder import Options
 from planefix.drivers.common.faults import Problem
+from planefix.drivers.common.payloads import Payloads
 from planefix.drivers.containers.pcap import PcapReader, PcapWriter
 from planefix.drivers.lidars.rs16_points import NOMINAL_DEG, ring_delays_s, to_image
 from planefix.drivers.lidars.stream import LidarStream
@@ -145,16 +147,21 @@ def test_many_datagrams_at_once_give_the_turns_of_one_at_a_time(seed):
         packets[k : k + 2] = choices[random.integers(5)]
     (expected, single), stream, turns = decode(packets), LidarStream(), []
     for part in np.array_split(np.arange(len(packets)), 10 + 20 * seed):
-        turns += stream.feed_many([packets[k] for k in part], 0 * part + 1, 0 * part)
+        turns += stream.feed_many(Payloads.of([packets[k] for k in part]), 0 * part + 1, 0 * part)
     turns += stream.flush()
     assert [(t.start_ns, t.packets) for t in turns] == [(t.start_ns, t.packets) for t in expected]
     assert (stream.counts, stream.damage) == (single.counts, single.damage)
+    stored = pickle.dumps(turns[-2])  # without the rest of the buffer
+    assert pickle.loads(stored).packets == turns[-2].packets
+    assert len(stored) < len(turns[-2].packets) + 3000
 
 
 def test_a_wrong_clock_costs_every_turn_however_many_end_in_a_batch():
     packets, stream = simulated(700), LidarStream()
     late_ns = decode(packets)[0][0].start_ns + 5 * 10**9
     for part in np.array_split(np.arange(len(packets)), [20, 300]):
-        assert not stream.feed_many([packets[k] for k in part], 0 * part + 1, 0 * part + late_ns)
+        assert not stream.feed_many(
+            Payloads.of([packets[k] for k in part]), 0 * part + 1, 0 * part + late_ns
+        )
     assert not stream.flush()
     assert stream.damage["mistimed_turns"] >= 9

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.reference import REAL, points_of, solve
 from planefix.daemon.pipeline.jobs import Result
-from planefix.daemon.smoothing import smoother
+from planefix.daemon.smoothing import smoother, stretch
 from planefix.fusion.common.frames import ecef
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import SLIP
@@ -93,6 +93,30 @@ def test_short_stretches_give_every_epoch_once(monkeypatch):
     forward, smoothed = both_ways(measurements())
     assert [s.time_ns for s in smoothed] == [s.time_ns for s in forward]
     assert np.all(np.less(*errors_and_bounds(smoothed)))
+
+
+@pytest.mark.slow
+def test_the_result_is_the_same_on_one_core_and_on_two_and_if_a_process_dies(monkeypatch):
+    for name, seconds in ("STRETCH_NS", 10), ("LONGEST_NS", 12), ("RUN_UP_NS", 15):
+        monkeypatch.setattr(smoother, name, seconds * SECOND)
+    processes, start = [], stretch.start_module
+
+    def started(*arguments, **streams):
+        processes.append(start(*arguments, **streams))
+        if len(processes) == 2:
+            processes[-1].kill()
+        return processes[-1]
+
+    def smoothed_on(cores):
+        monkeypatch.setattr(stretch.os, "sched_getaffinity", lambda _: range(cores))
+        solutions = both_ways(measurements())[1]
+        return [(s.time_ns, s.status, *s.position_ecef, *s.covariance_ecef.flat) for s in solutions]
+
+    monkeypatch.setattr(stretch, "start_module", started)
+    alone = smoothed_on(1)
+    assert not processes
+    assert smoothed_on(2) == alone
+    assert [process.returncode for process in processes[:3]] == [0, -9, 0]
 
 
 @pytest.mark.slow
