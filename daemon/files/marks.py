@@ -8,8 +8,7 @@ from planefix.daemon.config.sensors import Table
 from planefix.drivers.common.clock import TIME_UNITS, gps_time_ns
 from planefix.drivers.common.errors import InputError
 from planefix.drivers.containers.table import Skipped, read_columns
-
-_LATEST_S = 4e9  # in any of the scales
+from planefix.drivers.containers.timed_table import LATEST_S
 
 
 def read_marks(path: Path, layout: Table, near_ns: int) -> list[int]:
@@ -17,7 +16,7 @@ def read_marks(path: Path, layout: Table, near_ns: int) -> list[int]:
     seconds = (
         read_columns(path, [layout.time], skipped := Skipped())[:, 0] * TIME_UNITS[layout.time_unit]
     )
-    if skipped.count or not np.all(np.abs(seconds) < _LATEST_S):
+    if skipped.count or not np.all(np.abs(seconds) < LATEST_S):
         raise InputError(
             f"{path}: a mark has no usable time: {skipped.first or 'check marks.csv.time_unit'}"
         )

@@ -173,7 +173,7 @@ class WheelFile:
         self.path: Path = path
         self._wheels = wheels = config.wheels or Wheels()
         kind = require(path, self.kinds, "a candump log, a CSV table or a ROS bag")
-        self.bag = bag = Bag(path) if kind == FileKind.BAG else None
+        self._bag = bag = Bag(path) if kind == FileKind.BAG else None
         self._decoder: CanSpeed | None = None
         self._table: TimedTable | None = None
         if bag:
@@ -186,9 +186,9 @@ class WheelFile:
     def read(self, near_ns: int, leap: LeapSeconds | None = None) -> Reading:
         context = Context(Sensor.WHEELS, Options(time_offset_s=self._wheels.time_offset_s))
         context.leap, context.start_ns = leap, near_ns
-        if self.bag:
+        if self._bag:
             samples = twists.read_speeds(
-                self.bag, self._topic, context, SPEED_UNITS[self._wheels.unit or "m/s"]
+                self._bag, self._topic, context, SPEED_UNITS[self._wheels.unit or "m/s"]
             )
         elif self._decoder:
             samples = self._logged(self._decoder, context)

@@ -17,7 +17,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND, WEEK
 
 MAX_SORTED_ROWS = 10_000_000  # bounds the memory for a table that is out of order
-_LATEST_S = 4e9  # a later time is damaged, in any of the scales
+LATEST_S = 4e9  # a later time is damaged, in any of the scales
 _STRAY_S = 0.05  # from the line through its neighbours, a row's time is not jitter
 _HOLE_STEPS = 0.75  # from both its neighbours in time, a row is in a place that was empty
 _NEIGHBOURS = 3  # rows on each side that show where a row belongs
@@ -68,7 +68,7 @@ class TimedTable:
         """With times in seconds, and across a week's end; without the rows that have none."""
         layout = self.layout
         block[:, 0] = block[:, 0] * TIME_UNITS[layout.units[0]] + layout.time_offset_s
-        usable = np.abs(block[:, 0]) < _LATEST_S
+        usable = np.abs(block[:, 0]) < LATEST_S
         self.skipped.add("one with no usable time", int(np.count_nonzero(~usable)))
         if not len(block := block[usable]):
             return block

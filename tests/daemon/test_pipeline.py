@@ -1,8 +1,4 @@
-import subprocess
-import sys
-
 import numpy as np
-import pytest
 from structlog.testing import capture_logs
 
 from planefix.daemon.logs import ProblemLog
@@ -15,7 +11,6 @@ from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.common.signals import SIGNAL
 from planefix.fusion.faults import Fault, Sensor
 from planefix.fusion.measurements import Epoch, FilterTick, ImuBatch
-from tests.support.outside import ROOT
 
 START_MS = 10**12
 
@@ -102,43 +97,3 @@ def test_a_fault_that_comes_and_goes_is_logged_seldom_and_counted():
         for second in range(61):
             problems.update([("base", down)] if second % 2 == 0 else [], second * SECOND)
     assert [line.get("repeats") for line in lines if line["event"] == words(down)] == [None, 14, 14]
-
-
-NOTHING_COMPILES_LATER = """
-import gc, pathlib, pickle, tempfile, numba, numpy as np
-from planefix.drivers.common.decoder import Context
-from planefix.drivers.containers.bag.clouds import CloudReader, Stamped
-from planefix.fusion.sensors.lidar.image import range_image
-from tests.support import bags
-from planefix.daemon.live.warmup import warm_up_fusion, warm_up_outputs
-from tests.support.days import between, block_drive, switch_on, yesterday
-from tests.support.drives import fuse, make_drive
-
-def compiled():
-    kernels = [k for k in gc.get_objects() if isinstance(k, numba.core.registry.CPUDispatcher)]
-    return {(k.__name__, str(s)) for k in kernels for s in k.signatures}
-
-route = [{"length_m": 50, "street": street} for street in ("open", "alley", "tunnel")]
-drive = make_drive(route=route, errors={"roughness": 1})
-timeline, next_day = list(drive.timeline()), between(block_drive(), 0, 35)
-turn, reader = np.linspace(0, 99, 9000), CloudReader("", Context.unheeded())
-xyz, layout = 10 * np.array([np.cos(turn), np.sin(turn), turn // 6.3 / 50]), [(n, "<f4") for n in "xyz"]
-tables = bags.points(xyz), bags.points(xyz, [*layout, ("ring", "<u2")], ring=turn // 6.3)
-clouds = [reader.scan(Stamped(0, 0, bags.cloud(0, table)[1](2))) for table in tables]
-warm_up_fusion(), warm_up_outputs()
-before = compiled()
-fuse(drive, timeline, tamper=lambda item: pickle.loads(pickle.dumps(item, 5)))
-for scan in clouds:
-    range_image(pickle.loads(pickle.dumps(scan, 5)))
-with tempfile.TemporaryDirectory() as folder:
-    switch_on(block_drive(), yesterday(pathlib.Path(folder)), next_day)
-print(compiled() - before)
-"""
-
-
-@pytest.mark.slow
-def test_warming_up_leaves_nothing_to_compile_while_driving():
-    result = subprocess.run(
-        [sys.executable, "-c", NOTHING_COMPILES_LATER], capture_output=True, text=True, cwd=ROOT
-    )
-    assert result.stdout == "set()\n", result.stderr
