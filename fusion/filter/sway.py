@@ -23,18 +23,25 @@ class AntennaSway:
     def __init__(self) -> None:
         self._variance_m2 = 0.0  # on each axis
 
+    @property
+    def is_rigid(self) -> bool:
+        return not self._variance_m2
+
     def absorb(self, kalman: Kalman, is_velocity: bool, size: float) -> bool:
-        """Take a jump of this size, in m or m/s, for sway if it is small enough."""
+        """Take a jump of this size, in m or m/s, for sway as far as sway can reach. Says whether that
+        is all of it.
+
+        The rest may be earlier sway that the filter took for motion, so the variance rises either way.
+        """
         block, unit = _UNITS[is_velocity]
-        if size > _MOST_M * unit:
-            return False
-        kalman.inflate(block, np.eye(3) * size**2)
-        self._variance_m2 += (size / unit) ** 2 / 3 / _MEMORY_S
-        return True
+        sway_m = min(size / unit, _MOST_M)
+        kalman.inflate(block, np.eye(3) * (sway_m * unit) ** 2)
+        self._variance_m2 += sway_m**2 / 3 / _MEMORY_S
+        return size <= _MOST_M * unit
 
     def learn(self, kalman: Kalman, step_s: float) -> None:
         """After an epoch's update."""
-        if not self._variance_m2:
+        if self.is_rigid:
             return
         state = kalman.state
         shown_m2 = max(
@@ -47,7 +54,7 @@ class AntennaSway:
             kalman.initialise(slice(SWAY.start, SWAY_RATE.stop), 0.0, 0.0)
 
     def predict(self, kalman: Kalman, step_s: float) -> None:
-        if self._variance_m2:
+        if not self.is_rigid:
             decay, added = np.ones(len(kalman.state)), np.zeros(len(kalman.state))
             for block, unit in _UNITS:
                 decay[block] = kept = math.exp(-step_s * _RADIANS_PS / 2)

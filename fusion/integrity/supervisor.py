@@ -200,7 +200,10 @@ class Supervisor:
         return Doubts(risk, misled, alternatives, unchecked=not self._start.located)
 
     def _calibrate(self, solution: Solution, compared: bool) -> None:
-        """The mounting states are used only under a fix, or while its lock is held."""
+        """The mounting states are used only under a fix, or while its lock is held.
+
+        They take up part of an antenna's sway, so they show no fault of the config while it sways.
+        """
         primary, calibration = self.bank.primary, self.bank.satellites.memory.calibration
         kalman = primary.navigator.kalman if primary.navigator.ecef_from_body is not None else None
         if kalman and not solution.diagnostics.reason:
@@ -209,7 +212,7 @@ class Supervisor:
             if compared:
                 self._record_for_store(solution.time_ns)
         if compared and primary.lock.held:
-            calibration.review(kalman)
+            calibration.review(kalman if primary.navigator.sway.is_rigid else None)
 
     def _record_for_store(self, time_ns: int) -> None:
         """From the largest sub-filter that rests on no stored map, if that one is fixed."""

@@ -142,7 +142,7 @@ class Calibration:
                 self.covariance[states[:, None], states] = block
 
     def review(self, kalman: Kalman | None) -> None:
-        """Set `faults` from this filter's estimates. A filter without the IMU has none."""
+        """Set `faults` from this filter's estimates. Without a filter there are none."""
         self.faults = _mounting_faults(kalman.state, kalman.covariance) if kalman else []
 
 
@@ -160,8 +160,10 @@ def _mounting_faults(state: Array, covariance: Array) -> list[Fault]:
     against_vehicle = state[LIDAR_ANGLES] - (0.0, *state[IMU_ANGLES].tolist())
     size[LIDAR_ANGLES] = np.minimum(size[LIDAR_ANGLES], np.abs(against_vehicle))
     least = size - _SIGMAS * np.sqrt(np.abs(covariance.diagonal()))
+    # With no LiDAR in the filter, its delay only follows that of an IMU that is stamped by arrival.
+    has_lidar = covariance.diagonal()[LIDAR_ANGLES].any()
     return [
         Fault(sensor, kind)
         for sensor, kind, states, limit in _LIMITS
-        if max(least[states].tolist()) > limit
+        if max(least[states].tolist()) > limit and (has_lidar or sensor != Sensor.LIDAR)
     ]

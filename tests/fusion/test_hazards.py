@@ -58,6 +58,16 @@ def test_a_swaying_antenna_is_not_blamed_on_the_imu():
     assert not any("set aside" in fault for fault in outcome.faults)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_sway_from_before_the_alignment_is_blamed_on_no_sensor_and_no_mounting(seed):
+    """At 1 Hz a consumer IMU's filter takes the first of it for motion, so the jumps are large."""
+    hazards = [{"kind": "antenna_sway", "start_s": 0, "size": 0.03}]
+    outcome = in_mode_ri(consumer(30, hazards=hazards, seed=seed), "consumer")
+    assert not outcome.faults
+    assert {s.mode for s in outcome.between(10)} == {Mode.RI}
+    assert outcome.score().within_bound_pct == 100
+
+
 def test_the_protection_level_covers_wheels_that_drift_too_slowly_to_be_found():
     hazards = [
         {"kind": "outage", "start_s": 32},
