@@ -38,8 +38,11 @@ _LIDARS = {
 
 
 def _least_s(setup: list[Event], events: list[Event]) -> tuple[float, int]:
-    """With the count of epochs. Wall time, so that a helper process counts."""
-    best_s, frontend, epochs = float("inf"), Frontend(Config()), 0
+    """With the count of epochs. Wall time, so that a helper process counts.
+
+    Later rounds decode the same epochs and then leave them out as repeated, so the first one's count holds.
+    """
+    best_s, frontend, most = float("inf"), Frontend(Config()), 0
     for _ in range(6):
         for event in setup:
             frontend.handle(event)
@@ -52,8 +55,8 @@ def _least_s(setup: list[Event], events: list[Event]) -> tuple[float, int]:
         for item in frontend.lidar.flush():
             if isinstance(item, Scan):
                 item.image()
-        best_s = min(best_s, time.perf_counter() - start)
-    return best_s, epochs
+        best_s, most = min(best_s, time.perf_counter() - start), max(most, epochs)
+    return best_s, most
 
 
 def _receiver(name: str) -> float:
