@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.timing import one_core
 from planefix.drivers.containers.capture.events import Topic, datagrams
 from planefix.drivers.containers.capture.reader import open_capture
 from planefix.fusion.common.gpstime import DAY, SECOND
@@ -119,25 +120,15 @@ def _peak_mb(pid: int) -> float:
     )
 
 
-@contextlib.contextmanager
-def on_core(pick: Any) -> Iterator[None]:
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {pick(cores)})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
-
-
 def _relay_ms(drive: Drive, folder: Path) -> float:
     with contextlib.closing(Rig(folder, b"")) as rig:
         listener = Listener()
-        with on_core(max):
+        with one_core(max):
             command = [sys.executable, "-c", _RELAY, str(rig.serial.path), str(listener.port)]
             relay = subprocess.Popen(command, stdout=subprocess.PIPE)
         if relay.stdout:
             relay.stdout.readline()
-        with on_core(min):
+        with one_core(min):
             written, _ = _play(rig, iter(drive.rover), 30)
         relay.kill()
     start_ms = drive.start_ns // 10**6
@@ -210,14 +201,14 @@ def _run(drive: Drive, timeline: Iterator[Sent], minutes: int, tree: Path) -> Fi
             "base": None,
             "outputs": [],
         }
-        with on_core(max):
+        with one_core(max):
             cold_s, *warm_s = (_start_s(folder, config | unwired, environment) for _ in range(3))
             capture = "--capture", str(folder / "capture")
             daemon = Daemon(folder, config, "run", *capture, environment=environment)
         daemon.wait_until_ready()
         pid, rig.logging = daemon.process.pid, True
         before_s = _cpu_s(pid)
-        with on_core(min):
+        with one_core(min):
             written, sent = _play(rig, timeline, end_s)
         load_pct, peak_mb = 100 * (_cpu_s(pid) - before_s) / end_s, _peak_mb(pid)
         time.sleep(0.1)

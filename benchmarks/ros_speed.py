@@ -7,7 +7,8 @@ import threading
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.live_speed import block_drive, family, on_core
+from benchmarks.live_speed import block_drive, family
+from benchmarks.timing import one_core
 from planefix.daemon.config.model import Config
 from planefix.daemon.pipeline.ros_output import layout_of
 from planefix.drivers.ros2.dds import Node, Publication
@@ -45,7 +46,7 @@ def _load(drive: Drive, section: dict[str, object], counts: Counter[str]) -> tup
     ):
         config = drive.scenario.config().public() | rig.sections() | section
         del config["lidar"]
-        with on_core(max):
+        with one_core(max):
             daemon = Daemon(folder, config, "run")
         daemon.wait_until_ready()
 
@@ -54,7 +55,7 @@ def _load(drive: Drive, section: dict[str, object], counts: Counter[str]) -> tup
                 marks.append((_cpu_s(daemon.process.pid), counts["/planefix/odometry"]))
             rig.send(sent)
 
-        with on_core(min):
+        with one_core(min):
             rig.play(
                 itertools.takewhile(lambda s: s.second < _TO_S, drive.timeline(False)), each=send
             )
@@ -68,7 +69,7 @@ def _load(drive: Drive, section: dict[str, object], counts: Counter[str]) -> tup
 
 def rows() -> list[list[str]]:
     drive, counts = block_drive(1), Counter[str]()
-    with on_core(min):
+    with one_core(min):
         threading.Thread(target=_subscribe, args=(counts,), daemon=True).start()
     without, _ = _load(drive, {}, counts)
     load, rate_hz = _load(drive, {"ros2": {"domain_id": _DOMAIN}}, counts)

@@ -21,9 +21,9 @@ def least_times(*works: Callable[[], object], repeats: int = 3) -> list[float]:
 
 
 @contextlib.contextmanager
-def one_core() -> Iterator[None]:
+def one_core(pick: Callable[[set[int]], int] = min) -> Iterator[None]:
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
+    os.sched_setaffinity(0, {pick(cores)})
     try:
         yield
     finally:
