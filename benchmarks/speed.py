@@ -110,7 +110,7 @@ def stopwatch(
         yield seconds, calls
 
 
-def whole_drive(case: Case, name: str) -> Row:
+def whole_drive(case: Case) -> Row:
     solutions = solve(case)
     length_s = (solutions[-1].time_ns - solutions[0].time_ns) / SECOND
     outputs = ["--pos", os.devnull, "--nmea", os.devnull, "--pose", os.devnull]
@@ -124,7 +124,7 @@ def whole_drive(case: Case, name: str) -> Row:
         repeats=1,
     )
     return [
-        f"`solve` of {name} to .pos, NMEA and poses, with start-up",
+        "`solve` of the drive round a block to .pos, NMEA and poses, with start-up",
         f"{command_s:.1f} s",
         f"the drive: {length_s:.0f} s",
         f"{length_s / command_s:.0f} times real time",
@@ -195,7 +195,7 @@ def _publish(name: str, rows: list[Row]) -> None:
 @one_core()
 def own() -> None:
     with own_case(Drive(load_model(BLOCK, Scenario))) as case:
-        rows = [particle_update(), whole_drive(case, "the drive round a block")]
+        rows = [particle_update(), whole_drive(case)]
         time_stages(case)
     dense = f"{100 * odometry.dense_share(every_scan=True):.0f} % of a core"
     _publish("own", [*rows, ["128 beams at 10 Hz, if every scan is needed", dense, "", ""]])
@@ -204,7 +204,7 @@ def own() -> None:
 @one_core()
 def peers() -> None:
     case = drive_case(refdrive("--scene park --noise simple --seed 1"))
-    _publish("peers", [decoding(case), whole_drive(case, "refdrive's park")])
+    _publish("peers", [decoding(case)])
     head = ["", "Largest error", "At the end", "A scan"]
     publish("speed.md", "odometry", markdown(head, odometry.real_street()))
 
