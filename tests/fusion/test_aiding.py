@@ -141,7 +141,7 @@ def test_every_source_reports_to_the_status_and_the_metrics():
     assert 'planefix_test_ratio{measurement="speed"} 0.' in metrics
 
 
-@pytest.mark.parametrize("dark_s", [99, 20], ids=["under a fix", "after an outage"])
+@pytest.mark.parametrize("dark_s", [99, 23], ids=["under a fix", "after an outage"])
 @pytest.mark.slow
 def test_the_map_and_the_calibration_outlast_the_filter_that_made_them(dark_s):
     drive = corner_drive()

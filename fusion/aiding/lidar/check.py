@@ -15,6 +15,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.faults import Fault, FusionFault, Sensor
+from planefix.fusion.filter.states import LIDAR_ANGLES
 from planefix.fusion.sensors.lidar.features import ScanFeatures
 
 YAWS_RAD, SCALES = np.radians(np.arange(0, 360, 5)), np.array([1.0, 0.5, 2.0])
@@ -143,7 +144,9 @@ class LidarCheck:
                 turns = _vote(walls, walls_before, step, self.votes)
                 rate_change = features.turn_rps - before.turn_rps
                 if len(turns) >= 3 and abs(rate_change) > _RATE_CHANGE_RPS / 4:
-                    turn = statistics.median(turns.tolist())
+                    # The filter can take a delay for a knock, and its new yaw turns the walls too.
+                    yaw_rad = (features.viewpoint.state - before.viewpoint.state)[LIDAR_ANGLES][2]
+                    turn = statistics.median(turns.tolist()) - yaw_rad
                     self._turn_sums += rate_change * rate_change, rate_change * turn, turn * turn, 1
         self._before = features, walls
         self._conclude()
