@@ -64,6 +64,15 @@ def seen_from(known, shift_m, yaw_rad):
     return transformed(near, back := rotation(-UP * yaw_rad), -back @ shift_m)
 
 
+@pytest.mark.parametrize("aside_m", [-0.06, -0.86, 1.14])
+def test_the_search_is_not_drawn_onto_recessed_windows(aside_m):
+    along, shift_m = np.random.default_rng(0).uniform(-30, 30, 12), np.array([0, aside_m, 0])
+    fronts = [walls(along, np.full(12, across_m)) for across_m in (9, 9.35, -9, -9.35)]
+    known = np.concatenate(fronts)
+    match = search(seen_from(known, shift_m, 0.0), known, 3.0, 0.17)
+    assert match.shift_m[1] == pytest.approx(aside_m, abs=0.05)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_search_finds_a_scan_among_uneven_lamps(seed):
     random = np.random.default_rng(seed)

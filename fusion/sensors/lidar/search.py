@@ -35,6 +35,7 @@ _UNMATCHED_LLR = -0.5  # of a patch that is not known: ln(1 - detection rate)
 _SAME_FLOOR_M = 0.5  # between the heights that the road's patches give
 _SAME_FLOOR_SHARE = 0.8  # of them; with fewer, there are two floors to choose from
 _SAME_VIEW = 0.3  # of a pair's sigma, when the same beams meet the same surface
+_BESIDE_M = _CELL_M * np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
 _UP = np.array([0.0, 0.0, 1.0])
 
 
@@ -60,6 +61,9 @@ def search(seen: Array, known: Array, reach_m: float, reach_rad: float) -> Match
     votes = _votes(transformed(seen, rotation(_UP * yaw_rad)), known, reach_m + 2 * _DISTINCT_M)
     found = [_refined(seen, known, Match(shift, yaw_rad, 0.0, 0.0)) for shift in _peaks(votes)]
     best = max(found, key=lambda match: match.llr)
+    # A peak can be a cell from the best fit, and its refinement then settles on recessed windows.
+    beside = [_refined(seen, known, best._replace(shift_m=best.shift_m + s)) for s in _BESIDE_M]
+    best = max([best, *beside], key=lambda match: match.llr)
     rivals = [m.llr for m in found if math.dist(m.shift_m, best.shift_m) > _DISTINCT_M / 2]
     return best._replace(lead=best.llr - max([0.0, *rivals]))
 
