@@ -1,5 +1,6 @@
 """No command replaces an input or a stranger's file, and a run that is cut short leaves no trace."""
 
+import contextlib
 import csv
 import os
 import shutil
@@ -7,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -85,19 +87,27 @@ def test_simulate_replaces_only_a_simulated_drive(tmp_path):
     assert (tmp_path / "rover.gps").read_text() == "a real drive"
 
 
+def has_a_file_open_in(folder, pid):
+    for descriptor in Path(f"/proc/{pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):  # closed since it was listed
+            if descriptor.readlink().parent == folder:
+                return True
+    return False
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_leaves_the_old_result_and_no_litter(number, tmp_path):
     (tmp_path / "track").write_text("old")
     os.mkfifo(pipe := tmp_path / "unread")
     command = [sys.executable, "-m", "planefix", "replay", CAPTURE, "--pos", "track", "--csv", pipe]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as child:
-        # It has begun the first output once it waits for a reader of the second.
-        deadline, descriptors = time.monotonic() + 120, ROOT / f"/proc/{child.pid}/fd"
-        while not any(str(tmp_path) in os.path.realpath(fd) for fd in descriptors.iterdir()):
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
-        child.send_signal(number)
         try:
+            # It has begun the first output once it waits for a reader of the second.
+            deadline = time.monotonic() + 120
+            while not has_a_file_open_in(tmp_path, child.pid):
+                assert time.monotonic() < deadline and child.poll() is None
+                time.sleep(0.05)
+            child.send_signal(number)
             assert b"Traceback" not in child.communicate(timeout=60)[1]
         finally:
             child.kill()
@@ -121,7 +131,7 @@ cli.main()
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_that_comes_in_a_finaliser_still_ends_the_command(number):
     command = [sys.executable, "-c", SIGNAL_IN_A_FINALISER, str(number.value)]
-    result = subprocess.run(command, capture_output=True)
+    result = subprocess.run(command, capture_output=True, timeout=60)
     assert (result.returncode != 0, result.stdout) == (True, b"")
 
 
