@@ -12,9 +12,9 @@ import numpy as np
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
     PhaseResiduals,
     ambiguity_function,
-    multipath_renewal_hz,
 )
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
+from planefix.fusion.aiding.satellites.errors.multipath import multipath_renewal_hz
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND

@@ -1,4 +1,4 @@
-"""Integer validation, the NLOS tests and the variance floor, on small made-up inputs."""
+"""Integer validation, the NLOS tests and the models of multipath, on small made-up inputs."""
 
 import math
 
@@ -11,14 +11,16 @@ from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import f_tail, l
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
+from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
+from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.errors.signal_table import SIGNAL_STATE
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
+from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import KEY_COUNT, signal_key
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.states import POSITION
-from planefix.fusion.integrity.phase_floor import phase_floor
+from planefix.fusion.filter.states import CORE, POSITION
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
 EYE = np.eye(3)
@@ -113,8 +115,34 @@ def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves()
     assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)
 
 
-def test_two_fixed_phases_narrow_only_the_direction_that_they_observe():
-    variances = np.linalg.eigvalsh(phase_floor(1e-6 * EYE, 0.01 * EYE, sky(2), 0.0))
-    assert variances[0] < 0.001
-    assert variances[1:] == pytest.approx(0.01)
-    assert phase_floor(EYE, 0.01 * EYE, sky(2), 0.0) == pytest.approx(EYE)
+def sigmas_at_rest(in_street, epochs=40):
+    """The position's 3D sigma after each second of five fixed phases, with 10 mm of multipath."""
+    kalman, rows, sigmas_m = Kalman(), sky(5), []
+    rows["cofactor"], rows["wavelength_m"] = 1.0, 0.19
+    signals = SignalStates(kalman, differential=True)
+    kalman.initialise(POSITION, 0.0, 1.0)
+    for second in range(epochs):
+        signals.admit(rows, second * SECOND, False, in_street)
+        signals.predict(
+            rows,
+            ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.0, 0.01**2, 1 / 75 - 1 / 900, 0.0, 0.0),
+        )
+        innovation, slots, weights = signals.observation_terms(rows, carrier=True)
+        core = np.zeros((len(rows), CORE))
+        core[:, POSITION] = -rows["sight_ecef"]
+        clock = np.zeros(len(rows), np.int64)
+        kalman.update(
+            MeasurementModel(innovation, np.full(5, 0.003**2), core, slots, weights, clock)
+        )
+        sigmas_m.append(math.sqrt(kalman.variance(POSITION)))
+    return sigmas_m
+
+
+def test_a_stop_in_a_street_does_not_average_phase_multipath_away():
+    design = np.c_[sky(5)["sight_ecef"], np.ones(5)]
+    dilution = math.sqrt(np.linalg.inv(design.T @ design)[:3, :3].trace())
+    street, open_sky = sigmas_at_rest(True), sigmas_at_rest(False)
+    assert street[0] == pytest.approx(dilution * math.hypot(0.01, 0.003), rel=0.02)
+    # The best mean of a Gauss-Markov process over T has its variance over 1 + T / (2 tau).
+    assert street[-1] == pytest.approx(dilution * 0.01 / math.sqrt(1 + 39 / 150), rel=0.03)
+    assert open_sky[-1] == pytest.approx(dilution * 0.003 / math.sqrt(40), rel=0.02)

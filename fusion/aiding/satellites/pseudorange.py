@@ -24,8 +24,7 @@ from planefix.fusion.settings import Settings
 
 _BASE_SIGMA_M = 0.15  # a reference station's own noise
 _LEAST_MULTIPATH_M = 0.15  # no site is free of it, however small the residuals are
-_STREET_OBSTRUCTION = 0.19  # under a more obstructed sky, NLOS is common
-_LONG_SIGMAS = 0.5  # there, from a poor position, a pseudorange that is longer by this is left out
+_LONG_SIGMAS = 0.5  # in a street, from a poor position, a longer pseudorange is left out
 _M = CODE_MULTIPATH.start
 
 
@@ -92,7 +91,7 @@ class PseudorangeUpdate:
         signals: SignalStates,
         epoch: WeightedEpoch,
         likely_direct: Array,
-        obstruction: float,
+        in_street: bool,
     ) -> Array:
         """Fuse the pseudoranges that are likelier direct than NLOS, and learn their noise. Gives a
         mask of those that passed the gate.
@@ -102,7 +101,7 @@ class PseudorangeUpdate:
         _multipath_as_states(rows, kalman.state, noise.white, model.arrays)
         gated = kalman.gate(model, PSEUDORANGE_GATE, likely_direct)
         accepted, residual = gated.accepted, gated.residual
-        if obstruction > _STREET_OBSTRUCTION and navigator.variance_m2 > MULTIPATH_M**2:
+        if in_street and navigator.variance_m2 > MULTIPATH_M**2:
             # Here the long pseudoranges share an NLOS error that no residual shows.
             sigma_m = np.sqrt(noise.total * rows["elevation_cofactor"] * rows["code_scale"])
             short = residual + kalman.state[model.slots[:, 0]] < _LONG_SIGMAS * sigma_m

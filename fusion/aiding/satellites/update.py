@@ -10,7 +10,7 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, Carri
 from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
 from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
 from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, Baseline
-from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
+from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath, multipath_renewal_hz
 from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
 from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
@@ -40,6 +40,8 @@ _NLOS_DRIFT_SHARE = 0.015  # of the speed: the drift of an NLOS phase that still
 _MULTIPATH_MOVING_S = 12.0  # correlation time of pseudorange multipath when driving
 _MULTIPATH_RESTING_S = 60.0  # and at rest, where only the satellites move
 _MULTIPATH_SPEED_MPS = 0.5  # the speed that separates the two
+# Times the usual correlation time, in the phase multipath state: the slowest part averages out last.
+_SLOW_MULTIPATH_TIMES = 5.0
 _STRONG_CODE_MULTIPATH_M = 0.8  # from this sigma on, float phases drift at the full rate
 _STRONG_PHASE_MULTIPATH_M = 0.005  # likewise for the correlated phase error
 _RELINEARISE_M = 3.0  # after a larger correction, since the troposphere changes with height
@@ -159,7 +161,7 @@ class GnssUpdate:
         likely_direct = self._classify(navigator, signals, epoch)
         self._dopplers.update(navigator, epoch)
         accepted = self._pseudoranges.update(
-            navigator, signals, epoch, likely_direct, self.multipath.obstruction
+            navigator, signals, epoch, likely_direct, self.multipath.in_street
         )
         epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, signals, epoch, accepted)
@@ -240,9 +242,9 @@ class GnssUpdate:
             if len(signals.troposphere.slots) and epoch.rows["age_s"].max() <= BRIDGED_S:
                 variance = noise.total * epoch.rows["cofactor"]
                 self._baseline.learn_process_noise(epoch.rows, variance, epoch.step_s)
-        signals.admit(epoch.rows, epoch.time_ns, with_satellites=sigma_m > _NEGLIGIBLE_M)
+        signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, self.multipath.in_street)
         moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
-        correlated_m = math.sqrt(self._carriers.noise.correlated)
+        renewal_hz = multipath_renewal_hz(navigator.speed_mps)
         if signals.differential:
             correlation_s = self._baseline.ionosphere_correlation_s
         processes = ErrorProcesses(
@@ -251,7 +253,9 @@ class GnssUpdate:
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
             satellite_s=correlation_s,
-            slant_sigma_m=math.hypot(self._baseline.slant_sigma_m, correlated_m),
+            slant_sigma_m=self._baseline.slant_sigma_m,
+            correlated_phase_m2=self._carriers.noise.correlated,
+            reflection_hz=self.multipath.in_street * renewal_hz / _SLOW_MULTIPATH_TIMES,
             drift_share=self._drift_share() if signals.differential else 1.0,
             float_walk_m2ps=walk,
         )

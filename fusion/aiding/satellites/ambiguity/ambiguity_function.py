@@ -24,8 +24,6 @@ _NOISIEST_CYCLES = 0.12  # above this sigma, right integers cannot be told in on
 _CORRELATED_SHARE = 0.25  # of the variance; with less than this, the noise counts as white
 UNKNOWN_CYCLES = 0.25  # a phase whose atmospheric delay has a larger sigma could fall anywhere
 _PEAK_M2 = np.eye(3) * 0.01**2  # no peak of the function is narrower
-_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
-_MULTIPATH_M = 2.0  # and when driving, the distance
 _OFFSETS = 24  # trial values of the receiver's phase bias, over which each group is averaged
 
 
@@ -86,11 +84,6 @@ class PhaseResiduals(NamedTuple):
         correlated = carriers.correlated / carriers.rows["wavelength_m"] ** 2
         sigma = np.sqrt(self.variance + self.unknown + correlated + _BIAS_CYCLES**2)
         return sigma, ~carriers.rows["half_cycle"] & (self.unknown < UNKNOWN_CYCLES**2)
-
-
-def multipath_renewal_hz(speed_mps: float) -> float:
-    """The inverse of the correlation time of a phase's multipath."""
-    return 1 / _MULTIPATH_S + speed_mps / _MULTIPATH_M
 
 
 def is_too_noisy(signals: SignalStates, carriers: CarrierPhases) -> bool:

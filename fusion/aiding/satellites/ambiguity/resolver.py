@@ -9,7 +9,6 @@ import numpy as np
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
     is_too_noisy,
     log_likelihood_ratio,
-    multipath_renewal_hz,
 )
 from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
 from planefix.fusion.aiding.satellites.ambiguity.ended_arcs import EndedArcs
@@ -25,6 +24,7 @@ from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
     largest_valid_subset,
 )
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
+from planefix.fusion.aiding.satellites.errors.multipath import multipath_renewal_hz
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND

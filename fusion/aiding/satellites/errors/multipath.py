@@ -20,6 +20,7 @@ from planefix.fusion.filter.states import COMMON_MULTIPATH
 
 _OPEN_SKY_M = 0.1  # the least multipath sigma of a pseudorange at unit weight
 _OPEN_SKY_OBSTRUCTION = 0.2  # the share of satellites that is missing or weak even in the open
+_STREET_OBSTRUCTION = 0.19  # under a more obstructed sky, reflections are common
 _OBSTRUCTED_M = 5.0  # the multipath sigma under a fully obstructed sky
 _WEAK_DB = 2.0  # with a larger C/N0 deficit, a signal counts as obstructed
 _STREET_S = 60.0  # time for which the share of weak signals is remembered
@@ -38,13 +39,20 @@ _CORRELATION_M = 600.0  # of the error when driving
 _PLACE_S = 30.0  # time to learn one place's covariance
 _PLACE_M = 20.0  # distance after which it is another place
 _AVERAGED_SHARE = 0.25  # of the variance: the least that remains as satellites come and go
+_PHASE_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
+_PHASE_MULTIPATH_M = 2.0  # and when driving, the distance
 _WIDEST_INFORMATION = np.eye(3) / _WIDEST_M**2
 
 
+def multipath_renewal_hz(speed_mps: float) -> float:
+    """The inverse of the correlation time of a phase's multipath."""
+    return 1 / _PHASE_MULTIPATH_S + speed_mps / _PHASE_MULTIPATH_M
+
+
 @kernel
-def position_information(rows: Array, weighted: bool) -> Array:
-    """H' W H (3, 3) of the position from each satellite's first signal, with a clock eliminated for
-    each group. W is the identity, unless the rows are `weighted` as pseudoranges.
+def _position_information(rows: Array) -> Array:
+    """H' W H (3, 3) of the position from each satellite's first pseudorange, with a clock
+    eliminated for each group.
     """
     groups, sums = np.zeros(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
@@ -55,7 +63,7 @@ def position_information(rows: Array, weighted: bool) -> Array:
         while group < count and groups[group] != rows[i]["code_group"]:
             group += 1
         groups[group], count = rows[i]["code_group"], max(count, group + 1)
-        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"]) if weighted else 1.0
+        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"])
         sums[group, 3] += weight
         for a in range(3):
             sums[group, a] += sight[a] * weight
@@ -110,6 +118,10 @@ class CommonMultipath:
         self._best: Array | None = None  # the covariance at the most open place so far
         self._since_best_m = self._renewals = 0.0
 
+    @property
+    def in_street(self) -> bool:
+        return self.obstruction > _STREET_OBSTRUCTION
+
     def floored(self, covariance: Array) -> Array:
         """`covariance`, raised to the least that averaging so far can leave of the pseudoranges' error.
 
@@ -152,7 +164,7 @@ class CommonMultipath:
         correlated_m2 = noise.correlated + untested * noise.white
         self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
         self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
-        information = position_information(epoch.rows, True)
+        information = _position_information(epoch.rows)
         size = inverse(
             information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _WIDEST_INFORMATION
         )

@@ -2,7 +2,8 @@
 
 A signal has a single-difference ambiguity in metres, and a Gauss-Markov pseudorange multipath. A
 satellite has a Gauss-Markov state for its differential ionosphere or, without a base, for its range
-error. With a distant base it has another, for its non-dispersive slant delay.
+error. With a distant base or in a street it has another, for its non-dispersive slant delay and its
+phase multipath.
 """
 
 import math
@@ -124,7 +125,7 @@ def _observation_terms(
     phase.
     """
     (table, satellites, slants), (shared, mappings) = own
-    count, width = len(rows), 3 + len(shared) if len(shared) else 2
+    count, width = len(rows), 3 + len(shared)
     slots, weights = np.zeros((count, width), np.int64), np.zeros((count, width))
     innovation = np.zeros(count)
     for i in range(count):
@@ -137,8 +138,8 @@ def _observation_terms(
             weight = (row["wavelength_m"] / L1_WAVELENGTH_M) ** 2 * (-1.0 if carrier else 1.0)
         weights[i, 0], weights[i, 1] = 1.0, weight if slots[i, 1] else 0.0
         innovation[i] = row["phase_m"] if carrier else row["code_m"]
-        if len(shared):
-            slots[i, 2], weights[i, 2] = slants[satellite_of(row["key"])], 1.0
+        slots[i, 2] = slants[satellite_of(row["key"])]
+        weights[i, 2] = 1.0 if slots[i, 2] else 0.0
         for k in range(len(shared)):
             slots[i, 3 + k], weights[i, 3 + k] = shared[k], mappings[i, k]
         for k in range(width):
@@ -184,11 +185,12 @@ class SignalStates:
         self._live: Array = np.empty(0, np.int64)  # the keys that have states, in order
         self.satellite_sigma_m = self.satellite_excess = 1.0
 
-    def admit(self, rows: Array, time_ns: int, with_satellites: bool) -> None:
+    def admit(self, rows: Array, time_ns: int, with_satellites: bool, in_street: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
-        table, distant = self.table, len(self.troposphere.slots) > 0
+        table = self.table
+        with_slants = self.differential and (in_street or len(self.troposphere.slots) > 0)
         self.phase_biases.age(rows, time_ns)
-        if not _note_seen(rows, self._slots, self._live, time_ns, (with_satellites, distant)):
+        if not _note_seen(rows, self._slots, self._live, time_ns, (with_satellites, with_slants)):
             return
         self.forget(self._live[time_ns - table["seen_ns"][self._live] > _FORGET_NS].tolist())
         new = rows["key"][table["ambiguity"][rows["key"]] == 0]
@@ -196,7 +198,7 @@ class SignalStates:
         table["ambiguity"][new], table["multipath"][new] = slots[::2], slots[1::2]
         self._live = np.flatnonzero(table["multipath"])
         satellites = satellite_of(rows["key"])
-        for own, wanted in ((self._satellites, with_satellites), (self._slants, distant)):
+        for own, wanted in ((self._satellites, with_satellites), (self._slants, with_slants)):
             if wanted and not own[satellites].all():
                 lacking = sorted(set(satellites[own[satellites] == 0].tolist()))
                 own[lacking] = self._kalman.add(len(lacking))

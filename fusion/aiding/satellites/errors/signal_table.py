@@ -32,4 +32,4 @@ SIGNAL_STATE = np.dtype(
 class Slots(NamedTuple):
     table: Array  # dtype SIGNAL_STATE, by key
     satellites: Array  # the slot of each satellite's ionosphere or, with no base, its range error
-    slants: Array  # and of its slant delay
+    slants: Array  # and of its slant delay and phase multipath
