@@ -6,8 +6,8 @@ from planefix.daemon.pipeline.playback import Playback
 from planefix.drivers.containers.state.records import decode
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import CORE, LIDAR_ANGLES, POSITION
+from planefix.fusion.filter.navigator import Navigator, has_lidar_states
+from planefix.fusion.filter.states import CORE, POSITION
 from planefix.fusion.measurements import Scan
 from planefix.fusion.memory.mapper import Mapper
 from planefix.fusion.memory.records import BaseSite, MapTile
@@ -28,7 +28,7 @@ class SmoothedMapping:
     def add(self, scan: Scan, estimate: StateEstimate, base: BaseSite | None) -> None:
         """`estimate` is near the scan's end. It must be from a filter that used the LiDAR."""
         position_ecef, attitude = estimate.state[POSITION], estimate.ecef_from_body
-        if attitude is None or base is None or not estimate.covariance[LIDAR_ANGLES].any():
+        if attitude is None or base is None or not has_lidar_states(estimate.covariance):
             return
         self._tiles.approach(position_ecef)
         due = abs(estimate.time_ns - self._written_ns) > _WRITE_NS

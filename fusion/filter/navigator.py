@@ -68,6 +68,11 @@ def body_from_vehicle(state: Array) -> Array:
     return rotation(np.array([0.0, *state[IMU_ANGLES].tolist()]))
 
 
+def has_lidar_states(covariance: Array) -> bool:
+    """Whether the LiDAR has started in the filter that has this covariance."""
+    return bool(covariance[LIDAR_ANGLES.start, LIDAR_ANGLES.start])
+
+
 @kernel
 def _constant_velocity(state: Array, dt: float) -> tuple[Array, Array, Array]:
     """The new position and velocity (6,), F and Q (6, 6), under white acceleration."""
@@ -235,7 +240,7 @@ class Navigator:
             kalman.set_state(ATTITUDE, 0.0)
             mps, rad = self._bias_jumps.review(kalman, gated, earlier, self.time_ns / SECOND)
             self._count_jump(max(mps, rad / _TILT_RAD_PER_MPS))
-            if not kalman.variance(LIDAR_ANGLES):
+            if not has_lidar_states(kalman.covariance):
                 turned = earlier - self.ecef_from_body
                 kalman.transform_errors(_POSITION_SLOTS, ANTENNA_LEVER, turned)
 

@@ -202,17 +202,19 @@ class Supervisor:
     def _calibrate(self, solution: Solution, compared: bool) -> None:
         """The mounting states are used only under a fix, or while its lock is held.
 
-        They take up part of an antenna's sway, so they show no fault of the config while it sways.
+        They take up part of an antenna's sway, so they are not used while it sways.
         """
         primary, calibration = self.bank.primary, self.bank.satellites.memory.calibration
-        kalman = primary.navigator.kalman if primary.navigator.ecef_from_body is not None else None
+        navigator = primary.navigator
+        usable = navigator.ecef_from_body is not None and navigator.sway.is_rigid
+        kalman = navigator.kalman if usable else None
         if kalman and not solution.diagnostics.reason:
             with_lidar = primary.mode.uses_lidar and solution.diagnostics.planes > 0
             calibration.record(kalman, with_lidar)
             if compared:
                 self._record_for_store(solution.time_ns)
         if compared and primary.lock.held:
-            calibration.review(kalman if primary.navigator.sway.is_rigid else None)
+            calibration.review(kalman)
 
     def _record_for_store(self, time_ns: int) -> None:
         """From the largest sub-filter that rests on no stored map, if that one is fixed."""
@@ -231,7 +233,8 @@ class Supervisor:
         navigator, doubts = primary.navigator, newest.doubts
         growth = _EYE * max(navigator.variance_m2 - newest.variance_m2, 0) / 3
         if primary is not newest.origin and primary.solution:  # it has taken over since the epoch
-            doubts = self._doubts(primary.solution)
+            if primary.solution is not newest.origin.solution:  # a new copy has the same doubts
+                doubts = self._doubts(primary.solution)
             status, shift = min(estimate.status, primary.solution.estimate.status), 0 * shift
             estimate, own = replace(estimate, status=status), primary.covariance(navigator.time_ns)
             if own.trace() > (estimate.covariance_ecef + growth).trace():

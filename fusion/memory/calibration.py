@@ -9,7 +9,7 @@ from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.filter.navigator import Navigator, has_lidar_states
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     CORE,
@@ -161,7 +161,7 @@ def _mounting_faults(state: Array, covariance: Array) -> list[Fault]:
     size[LIDAR_ANGLES] = np.minimum(size[LIDAR_ANGLES], np.abs(against_vehicle))
     least = size - _SIGMAS * np.sqrt(np.abs(covariance.diagonal()))
     # With no LiDAR in the filter, its delay only follows that of an IMU that is stamped by arrival.
-    has_lidar = covariance.diagonal()[LIDAR_ANGLES].any()
+    has_lidar = has_lidar_states(covariance)
     return [
         Fault(sensor, kind)
         for sensor, kind, states, limit in _LIMITS

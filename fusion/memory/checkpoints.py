@@ -7,8 +7,8 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import ATTITUDE, CORE, LIDAR_ANGLES, VELOCITY
+from planefix.fusion.filter.navigator import Navigator, has_lidar_states
+from planefix.fusion.filter.states import ATTITUDE, CORE, VELOCITY
 from planefix.fusion.memory.calibration import IMU_GROUP, STORED_STATES
 from planefix.fusion.memory.records import PoseWithdrawn, StartPose, StoredCalibration, StoredScan
 from planefix.fusion.sensors.lidar.features import ScanFeatures
@@ -36,7 +36,9 @@ def _stored_scan(features: ScanFeatures, navigator: Navigator) -> StoredScan | N
     if (scan := features.placed_by(navigator)) is None:
         return None
     rows, kalman = attitude_jacobian(scan.viewpoint), navigator.kalman
-    unknown_rad = 0.0 if kalman.variance(LIDAR_ANGLES) else navigator.settings.lidar_angle_sigma_rad
+    unknown_rad = navigator.settings.lidar_angle_sigma_rad * (
+        not has_lidar_states(kalman.covariance)
+    )
     covariance = rows @ kalman.covariance[:CORE, :CORE] @ rows.T + np.eye(3) * unknown_rad**2
     patches = transformed(patches_of(scan), scan.level_from_lidar.T)
     return StoredScan(patches, scan.ecef_from_lidar, covariance)

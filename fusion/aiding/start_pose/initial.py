@@ -10,7 +10,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.alignment import attitude_covariance, triad
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.innovations import MeasurementModel
-from planefix.fusion.filter.navigator import Alignment, Navigator
+from planefix.fusion.filter.navigator import Alignment, Navigator, has_lidar_states
 from planefix.fusion.filter.states import (
     ACCEL_BIAS,
     ACCEL_SCALE,
@@ -18,7 +18,6 @@ from planefix.fusion.filter.states import (
     ATTITUDE,
     GYRO_BIAS,
     IMU_ANGLES,
-    LIDAR_ANGLES,
     LIDAR_DELAY,
     POSITION,
     VELOCITY,
@@ -97,7 +96,9 @@ def scan_attitude_model(
 
     Levelling cannot tell a tilt from a new accelerometer bias, and a tilt becomes an error of height.
     """
-    if not navigator.kalman.variance(LIDAR_ANGLES) or not (scan := features.placed_by(navigator)):
+    if not has_lidar_states(navigator.kalman.covariance) or not (
+        scan := features.placed_by(navigator)
+    ):
         return None
     level = scan.level_from_lidar
     turn, covariance = turn_since(patches_of(scan), transformed(stored.patches_lidar, level))
