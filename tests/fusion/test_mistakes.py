@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.faults import FusionFault
+from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.states import IMU_DELAY, LIDAR_DELAY
 from planefix.fusion.measurements import ImuBatch
-from planefix.fusion.settings import Mode
+from planefix.fusion.memory.calibration import Calibration
+from planefix.fusion.settings import Mode, Settings
 from planefix.fusion.solution import Status
 from tests.support.drives import CORNER, amended, corner_drive, fuse, make_drive
 
@@ -113,3 +117,14 @@ def test_the_solution_separation_is_on_record():
     gaps = [s.diagnostics for s in fuse(make_drive(route=CORNER[:1]), mode=Mode.RI).between(5)]
     assert all(0 < d.separation_sigmas < 4.5 and 0 < d.separation_m < 3 for d in gaps)
     assert len(gaps) > 10
+
+
+@pytest.mark.parametrize("with_lidar", [False, True])
+def test_a_delay_that_the_imu_shares_is_no_fault_of_a_lidar_that_is_absent(with_lidar):
+    calibration, kalman = Calibration(Settings()), Kalman()
+    kalman.initialise(np.array([IMU_DELAY, LIDAR_DELAY]), 0.05, 0.001**2)
+    if with_lidar:
+        calibration.initialise_lidar(kalman)
+    calibration.review(kalman)
+    expected = [FusionFault.IMU_DELAYED, FusionFault.LIDAR_DELAYED][: 1 + with_lidar]
+    assert [fault.kind for fault in calibration.faults] == expected
