@@ -29,8 +29,8 @@ from planefix.drivers.wheels.dbc import EXTENDED
 from planefix.fusion.measurements import Epoch, Scan
 from planefix.simulator import ublox
 from planefix.simulator.rig import SerialPort, free_port
-from tests.drivers.test_lidars import HELIOS, OS0, OS1, XT32, feed, path_of, points_of, records
 from tests.support.drives import street_drive
+from tests.support.lidars import HELIOS, OS0, OS1, XT32, feed, path_of, points_of, records
 from tests.support.outside import program
 
 
