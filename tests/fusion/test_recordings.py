@@ -176,9 +176,8 @@ def test_one_band_does_not_fix_on_integers_that_the_ionosphere_made(seed):
 def test_a_low_satellite_is_not_fixed_a_cycle_out_beside_five_high_ones():
     # Its ionosphere is near a cycle on both bands, and the height would follow it by 0.3 m.
     data("ionosphere")
-    fixes = [point for point in trial(5192, hard=True).points if point.claimed]
-    assert max(point.error_m for point in fixes) < 0.3
-    assert fixes[-1].error_m < 0.15  # of which 0.1 m is the reference's own
+    points = trial(5192, hard=True).points
+    assert max(point.error_m for point in points if point.claimed) < 0.2
 
 
 def test_a_code_bias_at_rest_does_not_average_into_a_wrong_fix():

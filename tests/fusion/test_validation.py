@@ -21,6 +21,7 @@ from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import CORE, POSITION
+from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
 EYE = np.eye(3)
@@ -115,17 +116,24 @@ def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves()
     assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)
 
 
-def sigmas_at_rest(in_street, epochs=40):
+def test_two_fixed_phases_narrow_only_the_direction_that_they_observe():
+    variances = np.linalg.eigvalsh(phase_floor(1e-6 * EYE, 0.01 * EYE, sky(2), 0.0))
+    assert variances[0] < 0.001
+    assert variances[1:] == pytest.approx(0.01)
+    assert phase_floor(EYE, 0.01 * EYE, sky(2), 0.0) == pytest.approx(EYE)
+
+
+def sigmas_at_rest(with_multipath, epochs=40):
     """The position's 3D sigma after each second of five fixed phases, with 10 mm of multipath."""
     kalman, rows, sigmas_m = Kalman(), sky(5), []
-    rows["cofactor"], rows["wavelength_m"] = 1.0, 0.19
+    rows["elevation"], rows["wavelength_m"] = math.pi / 2, 0.19  # so that all weigh alike
     signals = SignalStates(kalman, differential=True)
     kalman.initialise(POSITION, 0.0, 1.0)
     for second in range(epochs):
-        signals.admit(rows, second * SECOND, False, in_street)
+        signals.admit(rows, second * SECOND, False, with_multipath)
         signals.predict(
             rows,
-            ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.0, 0.01**2, 1 / 75 - 1 / 900, 0.0, 0.0),
+            ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.01, 1 / 75 - 1 / 900, 0.0, 0.0),
         )
         innovation, slots, weights = signals.observation_terms(rows, carrier=True)
         core = np.zeros((len(rows), CORE))

@@ -77,6 +77,7 @@ class GnssUpdate:
         self._carriers = CarrierPhaseUpdate(settings)
         self.multipath = CommonMultipath()
         self._settings = settings
+        self.has_phase_multipath = False  # in the satellites' slant states
         self.nlos = NlosMixture()
         self.signal_states: SignalStates | None = None
         self._base_changes = self._previous_ns = self._clock_ns = self._base_used_ns = 0
@@ -242,9 +243,13 @@ class GnssUpdate:
             if len(signals.troposphere.slots) and epoch.rows["age_s"].max() <= BRIDGED_S:
                 variance = noise.total * epoch.rows["cofactor"]
                 self._baseline.learn_process_noise(epoch.rows, variance, epoch.step_s)
-        signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, self.multipath.in_street)
+        # Few phases show their multipath in their residuals only beside an inertial prediction.
+        self.has_phase_multipath = self.multipath.in_street and navigator.ecef_from_body is not None
+        signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, self.has_phase_multipath)
         moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
-        renewal_hz = multipath_renewal_hz(navigator.speed_mps)
+        correlated_m2 = self._carriers.noise.correlated
+        slant_m = math.hypot(self._baseline.slant_sigma_m, math.sqrt(correlated_m2))
+        multipath_hz = multipath_renewal_hz(navigator.speed_mps) / _SLOW_MULTIPATH_TIMES
         if signals.differential:
             correlation_s = self._baseline.ionosphere_correlation_s
         processes = ErrorProcesses(
@@ -253,9 +258,8 @@ class GnssUpdate:
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
             satellite_s=correlation_s,
-            slant_sigma_m=self._baseline.slant_sigma_m,
-            correlated_phase_m2=self._carriers.noise.correlated,
-            reflection_hz=self.multipath.in_street * renewal_hz / _SLOW_MULTIPATH_TIMES,
+            slant_sigma_m=slant_m,
+            slant_multipath_hz=self.has_phase_multipath * multipath_hz * correlated_m2 / slant_m**2,
             drift_share=self._drift_share() if signals.differential else 1.0,
             float_walk_m2ps=walk,
         )

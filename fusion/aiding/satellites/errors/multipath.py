@@ -50,9 +50,9 @@ def multipath_renewal_hz(speed_mps: float) -> float:
 
 
 @kernel
-def _position_information(rows: Array) -> Array:
-    """H' W H (3, 3) of the position from each satellite's first pseudorange, with a clock
-    eliminated for each group.
+def position_information(rows: Array, weighted: bool) -> Array:
+    """H' W H (3, 3) of the position from each satellite's first signal, with a clock eliminated for
+    each group. W is the identity, unless the rows are `weighted` as pseudoranges.
     """
     groups, sums = np.zeros(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
@@ -63,7 +63,7 @@ def _position_information(rows: Array) -> Array:
         while group < count and groups[group] != rows[i]["code_group"]:
             group += 1
         groups[group], count = rows[i]["code_group"], max(count, group + 1)
-        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"])
+        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"]) if weighted else 1.0
         sums[group, 3] += weight
         for a in range(3):
             sums[group, a] += sight[a] * weight
@@ -164,7 +164,7 @@ class CommonMultipath:
         correlated_m2 = noise.correlated + untested * noise.white
         self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
         self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
-        information = _position_information(epoch.rows)
+        information = position_information(epoch.rows, True)
         size = inverse(
             information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _WIDEST_INFORMATION
         )

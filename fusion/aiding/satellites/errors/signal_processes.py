@@ -8,7 +8,7 @@ import numpy as np
 from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
 from planefix.fusion.aiding.satellites.errors.signal_table import Slots
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel, shared
+from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import satellite_of
 
 _SLANT_CORRELATION_S = 900.0  # water vapour drifts past, and the satellite moves over the antenna
@@ -24,22 +24,9 @@ class ErrorProcesses(NamedTuple):
     satellite_sigma_m: float
     satellite_s: float
     slant_sigma_m: float  # at the zenith
-    correlated_phase_m2: float  # at unit weight
-    reflection_hz: float  # the inverse of its correlation time in a street; 0 in the open
+    slant_multipath_hz: float  # what phase multipath adds to the inverse of its correlation time
     float_walk_m2ps: float
     drift_share: float  # of the common multipath error, that float phases drift towards
-
-
-@shared
-def _slant_process(row: Array, processes: ErrorProcesses) -> tuple[float, float]:
-    """The variance and the inverse correlation time of a satellite's slant delay together with the
-    correlated error of its phases. In the open that error is the antennas', and lasts as the delay
-    does. In a street it is multipath, which changes sooner.
-    """
-    delay_m2 = (processes.slant_sigma_m / max(math.sin(row["elevation"]), 0.1)) ** 2
-    phase_m2 = processes.correlated_phase_m2 * row["cofactor"]
-    total_m2 = delay_m2 + phase_m2
-    return total_m2, 1 / _SLANT_CORRELATION_S + processes.reflection_hz * phase_m2 / total_m2
 
 
 @kernel
@@ -61,6 +48,8 @@ def gauss_markov_terms(
     found = expected = 1.0
     multipath_decay = math.exp(-processes.step_s / processes.multipath_s)
     satellite_decay = math.exp(-processes.step_s / processes.satellite_s)
+    slant_hz = 1 / _SLANT_CORRELATION_S + processes.slant_multipath_hz
+    slant_decay = math.exp(-processes.step_s * slant_hz)
     satellite_m2, earlier_m2 = processes.satellite_sigma_m**2, earlier_sigma_m**2
     for i in range(len(rows)):
         signal = table[rows[i]["key"]]
@@ -79,10 +68,9 @@ def gauss_markov_terms(
             added[slot] = slant * (satellite_m2 * (1 - decay[slot] ** 2) + widening)
         slot = slants[satellite_of(rows[i]["key"])]
         if slot:
-            variance_m2, rate_hz = _slant_process(rows[i], processes)
-            kept = math.exp(-processes.step_s * rate_hz)
-            decay[slot] = kept if covariance[slot, slot] > 0 else 0.0
-            added[slot] = variance_m2 * (1 - decay[slot] ** 2)
+            decay[slot] = slant_decay if covariance[slot, slot] > 0 else 0.0
+            sine = max(math.sin(rows[i]["elevation"]), 0.1)
+            added[slot] = (processes.slant_sigma_m / sine) ** 2 * (1 - decay[slot] ** 2)
         if signal["age"] > 0 and not signal["held"]:
             added[signal["ambiguity"]] = processes.float_walk_m2ps * processes.step_s
     return decay, added, found / expected

@@ -2,8 +2,8 @@
 
 A signal has a single-difference ambiguity in metres, and a Gauss-Markov pseudorange multipath. A
 satellite has a Gauss-Markov state for its differential ionosphere or, without a base, for its range
-error. With a distant base or in a street it has another, for its non-dispersive slant delay and its
-phase multipath.
+error. With a distant base, or an IMU in a street, it has another, for its non-dispersive slant delay
+and its phase multipath.
 """
 
 import math
@@ -185,10 +185,10 @@ class SignalStates:
         self._live: Array = np.empty(0, np.int64)  # the keys that have states, in order
         self.satellite_sigma_m = self.satellite_excess = 1.0
 
-    def admit(self, rows: Array, time_ns: int, with_satellites: bool, in_street: bool) -> None:
+    def admit(self, rows: Array, time_ns: int, with_satellites: bool, with_multipath: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
         table = self.table
-        with_slants = self.differential and (in_street or len(self.troposphere.slots) > 0)
+        with_slants = self.differential and (with_multipath or len(self.troposphere.slots) > 0)
         self.phase_biases.age(rows, time_ns)
         if not _note_seen(rows, self._slots, self._live, time_ns, (with_satellites, with_slants)):
             return
