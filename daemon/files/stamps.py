@@ -98,9 +98,10 @@ class _Screen:
             return None if stays_behind and len(later) >= self._count // 2 else "wrong_stamps"
         passed_over = (later <= time_ns) & (later > (last_ns or 0))
         if passed_over.any() and passed_over.sum() > passed_over.argmax():
-            return (
-                None if passed_over[0] and later[0] == time_ns and not last_ns else "wrong_stamps"
-            )
+            if later[0] == time_ns and not last_ns:
+                return None
+            # Samples that were held up share one time of arrival, which is right for the last.
+            return "repeated_times" if (later[passed_over] == time_ns).all() else "wrong_stamps"
         return "wrong_stamps" if self._stands_apart(time_ns, later) else None
 
     def _stands_apart(self, time_ns: int, later: Array) -> bool:

@@ -1,6 +1,7 @@
 """The live daemon with a u-blox, a Velodyne that has no PPS, an IMU on UDP and a CAN adapter."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -41,4 +42,4 @@ def test_it_fixes_and_its_capture_replays_exports_and_checks(tmp_path):
         np.linalg.norm(run.drive.antenna_ecef(np.array([second])) - np.array(last[2:5], float))
         < 0.1
     )
-    assert "wheel" not in done.stderr
+    assert not re.search("warning.*wheel", done.stderr)

@@ -117,6 +117,16 @@ def test_a_table_with_other_columns_and_units_across_the_weeks_end(tmp_path):
     assert context.damage == {"unusable_rows": 1}
 
 
+def test_frames_that_arrive_together_after_a_stall_have_no_wrong_stamps(tmp_path):
+    seconds = 1.7e9 + np.arange(200) / 50
+    seconds[100:105] = seconds[104]
+    lines = (f"({second:.6f}) can0 7E8#03410D{k:02X}00000000\n" for k, second in enumerate(seconds))
+    (path := tmp_path / "wheels.log").write_text("".join(lines))
+    _, speeds_mps, context = read(path)
+    assert 3.6 * speeds_mps[99:101] == pytest.approx([99, 104])
+    assert +context.damage == {"repeated_times": 4}
+
+
 @pytest.mark.parametrize("container", ["ros1", "mcap"])
 @pytest.mark.parametrize(
     "kind", ["Twist", "TwistStamped", "TwistWithCovarianceStamped", "Odometry"]
