@@ -6,7 +6,8 @@ TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _DRIFT = 5000  # the host's clock may gain one part in this many
 # A message that is later than this was queued, or its clock has stepped.
 _LAG_NS = 200 * MILLISECOND
-_LAG_PATIENCE_NS = 2 * SECOND  # a lag that lasts this long is a step, and not a queue
+# A lag that is steady for this long is a step. That of a queue falls as the queue drains.
+_LAG_PATIENCE_NS = 2 * SECOND
 _JUMP_NS = 30 * SECOND  # no queue is this long
 # For the least delayed message to show; after it the offset changes slowly.
 _SETTLING_NS = SECOND // 2
@@ -35,15 +36,16 @@ class SensorClock:
 
     def __init__(self, offset_ns: int | None = None) -> None:
         self._offset_ns = offset_ns
-        self._updated_ns = self._prompt_ns = 0
+        self._updated_ns = self._steady_since_ns = self._worst_lag_ns = 0
 
     def observe(self, sensor_ns: int, arrival_ns: int) -> None:
         offset_ns = sensor_ns - arrival_ns
         if self._offset_ns is not None:
             lag_ns = self._offset_ns - offset_ns
-            if lag_ns < _LAG_NS or arrival_ns - self._updated_ns > _LAG_PATIENCE_NS:
-                self._prompt_ns = arrival_ns
-            if lag_ns < _JUMP_NS and arrival_ns - self._prompt_ns < _LAG_PATIENCE_NS:
+            if lag_ns < _LAG_NS or abs(lag_ns - self._worst_lag_ns) > _LAG_NS:
+                self._steady_since_ns, self._worst_lag_ns = arrival_ns, lag_ns
+            self._worst_lag_ns = max(self._worst_lag_ns, lag_ns)
+            if lag_ns < _JUMP_NS and arrival_ns - self._steady_since_ns < _LAG_PATIENCE_NS:
                 offset_ns = max(
                     offset_ns, self._offset_ns - (arrival_ns - self._updated_ns) // _DRIFT
                 )
@@ -118,7 +120,8 @@ class Stamps:
         self._arrival, self._screen = ArrivalOffset(), StampScreen()
         self._scale_ns: int | None = None
         self.arrival_stamped, self.offset_ns = self._rule == "arrival", 0
-        self.error_s: float | None = None  # placed time less arrival time
+        # Placed time less arrival time, of the least delayed message: a queue is no clock error.
+        self.error_s: float | None = None
 
     def observe(self, sensor_ns: int, arrival_ns: int, locked: bool | None = None) -> bool:
         """Whether the stamp may be used. It has the config's offset in it.
@@ -142,7 +145,5 @@ class Stamps:
         self.offset_ns = (
             by_arrival_ns + self._rest_ns if self.arrival_stamped else self._scale_ns or 0
         )
-        self.error_s = (
-            0.0 if self.arrival_stamped else (sensor_ns + self.offset_ns - arrival_ns) / SECOND
-        )
+        self.error_s = 0.0 if self.arrival_stamped else (self.offset_ns - by_arrival_ns) / SECOND
         return True

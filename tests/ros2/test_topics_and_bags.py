@@ -86,6 +86,20 @@ def test_stamps_on_any_clock_are_placed_and_a_wrong_one_costs_itself(
         assert item.motion[0] == pytest.approx([0, 0, 9.80665, 0, 0, 0.1])
 
 
+@pytest.mark.parametrize("sensor", ros.SOURCES)
+@pytest.mark.parametrize("drained_s", [3.5, 7], ids=["at-once", "slowly"])
+def test_messages_that_were_queued_keep_their_stamps(sensor, drained_s):
+    (frontend, start_ns, unix_ns), found = timed_frontend(), []
+    step_ns = examples()[sensor][0] * MILLISECOND
+    for true_ns in range(0, 8 * SECOND, step_ns):
+        lag_s = np.interp(true_ns / SECOND, [2, drained_s], [1.5, 0], left=0)
+        came_ns = true_ns + round(lag_s * SECOND)
+        event = message_event(sensor, unix_ns + true_ns, unix_ns + came_ns + 5 * MILLISECOND)
+        found += [np.ravel(item.time_ns)[0] - start_ns for item in frontend.handle(event)]
+    wanted = range(SECOND, 8 * SECOND, step_ns)
+    assert found[-len(wanted) :] == pytest.approx(list(wanted), abs=MILLISECOND)
+
+
 @given(st.sampled_from(list(ros.SOURCES)), damage)
 def test_a_damaged_message_costs_only_itself(sensor, how):
     (frontend, _, unix_ns), count = timed_frontend(), 0

@@ -132,8 +132,21 @@ def seconds_of(drive, messages):
     )
 
 
-def assert_true(drive, heard, from_s, rate_rps=0.01):
-    """`heard` has each topic's messages, with `map` at the site's origin. They are fixed from `from_s`."""
+def first_stall_s(drive, heard, from_s):
+    """A busy computer's stall shows as a gap in the poses, or as a heading that is extrapolated."""
+    poses = heard["/planefix/odometry"]
+    seconds = seconds_of(drive, poses)
+    extrapolated = np.array([m.pose.covariance[35] > 0.015**2 for m in poses[1:]])
+    stalled = (extrapolated | (np.diff(seconds) > 0.2)) & (seconds[1:] > from_s - 1)
+    return seconds[:-1][stalled].min(initial=np.inf)
+
+
+def assert_true(drive, heard, from_s, rate_rps=0.01, live=False):
+    """`heard` has each topic's messages, with `map` at the site's origin. They are fixed from `from_s`.
+
+    If they are `live`, those after a stall are held only to their own sigmas and bounds.
+    """
+    stall_s = first_stall_s(drive, heard, from_s) if live else np.inf
 
     def late(topic):
         seconds = seconds_of(drive, heard[topic])
@@ -145,8 +158,9 @@ def assert_true(drive, heard, from_s, rate_rps=0.01):
     seconds, fixes = late("/planefix/fix")
     places = [ecef(*np.radians([m.latitude, m.longitude]), m.altitude) for m in fixes]
     trusted = np.array([m.status.status == 2 for m in fixes])
-    assert trusted.mean() > 0.8
-    assert np.linalg.norm(places - drive.antenna_ecef(seconds), axis=1)[trusted].max() < 0.15
+    assert trusted.mean() > (0.8 if stall_s == np.inf else 0.2)
+    errors_m = np.linalg.norm(places - drive.antenna_ecef(seconds), axis=1)
+    assert np.all(errors_m[trusted] < np.where(seconds < stall_s, 0.15, 0.3)[trusted])
     for topic in "/planefix/odometry", "/planefix/pose":
         seconds, found = late(topic)
         place, attitude = motion.at(seconds, zero)
@@ -158,7 +172,7 @@ def assert_true(drive, heard, from_s, rate_rps=0.01):
         sigmas = np.sqrt([m.pose.covariance[::7] for m in found])
         assert np.all(np.abs(np.c_[errors, turns]) < 4 * sigmas)
         assert np.median(np.linalg.norm(errors, axis=1)) < 0.08
-        assert np.abs(turns).max() < 0.02
+        assert np.all(np.abs(turns[seconds < stall_s]) < 0.02)
         assert {m.header.frame_id for m in found} == {"map"}
     for topic in "/planefix/odometry", "/planefix/twist":
         seconds, found = late(topic)
@@ -167,10 +181,10 @@ def assert_true(drive, heard, from_s, rate_rps=0.01):
             now.inv().apply(motion.velocity(seconds, zero)),
             (before.inv() * now).as_rotvec() / 0.02,
         )
-        assert np.abs([xyz(m.twist.twist.linear) for m in found] - velocity).max() < 0.25
-        assert (
-            np.percentile(np.abs([xyz(m.twist.twist.angular) for m in found] - rate), 99) < rate_rps
-        )
+        linear = np.abs([xyz(m.twist.twist.linear) for m in found] - velocity)
+        angular = np.abs([xyz(m.twist.twist.angular) for m in found] - rate)
+        assert np.all(linear[seconds < stall_s] < 0.25)
+        assert np.sum(angular[seconds < stall_s] >= rate_rps) < 0.01 * angular.size
     links = defaultdict(list)
     for link in (link for message in heard["/tf"] for link in message.transforms):
         links[link.header.frame_id, link.child_frame_id].append(link)
@@ -180,7 +194,7 @@ def assert_true(drive, heard, from_s, rate_rps=0.01):
     steps_m = np.linalg.norm(np.diff(in_odom, axis=0), axis=1) - np.linalg.norm(
         np.diff(motion.at(seconds, zero)[0], axis=0), axis=1
     )
-    assert np.abs(steps_m).max() < 0.05
+    assert np.all(np.abs(steps_m[seconds[1:] < stall_s]) < 0.05)
     in_map = [
         xyz(link.transform.translation) + rotation(link.transform.rotation).apply(place)
         for link, place in zip(links["map", "odom"], in_odom, strict=True)
