@@ -238,24 +238,24 @@ class SubFilter:
 
     def _widened(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
         """The estimate with the errors that have no state, and with any variance floor."""
-        gnss, carriers = self.gnss, self.gnss.newest.carriers
         covariance = estimate.covariance_ecef + _EYE * self._unmodelled_m2
         if not self.placed and estimate.status == Status.FLOAT:
-            covariance = gnss.multipath.floored(covariance)
-        few = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
-        if (
-            few
-            and not gnss.has_phase_multipath
-            and carriers
-            and self.solution
-            and gnss.signal_states
-        ):
-            held = carriers.rows.compress(gnss.signal_states.table["held"][carriers.rows["key"]])
-            ties_m = [report.tied_m for report in self.in_use().values() if report.tied_m]
-            sizes, axes = eigen(self.solution.estimate.covariance_ecef)
-            before = from_eigen(np.minimum(sizes, min(ties_m, default=math.inf) ** 2), axes)
-            covariance = phase_floor(covariance, before, held, gnss.multipath.multipath_m2)
+            covariance = self.gnss.multipath.floored(covariance)
+        few_fixed = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
+        if few_fixed and not self.gnss.has_phase_multipath:
+            covariance = self._with_phase_floor(covariance)
         return replace(estimate, covariance_ecef=covariance)
+
+    def _with_phase_floor(self, covariance: Array) -> Array:
+        """Narrowed by the held phases from the previous solution, or from what a map or start pose gave."""
+        carriers, signals = self.gnss.newest.carriers, self.gnss.signal_states
+        if not (carriers and signals and self.solution):
+            return covariance
+        held = carriers.rows.compress(signals.table["held"][carriers.rows["key"]])
+        ties_m = [report.tied_m for report in self.in_use().values() if report.tied_m]
+        sizes, axes = eigen(self.solution.estimate.covariance_ecef)
+        before = from_eigen(np.minimum(sizes, min(ties_m, default=math.inf) ** 2), axes)
+        return phase_floor(covariance, before, held, self.gnss.multipath.multipath_m2)
 
     def _diagnostics(self) -> Diagnostics:
         base, epoch = self._satellites.observations.base, self.gnss.newest

@@ -8,6 +8,7 @@ from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import SLIP
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.states import ANTENNA_LEVER
 from planefix.fusion.integrity.bank import GNSS, INERTIAL
 from planefix.fusion.measurements import Epoch
 from planefix.fusion.settings import Mode
@@ -66,6 +67,17 @@ def test_sway_from_before_the_alignment_is_blamed_on_no_sensor_and_no_mounting(s
     assert not outcome.faults
     assert {s.mode for s in outcome.between(10)} == {Mode.RI}
     assert outcome.score().within_bound_pct == 100
+
+
+@pytest.mark.parametrize("size_m", [0, 0.03])
+def test_no_mounting_is_recorded_while_the_antenna_sways(size_m):
+    hazards = [{"kind": "antenna_sway", "start_s": 0, "size": size_m}] if size_m else []
+    drive, variances = manoeuvre(30, hazards=hazards), []
+    for end_s in 15, 30:
+        timeline = (sent for sent in drive.timeline(False) if sent.second < end_s)
+        calibration = fuse(drive, timeline, Mode.RI).fuser.estimator.memory.calibration
+        variances.append(calibration.covariance.diagonal()[ANTENNA_LEVER].tolist())
+    assert (variances[1] == variances[0]) == bool(size_m)
 
 
 def test_the_protection_level_covers_wheels_that_drift_too_slowly_to_be_found():

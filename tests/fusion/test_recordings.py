@@ -180,12 +180,30 @@ def test_a_low_satellite_is_not_fixed_a_cycle_out_beside_five_high_ones():
     assert max(point.error_m for point in points if point.claimed) < 0.2
 
 
+def test_integers_that_fit_poorly_need_more_evidence():
+    # Under trees, a set 4 m off repeats for 15 s, with a variance factor of 2 to 3.
+    data("forest")
+    tally = trial(3615, hard=True)
+    assert (tally.wrong, tally.epochs > 0) == (0, True)
+    assert all(point.error_m <= point.bound_m for point in tally.points)
+
+
 def test_a_code_bias_at_rest_does_not_average_into_a_wrong_fix():
     # One band of novatel-pair, 5 s apart: integers 1.4 m off fit its biased codes best.
     data("novatel-pair")
     tally = trial(5025)
     assert (tally.wrong, tally.epochs > 0) == (0, True)
     assert all(point.error_m <= point.bound_m for point in tally.points)
+
+
+@pytest.mark.slow
+def test_an_nlos_phase_in_a_creeping_queue_does_not_draw_the_height_out_of_its_bound(tmp_path):
+    # It drifts by 0.8 m in 8 s at 0.4 m/s, passes every gate, and has three fixed satellites beside it.
+    shared("tools/refdrive")
+    options = "--scene downtown --noise simple --seed 1304 --no-lidar --imu consumer"
+    case = drive_case(folder := refdrive(options, tmp_path))
+    case = replace(case, inputs=replace(case.inputs, wheels=folder / "wheels.csv"))
+    assert score_solutions(solve(case), case.reference, "--skip", "45")["within_bound_pct"] == 100
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ def sigmas_at_rest(with_multipath, epochs=40):
         signals.admit(rows, second * SECOND, False, with_multipath)
         signals.predict(
             rows,
-            ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.01, 1 / 75 - 1 / 900, 0.0, 0.0),
+            ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.01, 75.0, 0.0, 0.0),
         )
         innovation, slots, weights = signals.observation_terms(rows, carrier=True)
         core = np.zeros((len(rows), CORE))

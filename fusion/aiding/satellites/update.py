@@ -13,7 +13,7 @@ from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, 
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath, multipath_renewal_hz
 from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
-from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
+from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses, slant_process
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.errors.standalone import standalone_covariance
 from planefix.fusion.aiding.satellites.pseudorange import PseudorangeUpdate
@@ -36,12 +36,11 @@ _FLOAT_WALK_M2PS = 2.5e-7  # random walk of a float ambiguity, from drifting mul
 _STANDALONE_WALK_M2PS = 2e-5  # the same with no base, where the satellite's clock adds to it
 # Times the correlated phase variance, so that it is not averaged into an ambiguity.
 _WALK_PER_S = 0.05
-_NLOS_DRIFT_SHARE = 0.015  # of the speed: the drift of an NLOS phase that still passes its gate
+_NLOS_DRIFT_SHARE = 0.25  # of the speed: the rate at which a reflection's excess path changes
+_MOST_NLOS_DRIFT_MPS = 0.12  # a phase that drifts faster fails its gate
 _MULTIPATH_MOVING_S = 12.0  # correlation time of pseudorange multipath when driving
 _MULTIPATH_RESTING_S = 60.0  # and at rest, where only the satellites move
 _MULTIPATH_SPEED_MPS = 0.5  # the speed that separates the two
-# Times the usual correlation time, in the phase multipath state: the slowest part averages out last.
-_SLOW_MULTIPATH_TIMES = 5.0
 _STRONG_CODE_MULTIPATH_M = 0.8  # from this sigma on, float phases drift at the full rate
 _STRONG_PHASE_MULTIPATH_M = 0.005  # likewise for the correlated phase error
 _RELINEARISE_M = 3.0  # after a larger correction, since the troposphere changes with height
@@ -195,7 +194,8 @@ class GnssUpdate:
         likely_direct = self.nlos.classify(navigator.kalman, model, rows, signals.table)
         if not signals.differential or navigator.variance_m2 > _CLASSIFYING_M**2:
             rows["nlos_log_odds"] = -math.inf
-        drift_m2 = (_NLOS_DRIFT_SHARE * navigator.speed_mps) ** 2 * epoch.step_s
+        drift_mps = min(_NLOS_DRIFT_SHARE * navigator.speed_mps, _MOST_NLOS_DRIFT_MPS)
+        drift_m2 = drift_mps**2 * epoch.step_s
         signals.add_drift(rows, epoch.step_s, self.multipath.obstruction * drift_m2)
         return likely_direct
 
@@ -247,9 +247,11 @@ class GnssUpdate:
         self.has_phase_multipath = self.multipath.in_street and navigator.ecef_from_body is not None
         signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, self.has_phase_multipath)
         moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
-        correlated_m2 = self._carriers.noise.correlated
-        slant_m = math.hypot(self._baseline.slant_sigma_m, math.sqrt(correlated_m2))
-        multipath_hz = multipath_renewal_hz(navigator.speed_mps) / _SLOW_MULTIPATH_TIMES
+        slant_sigma_m, slant_s = slant_process(
+            self._baseline.slant_sigma_m,
+            self._carriers.noise.correlated,
+            multipath_renewal_hz(navigator.speed_mps) if self.has_phase_multipath else 0.0,
+        )
         if signals.differential:
             correlation_s = self._baseline.ionosphere_correlation_s
         processes = ErrorProcesses(
@@ -258,8 +260,8 @@ class GnssUpdate:
             multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
             satellite_sigma_m=sigma_m,
             satellite_s=correlation_s,
-            slant_sigma_m=slant_m,
-            slant_multipath_hz=self.has_phase_multipath * multipath_hz * correlated_m2 / slant_m**2,
+            slant_sigma_m=slant_sigma_m,
+            slant_s=slant_s,
             drift_share=self._drift_share() if signals.differential else 1.0,
             float_walk_m2ps=walk,
         )

@@ -149,7 +149,8 @@ class AmbiguityResolver:
         """Accept or withhold the fix in `result`, and hold the integers that have repeated.
 
         Unless held integers have verified the position, all phases must favour the fix. A first fix
-        moves the position by metres, so it needs more evidence. That need fades as the integers
+        moves the position by metres, so it needs more evidence, times the integers' a-posteriori
+        variance factor, by which the log odds are overstated. That need fades as the integers
         repeat under new multipath, unless a larger ionosphere, which lasts, could have made them.
         """
         differences, subset, new, integers, strong_prior, held = trial
@@ -162,13 +163,15 @@ class AmbiguityResolver:
             evidence = log_likelihood_ratio(navigator, signals, carriers, result.condition)
         # A precise prediction chose the integers, so with one their margin is no evidence.
         if not strong_prior:
-            rate = multipath_renewal_hz(navigator.speed_mps)
-            lasted_s = sorted(lasted_ns.tolist())[-most] / SECOND
-            evidence += subset.margin - _FIRST_FIX_LOG_ODDS
-            if evidence < 0 and not ionosphere_could_mislead(
+            assert subset.found is not None
+            needed = _FIRST_FIX_LOG_ODDS * max(subset.found.best_norm / len(new), 1.0)
+            evidence += subset.margin
+            if evidence < needed and not ionosphere_could_mislead(
                 navigator.kalman, signals, differences, subset
             ):
-                evidence += _FIRST_FIX_LOG_ODDS * (1 - math.exp(-lasted_s * rate))
+                lasted_s = sorted(lasted_ns.tolist())[-most] / SECOND
+                needed *= math.exp(-lasted_s * multipath_renewal_hz(navigator.speed_mps))
+            evidence -= needed
         if evidence < 0:
             result.reason, result.condition = Reason.MUST_REPEAT, None
         elif np.count_nonzero(repeated) >= most:

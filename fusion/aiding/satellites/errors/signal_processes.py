@@ -12,6 +12,8 @@ from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import satellite_of
 
 _SLANT_CORRELATION_S = 900.0  # water vapour drifts past, and the satellite moves over the antenna
+# Times the usual correlation time, in the phase multipath state: the slowest part averages out last.
+_SLOW_MULTIPATH_TIMES = 5.0
 _GROUP_DRIFT_M2PS = 1e-6  # random walk of a receiver's delay on one band against the others
 
 
@@ -24,9 +26,21 @@ class ErrorProcesses(NamedTuple):
     satellite_sigma_m: float
     satellite_s: float
     slant_sigma_m: float  # at the zenith
-    slant_multipath_hz: float  # what phase multipath adds to the inverse of its correlation time
+    slant_s: float
     float_walk_m2ps: float
     drift_share: float  # of the common multipath error, that float phases drift towards
+
+
+def slant_process(
+    troposphere_m: float, multipath_m2: float, renewal_hz: float
+) -> tuple[float, float]:
+    """The sigma and correlation time of one state for a slant delay and a phase's multipath.
+
+    The multipath shortens that time in proportion to its share of the variance.
+    """
+    variance_m2 = troposphere_m**2 + multipath_m2
+    multipath_hz = renewal_hz / _SLOW_MULTIPATH_TIMES * multipath_m2 / variance_m2
+    return math.sqrt(variance_m2), 1 / (1 / _SLANT_CORRELATION_S + multipath_hz)
 
 
 @kernel
@@ -48,8 +62,7 @@ def gauss_markov_terms(
     found = expected = 1.0
     multipath_decay = math.exp(-processes.step_s / processes.multipath_s)
     satellite_decay = math.exp(-processes.step_s / processes.satellite_s)
-    slant_hz = 1 / _SLANT_CORRELATION_S + processes.slant_multipath_hz
-    slant_decay = math.exp(-processes.step_s * slant_hz)
+    slant_decay = math.exp(-processes.step_s / processes.slant_s)
     satellite_m2, earlier_m2 = processes.satellite_sigma_m**2, earlier_sigma_m**2
     for i in range(len(rows)):
         signal = table[rows[i]["key"]]
