@@ -207,6 +207,17 @@ def test_an_nlos_phase_in_a_creeping_queue_does_not_draw_the_height_out_of_its_b
 
 
 @pytest.mark.slow
+def test_a_cold_start_between_towers_waits_for_a_usable_geometry(tmp_path):
+    # The first four satellites, one of them reflected, give a position that is over 1 km out.
+    shared("tools/refdrive")
+    options = "--scene downtown --noise simple --seed 1208 --no-lidar --begin 72 --end 130"
+    case = drive_case(refdrive(options, tmp_path))
+    points = points_of(solve(case), case)
+    assert len(points) > 10
+    assert all(point.error_m < min(point.bound_m, 200) for point in points)
+
+
+@pytest.mark.slow
 def test_the_outside_park(tmp_path):
     shared("tools/refdrive")
     case = drive_case(refdrive("--scene park --seed 2", tmp_path))

@@ -24,6 +24,8 @@ from planefix.fusion.sensors.gnss.single_point import PointFix, single_point
 from planefix.fusion.settings import Settings
 
 _LEAST_SHARED = 4  # satellites; with fewer in common, the base may cost more than it gives
+# Of precision; with a worse one, a reflection puts a position outside a new filter's prior.
+_WORST_DILUTION = 20.0
 _ORBITS_PATIENCE_NS = 5 * SECOND  # without ephemerides, before that is reported
 _STANDALONE_WORTH = 3  # standalone signals that are worth one differenced signal
 _STANDALONE_MARGIN = 8  # signals; a margin in favour of differencing
@@ -128,8 +130,9 @@ class ObservationModel:
         return Differenced(*corrected(rover), False)
 
     def locate(self, start_ecef: Array) -> PointFix | None:
-        """The single-point position, iterated from `start_ecef`."""
-        return single_point(lambda position: corrected(self.residuals(position))[0], start_ecef)
+        """The single-point position, iterated from `start_ecef`, if its geometry can start a filter."""
+        fix = single_point(lambda position: corrected(self.residuals(position))[0], start_ecef)
+        return fix if fix and fix.dilution < _WORST_DILUTION else None
 
     def why_standalone(self) -> Reason:
         """Why the base is not in use."""
