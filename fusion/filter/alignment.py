@@ -142,21 +142,10 @@ class Aligner:
         )
         force_ecef = velocity - start_velocity - gravity_ecef(position) * seconds
         # The course and the body's travel, each summed over the window, since a slow one is noisy.
-        course_ecef, travel_body, variance = np.zeros(3), np.zeros(3), 0.0
-        for time_ns, earlier, earlier_sigma in self._velocities:
-            if earlier @ velocity > 0 and (speed := math.hypot(*earlier)) > 2 * earlier_sigma:
-                step = steps[
-                    max(
-                        int(np.searchsorted(-steps["time_s"], (now_ns - time_ns) / SECOND - 1e-6)),
-                        1,
-                    )
-                ]
-                travel = np.cross(step["rate_body"], navigator.settings.antenna_xyz_m)
-                travel[0] += direction * speed
-                course_ecef += earlier / earlier_sigma**2
-                travel_body += step["ecef_from_body"] @ travel / earlier_sigma**2
-                variance += earlier_sigma**-2
-        course_rad = math.sqrt(variance) / max(math.hypot(*course_ecef), 1e-9)
+        courses_ecef, travels_body, sigmas_mps = self._travels(navigator, steps, direction)
+        weights = sigmas_mps**-2
+        course_ecef, travel_body = weights @ courses_ecef, weights @ travels_body
+        course_rad = math.sqrt(weights.sum()) / max(math.hypot(*course_ecef), 1e-9)
         if not 0 < course_rad < _WORST_COURSE_RAD:
             return None
         bias = self._gyro_bias(navigator)
@@ -168,11 +157,32 @@ class Aligner:
         )
         heading = math.hypot(2 * course_rad, _SIDESLIP_RAD, navigator.settings.imu_angle_sigma_rad)
         misfit = _misfit((force_ecef, course_ecef), (force_body, travel_body))
-        if misfit > VELOCITY_GATE * math.hypot(tilt, heading):
+        attitude = triad(force_ecef, course_ecef) @ triad(force_body, travel_body).T
+        # Each course must have turned as the gyro has.
+        misses_mps = np.linalg.norm(courses_ecef - travels_body @ attitude.T, axis=1)
+        allowed_mps = np.hypot(sigmas_mps, np.linalg.norm(courses_ecef, axis=1) * _SIDESLIP_RAD)
+        turned_alike = np.all(misses_mps < VELOCITY_GATE * allowed_mps)
+        if misfit > VELOCITY_GATE * math.hypot(tilt, heading) or not turned_alike:
             self._velocities.popleft()  # reflections mislead a new filter's first velocities most
             return None
-        attitude = triad(force_ecef, course_ecef) @ triad(force_body, travel_body).T
         return Alignment(attitude, attitude_covariance(position, tilt, heading), bias)
+
+    def _travels(
+        self, navigator: Navigator, steps: Array, direction: int
+    ) -> tuple[Array, Array, Array]:
+        """The window's clear velocities (n, 3), the same in the body's present axes if it does not
+        slip sideways, and their sigmas. `steps` is the body's trajectory back from now.
+        """
+        (now_ns, newest, _), found = self._velocities[-1], []
+        for time_ns, velocity, sigma_mps in self._velocities:
+            if velocity @ newest > 0 and (speed_mps := math.hypot(*velocity)) > 2 * sigma_mps:
+                back_s = (now_ns - time_ns) / SECOND - 1e-6
+                step = steps[max(int(np.searchsorted(-steps["time_s"], back_s)), 1)]
+                travel = np.cross(step["rate_body"], navigator.settings.antenna_xyz_m)
+                travel[0] += direction * speed_mps
+                found.append([*velocity, *step["ecef_from_body"] @ travel, sigma_mps])
+        table = np.reshape(found, (-1, 7))
+        return table[:, :3], table[:, 3:6], table[:, 6]
 
     def _from_earth_rate(self, navigator: Navigator) -> Alignment | None:
         """Gyrocompassing: TRIAD on gravity and the Earth's rate, from their means at rest."""

@@ -148,16 +148,16 @@ def test_bad_samples_are_left_out_and_named(value, fault, kept):
     assert len(buffer.times) == kept
 
 
-@pytest.mark.parametrize(("first_rise_mps", "aligned_s"), [(0.0, 2), (10.0, 3)])
-def test_alignment_waits_until_a_velocity_that_the_imu_contradicts_has_passed(
-    first_rise_mps, aligned_s
-):
+@pytest.mark.parametrize(
+    ("first_mps", "aligned_s"), [([8, 0, 0], 2), ([8, 0, 10], 3), ([8, 3, 0], 3)]
+)
+def test_alignment_waits_until_a_velocity_that_the_imu_contradicts_has_passed(first_mps, aligned_s):
     axes, imu, aligner = frames.ecef_from_enu(PLACE), ImuBuffer(np.eye(3)), Aligner()
     level = np.random.default_rng(0).normal([0, 0, 9.8, 0, 0, 0], 1e-4, (900, 6))
     imu.add(ImuBatch(np.arange(900) * SECOND // 100, level))
     for second in range(6):
         navigator = Navigator(Settings(), imu, (1 + second) * SECOND, PLACE)
-        navigator.kalman.initialise(VELOCITY, axes @ [8, 0, first_rise_mps * (second == 0)], 0.2**2)
+        navigator.kalman.initialise(VELOCITY, axes @ ([8, 0, 0] if second else first_mps), 0.2**2)
         if alignment := aligner.observe(navigator, 1):
             break
     assert second == aligned_s

@@ -30,7 +30,7 @@ _HIDDEN = 4  # redundant satellites with which the residuals show half of the er
 _LEARNING_S = 30.0  # before this, the residuals have not shown the correlated error
 _COMPARED_S = 5.0  # before this, all of the noise may be correlated
 _CORRELATION_FACTOR = 1.5  # of the sigma, since several pseudoranges err together
-_WIDEST_M = 30.0  # the sigma with too few satellites for a position: the width of a street
+_WIDEST_M = 50.0  # the sigma with too few satellites for a position: more than a street is wide
 _RISE_S = 1.0  # time constant with which the covariance grows
 # And shrinks; if it flickered, the filter would take that for new, independent errors.
 _FALL_S = 6.0
