@@ -93,6 +93,15 @@ def test_evenly_spaced_lamps_and_bare_walls_give_no_lead(lamps_m):
     assert search(seen_from(known, np.array([17.0, 1, 0]), 0.02), known, 45.0, 0.25).lead < 2
 
 
+def test_lamps_that_the_map_lacks_do_not_favour_the_next_block_of_even_ones():
+    full = street(np.arange(-100.0, 100, 15))
+    lacking = (full["kind"] == Kind.POLE) & np.isin(full["centre"][:, 0], [-55, 35])
+    seen = seen_from(full, np.array([17.0, 1, 0]), 0.02)
+    match = search(seen, full[~lacking], 30.0, 0.25)
+    assert match.shift_m[0] == pytest.approx(-13, abs=0.1)  # where every lamp is known
+    assert match.lead < 7
+
+
 def test_two_scans_from_one_place_give_the_turn_between_them():
     road = poles(np.random.default_rng(1).uniform(-15, 15, (16, 2)))
     road["kind"], road["half_length_m"], road["normal"], road["centre"][:, 2] = Kind.ROAD, 3, UP, -2

@@ -46,6 +46,7 @@ class Match(NamedTuple):
     yaw_rad: float
     llr: float
     share: float  # of the upright patches, that have a match
+    poles: int = 0  # that have a match
     lead: float = 0.0  # the log likelihood ratio over the runner-up, and over no match at all
 
     def applied(self, patches: Array) -> Array:
@@ -64,8 +65,19 @@ def search(seen: Array, known: Array, reach_m: float, reach_rad: float) -> Match
     # A peak can be a cell from the best fit, and its refinement then settles on recessed windows.
     beside = [_refined(seen, known, best._replace(shift_m=best.shift_m + s)) for s in _BESIDE_M]
     best = max([best, *beside], key=lambda match: match.llr)
-    rivals = [m.llr for m in found if math.dist(m.shift_m, best.shift_m) > _DISTINCT_M / 2]
-    return best._replace(lead=best.llr - max([0.0, *rivals]))
+    rivals = [m for m in found if math.dist(m.shift_m, best.shift_m) > _DISTINCT_M / 2]
+    return best._replace(lead=min([best.llr, *(_lead(best, rival) for rival in rivals)]))
+
+
+def _lead(best: Match, rival: Match) -> float:
+    """The log likelihood ratio of the best fit over a rival.
+
+    Poles that the rival fits too are part of a repeated pattern. As far as they are, a pole that
+    only the best fits may be one of that pattern which the map lacks, and is no evidence.
+    """
+    repeated = min(rival.poles / max(best.poles, 1), 1.0)
+    each = _MATCH_LLR[Kind.POLE] - _UNMATCHED_LLR
+    return float(best.llr - rival.llr - repeated * each * max(best.poles - rival.poles, 0))
 
 
 def height_m(seen: Array, known: Array, reach_m: float) -> float | None:
@@ -163,4 +175,6 @@ def _refined(seen: Array, known: Array, match: Match) -> Match:
     llrs = _MATCH_LLR[seen["kind"][pairs.seen]] - (pairs.offset_m / _MATCH_SIGMA_M) ** 2 / 2
     unmatched = len(seen) - len(llrs)
     llr = float(np.maximum(llrs, _UNMATCHED_LLR).sum()) + _UNMATCHED_LLR * unmatched
-    return match._replace(llr=llr, share=np.count_nonzero(llrs > 0) / len(seen))
+    matched = seen["kind"][pairs.seen[llrs > 0]]
+    poles = int(np.count_nonzero(matched == Kind.POLE))
+    return match._replace(llr=llr, share=len(matched) / len(seen), poles=poles)
