@@ -413,7 +413,8 @@ _REASONS: _Section = {
     Reason.NO_EPOCHS_YET: ("", "no rover observations yet",
         "See the rover's faults"),
     Reason.NO_FIRST_POSITION: ("", "too few satellites with an ephemeris for a first position",
-        "Wait a minute after a cold start. Between towers, the satellites may also be too close together. A rover that sends only RTCM needs ephemerides in its stream or the base's"),
+        "Wait a minute after a cold start. Between towers, the satellites may also be too close together. "
+        "A rover that sends only RTCM needs ephemerides in its stream or the base's"),
     Reason.NO_EPOCH: ("", "no rover epoch",
         "The IMU and the LiDAR carry the position meanwhile"),
     Reason.FEW_SATELLITES: ("", "too few satellites in view",
