@@ -119,6 +119,7 @@ class Stamps:
     def restart(self) -> None:
         self._arrival, self._screen = ArrivalOffset(), StampScreen()
         self._scale_ns: int | None = None
+        self._last_ns = 0
         self.arrival_stamped, self.offset_ns = self._rule == "arrival", 0
         # Placed time less arrival time, of the least delayed message: a queue is no clock error.
         self.error_s: float | None = None
@@ -130,7 +131,9 @@ class Stamps:
         """
         if not self._screen.accepts(sensor_ns, arrival_ns):
             return False
-        by_arrival_ns = self._arrival.observe(sensor_ns, arrival_ns)
+        if sensor_ns < self._last_ns - _LAG_NS:  # a step, since no queue turns the stamps back
+            self._arrival = ArrivalOffset()
+        self._last_ns, by_arrival_ns = sensor_ns, self._arrival.observe(sensor_ns, arrival_ns)
         if self._rule == "sensor" or (locked and self._rule == "auto"):
             self.arrival_stamped, self.offset_ns, self._scale_ns = False, 0, None
         elif self._rule == "auto":

@@ -109,3 +109,12 @@ def test_a_first_message_that_was_held_up_does_not_tie_a_locked_clock_for_good()
     for k, late_s in enumerate([0.18, 0.08, 0.002, 0.002]):
         stamps.observe(time_ns := START_NS + k * SECOND // 10, time_ns + round(late_s * SECOND))
     assert (stamps.arrival_stamped, stamps.offset_ns) == (False, 0)
+
+
+def test_a_locked_clock_that_steps_back_to_the_truth_is_right_within_a_second():
+    stamps, errors_s = Stamps("auto", 0.0), []
+    for k in range(40):
+        time_ns = START_NS + k * SECOND // 10
+        stamps.observe(time_ns + (k < 30) * 11 * SECOND // 10, time_ns, locked=True)
+        errors_s.append(stamps.error_s)
+    assert (errors_s[29], errors_s[39]) == pytest.approx((1.1, 0))
