@@ -64,22 +64,22 @@ class StampScreen:
 
     def __init__(self) -> None:
         self._envelope = SensorClock()
-        self._last_ns = self._interval_ns = self._refused = self._refused_since_ns = 0
+        self.last_ns = self._interval_ns = self._refused = self._refused_since_ns = 0
 
     def accepts(self, sensor_ns: int, arrival_ns: int) -> bool:
         by_arrival_ns = (self._envelope.at(arrival_ns) or 0) + _LAG_NS
-        latest_ns = max(self._last_ns + 3 * self._interval_ns // 2, by_arrival_ns)
-        if self._interval_ns and not self._last_ns - _LAG_NS <= sensor_ns <= latest_ns:
+        latest_ns = max(self.last_ns + 3 * self._interval_ns // 2, by_arrival_ns)
+        if self._interval_ns and not self.last_ns - _LAG_NS <= sensor_ns <= latest_ns:
             self._refused_since_ns = self._refused_since_ns if self._refused else arrival_ns
             self._refused += 1
             lasted = arrival_ns - self._refused_since_ns >= _SETTLING_NS
             if not lasted or self._refused <= _MOST_WRONG_STAMPS:
                 return False
             self._envelope, self._interval_ns = SensorClock(), 0
-        elif self._last_ns and sensor_ns > self._last_ns:
-            self._interval_ns = sensor_ns - self._last_ns
+        elif self.last_ns and sensor_ns > self.last_ns:
+            self._interval_ns = sensor_ns - self.last_ns
         self._envelope.observe(sensor_ns, arrival_ns)
-        self._last_ns, self._refused = sensor_ns, 0
+        self.last_ns, self._refused = sensor_ns, 0
         return True
 
 
@@ -119,7 +119,6 @@ class Stamps:
     def restart(self) -> None:
         self._arrival, self._screen = ArrivalOffset(), StampScreen()
         self._scale_ns: int | None = None
-        self._last_ns = 0
         self.arrival_stamped, self.offset_ns = self._rule == "arrival", 0
         # Placed time less arrival time, of the least delayed message: a queue is no clock error.
         self.error_s: float | None = None
@@ -129,11 +128,12 @@ class Stamps:
 
         `locked` is what the sensor says of its clock, if it says.
         """
+        earlier_ns = self._screen.last_ns
         if not self._screen.accepts(sensor_ns, arrival_ns):
             return False
-        if sensor_ns < self._last_ns - _LAG_NS:  # a step, since no queue turns the stamps back
+        if sensor_ns < earlier_ns - _LAG_NS:  # a step, since no queue turns the stamps back
             self._arrival = ArrivalOffset()
-        self._last_ns, by_arrival_ns = sensor_ns, self._arrival.observe(sensor_ns, arrival_ns)
+        by_arrival_ns = self._arrival.observe(sensor_ns, arrival_ns)
         if self._rule == "sensor" or (locked and self._rule == "auto"):
             self.arrival_stamped, self.offset_ns, self._scale_ns = False, 0, None
         elif self._rule == "auto":
