@@ -15,17 +15,15 @@ from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.estimator import Estimator
 from planefix.fusion.filter.states import ATTITUDE, POSITION
 from planefix.fusion.sensors.lidar import landmarks
-from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
 from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE
 
 RESIDUAL = np.dtype(
     [(name, "f8") for name in ("metres", "kind", "moved_m", "range_m", "angle_deg")]
 )
-_WALL, _ROAD, _KERB = range(3)
+_WALL, _ROAD = range(2)
 _KINDS = {
     "Walls": [_WALL],
     "Road": [_ROAD],
-    "Kerbs": [_KERB],
     "Poles": [POLE],
     "Edges": [FIRST_EDGE, LAST_EDGE],
 }
@@ -65,9 +63,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
     checked, sight = 1 - hat.diagonal(), planes["centroid"] - viewpoint.sensor_ecef
     out = np.empty(len(planes), RESIDUAL)
     out["metres"], out["moved_m"] = residual / np.sqrt(checked), moved_m
-    out["kind"] = np.where(
-        planes["spread_m2"][:, 1] == HEIGHT_M2, _KERB, np.minimum(planes["kind"], 1)
-    )
+    out["kind"] = np.minimum(planes["kind"], 1)
     out["range_m"] = np.linalg.norm(sight, axis=1)
     cosine = np.abs(np.sum(sight * planes["axes"][:, 2], axis=1)) / out["range_m"]
     out["angle_deg"] = np.degrees(np.arccos(np.minimum(cosine, 1)))

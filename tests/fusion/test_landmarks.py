@@ -1,4 +1,4 @@
-"""Poles, edges, kerbs, and what tells traffic from structure."""
+"""Poles, edges, and what tells traffic from structure."""
 
 from dataclasses import replace
 
@@ -12,7 +12,6 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.states import ATTITUDE, CORE, POSITION
 from planefix.fusion.measurements import Epoch, PointCloud
 from planefix.fusion.sensors.lidar.image import organise
-from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
 from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, landmark_model
 from planefix.fusion.sensors.lidar.planes import PLANE, extract_planes
 from planefix.fusion.sensors.lidar.verticals import FIRST_EDGE, LAST_EDGE, POLE, extract_verticals
@@ -74,10 +73,9 @@ def test_an_edge_knows_how_far_it_stands_out_even_at_a_slant(depth_m):
     assert edge["depth_m"] == pytest.approx(depth_m, abs=0.05)
 
 
-def test_bare_ground_and_a_wide_thing_give_no_pole_and_no_kerb():
+def test_bare_ground_and_a_wide_thing_give_no_pole():
     image = scan_of(block(np.array([8.0, 0, 0]), (1.5, 1.5, 4), 0.3))
     assert POLE not in extract_verticals(image)["kind"]
-    assert HEIGHT_M2 not in extract_planes(image, np.zeros(3), 0)[0]["spread_m2"][:, 1]
 
 
 @pytest.mark.parametrize("term", range(4))
@@ -97,16 +95,6 @@ def test_a_wall_moves_with_an_error_of_azimuth_as_its_jacobian_says(term):
     expected = size_rad * wall["lasers"][:2, term - 4]
     assert (offset_m, slope) == pytest.approx(expected, abs=0.1 * np.abs(expected[0]) + 3e-4)
     assert slope == pytest.approx(expected[1], abs=1e-4)
-
-
-def test_a_kerb_is_an_upright_plane_that_faces_the_road():
-    foot, run, up = np.array([-60.0, 4, 0]), np.array([120.0, 0, 0]), np.array([0, 0, 0.14])
-    image = scan_of([panel(foot, run, up), panel(foot + up, run, np.array([0, 30.0, 0]))])
-    planes = extract_planes(image, np.zeros(3), 0)[0]
-    kerbs = planes[planes["spread_m2"][:, 1] == HEIGHT_M2]
-    assert len(kerbs) == 2  # ahead and behind
-    np.testing.assert_allclose(kerbs["centroid"][:, 1], 4, atol=0.02)
-    np.testing.assert_allclose(kerbs["axes"][:, 2], [[0, -1, 0]] * 2, atol=0.01)
 
 
 def thing(east_m, kind=0, yaw=0.0):

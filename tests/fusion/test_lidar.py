@@ -10,7 +10,6 @@ from planefix.fusion.measurements import RangeImage
 from planefix.fusion.memory import plane_map
 from planefix.fusion.sensors.lidar.cells import CELL_COLUMNS, fit_plane, make_cells
 from planefix.fusion.sensors.lidar.deskew import Frames, deskew
-from planefix.fusion.sensors.lidar.kerbs import HEIGHT_M2
 from planefix.fusion.sensors.lidar.landmarks import (
     Viewpoint,
     as_landmarks,
@@ -165,4 +164,4 @@ def test_real_clouds_give_ground_and_facades(name):
     assert len(road) >= 4
     assert 0.8 < -np.median(np.sum(road["centroid"] * road["axes"][:, 2], axis=1)) < 2.8
     assert walls["points"].max() > 150
-    assert np.all(planes["spread_m2"][planes["spread_m2"][:, 1] > HEIGHT_M2, 2] < 0.04**2)
+    assert np.all(planes["spread_m2"][:, 2] < 0.04**2)

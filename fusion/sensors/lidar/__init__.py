@@ -1,1 +1,1 @@
-"""From a scan to planes, kerbs, poles and edges, and their measurement models."""
+"""From a scan to planes, poles and edges, and their measurement models."""

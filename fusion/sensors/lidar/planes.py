@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array, joined
+from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.measurements import RangeImage
 from planefix.fusion.sensors.lidar.cells import (
@@ -28,7 +28,6 @@ from planefix.fusion.sensors.lidar.cells import (
     fit_plane,
     make_cells,
 )
-from planefix.fusion.sensors.lidar.kerbs import find_kerbs
 from planefix.fusion.settings import AZIMUTH_TERMS, LASER_GROUPS
 
 PLANE = np.dtype(
@@ -52,7 +51,6 @@ PLANE = np.dtype(
 )
 MAX_PLANES = 96  # of one scan; more than a street shows
 _ROOM_FOR_TILES = 32  # of those, kept free for the road
-_MAX_KERBS = 4  # ahead and behind, on each side
 TILE_M = 5.0  # a larger piece of road is not flat
 _TILES = 8  # a side of the square of tiles around the sensor
 _TILE_CELLS = 400  # more would add time and no accuracy
@@ -79,7 +77,7 @@ Equation = tuple[float, float, float, float]  # the normal and the offset
 # Each of these takes one PLANE or LANDMARK row, or an array of them.
 @shared
 def is_structure(feature: Array) -> Array:
-    """A wall, a ceiling or a kerb."""
+    """A wall or a ceiling."""
     return feature["kind"] == 0  # type: ignore[no-any-return]
 
 
@@ -362,8 +360,6 @@ def extract_planes(
     random = np.array([seed], np.int64)
     field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
     found = _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)
-    _sensitivities(cells, width, owner, level_from_lidar, out[:found])
-    kerbs = np.zeros(_MAX_KERBS, PLANE)
-    out = joined(out[:found], kerbs[: find_kerbs(cells, width, image.points_lidar, kerbs)])
+    _sensitivities(cells, width, owner, level_from_lidar, out := out[:found])
     out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
     return out, owner
