@@ -76,7 +76,7 @@ def warm_up_fusion(scans: bool = True, clouds: bool = True) -> None:
     fuser.run(job)
     estimator = fuser.estimator
     estimator.source(Satellites).particles.warm_up()
-    largest_valid_subset(np.zeros(4), np.eye(4), np.arange(4), True, np.full(4, -1))  # too weak
+    largest_valid_subset(np.zeros(4), [np.eye(4)], np.arange(4), True, np.full(4, -1))  # too weak
     skew(_PLACE)
     shifted_log_likelihoods(np.eye(3), np.eye(3), np.zeros(3), np.ones(3), np.zeros(3, np.int64))
     if bank := estimator.bank:

@@ -111,8 +111,7 @@ class Report:
     unused: Unused | None = None
     failed: bool = False  # for so long that what it has fused may be wrong too
     landmarks: int = 0  # that are in use
-    # The sigma on each axis to which it ties the position to the fixes of an earlier run, if it does
-    tied_m: float = 0.0
+    tied: bool = False  # it ties the position to the fixes of an earlier run
     # The sigma on each axis that the bound gains until carrier phases have checked that tie
     unchecked_m: float = 0.0
     relocated: bool = False  # it has replaced the position, so what was learnt from the old is void

@@ -16,3 +16,5 @@ VELOCITY_GATE = _gate(5e-4)
 PRECISE_RANGE_GATE = _gate(6e-5)
 # Tests of integers and of the separation between solutions: a false alarm costs the fix.
 DECISION_GATE = _gate(7e-6)
+# Checks of the base and of a sensor's set-up: a false alarm costs that sensor for minutes.
+ALARM_GATE = _gate(2e-9)

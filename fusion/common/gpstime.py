@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 
 SECOND = 1_000_000_000  # ns, as all times and durations here are
 MILLISECOND = 1_000_000  # ns
+EPOCH_SECOND_NS = SECOND * 19 // 20  # a second between two epochs, less the jitter of their tags
 DAY = 86_400 * SECOND  # ns
 WEEK = 7 * DAY  # ns
 BDS_LAG = 14 * SECOND  # BDS time is behind GPS time by this

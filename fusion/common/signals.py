@@ -18,6 +18,8 @@ PRN_LIMIT = 64  # numbers run from 1 to below this
 SATELLITE_COUNT = PRN_LIMIT * len(SYSTEMS)
 KEY_COUNT = SATELLITE_COUNT * BAND_COUNT
 GLONASS_KEYS = slice(GLONASS * PRN_LIMIT * BAND_COUNT, KEY_COUNT)
+POSITION_UNKNOWNS = 4  # with the receiver's clock
+POSITION_SATELLITES = POSITION_UNKNOWNS + 1  # fewer give no redundant position
 
 L1_HZ = 1575.42e6  # shared by GPS, Galileo, BDS B1C and QZSS
 _CARRIER_HZ = {

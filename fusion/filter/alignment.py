@@ -29,8 +29,7 @@ _WORST_COMPASS_RAD = 0.1  # a larger heading error would leave the range of the 
 _LONGEST_GAP_S = 0.2  # a longer gap in the samples can hide a turn
 _RESTING_MPS = 0.05  # rest is a speed below this plus three sigmas
 _NEVER_RESTING_MPS = 0.4  # the limit on that sum, so that a crawl is not averaged as rest
-_BIAS_SIGMA_RPS = math.radians(0.05)  # of a gyro bias taken from the mean rate at rest
-_BIAS_REST_S = 3.0  # of rest that this sigma needs
+_ROCKING_RAD = 1e-3  # of a parked car
 _LEVELLING_S = 0.8  # of rest, for the tilt that goes with a measured azimuth
 _AZIMUTH_RAD = math.radians(5.0)  # sigma of a heading from that; wide, since it is fused again
 
@@ -49,18 +48,6 @@ def triad(first: Array, second: Array) -> Array:
     return np.column_stack([a, b, np.cross(a, b)])
 
 
-def _misfit(in_ecef: tuple[Array, Array], in_body: tuple[Array, Array]) -> float:
-    """How far two pairs of a specific force and a direction are from being a rotation of each other.
-
-    It is the difference of the angles within the pairs, or the log ratio of the forces if that is more.
-    """
-    angles = [
-        math.atan2(math.hypot(*np.cross(*pair)), pair[0] @ pair[1]) for pair in (in_ecef, in_body)
-    ]
-    sizes = [math.log(max(math.hypot(*pair[0]), 1e-9)) for pair in (in_ecef, in_body)]
-    return max(abs(angles[0] - angles[1]), abs(sizes[0] - sizes[1]))
-
-
 class Aligner:
     """Gathers GNSS velocities and IMU samples until they give an attitude."""
 
@@ -76,7 +63,7 @@ class Aligner:
         """
         now_ns, imu = navigator.time_ns, navigator.imu
         sigma_mps = math.sqrt(navigator.kalman.variance(VELOCITY) / 3)
-        if now_ns - imu.newest_ns > SECOND // 10 or sigma_mps > _WORST_SIGMA_MPS:
+        if now_ns - imu.newest_ns > _LONGEST_GAP_S * SECOND or sigma_mps > _WORST_SIGMA_MPS:
             self._velocities.clear()
             return None
         if self._velocities:
@@ -101,7 +88,7 @@ class Aligner:
         seen = triad(self._rest_sum[:3], azimuth.vector_body)
         attitude = triad(up, east * math.sin(angle) + north * math.cos(angle)) @ seen.T
         covariance = attitude_covariance(position, _resting_tilt_rad(navigator), _AZIMUTH_RAD)
-        return Alignment(attitude, covariance, self._gyro_bias(navigator))
+        return Alignment(attitude, covariance)
 
     def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
         """Sum the samples (n, 6) of the present rest."""
@@ -114,13 +101,6 @@ class Aligner:
             self._rest_count += len(samples)
         elif self._resting:
             self._rest_sum, self._rest_count = np.zeros(6), 0
-
-    def _gyro_bias(self, navigator: Navigator) -> tuple[Array, float] | None:
-        """The mean rate at rest and its sigma, for a gyro whose bias is far above the Earth's rate."""
-        coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * _BIAS_SIGMA_RPS
-        if coarse and self._rest_count * navigator.imu.period_s > _BIAS_REST_S:
-            return self._rest_sum[3:] / self._rest_count, _BIAS_SIGMA_RPS
-        return None
 
     def _from_motion(self, navigator: Navigator, direction: int) -> Alignment | None:
         """TRIAD on two vector pairs: the integrated specific force, and the direction of travel."""
@@ -148,7 +128,6 @@ class Aligner:
         course_rad = math.sqrt(weights.sum()) / max(math.hypot(*course_ecef), 1e-9)
         if not 0 < course_rad < _WORST_COURSE_RAD:
             return None
-        bias = self._gyro_bias(navigator)
         sigmas = navigator.settings.imu.initial_sigmas
         tilt = math.hypot(
             sigmas[0] / STANDARD_GRAVITY,
@@ -156,16 +135,14 @@ class Aligner:
             2 * math.hypot(sigma, start_sigma) / STANDARD_GRAVITY / seconds,
         )
         heading = math.hypot(2 * course_rad, _SIDESLIP_RAD, navigator.settings.imu_angle_sigma_rad)
-        misfit = _misfit((force_ecef, course_ecef), (force_body, travel_body))
         attitude = triad(force_ecef, course_ecef) @ triad(force_body, travel_body).T
         # Each course must have turned as the gyro has.
         misses_mps = np.linalg.norm(courses_ecef - travels_body @ attitude.T, axis=1)
         allowed_mps = np.hypot(sigmas_mps, np.linalg.norm(courses_ecef, axis=1) * _SIDESLIP_RAD)
-        turned_alike = np.all(misses_mps < VELOCITY_GATE * allowed_mps)
-        if misfit > VELOCITY_GATE * math.hypot(tilt, heading) or not turned_alike:
+        if not np.all(misses_mps < VELOCITY_GATE * allowed_mps):
             self._velocities.popleft()  # reflections mislead a new filter's first velocities most
             return None
-        return Alignment(attitude, attitude_covariance(position, tilt, heading), bias)
+        return Alignment(attitude, attitude_covariance(position, tilt, heading))
 
     def _travels(
         self, navigator: Navigator, steps: Array, direction: int
@@ -199,13 +176,13 @@ class Aligner:
             spin_ecef = np.array([0.0, 0.0, navigator.imu.earth_rps])
             attitude = triad(up, spin_ecef) @ triad(mean[:3], mean[3:]).T
             tilt = _resting_tilt_rad(navigator)
-            return Alignment(attitude, attitude_covariance(position, tilt, 1.5 * heading))
+            return Alignment(attitude, attitude_covariance(position, tilt, 2 * heading))
         return None
 
 
 def _resting_tilt_rad(navigator: Navigator) -> float:
     """The sigma of a tilt that is taken from the specific force."""
-    return float(2 * navigator.settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + 1e-3)
+    return float(2 * navigator.settings.imu.initial_sigmas[0] / STANDARD_GRAVITY + _ROCKING_RAD)
 
 
 def attitude_covariance(position_ecef: Array, tilt_rad: float, heading_rad: float) -> Array:

@@ -26,6 +26,8 @@ from planefix.fusion.solution import Status
 RESTARTED = "restarted"  # satellites alone, from a recent cold start
 GNSS = Satellites.name  # satellites alone; the only sub-filter that always exists
 INERTIAL = "imu"  # adds the IMU, with ZUPT and the non-holonomic constraint
+# Of precision; with a worse one, a reflection puts a position outside a new filter's prior.
+STARTING_DILUTION = 20.0
 
 
 class FilterBank:

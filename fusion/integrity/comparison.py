@@ -2,11 +2,12 @@
 
 import itertools
 
+from planefix.fusion.common.signals import POSITION_SATELLITES
 from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.bank import GNSS, INERTIAL, RESTARTED, FilterBank
 from planefix.fusion.integrity.hypotheses import SourceFault, rank
 from planefix.fusion.integrity.protection import Alternative
-from planefix.fusion.integrity.separation import POSITION_SATELLITES, Separation, SubSolution
+from planefix.fusion.integrity.separation import Separation, SubSolution
 
 STANDING = 0.01  # a hypothesis with a smaller probability is ruled out
 

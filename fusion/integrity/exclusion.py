@@ -2,25 +2,20 @@
 on the likeliest hypothesis when no rival stands.
 """
 
-import itertools
-from collections import Counter
-
 import numpy as np
 
 from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
-from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.gpstime import EPOCH_SECOND_NS, SECOND
+from planefix.fusion.common.signals import POSITION_SATELLITES
 from planefix.fusion.integrity import priors
 from planefix.fusion.integrity.bank import GNSS, INERTIAL, RESTARTED, FilterBank
 from planefix.fusion.integrity.comparison import STANDING, Comparison
 from planefix.fusion.integrity.protection import Alternative
-from planefix.fusion.integrity.separation import POSITION_SATELLITES, Separation, SubSolution
-from planefix.fusion.solution import Status
+from planefix.fusion.integrity.separation import Separation, SubSolution
 
-_ROUND_NS = SECOND * 19 // 20  # between comparisons: a second, less the jitter of time tags
 _LONGEST_ROUND_S = 2.0  # of agreement that one comparison can show
 _RESTART_NS = 30 * SECOND  # the life of the restarted filter
 _RESTART_ROUNDS = 6  # and the least number of epochs between its starts, for a slow rover
-_ADOPTING_ROUNDS = 4  # by then a smaller filter's fix is held, and the larger has had its chance
 _AGREEING_MPS = 1.0  # at a lower speed, agreement does not test a sensor
 
 
@@ -32,14 +27,13 @@ class FaultDetection:
         self._comparison: Comparison | None = None  # the newest, after any exclusion
         self.widest: Separation | None = None  # from the primary filter, before any exclusion
         self._round_ns, self._restart_ns, self._restart_rounds = 0, bank.epoch_ns, 0
-        self._behind: Counter[tuple[str, str]] = Counter()  # rounds with only the smaller one fixed
 
     def epoch(self, particles: ParticleFilter | None) -> bool:
         """Give the primary filter a solution for the present epoch. Says whether this was a round."""
         bank, tag_ns = self._bank, self._bank.epoch_ns
         since_ns, newest = tag_ns - self._round_ns, bank.primary.solution
         had_none = newest and not newest.diagnostics.satellites and not bank.repeater.suspected
-        if 0 <= since_ns < _ROUND_NS and not (had_none and self._has_satellites):
+        if 0 <= since_ns < EPOCH_SECOND_NS and not (had_none and self._has_satellites):
             while not self._run([bank.primary_name], particles):
                 continue
             return False
@@ -131,12 +125,9 @@ class FaultDetection:
         comparison = Comparison(bank, solutions)
         self.widest = comparison.widest
         self._update_priors(comparison, seconds)
-        if comparison.conflicts:
-            changed = self._exclude(comparison)
-        else:
-            changed = self._adopt_fixes(solutions)
+        if not comparison.conflicts:
             self._count_agreement(solutions, seconds)
-        if changed:
+        elif self._exclude(comparison):
             comparison = Comparison(bank, self._existing(solutions))
         self._comparison = comparison
         for k, name in enumerate(comparison.names):
@@ -183,31 +174,9 @@ class FaultDetection:
             elif name == RESTARTED or (name != INERTIAL and name in bank.after(right)):
                 bank.drop(name)  # whatever misled it may be in its other states too
             else:
-                self._reinitialise(name, reference)
+                bank.resets += name == bank.primary_name
+                bank.filters[name].reinitialise(reference)
         return True
-
-    def _reinitialise(self, name: str, reference: SubSolution) -> None:
-        self._bank.resets += name == self._bank.primary_name
-        self._bank.filters[name].reinitialise(reference)
-
-    def _adopt_fixes(self, solutions: dict[str, SubSolution]) -> bool:
-        """Re-initialise a filter that stays float from one with fewer sources that is fixed."""
-        behind = [
-            (fewer, more)
-            for fewer, more in itertools.combinations(solutions, 2)
-            if solutions[more].estimate.status < Status.CONVERGED
-            and solutions[fewer].estimate.status == Status.FIXED
-            and self._bank.filters[fewer].lock.held
-        ]
-        if not (behind or self._behind):
-            return False
-        if any(solution.diagnostics.satellites for solution in solutions.values()):
-            self._behind = Counter({pair: self._behind[pair] + 1 for pair in behind})
-        due = {more: fewer for (fewer, more), n in self._behind.items() if n >= _ADOPTING_ROUNDS}
-        for more, fewer in due.items():
-            self._reinitialise(more, solutions[fewer])
-            self._behind.clear()
-        return bool(due)
 
     def _count_agreement(self, solutions: dict[str, SubSolution], seconds: float) -> None:
         """Count a round with no conflict towards the end of each exclusion that it has tested."""

@@ -2,8 +2,10 @@
 
 import math
 
+from planefix.fusion.aiding.satellites.errors.multipath import block_renewal_hz
 from planefix.fusion.common.gates import DECISION_GATE
-from planefix.fusion.integrity.separation import POSITION_SATELLITES, SubSolution
+from planefix.fusion.common.signals import POSITION_SATELLITES, POSITION_UNKNOWNS
+from planefix.fusion.integrity.separation import SubSolution
 
 _IMU_FAULT = 1e-6  # of an IMU that has passed its checks, within one outage
 _JUMP_ODDS = 200  # how much likelier a jump of the inertial solution is if the IMU is faulty
@@ -15,10 +17,7 @@ _FURTHEST_M = 450.0  # no reflections move a redundant position so far; real one
 _IMU_FACTOR = 3e-3  # an inertial prediction lets the gates reject most of what would mislead
 _SOURCE_FACTOR = 0.05  # and so does each monitored source that is being fused
 _CHANCE = 0.1  # that a wrong position leaves one more satellite's phases near integers
-_UNCHECKED_SATELLITES = 4  # a position and a clock fit the integers of so many
 _VALIDATION_FAILURE = 0.01  # of integers that no further satellite checks
-_PLACE_M = 60.0  # distance after which the reflections are those of another block
-_PLACE_S = 60.0  # and the time, as the satellites move
 
 
 def imu_fault(jumps: int) -> float:
@@ -28,7 +27,7 @@ def imu_fault(jumps: int) -> float:
 
 def integer_chance(solution: SubSolution) -> float:
     """The probability that a wrong position would have given this solution's integers."""
-    return float(_CHANCE ** max(solution.fixed_satellites - _UNCHECKED_SATELLITES, 0))
+    return float(_CHANCE ** max(solution.fixed_satellites - POSITION_UNKNOWNS, 0))
 
 
 def wrong_integers(solution: SubSolution) -> float:
@@ -66,5 +65,5 @@ def after_conflict(prior: float, rival: float, speed_mps: float, seconds: float)
 
     Reflections last, so the disagreement is new evidence only as far as the place is new.
     """
-    places = min(seconds * (speed_mps / _PLACE_M + 1 / _PLACE_S), 1.0)
+    places = min(seconds * block_renewal_hz(speed_mps), 1.0)
     return min(prior / math.pow(rival, places), NO_SKY)

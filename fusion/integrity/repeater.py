@@ -1,7 +1,8 @@
 """Tells when the satellites could be a repeater's: one fixed antenna, whose signals are sent on."""
 
 from planefix.fusion.common.gates import DECISION_GATE
-from planefix.fusion.integrity.separation import POSITION_SATELLITES, SubSolution
+from planefix.fusion.common.signals import POSITION_SATELLITES
+from planefix.fusion.integrity.separation import SubSolution
 
 
 class RepeaterMonitor:

@@ -12,7 +12,6 @@ from planefix.fusion.common.matrices import eigen, from_eigen, mahalanobis2, tra
 from planefix.fusion.solution import Diagnostics, PositionEstimate, Status
 
 REDUNDANT_FIX_SATELLITES = 7  # a wrong position hardly ever gives integer ambiguities on so many
-POSITION_SATELLITES = 5  # fewer give no redundant position
 _PRECISE_TOLERANCE_M2 = 0.02**2  # two precise solutions may differ by this much at any sigma
 _UNFIXED_TOLERANCE_M2 = 0.04**2  # a float solution may hide a cycle slip, which is 4.5 times this
 _TOLERANCE_M2PS2 = 0.2**2  # of velocities, since Dopplers lag and an antenna sways

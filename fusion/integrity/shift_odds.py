@@ -17,7 +17,7 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.multipath import multipath_renewal_hz
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.gpstime import EPOCH_SECOND_NS, SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.filter.navigator import Navigator
 
@@ -26,7 +26,6 @@ _HARMLESS_M = 0.1  # a smaller shift is no wrong fix
 _SAMPLES = 4000  # so that one lies within some centimetres of any shift
 _LOG_ODDS = math.log(300)  # for no shift; docs/results.md says how often a shift reaches them
 _NONE_DIRECT = 0.1  # the odds that all of an epoch's phases are reflected, and so say nothing
-_INTERVAL_NS = SECOND - SECOND // 20  # between the epochs that are used, less the jitter of tags
 _DRAWN_M = np.random.default_rng(0).normal(0.0, SHIFT_SIGMA_M, (_SAMPLES, 3))
 _SHIFTS_M = np.vstack([np.zeros(3), _DRAWN_M[np.linalg.norm(_DRAWN_M, axis=1) > _HARMLESS_M]])
 
@@ -73,7 +72,7 @@ class ShiftTest:
     def add(self, navigator: Navigator, signals: SignalStates, carriers: CarrierPhases) -> None:
         """An epoch counts only as far as its multipath is new."""
         rows, since_ns = carriers.rows, carriers.time_ns - self._time_ns
-        if since_ns < _INTERVAL_NS:
+        if since_ns < EPOCH_SECOND_NS:
             return
         antenna = navigator.antenna(carriers.time_ns)
         residuals = PhaseResiduals.of(signals, carriers, antenna.position_ecef)

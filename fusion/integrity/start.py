@@ -1,17 +1,16 @@
 """A warm start: the start pose begins the inertial filter, and is a hypothesis until it is confirmed."""
 
-import numpy as np
-
 from planefix.fusion.aiding.start_pose.source import CHECKED_PRIOR, StartPoseSource
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import POSITION_SATELLITES
 from planefix.fusion.faults import SHOWN_NS, Fault, FusionFault, Sensor
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.integrity import priors
-from planefix.fusion.integrity.bank import GNSS, INERTIAL, FilterBank
+from planefix.fusion.integrity.bank import GNSS, INERTIAL, STARTING_DILUTION, FilterBank
 from planefix.fusion.integrity.publication import MISLED_TIMES
-from planefix.fusion.integrity.separation import POSITION_SATELLITES, Separation
+from planefix.fusion.integrity.separation import Separation
 from planefix.fusion.integrity.sub_filter import Source
 from planefix.fusion.memory.records import Handover
 from planefix.fusion.solution import Status
@@ -59,7 +58,7 @@ class StartMonitor:
 
     def locate(self, bank: FilterBank) -> None:
         """Before an epoch. The GNSS filter must not be linearised about a pose that may be far out."""
-        if not self.located and (fix := bank.satellites.observations.locate(np.zeros(3))):
+        if not self.located and (fix := bank.satellites.observations.locate(STARTING_DILUTION)):
             bank.cold_start(GNSS, fix.position_ecef)
             self.located = True
 

@@ -24,12 +24,10 @@ from planefix.fusion.aiding.satellites.update import GnssUpdate
 from planefix.fusion.aiding.source import AidingSource, Report
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.common.matrices import eigen, from_eigen
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import POSITION
 from planefix.fusion.integrity import priors
-from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.integrity.separation import (
     REDUNDANT_FIX_SATELLITES,
     SubSolution,
@@ -94,7 +92,7 @@ class SubFilter:
         if self._lock_on_trust and estimate.status > Status.FLOAT:
             estimate = replace(estimate, status=Status.FLOAT, reason=Reason.UNCONFIRMED)
         self.solution = replace(
-            self._solution(epoch.time_ns, self._widened(estimate, resolution), diagnostics),
+            self._solution(epoch.time_ns, self._widened(estimate), diagnostics),
             fixed_satellites=0 if self._lock_on_trust else fixed,
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
@@ -106,7 +104,7 @@ class SubFilter:
         A fix on many satellites serves instead of the test if the position was too poor to choose
         its integers, or if the phases are too noisy for the test.
         """
-        tied = [self.sources[source] for source, report in self.in_use().items() if report.tied_m]
+        tied = [self.sources[source] for source, report in self.in_use().items() if report.tied]
         if not self._lock_on_trust and all(own.checked for own in tied):
             return
         carriers, signals = self.gnss.newest.carriers, self.gnss.signal_states
@@ -207,8 +205,6 @@ class SubFilter:
         resolution = self._resolver.resolve(
             navigator, signals, epoch.carriers, self.lock.held, shift
         )
-        if resolution.needs_larger_ionosphere:
-            self.gnss.inflate_ionosphere()
         diagnostics.integers, diagnostics.ratio = resolution.differences, resolution.ratio
         diagnostics.success_rate = resolution.success_rate
         if posterior:
@@ -236,26 +232,12 @@ class SubFilter:
             status, antenna.position_ecef, self.navigator.covariance_of(antenna), reason
         )
 
-    def _widened(self, estimate: PositionEstimate, resolution: Resolution) -> PositionEstimate:
-        """The estimate with the errors that have no state, and with any variance floor."""
+    def _widened(self, estimate: PositionEstimate) -> PositionEstimate:
+        """The estimate with the errors that have no state, and with the floor before a first fix."""
         covariance = estimate.covariance_ecef + _EYE * self._unmodelled_m2
         if not self.placed and estimate.status == Status.FLOAT:
             covariance = self.gnss.multipath.floored(covariance)
-        few_fixed = self.lock.held and resolution.satellites < REDUNDANT_FIX_SATELLITES
-        if few_fixed and not self.gnss.has_phase_multipath:
-            covariance = self._with_phase_floor(covariance)
         return replace(estimate, covariance_ecef=covariance)
-
-    def _with_phase_floor(self, covariance: Array) -> Array:
-        """Narrowed by the held phases from the previous solution, or from what a map or start pose gave."""
-        carriers, signals = self.gnss.newest.carriers, self.gnss.signal_states
-        if not (carriers and signals and self.solution):
-            return covariance
-        held = carriers.rows.compress(signals.table["held"][carriers.rows["key"]])
-        ties_m = [report.tied_m for report in self.in_use().values() if report.tied_m]
-        sizes, axes = eigen(self.solution.estimate.covariance_ecef)
-        before = from_eigen(np.minimum(sizes, min(ties_m, default=math.inf) ** 2), axes)
-        return phase_floor(covariance, before, held, self.gnss.multipath.multipath_m2)
 
     def _diagnostics(self) -> Diagnostics:
         base, epoch = self._satellites.observations.base, self.gnss.newest
@@ -288,7 +270,7 @@ class SubFilter:
             self._forget_signals()
             self.lock.set(self.navigator, False)
             self.placed = True
-        elif started.report.tied_m and not self.lock.review(self.navigator):
+        elif started.report.tied and not self.lock.review(self.navigator):
             self.lock.set(self.navigator, True)
             self._lock_on_trust |= self.lock.review(self.navigator)
         return started.report

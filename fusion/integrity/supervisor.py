@@ -8,11 +8,12 @@ import numpy as np
 from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.matrices import trace
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE
 from planefix.fusion.integrity import priors
-from planefix.fusion.integrity.bank import GNSS, INERTIAL, FilterBank
+from planefix.fusion.integrity.bank import GNSS, INERTIAL, STARTING_DILUTION, FilterBank
 from planefix.fusion.integrity.exclusion import FaultDetection
 from planefix.fusion.integrity.imu.monitor import ImuMonitor
 from planefix.fusion.integrity.protection import Alternative
@@ -61,7 +62,7 @@ class Supervisor:
     def start(cls, sources: list[Source], monitors: Monitors, resets: int) -> "Supervisor | None":
         """At the present epoch, if that gives a single-point position."""
         observations = next(s for s in sources if isinstance(s, Satellites)).observations
-        if (fix := observations.locate(np.zeros(3))) is None:
+        if (fix := observations.locate(STARTING_DILUTION)) is None:
             return None
         monitors.imu.restart_alignment()
         place = observations.tag_ns, fix.position_ecef
@@ -233,12 +234,14 @@ class Supervisor:
         navigator, doubts = primary.navigator, newest.doubts
         growth = _EYE * max(navigator.variance_m2 - newest.variance_m2, 0) / 3
         if primary is not newest.origin and primary.solution:  # it has taken over since the epoch
-            if primary.solution is not newest.origin.solution:  # a new copy has the same doubts
-                doubts = self._doubts(primary.solution)
-            status, shift = min(estimate.status, primary.solution.estimate.status), 0 * shift
-            estimate, own = replace(estimate, status=status), primary.covariance(navigator.time_ns)
-            if own.trace() > (estimate.covariance_ecef + growth).trace():
-                estimate, growth = replace(estimate, covariance_ecef=own), 0 * growth
+            is_copy = primary.solution is newest.origin.solution
+            doubts = doubts if is_copy else self._doubts(primary.solution)
+            status = min(estimate.status, primary.solution.estimate.status)
+            wider = max(
+                estimate.covariance_ecef + growth, primary.covariance(navigator.time_ns), key=trace
+            )
+            estimate = replace(estimate, status=status, covariance_ecef=wider)
+            shift, growth = 0 * shift, 0 * growth
         published = publish(estimate, newest.common_mode_covariance + growth, doubts)
         solution = newest.solution
         if published.status < solution.status:

@@ -6,11 +6,10 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array, joined
-from planefix.fusion.sensors.lidar.landmarks import LANDMARK, associate
+from planefix.fusion.sensors.lidar.landmarks import ASSOCIATION_M, LANDMARK, associate
 
 MAX_PLANES = 50_000  # about 20 MB, or 60 km of city street
 _BLOCK_M = 100.0  # about a LiDAR's range, so the blocks around the vehicle hold all that it sees
-_REACH_M = 0.3  # further off, a stored plane is the next facade
 
 Block = tuple[int, ...]
 
@@ -82,4 +81,4 @@ class PlaneMap:
         if self._near is None or self._near[0] != key:
             near = b"".join(self._blocks[other].tobytes() for other in self._around(key))
             self._near = key, np.frombuffer(bytearray(near), LANDMARK)
-        return self._near[1], associate(planes, self._near[1], _REACH_M)
+        return self._near[1], associate(planes, self._near[1], ASSOCIATION_M)

@@ -2,8 +2,6 @@
 
 from collections import deque
 
-import numpy as np
-
 from planefix.daemon.config.model import Config
 from planefix.daemon.pipeline.frontend import Frontend
 from planefix.drivers.containers.capture.events import CONTEXTS, Event
@@ -63,6 +61,6 @@ class Evidence:
             return ecef(own.latitude, own.longitude, own.height_m)
         if compute and self.epochs:
             self.gnss.receive(self.epochs[-1])
-            if fix := self.gnss.locate(np.zeros(3)):
+            if fix := self.gnss.locate():
                 return fix.position_ecef
         return None

@@ -124,7 +124,7 @@ def test_every_systems_codes_fit_its_own_orbits(name):
         if isinstance(item, Broadcast):
             observations.orbits.add(item)
     observations.receive([item for item in items if isinstance(item, Epoch)][-1])
-    rows = observations.residuals(observations.locate(np.zeros(3)).position_ecef)
+    rows = observations.residuals(observations.locate().position_ecef)
     systems = system_of(satellite_of(rows["key"]))
     assert {SYSTEMS[s] for s in systems} >= set("GECR")
     for group in set(rows["code_group"]):

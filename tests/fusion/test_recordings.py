@@ -6,6 +6,7 @@ import json
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from benchmarks.lost_base import Outage, bridged
@@ -20,11 +21,14 @@ from benchmarks.reference import (
     score_solutions,
     solve,
 )
-from benchmarks.thinning import trial
+from benchmarks.thinning import thinned, trial
 from planefix.daemon.config.estimation import Gnss
 from planefix.daemon.config.model import Config
 from planefix.daemon.files.recording import Recording
+from planefix.daemon.pipeline.jobs import Fuser
+from planefix.fusion.common.signals import KEY_COUNT, satellite_of
 from planefix.fusion.faults import FusionFault
+from planefix.fusion.measurements import Epoch
 from planefix.fusion.settings import Mode
 from planefix.fusion.solution import Status
 from tests.support.outside import data, planefix, shared
@@ -156,11 +160,42 @@ def test_thinned_recordings_give_no_wrong_fix():
 
 @pytest.mark.slow
 def test_the_hard_sets_thinned_give_no_wrong_fix():
-    # In the first four, a steady ionosphere makes a set that is 0.3 m too high repeat for minutes.
+    # In the first six, a steady ionosphere makes a set that is 0.3 m too high repeat for minutes.
     data("ionosphere")
-    tallies = [trial(seed, hard=True) for seed in (73, 302, 444, 2186, *range(20))]
+    tallies = [trial(seed, hard=True) for seed in (73, 181, 302, 444, 950, 2186, *range(20))]
     assert sum(tally.wrong for tally in tallies) == 0
     assert sum(tally.right for tally in tallies) > 100
+
+
+def with_added_cycles(seed, added):
+    """The points of a thinned run. `added` gives each epoch's change of phase, by signal key."""
+    data("car-rtk")
+    name, settings, job = thinned(seed, hard=False)
+    for k, item in enumerate(job):
+        if isinstance(item, Epoch) and len(signals := item.signals.copy()):
+            signals["phase_cycles"] += added()[signals["key"]]
+            job[k] = Epoch(item.time_ns, signals)
+    return points_of(Fuser(settings).run(job).solutions, REAL[name])
+
+
+def test_unreported_slips_between_slow_epochs_give_no_wrong_fix():
+    # With few satellites and no prediction, only the geometry-free phase shows which have slipped.
+    random, slips = np.random.default_rng(22), np.zeros(KEY_COUNT)
+
+    def added():
+        slips[:] += (random.random(KEY_COUNT) < 0.02) * random.choice([-2, -1, 1, 2], KEY_COUNT)
+        return slips
+
+    points = with_added_cycles(22, added)
+    assert points
+    assert not [point for point in points if point.claimed and point.error_m > 0.15]
+
+
+def test_a_subset_that_the_other_phases_contradict_is_not_held():
+    # With one satellite biased, five of the eight fit integers 1.1 m away, by a wide margin.
+    points = with_added_cycles(16, lambda: 0.39 * (satellite_of(np.arange(KEY_COUNT)) == 15))
+    assert len(points) > 150
+    assert all(point.error_m <= point.bound_m for point in points)
 
 
 @pytest.mark.slow
@@ -177,7 +212,8 @@ def test_a_low_satellite_is_not_fixed_a_cycle_out_beside_five_high_ones():
     # Its ionosphere is near a cycle on both bands, and the height would follow it by 0.3 m.
     data("ionosphere")
     points = trial(5192, hard=True).points
-    assert max(point.error_m for point in points if point.claimed) < 0.2
+    assert points
+    assert not [point for point in points if point.claimed and point.error_m > 0.2]
 
 
 def test_integers_that_fit_poorly_need_more_evidence():

@@ -41,7 +41,7 @@ def test_accepted_integers_are_seldom_wrong_where_the_best_often_are(understated
     draws = understated * random.multivariate_normal(np.zeros(12), covariance, 2000)
     assert sum(search(draw, covariance).best.any() for draw in draws) > 15
     subsets = [
-        largest_valid_subset(draw, covariance, np.arange(12), False, np.full(12, -1))
+        largest_valid_subset(draw, [covariance], np.arange(12), False, np.full(12, -1))
         for draw in draws
     ]
     passed = [subset for subset in subsets if subset.reason is None]

@@ -9,19 +9,17 @@ import scipy.stats
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambiguity_function
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import f_tail, largest_valid_subset
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
-from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
+from planefix.fusion.aiding.satellites.errors.nlos import classify_nlos
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
 from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
-from planefix.fusion.aiding.satellites.errors.signal_table import SIGNAL_STATE
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.common.signals import KEY_COUNT, signal_key
+from planefix.fusion.common.signals import signal_key
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import CORE, POSITION
-from planefix.fusion.integrity.phase_floor import phase_floor
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
 EYE = np.eye(3)
@@ -36,11 +34,9 @@ def sky(count, seed=0):
     return rows
 
 
-def subset_of(floats, sigmas):
-    count = len(floats)
-    return largest_valid_subset(
-        floats, np.diag(sigmas**2), np.arange(count), False, np.full(count, -1)
-    )
+def subset_of(floats, *sigmas):
+    count, covariances = len(floats), [np.diag(each**2) for each in sigmas]
+    return largest_valid_subset(floats, covariances, np.arange(count), False, np.full(count, -1))
 
 
 def test_partial_fixing_leaves_out_an_imprecise_ambiguity_and_one_that_is_no_integer():
@@ -51,6 +47,26 @@ def test_partial_fixing_leaves_out_an_imprecise_ambiguity_and_one_that_is_no_int
     assert set(range(12)) - set(subset.rows.tolist()) == {3, 11}
     assert subset.found.best.tolist() == integers[subset.rows].tolist()
     assert 0 < subset.margin < subset_of(integers[subset.rows], sigmas[subset.rows]).margin
+
+
+def test_a_wider_covariance_costs_the_ambiguity_that_it_leaves_in_doubt():
+    sigmas, floats = np.full(9, 0.05), np.r_[np.zeros(8), 0.1]
+    assert len(subset_of(floats, sigmas).rows) == 9
+    assert subset_of(floats, sigmas, np.r_[sigmas[:8], 0.5]).rows.tolist() == list(range(8))
+
+
+def test_a_close_fit_of_many_integers_outweighs_a_covariance_that_is_wider_all_over():
+    sigmas = np.full(12, 0.05)
+    assert subset_of(np.zeros(12), 8 * sigmas).reason == Reason.IMPRECISE
+    assert len(subset_of(np.zeros(12), sigmas, 8 * sigmas).rows) == 12
+
+
+def test_a_reference_phase_that_is_the_outlier_is_named():
+    covariance, references = 0.03**2 * (np.eye(12) + 1), np.repeat([7, 40], [7, 5])
+    covariance[:7, 7:] = covariance[7:, :7] = 0.0
+    floats = 0.4 * (references == 40)
+    subset = largest_valid_subset(floats, [covariance], np.arange(12), False, references)
+    assert (subset.reason, subset.bad_reference) == (Reason.PHASE_MISFIT, 40)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 40])
@@ -82,8 +98,7 @@ def pseudoranges(errors_m, seed, sigma_m=100.0):
 
 
 def taken_for_nlos(errors_m, seed, sigma_m=100.0):
-    rows, table = sky(len(errors_m), seed), np.zeros(KEY_COUNT, SIGNAL_STATE)
-    return ~NlosMixture().classify(*pseudoranges(errors_m, seed, sigma_m), rows, table)
+    return ~classify_nlos(*pseudoranges(errors_m, seed, sigma_m), sky(len(errors_m), seed))
 
 
 def test_the_mixture_finds_three_long_pseudoranges_more_often_than_the_gate():
@@ -114,13 +129,6 @@ def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves()
     assert multipath.obstruction > 0.4
     assert 0.2 < multipath.floored(1e-4 * EYE).trace() / multipath.covariance.trace() < 0.3
     assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)
-
-
-def test_two_fixed_phases_narrow_only_the_direction_that_they_observe():
-    variances = np.linalg.eigvalsh(phase_floor(1e-6 * EYE, 0.01 * EYE, sky(2), 0.0))
-    assert variances[0] < 0.001
-    assert variances[1:] == pytest.approx(0.01)
-    assert phase_floor(EYE, 0.01 * EYE, sky(2), 0.0) == pytest.approx(EYE)
 
 
 def sigmas_at_rest(with_multipath, epochs=40):

@@ -12,6 +12,7 @@ import statistics
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gates import ALARM_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.faults import Fault, FusionFault, Sensor
@@ -20,8 +21,8 @@ from planefix.fusion.sensors.lidar.features import ScanFeatures
 
 YAWS_RAD, SCALES = np.radians(np.arange(0, 360, 5)), np.array([1.0, 0.5, 2.0])
 _HYPOTHESES = (SCALES[:, None] * np.exp(1j * YAWS_RAD)).ravel()
-# Hypotheses far from the nominal; the filter estimates or detects a smaller error.
-_GROSS = np.abs(_HYPOTHESES - 1) > 0.4
+_GROSS_ERROR = 0.4  # in radians, or as a share of the range; the filter finds a smaller error
+_GROSS = np.abs(_HYPOTHESES - 1) > _GROSS_ERROR
 _LEAST_STEP_M = 0.3  # a shorter step shows nothing
 _LONGEST_NS = SECOND  # between two scans; later, other walls are in view
 _LEAST_POINTS = 60  # a smaller plane has no steady offset
@@ -31,12 +32,12 @@ _SAME_WALL_M = 3.0  # between its offsets, beyond what the step can explain
 _NOISE_M = 0.025  # of a wall's offset
 _STEP_SHARE = 0.05  # of the step, whose direction is uncertain
 _VOTE_DECAY = 0.997  # for each pair of scans, which remembers half a minute
+_TIED_SHARE = 0.98  # of the most votes; parallel walls give several hypotheses as many
 _PASSING_VOTES = 8.0  # the nominal hypothesis's lead that passes the check
 _FAULT_VOTES = 30.0  # another's lead that fails it; a passing vehicle gives a few
-_HEIGHT_SCANS = 20  # in the median of the road's distance
+_LEAST_SCANS = 20  # for a verdict on the road's distance, or on the clock
 _HEIGHT_RATIO = 1.5  # the road is never this many times nearer or further than configured
 _RATE_CHANGE_RPS = 0.02  # a change of yaw rate between scans that shows a clock offset
-_LATE_SIGMAS = 5.0  # the significance that a clock offset needs
 _LATE_S = 0.08  # the filter estimates a smaller delay
 
 
@@ -107,8 +108,8 @@ class LidarCheck:
     @property
     def mistake(self) -> complex:
         """What the scans seem to be multiplied by, in the level plane."""
-        best = _HYPOTHESES[self.votes >= 0.98 * self.votes.max()].mean()
-        return complex(best if abs(best) > 0.3 else 1)
+        best = _HYPOTHESES[self.votes >= _TIED_SHARE * self.votes.max()].mean()
+        return complex(best if abs(best) > _GROSS_ERROR else 1)
 
     @property
     def lateness(self) -> tuple[float, float]:
@@ -116,7 +117,7 @@ class LidarCheck:
         each change of yaw rate.
         """
         rate_changes, products, turns, count = self._turn_sums.tolist()
-        if count < 10:
+        if count < _LEAST_SCANS:
             return 0.0, math.inf
         late_s = products / rate_changes
         return late_s, math.sqrt(max(turns - late_s * products, 0) / count / rate_changes)
@@ -158,7 +159,7 @@ class LidarCheck:
         if len(heights) >= 3:
             self._road_scans += 1
             self._heights.append(-statistics.median(heights))
-        if len(self._heights) >= _HEIGHT_SCANS:
+        if len(self._heights) >= _LEAST_SCANS:
             self.scale, self._heights = statistics.median(self._heights) / self._height_m, []
             self._conclude()
 
@@ -167,14 +168,14 @@ class LidarCheck:
         margin, kind = self.votes[0] - max(self.votes[_GROSS].tolist()), None
         late_s, sigma_s = self.lateness
         figures: dict[str, object] = {}
-        if margin < -_FAULT_VOTES and abs(np.angle(self.mistake)) > 0.3:
+        if margin < -_FAULT_VOTES and abs(np.angle(self.mistake)) > _GROSS_ERROR:
             kind = FusionFault.LIDAR_YAW
             figures = {"degrees": -15 * round(math.degrees(np.angle(self.mistake)) / 15)}
         elif margin < -_FAULT_VOTES or (
             not self.passed and not 1 / _HEIGHT_RATIO < self.scale < _HEIGHT_RATIO
         ):
             kind = FusionFault.LIDAR_SCALE
-        elif abs(late_s) - _LATE_SIGMAS * sigma_s > _LATE_S:
+        elif abs(late_s) - ALARM_GATE * sigma_s > _LATE_S:
             kind, figures = FusionFault.LIDAR_LATE, {"late_s": round(late_s, 1)}
         if kind is None or self.fault is None or self.fault.kind != kind:
             self.fault = Fault.of(Sensor.LIDAR, kind, **figures) if kind else None

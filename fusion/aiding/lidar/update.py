@@ -22,6 +22,7 @@ from planefix.fusion.filter.states import (
 from planefix.fusion.memory.store import Memory
 from planefix.fusion.sensors.lidar.features import ScanFeatures
 from planefix.fusion.sensors.lidar.landmarks import (
+    ASSOCIATION_M,
     Viewpoint,
     as_landmarks,
     associate,
@@ -31,7 +32,6 @@ from planefix.fusion.sensors.lidar.landmarks import (
 from planefix.fusion.sensors.lidar.patches import VEHICLE_HEIGHT_M
 from planefix.fusion.sensors.lidar.planes import PLANE, is_plane, is_structure, is_vertical
 
-_ASSOCIATION_M = 0.25  # further off, a plane is the next facade
 _WORST_ATTITUDE_RAD = math.radians(3.0)  # 3D sigma; beyond this, the linear model of a plane fails
 _OWN_LANE_M = 2.5  # either side; a low object within this is traffic, however still it stands
 _RENEW_NS = SECOND * 3 // 10  # adding and dropping landmarks costs more than a scan's update
@@ -153,7 +153,7 @@ class LidarUpdate:
         """
         kalman, gate = self._navigator.kalman, PRECISE_RANGE_GATE
         match, model = self._matches(
-            planes, viewpoint, _KNOCKED_M if self._knocked else _ASSOCIATION_M
+            planes, viewpoint, _KNOCKED_M if self._knocked else ASSOCIATION_M
         )
         before, self._matched = self._matched, len(model.variance) // 3
         far_off = np.count_nonzero(model.innovation[::3] ** 2 > gate**2 * model.variance[::3])

@@ -165,8 +165,7 @@ class MapUpdate:
         if fresh.any():
             model = self._model(view, seen, Pairs(*(column[fresh] for column in pairs)))
             report = fuse(self._navigator, "patches", model, PSEUDORANGE_GATE)
-            tied_m = math.hypot(view.datum_sigma_m, np.median(known["sigma_m"][pairs.known]))
-            self._report = replace(report, tied_m=tied_m * (report.fused and not self._unmatched_m))
+            self._report = replace(report, tied=report.fused and not self._unmatched_m)
         return self._report
 
     def _model(self, view: MapView, seen: Array, pairs: Pairs) -> MeasurementModel:

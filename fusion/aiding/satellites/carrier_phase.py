@@ -6,12 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
-from planefix.fusion.aiding.satellites.errors.noise import (
-    SUSPECT_DB,
-    NoiseLevel,
-    Residuals,
-    is_direct,
-)
+from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     Jump,
@@ -29,7 +24,6 @@ from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION
 from planefix.fusion.settings import Settings
 
-_FIXABLE_LOG_ODDS = -2.0  # with larger odds of NLOS, a phase is not given an integer
 _BASE_SIGMA_M = 0.0015  # a reference station's own noise
 _LEAST_CORRELATED_M = 0.001  # no antenna is better, however small the residuals are
 _AGEING_MPS = 0.0015  # growth of an old base observation's error, mostly from the satellite's clock
@@ -66,12 +60,11 @@ def _choose(rows: Array, table: Array, code_accepted: Array) -> tuple[Array, Arr
         row, signal = rows[i], table[rows[i]["key"]]
         if row["nlos_log_odds"] > 0:
             signal["age"], signal["held"] = 0, False
-            continue
-        # A dip in C/N0 does not end an arc that has been passing its gate.
-        steady = signal["age"] > 1 and row["cn0_deficit_db"] < 2 * SUSPECT_DB
-        fused[i] = math.isfinite(row["phase_m"]) and (is_direct(row) or steady)
-        fixable = (code_accepted[i] or steady) and row["nlos_log_odds"] < _FIXABLE_LOG_ODDS
-        usable[i] = fixable and not row["half_cycle"]
+        else:
+            fused[i], usable[i] = (
+                math.isfinite(row["phase_m"]),
+                code_accepted[i] and not row["half_cycle"],
+            )
     return fused, usable
 
 

@@ -20,8 +20,7 @@ from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import VELOCITY
 from planefix.fusion.settings import Settings
 
-_FIRST_SIGMA_MPS = 0.02  # of a good receiver's range rate, until residuals show it
-_FIRST_SIGMA_PER_S = 0.05  # added per metre of pseudorange sigma, since the two noises go together
+_FIRST_SIGMA_PER_S = 0.1  # of a range rate, per metre of pseudorange sigma, until residuals show it
 _NLOS_SHARE = 0.3  # of the speed: the error of a signal that comes from another direction
 
 
@@ -40,7 +39,7 @@ def _rates(rows: Array, noise_m2ps2: float, nlos_m2ps2: float) -> tuple[Array, A
 
 class DopplerUpdate:
     def __init__(self, settings: Settings) -> None:
-        sigma_mps = _FIRST_SIGMA_MPS + _FIRST_SIGMA_PER_S * settings.code_sigma_m
+        sigma_mps = _FIRST_SIGMA_PER_S * settings.code_sigma_m
         self._noise = NoiseLevel(sigma_mps**2, 1e-6)
         self.innovations: Innovations | None = None  # of the newest update
 

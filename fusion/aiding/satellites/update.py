@@ -8,10 +8,9 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, CarrierPhaseUpdate
 from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
-from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
 from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, Baseline
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath, multipath_renewal_hz
-from planefix.fusion.aiding.satellites.errors.nlos import NlosMixture
+from planefix.fusion.aiding.satellites.errors.nlos import classify_nlos
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
 from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses, slant_process
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
@@ -30,26 +29,22 @@ from planefix.fusion.settings import Settings
 
 _WORST_CLOCK_S = 0.1  # no receiver lets its clock run further out, so the pseudoranges are wrong
 _ORBIT_SIGMA_M = 1.5  # with no base: each satellite's orbit, clock and unmodelled ionosphere
-_ORBIT_S = 1200.0  # the correlation time of that error
+_SATELLITE_S = 1200.0  # the correlation time of that error, and of the differential ionosphere
 _NEGLIGIBLE_M = 0.001  # a smaller error is not worth a state for each satellite
-_FLOAT_WALK_M2PS = 2.5e-7  # random walk of a float ambiguity, from drifting multipath
-_STANDALONE_WALK_M2PS = 2e-5  # the same with no base, where the satellite's clock adds to it
-# Times the correlated phase variance, so that it is not averaged into an ambiguity.
+_STANDALONE_WALK_M2PS = 2e-5  # random walk of an ambiguity with no base, from the satellite's clock
+# The same with a base, times the correlated phase variance, so that this is not averaged into it.
 _WALK_PER_S = 0.05
 _NLOS_DRIFT_SHARE = 0.25  # of the speed: the rate at which a reflection's excess path changes
 _MOST_NLOS_DRIFT_MPS = 0.12  # a phase that drifts faster fails its gate
-_MULTIPATH_MOVING_S = 12.0  # correlation time of pseudorange multipath when driving
-_MULTIPATH_RESTING_S = 60.0  # and at rest, where only the satellites move
-_MULTIPATH_SPEED_MPS = 0.5  # the speed that separates the two
-_STRONG_CODE_MULTIPATH_M = 0.8  # from this sigma on, float phases drift at the full rate
-_STRONG_PHASE_MULTIPATH_M = 0.005  # likewise for the correlated phase error
+_MULTIPATH_S = 30.0  # correlation time of a pseudorange's multipath
+_STRONG_MULTIPATH_M = (
+    0.8  # from this sigma of a pseudorange's on, float phases drift at the full rate
+)
 _RELINEARISE_M = 3.0  # after a larger correction, since the troposphere changes with height
 _ANTENNA_M = 0.0035  # sigma of the position from unmodelled phase centre variations
 _CORRELATED_TIMES = 1.5  # the correlated phase variance, as a variance of the position
 _ANTENNA_OFFSET_M = 0.15  # what an antenna model moves the position by, if it comes late
 _CANOPY_M = 0.04  # sigma of the delay when all signals are weakened, as under trees
-# From a poorer position, the odds of NLOS are too uncertain to end a phase's arc.
-_CLASSIFYING_M = 2.0
 _NO_ERROR = np.zeros((3, 3))
 
 
@@ -76,8 +71,6 @@ class GnssUpdate:
         self._carriers = CarrierPhaseUpdate(settings)
         self.multipath = CommonMultipath()
         self._settings = settings
-        self.has_phase_multipath = False  # in the satellites' slant states
-        self.nlos = NlosMixture()
         self.signal_states: SignalStates | None = None
         self._base_changes = self._previous_ns = self._clock_ns = self._base_used_ns = 0
         self.newest = FloatEpoch(0, NO_ROWS, 0, np.zeros(0, np.bool_))
@@ -85,10 +78,10 @@ class GnssUpdate:
         self.common_mode_covariance: Array = _NO_ERROR  # of an error that all sub-filters share
 
     def for_new_filter(self) -> "GnssUpdate":
-        """A copy that keeps only the learnt noise levels, the NLOS odds and the receiver's clock."""
+        """A copy that keeps only the learnt noise levels and the receiver's clock."""
         fresh = GnssUpdate(self._settings, self._observations)
-        known = self._weights, self._dopplers, self._pseudoranges, self.nlos
-        fresh._weights, fresh._dopplers, fresh._pseudoranges, fresh.nlos = copy.deepcopy(known)
+        known = self._weights, self._dopplers, self._pseudoranges
+        fresh._weights, fresh._dopplers, fresh._pseudoranges = copy.deepcopy(known)
         fresh._clock_ns = self._clock_ns
         return fresh
 
@@ -102,13 +95,6 @@ class GnssUpdate:
             self.signal_states.forget()
         self.signal_states, self.multipath, self._baseline = None, CommonMultipath(), Baseline()
         self._carriers = CarrierPhaseUpdate(self._settings)
-
-    def inflate_ionosphere(self) -> None:
-        """Enlarge the ionosphere's sigma, and restart the ambiguities, which have absorbed its
-        error.
-        """
-        if self.signal_states and self._baseline.inflate():
-            self.signal_states.release_integers()
 
     @property
     def epoch_ns(self) -> int:
@@ -191,8 +177,8 @@ class GnssUpdate:
         ambiguities drift by those. Gives a mask of the pseudoranges that are likelier direct.
         """
         model, rows = self._pseudoranges.direct_model(navigator, signals, epoch), epoch.rows
-        likely_direct = self.nlos.classify(navigator.kalman, model, rows, signals.table)
-        if not signals.differential or navigator.variance_m2 > _CLASSIFYING_M**2:
+        likely_direct = classify_nlos(navigator.kalman, model, rows)
+        if not signals.differential:  # the range errors make the odds too uncertain to end an arc
             rows["nlos_log_odds"] = -math.inf
         drift_mps = min(_NLOS_DRIFT_SHARE * navigator.speed_mps, _MOST_NLOS_DRIFT_MPS)
         drift_m2 = drift_mps**2 * epoch.step_s
@@ -224,9 +210,7 @@ class GnssUpdate:
 
     def _predict(self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch) -> None:
         """The time update of every GNSS error state."""
-        sigma_m = _ORBIT_SIGMA_M
-        walk = _STANDALONE_WALK_M2PS
-        correlation_s = _ORBIT_S
+        sigma_m, walk, drift_share = _ORBIT_SIGMA_M, _STANDALONE_WALK_M2PS, 1.0
         base_ecef = self._observations.base.position_ecef
         if signals.differential and base_ecef is not None:
             place, noise = navigator.kalman.core()[POSITION], self._carriers.noise
@@ -236,46 +220,33 @@ class GnssUpdate:
             signals.troposphere.predict(length_m, rise_m, virtual, epoch.step_s)
             if not len(signals.ifb_slots) and np.count_nonzero(epoch.rows["channel"]):
                 signals.start_ifb(*self._observations.ifb_prior)
-            self._baseline.learn_size(length_m, signals.satellite_excess, epoch.step_s)
+            self._baseline.learn(length_m, signals.satellite_excess, epoch.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
-            walk = self._drift_share() * (_FLOAT_WALK_M2PS + _WALK_PER_S * noise.correlated)
-            # With a nearer base multipath hides its changes, and a lost one does not cancel them.
-            if len(signals.troposphere.slots) and epoch.rows["age_s"].max() <= BRIDGED_S:
-                variance = noise.total * epoch.rows["cofactor"]
-                self._baseline.learn_process_noise(epoch.rows, variance, epoch.step_s)
+            # From 0 in the open to 1 under strong multipath: how much float phases drift.
+            drift_share = min(self.multipath.multipath_m2 / _STRONG_MULTIPATH_M**2, 1.0)
+            walk = drift_share * _WALK_PER_S * noise.correlated
         # Few phases show their multipath in their residuals only beside an inertial prediction.
-        self.has_phase_multipath = self.multipath.in_street and navigator.ecef_from_body is not None
-        signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, self.has_phase_multipath)
-        moving = navigator.speed_mps > _MULTIPATH_SPEED_MPS
+        with_multipath = self.multipath.in_street and navigator.ecef_from_body is not None
+        signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, with_multipath)
         slant_sigma_m, slant_s = slant_process(
             self._baseline.slant_sigma_m,
             self._carriers.noise.correlated,
-            multipath_renewal_hz(navigator.speed_mps) if self.has_phase_multipath else 0.0,
+            multipath_renewal_hz(navigator.speed_mps) if with_multipath else 0.0,
         )
-        if signals.differential:
-            correlation_s = self._baseline.ionosphere_correlation_s
         processes = ErrorProcesses(
             step_s=epoch.step_s,
             multipath_m2=self._pseudoranges.noise.correlated,
-            multipath_s=_MULTIPATH_MOVING_S if moving else _MULTIPATH_RESTING_S,
+            multipath_s=_MULTIPATH_S,
             satellite_sigma_m=sigma_m,
-            satellite_s=correlation_s,
+            satellite_s=_SATELLITE_S,
             slant_sigma_m=slant_sigma_m,
             slant_s=slant_s,
-            drift_share=self._drift_share() if signals.differential else 1.0,
+            drift_share=drift_share,
             float_walk_m2ps=walk,
         )
         signals.predict(epoch.rows, processes)
         self.multipath.predict(
             navigator.kalman, epoch, self._pseudoranges.noise, navigator.speed_mps
-        )
-
-    def _drift_share(self) -> float:
-        """From 0 in the open to 1 under strong multipath: how much float phases are taken to drift."""
-        code_m = math.sqrt(self.multipath.multipath_m2)
-        phase_m = math.sqrt(self._carriers.noise.correlated)
-        return min(
-            max(code_m / _STRONG_CODE_MULTIPATH_M, phase_m / _STRONG_PHASE_MULTIPATH_M) ** 2, 1.0
         )
 
     def _relinearised(self, epoch: WeightedEpoch, position_ecef: Array) -> WeightedEpoch:

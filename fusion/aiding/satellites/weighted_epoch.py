@@ -15,6 +15,7 @@ from planefix.fusion.filter.states import CORE, VELOCITY
 _LEAST_ROWS = 10  # for the jump test; fewer can agree on a wrong answer by chance
 _LEAST_SATELLITES = 8  # to overrule an IMU: a jump and a clock fit any four, and some may be NLOS
 _JUMP_CHI2 = 30.0  # that a jump must explain before it is accepted
+_JUMP_GAIN = 1.5  # and the factor by which it must cut the rest, since the noise may be understated
 _TRIAL_JUMP = 5.0  # m or m/s; a prior so wide that the rows alone decide
 _OUTLIER_SHARE = 0.15  # if more rows still fail the gate, they do not agree on a jump
 
@@ -87,7 +88,7 @@ def gate_with_jump_test(
         evidence *= count / satellites
     retried = kalman.gate_after_jump(model, gate, states, _TRIAL_JUMP)
     agree = np.count_nonzero(expected & ~retried.accepted) <= _OUTLIER_SHARE * count
-    if not agree or 1.5 * retried.cost(gate) > gated.cost(gate) - evidence:
+    if not agree or _JUMP_GAIN * retried.cost(gate) > gated.cost(gate) - evidence:
         return gated
     size = float(np.linalg.norm(retried.whitened @ retried.cross[:, states]))
     if not (may_sway and navigator.sway.absorb(kalman, states == VELOCITY, size)):

@@ -101,9 +101,7 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
         if self._confirming and observation is self._confirming[0]:
             if model := initial.scan_attitude_model(navigator, *self._confirming):
                 navigator.update(model, DECISION_GATE)
-        return replace(
-            own, tied_m=math.sqrt(navigator.variance_m2) * (self.fault_prior <= CHECKED_PRIOR)
-        )
+        return replace(own, tied=self.fault_prior <= CHECKED_PRIOR)
 
     def faults(self, excluded: bool, imu_verified: bool) -> list[Fault]:
         """`StartMonitor` reports a wrong pose for a time, since it is never tried again."""

@@ -7,11 +7,13 @@ import math
 import numpy as np
 
 from planefix.fusion.common.frames import EARTH_RATE_RPS, STANDARD_GRAVITY
+from planefix.fusion.common.gates import ALARM_GATE, VELOCITY_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.navigator import velocity_span_s
 from planefix.fusion.integrity.imu.fits import (
     FORWARD_MPS,
+    SLIP_RPS,
     driven_forwards,
     fit_gyro_scale,
     fit_lateness,
@@ -28,7 +30,6 @@ _ONE_G_SHARE = 0.15  # a larger departure from 1 g is beyond any scale error
 _UPRIGHT_SHARE = 0.8  # of gravity along z; less is beyond any road's slope
 _REST_S = 8.0  # a parked car rocks, but not one way for so long
 _ROCKING_RPS = math.radians(0.05)  # the rate that rocking can leave over that time
-_BIAS_SIGMAS = 6.0  # of the data sheet's gyro bias, beyond which the gyro is faulty
 _CLEAR_RAD = 0.25  # a yaw with this sigma is four sigmas from being noise
 _TURNED_RAD = math.radians(25)  # a larger yaw error is beyond the filter's linear range
 _TURNED_IF_EXCLUDED_RAD = math.radians(4)  # a smaller one is reported after an exclusion
@@ -77,7 +78,7 @@ class ImuCheck:
         self._check_force(recent)
         self._check_rest(recent)
         self._follow_leg(recent.only(recent.leg == recent.leg[-1]))
-        if np.nanmax(np.abs(recent.turn_rps[-3:]), initial=0.0) > 0.03:
+        if np.nanmax(np.abs(recent.turn_rps[-3:]), initial=0.0) > VELOCITY_GATE * SLIP_RPS:
             self._check_scale(recent)
         if (excluded or self.fault) and abs(time_ns - self._searched_ns) > _REVIEW_NS:
             self._searched_ns = time_ns
@@ -100,7 +101,7 @@ class ImuCheck:
             return
         # The median of the level axes, since a crawl can turn the vehicle and a passenger tilt it.
         rate_rps = float(np.abs(np.median(rest.rate_body[:, :2], axis=0)).max())
-        allowed_rps = _BIAS_SIGMAS * self._noise.initial_sigmas[3] + EARTH_RATE_RPS + _ROCKING_RPS
+        allowed_rps = ALARM_GATE * self._noise.initial_sigmas[3] + EARTH_RATE_RPS + _ROCKING_RPS
         self._findings["rest"] = (
             _fault(FusionFault.GYRO_AT_REST) if rate_rps > allowed_rps else None
         )

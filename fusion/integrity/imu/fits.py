@@ -14,13 +14,13 @@ _BLOCK_S = 8.0  # over a longer time, the road's slope changes as much as the ac
 _FORCE_MPS2 = 0.02  # sigma that rocking adds to the level specific force
 _SLOPE_PER_S = 0.015  # and that changes of slope add, for each m/s of speed
 _CORRELATED_INTERVALS = 3.0  # that share one residual
-_SLIP_RPS = 0.01  # the course swings about the heading
+SLIP_RPS = 0.01  # the course swings about the heading
 # The second and third grids of the search for a lag.
 _FINER_LAGS_S = (np.arange(-0.5, 0.51, 0.1), np.arange(-0.1, 0.101, 0.02))
-_LAG_FIT = 0.7  # the share of the variance that a lag must explain
-_LAG_GAIN = 2.0  # and the factor by which it must cut the rest
-_LEAST_INTERVALS = 12  # with fewer, some lag fits by chance
-_LEAST_TURNS = 8  # with fewer, some scale fits by chance
+_EXPLAINED_SHARE = 0.75  # of the variance, that a lag or a scale must explain
+_LAG_GAIN = 2.0  # and the factor by which a lag must cut the rest
+_LEAST_INTERVALS = 10  # with fewer, some lag or scale fits by chance
+_FURTHEST_LAG_S = 20.0  # beyond the leap seconds between UTC and GPS time
 _PULLED_MPS = 0.35  # the speed gained from rest that shows a direction
 _PULL_SHARE = 0.4  # by which the integrated force may differ from it; a slope differs by more
 FORWARD_MPS = 4.0  # few drive backwards faster, and none for long
@@ -102,15 +102,15 @@ def driven_forwards(found: Intervals) -> Intervals:
 def fit_gyro_scale(found: Intervals) -> tuple[float, float]:
     """The gyro's rate about z over the course's, and the relative sigma of that."""
     found = found.only(np.isfinite(found.turn_rps))
-    if len(found.end_s) < _LEAST_TURNS:
+    if len(found.end_s) < _LEAST_INTERVALS:
         return 1.0, math.inf
-    weight = 1 / (2 * (found.sigma_mps / found.speed_mps / found.length_s) ** 2 + _SLIP_RPS**2)
+    weight = 1 / (2 * (found.sigma_mps / found.speed_mps / found.length_s) ** 2 + SLIP_RPS**2)
     turn, rate = (
         (values - np.average(values, weights=weight)) * np.sqrt(weight)
         for values in (found.turn_rps, found.rate_body[:, 2])
     )
     # Only where the two rise and fall together: else it is noise, or another fault.
-    if not (together := turn @ rate) ** 2 > 0.8 * (turn @ turn) * (rate @ rate):
+    if not (together := turn @ rate) ** 2 > _EXPLAINED_SHARE * (turn @ turn) * (rate @ rate):
         return 1.0, math.inf
     return float(rate @ rate / together), 1 / math.sqrt(turn @ turn)
 
@@ -128,10 +128,10 @@ def _coherence(found: Intervals) -> float:
     )
 
 
-def fit_lateness(history: History, seconds: float, furthest_s: float = 20.0) -> float:
+def fit_lateness(history: History, seconds: float, furthest_s: float = _FURTHEST_LAG_S) -> float:
     """Seconds by which the IMU's stamps are late; zero unless that clearly explains more."""
     late_s = best = 0.0
     for lags in (np.arange(-furthest_s, furthest_s + 0.1, 0.5), *_FINER_LAGS_S):
         best, late_s = max((_coherence(history.intervals(seconds, t)), t) for t in late_s + lags)
     plain = _coherence(history.intervals(seconds))
-    return float(late_s) if best > _LAG_FIT and 1 - plain > _LAG_GAIN * (1 - best) else 0.0
+    return float(late_s) if best > _EXPLAINED_SHARE and 1 - plain > _LAG_GAIN * (1 - best) else 0.0

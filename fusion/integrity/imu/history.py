@@ -8,6 +8,7 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.signals import POSITION_UNKNOWNS
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION, VELOCITY
@@ -18,7 +19,6 @@ _FIX_STEP_S = 0.45  # likewise between velocities
 _LONGEST_STEP_S = 2.1  # over a longer one, a course's change says little of the turn
 _GAP_S = 0.15  # a longer time without samples is a gap
 _MISSING_SHARE = 0.05  # an interval with more of its samples missing is not compared
-_VELOCITY_SATELLITES = 4  # fewer give no velocity of their own
 DIRECTED_MPS = 0.25  # slower, a velocity has no direction
 _COURSE_MPS = 1.5  # slower, the antenna's swing about the axle hides the turn
 
@@ -48,7 +48,7 @@ class Velocity(NamedTuple):
 
 def level_velocity(navigator: Navigator, satellites: int) -> Velocity | None:
     """The horizontal velocity of a filter that does not use the IMU."""
-    if satellites < _VELOCITY_SATELLITES:
+    if satellites < POSITION_UNKNOWNS:
         return None
     east, north, _ = ecef_from_enu(navigator.kalman.state[POSITION]).T
     covariance, velocity = navigator.kalman.covariance[VELOCITY, VELOCITY], navigator.velocity_ecef

@@ -19,6 +19,12 @@ def zenith_troposphere_m(latitude: float, height_m: float) -> float:
 
 
 @shared
+def troposphere_mapping(sine: float) -> float:
+    """The slant delay over the zenith one, from the sine of the elevation (Black and Eisner 1984)."""
+    return 1.001 / math.sqrt(0.002001 + sine * sine)
+
+
+@shared
 def klobuchar_m(
     coefficients: Array,
     place: tuple[float, float],

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gates import ALARM_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import eigen
@@ -13,7 +14,6 @@ from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
 _LEAST_REDUNDANCY = 3  # satellites beyond the unknowns; with fewer, an outlier looks like a step
 BASE_MASK_RAD = math.radians(10)  # lower satellites have too much atmosphere for checks on the base
-_SIGMAS = 6.0  # a step must be this significant, since a false alarm ends RTK
 _PHASE_M = 0.1  # the atmosphere and multipath also make smaller steps in carrier phase
 _CODE_M = 2.0  # likewise in pseudorange
 # Apparent motion from orbits, clocks and the atmosphere. Real bases show up to 0.004.
@@ -170,7 +170,7 @@ class BaseMotion:
             return None
         step, sigma_m = _step(rows, self._older, True, -1)
         least_m = _PHASE_M + _DRIFT_MPS * (time_ns - self._older_ns) / SECOND
-        significant = math.hypot(*step.tolist()) > max(least_m, _SIGMAS * sigma_m)
+        significant = math.hypot(*step.tolist()) > max(least_m, ALARM_GATE * sigma_m)
         return step if significant and _is_redundant(rows, self._older, True, step) else None
 
     def _confirm(self, step_ecef: Array) -> None:
@@ -188,11 +188,11 @@ class BaseMotion:
         for by_phase, least_m in ((True, _PHASE_M), (False, _CODE_M)):
             step, sigma_m = _step(rows, self._before, by_phase, -1)
             least_m, size_m = least_m + _DRIFT_MPS * abs(since_s), math.hypot(*step.tolist())
-            if by_phase and _SIGMAS * sigma_m < _CODE_M and size_m < least_m:
+            if by_phase and ALARM_GATE * sigma_m < _CODE_M and size_m < least_m:
                 return None
-            if size_m > max(least_m, _SIGMAS * sigma_m):
+            if size_m > max(least_m, ALARM_GATE * sigma_m):
                 if _is_redundant(rows, self._before, by_phase, step):
                     return step
-            if by_phase and self._before_ns and not _SIGMAS * sigma_m < _CODE_M:
+            if by_phase and self._before_ns and not ALARM_GATE * sigma_m < _CODE_M:
                 self.broken_ns = time_ns
         return None

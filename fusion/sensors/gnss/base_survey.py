@@ -8,6 +8,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import ecef_from_enu
+from planefix.fusion.common.gates import ALARM_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.sensors.gnss.single_point import single_point
@@ -15,7 +16,6 @@ from planefix.fusion.sensors.gnss.single_point import single_point
 # East, north and up: the largest error of an ionosphere-free single-point solution.
 _FREE_LIMIT_M = np.array([7.0, 7.0, 14.0])
 _SINGLE_LIMIT_M = np.array([15.0, 15.0, 45.0])  # the same on one band
-_SIGMAS = 5.0  # of a solution's own scatter, by which those limits are widened
 _LEAST_FREE = 8  # satellites with two bands, for the ionosphere-free solution
 _LEAST_REDUNDANCY = 2  # with fewer redundant satellites, one outlier looks like a wrong position
 _LEAST_DISPERSION = 1.4  # (f1/f2) squared; closer bands amplify the noise too much
@@ -61,7 +61,7 @@ class BaseSurvey:
         if fix is not None:
             rms_m = fix.rms_m if fix.redundancy >= _LEAST_REDUNDANCY else math.hypot(*limit_m)
             self._fixes.append(
-                (fix.position_ecef, np.hypot(limit_m, _SIGMAS * rms_m * fix.dilution))
+                (fix.position_ecef, np.hypot(limit_m, ALARM_GATE * rms_m * fix.dilution))
             )
             self.position_ecef, self._limit_m = np.median(np.array(self._fixes), axis=0)
 

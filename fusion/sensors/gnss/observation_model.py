@@ -12,7 +12,13 @@ from planefix.fusion.common.antennas import NO_MODEL
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.common.signals import BAND_COUNT, SATELLITE_COUNT, satellite_of, system_of
+from planefix.fusion.common.signals import (
+    BAND_COUNT,
+    POSITION_UNKNOWNS,
+    SATELLITE_COUNT,
+    satellite_of,
+    system_of,
+)
 from planefix.fusion.faults import Reason
 from planefix.fusion.measurements import Epoch, Equipment
 from planefix.fusion.sensors.gnss.base import Base
@@ -23,9 +29,6 @@ from planefix.fusion.sensors.gnss.residuals import SURFACE_M, Model, corrected, 
 from planefix.fusion.sensors.gnss.single_point import PointFix, single_point
 from planefix.fusion.settings import Settings
 
-_LEAST_SHARED = 4  # satellites; with fewer in common, the base may cost more than it gives
-# Of precision; with a worse one, a reflection puts a position outside a new filter's prior.
-_WORST_DILUTION = 20.0
 _ORBITS_PATIENCE_NS = 5 * SECOND  # without ephemerides, before that is reported
 _STANDALONE_WORTH = 3  # standalone signals that are worth one differenced signal
 _STANDALONE_MARGIN = 8  # signals; a margin in favour of differencing
@@ -55,7 +58,7 @@ def _has_orbits(signals: Array, orbits: Array) -> bool:
     """Whether enough satellites have an ephemeris: five, or all but two that may have just risen."""
     heard = {key // BAND_COUNT for key in signals["key"].tolist()}
     known = np.count_nonzero(orbits["valid"].take(list(heard)))
-    return bool(known > _LEAST_SHARED or known + 2 >= len(heard))
+    return bool(known > POSITION_UNKNOWNS or known + 2 >= len(heard))
 
 
 class ObservationModel:
@@ -122,17 +125,17 @@ class ObservationModel:
         if usable and self.tag_ns - base.newest_ns <= age_s * SECOND:
             rows, satellites = corrected(rover, base.table, age_s)
             if (
-                satellites >= _LEAST_SHARED
+                satellites >= POSITION_UNKNOWNS
                 or _STANDALONE_WORTH * len(rows) >= len(rover) - _STANDALONE_MARGIN
             ):
                 self._channels.retune(rows, base.changes)
                 return Differenced(rows, satellites, True)
         return Differenced(*corrected(rover), False)
 
-    def locate(self, start_ecef: Array) -> PointFix | None:
-        """The single-point position, iterated from `start_ecef`, if its geometry can start a filter."""
-        fix = single_point(lambda position: corrected(self.residuals(position))[0], start_ecef)
-        return fix if fix and fix.dilution < _WORST_DILUTION else None
+    def locate(self, worst_dilution: float = math.inf) -> PointFix | None:
+        """The single-point position, if there is one with a smaller dilution of precision."""
+        fix = single_point(lambda position: corrected(self.residuals(position))[0], np.zeros(3))
+        return fix if fix and fix.dilution < worst_dilution else None
 
     def why_standalone(self) -> Reason:
         """Why the base is not in use."""

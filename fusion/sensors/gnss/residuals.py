@@ -21,7 +21,11 @@ from planefix.fusion.common.signals import (
     satellite_of,
     system_of,
 )
-from planefix.fusion.sensors.gnss.atmosphere import klobuchar_m, zenith_troposphere_m
+from planefix.fusion.sensors.gnss.atmosphere import (
+    klobuchar_m,
+    troposphere_mapping,
+    zenith_troposphere_m,
+)
 from planefix.fusion.sensors.gnss.orbits import satellite_state
 
 RESIDUAL = np.dtype(
@@ -120,7 +124,7 @@ def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array,
             azimuth = math.atan2(
                 x * axes[0, 0] + y * axes[1, 0], x * axes[0, 1] + y * axes[1, 1] + z * axes[2, 1]
             )
-            computed += zenith * 1.001 / math.sqrt(0.002001 + up * up)
+            computed += zenith * troposphere_mapping(up)
             ionosphere = klobuchar_m(
                 klobuchar, (latitude, longitude), azimuth, elevation, time_ns % DAY * 1e-9
             )

@@ -51,7 +51,8 @@ LANDMARK = np.dtype(
 )
 _LEAST_ALIGNMENT = math.cos(math.radians(5))  # turned further, it is another surface
 _EDGE_ALIGNMENT = math.cos(math.radians(25))  # a short face gives a rough direction
-_TREND_GAIN = 0.1  # of the running mean of residuals: about a second of scans
+_GAIN = 0.1  # of a landmark's running means: about a second of scans
+ASSOCIATION_M = 0.25  # further off, a plane is the next facade
 _OVERLAP_M = 1.0  # a wider gap between extents may be between two buildings
 _RANGE_FLOOR_M = 0.005  # the floor of (42): the range error that all of a plane's points share
 _ANGLE_FLOOR_RAD = 2e-4  # likewise for the beams' direction
@@ -188,7 +189,7 @@ def note_observations(
         _relate(planes, k, landmarks, match[k], seen)
         landmark["seen_ns"], landmark["misses"] = time_ns, max(landmark["misses"] - 1, 0)
         landmark["hits"] += 1
-        landmark["trend"] += _TREND_GAIN * (normalised_residual[k] - landmark["trend"])
+        landmark["trend"] += _GAIN * (normalised_residual[k] - landmark["trend"])
         aside_m = 0.0
         for i in range(3):
             aside_m += (sensor_ecef[i] - planes[k]["centroid"][i]) * planes[k]["axes"][2, i]
@@ -198,11 +199,12 @@ def note_observations(
         for part in range(3 if is_plane(landmark) else 0):
             lever_m2 = planes[k]["spread_m2"][part - 1] if part else 1.0
             walk_per_m = max(planes[k]["rough_m2"], 0.0) / lever_m2 / view_m
-            landmark["walk_per_m"][part] += (walk_per_m - landmark["walk_per_m"][part]) / min(
-                landmark["hits"], 5
-            )
+            gain = max(1 / landmark["hits"], 2 * _GAIN)
+            landmark["walk_per_m"][part] += gain * (walk_per_m - landmark["walk_per_m"][part])
         inflation = max(1.0, _SCATTER_WEIGHT * landmark["scatter"])
-        landmark["scatter"] += 0.1 * (normalised_residual[k] ** 2 * inflation - landmark["scatter"])
+        landmark["scatter"] += _GAIN * (
+            normalised_residual[k] ** 2 * inflation - landmark["scatter"]
+        )
         for a in range(2):
             landmark["low_m"][a] = min(landmark["low_m"][a], seen[4, a])
             landmark["high_m"][a] = max(landmark["high_m"][a], seen[5, a])

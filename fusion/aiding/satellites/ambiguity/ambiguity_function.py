@@ -18,8 +18,8 @@ from planefix.fusion.common.matrices import log_determinant, mahalanobis2
 from planefix.fusion.filter.innovations import GatedUpdate
 from planefix.fusion.filter.navigator import Navigator
 
-_INLIER_SHARE = 0.85  # of phases; the rest are NLOS, and uniform over the cycle
-_BIAS_CYCLES = 0.04  # sigma of what antennas and the atmosphere leave in every phase
+INLIER_SHARE = 0.85  # of phases; the rest are NLOS, and uniform over the cycle
+BIAS_CYCLES = 0.04  # sigma of what antennas and the atmosphere leave in every phase
 _NOISIEST_CYCLES = 0.12  # above this sigma, right integers cannot be told in one epoch
 _CORRELATED_SHARE = 0.25  # of the variance; with less than this, the noise counts as white
 UNKNOWN_CYCLES = 0.25  # a phase whose atmospheric delay has a larger sigma could fall anywhere
@@ -52,7 +52,7 @@ def ambiguity_function(cycles: Array, sigma_cycles: Array, groups: Array) -> flo
                 near = math.exp(-0.5 * (off / sigma) ** 2) + math.exp(
                     -0.5 * ((1 - off) / sigma) ** 2
                 )
-                odds[k] *= 1 - _INLIER_SHARE + _INLIER_SHARE * near / (sigma * math.sqrt(math.tau))
+                odds[k] *= 1 - INLIER_SHARE + INLIER_SHARE * near / (sigma * math.sqrt(math.tau))
         for k in range(_OFFSETS):
             mean += odds[k] / _OFFSETS
         total += math.log(mean)
@@ -82,7 +82,7 @@ class PhaseResiduals(NamedTuple):
     def sigmas(self, carriers: CarrierPhases) -> tuple[Array, Array]:
         """Of each phase's whole error in cycles, and a mask of those that can lie near an integer."""
         correlated = carriers.correlated / carriers.rows["wavelength_m"] ** 2
-        sigma = np.sqrt(self.variance + self.unknown + correlated + _BIAS_CYCLES**2)
+        sigma = np.sqrt(self.variance + self.unknown + correlated + BIAS_CYCLES**2)
         return sigma, ~carriers.rows["half_cycle"] & (self.unknown < UNKNOWN_CYCLES**2)
 
 

@@ -5,19 +5,17 @@ import math
 import numpy as np
 
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
-from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
 from planefix.fusion.aiding.satellites.errors.phase_biases import PHASE_BIAS_COUNT, usable_bias
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates, ifb_slot_of
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, vector_kernel
-from planefix.fusion.common.signals import KEY_COUNT, L1_WAVELENGTH_M, satellite_of
+from planefix.fusion.common.signals import KEY_COUNT, satellite_of
 from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
 from planefix.fusion.filter.kalman import Kalman
 
 _BIAS_CYCLES = 0.015  # sigma of the antenna and multipath bias that no averaging removes
 _MODELLED_BIAS_CYCLES = 0.008  # with a distant base, each satellite has a state for most of it
 _HELD_M2 = 1e-8  # variance of a held integer: nearly exact, and still positive definite
-_SETTLED_EPOCHS = 20  # an older ambiguity makes no better a reference
 # An ambiguity is its own state less the GLONASS IFB rate times the channel.
 _AMBIGUITY = np.dtype(
     [
@@ -27,7 +25,6 @@ _AMBIGUITY = np.dtype(
         ("ifb_slot", "i8"),
         ("channel", "f8"),
         ("wavelength_m", "f8"),
-        ("elevation", "f8"),
         ("bias_variance", "f8"),  # cycles2
         ("score", "f8"),  # lower for a better reference
         ("reference", "i8"),  # its row
@@ -62,16 +59,14 @@ def _describe(
             continue
         own, signal, square = out[count if is_bias else i], table[key], row["wavelength_m"] ** 2
         own["key"], own["group"], own["slot"] = key, row["group"], signal["ambiguity"]
-        own["wavelength_m"], own["elevation"] = row["wavelength_m"], row["elevation"]
+        own["wavelength_m"] = row["wavelength_m"]
         own["ifb_slot"], own["channel"] = (
             ifb_slot_of(row, ifb_slots),
             row["channel"] * (not is_bias),
         )
         own["bias_variance"] = (least_m2 if is_bias else correlated[i]) / square + bias_cycles**2
-        noise_cycles2 = (
-            0.0 if is_bias else variance[i] / square / min(signal["age"], _SETTLED_EPOCHS)
-        )
-        own["score"] = own["bias_variance"] + noise_cycles2 - signal["held"]
+        own["score"] = own["bias_variance"] + variance[i % len(rows)] / square * (not is_bias)
+        own["score"] -= signal["held"]
         own["score"] += signal["barred"] and not signal["held"]
         own["usable"], own["fixed"] = is_bias or usable[i], signal["held"]
         count += is_bias
@@ -167,7 +162,7 @@ class DoubleDifferences:
 
     def __init__(self, kalman: Kalman, signals: SignalStates, carriers: CarrierPhases) -> None:
         self._kalman, self.table, self._phase_biases = kalman, signals.table, signals.phase_biases
-        bias_cycles = _MODELLED_BIAS_CYCLES if len(signals.troposphere.slots) else _BIAS_CYCLES
+        bias_cycles = _MODELLED_BIAS_CYCLES if signals.troposphere.slot else _BIAS_CYCLES
         noise = carriers.variance, carriers.correlated, carriers.usable, bias_cycles
         out = np.zeros(len(carriers.rows) + PHASE_BIAS_COUNT, _AMBIGUITY)
         states = self.table, signals.ifb_slots
@@ -192,15 +187,6 @@ class DoubleDifferences:
         """For each float row, its reference's key if another could serve in its place, and else -1."""
         keys = self.keys[self.reference[self.floating]]
         return np.where(self.table["held"][keys] | self.table["barred"][keys], -1, keys)
-
-    def dispersion(self) -> Array:
-        """The covariance in cycles2 that 1 m of zenith ionosphere gives the float ambiguities."""
-        rows, satellites = self._rows, satellite_of(self.keys)
-        slant = np.sqrt([obliquity2(elevation) for elevation in rows["elevation"].tolist()])
-        cycles = rows["wavelength_m"] / L1_WAVELENGTH_M**2 * slant
-        each = (satellites[:, None] == np.unique(satellites)) * cycles[:, None]
-        design = each[self.floating] - each[self.reference[self.floating]]
-        return np.asarray(design @ design.T)
 
     def hold(self, new: Array, time_ns: int) -> None:
         """Fix and hold: mark these rows as held, once the filter has been given their integers."""

@@ -1,6 +1,7 @@
 """Partial ambiguity resolution: the largest subset of ambiguities whose integers pass validation."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ _SEARCHED_RATE = 0.05  # below this success rate no candidate could pass, so no 
 _LOCAL_SHARE = 0.3  # of the ambiguities; a weak combination of more is the position's weakness
 _WEAK_SHARE = 0.7  # of the largest conditional variance, above which a combination is weak
 _WEAK_CYCLES = 0.15  # a combination with a smaller conditional sigma is never weak
+_WEAKEST_PART = 6  # one in so many is dropped at a time while the position is weak
+_OUTLIER_PART = 12  # and as outliers, since each search is costly
 _MOST_RETRIES = 3  # after dropping outliers; with more, some subset would pass by chance
 
 
@@ -44,16 +47,13 @@ def f_tail(size: int, norm: float) -> float:
     return 1 - math.pow(1 - share, size / 2) * total
 
 
-def log_odds(found: Candidates) -> float:
-    """The posterior log odds that the best candidate is right, as in the optimal integer aperture
-    test (Teunissen 2005).
+def _log_likelihoods(found: Candidates) -> tuple[float, float]:
+    """Of the best candidate, and of all the others together.
 
     The variance factor is uncertain, so the likelihood of a candidate at the squared distance q is
     Student's t density, f(q) ~ (1 + q / v)^(-(v + k) / 2). There is one candidate in each unit of
     volume, so those beyond the runner-up add up to the tail probability of q / k, which is F(k, v).
     """
-    if not found.second_norm:
-        return -math.inf
     size = len(found.best)
     power = (_FREEDOM + size) / 2
     peak = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
@@ -62,15 +62,26 @@ def log_odds(found: Candidates) -> float:
         peak - power * math.log1p(norm / _FREEDOM) for norm in (found.best_norm, found.second_norm)
     )
     others = f_tail(size, found.second_norm) + _NO_INTEGERS
-    return float(best - np.logaddexp(second, math.log(others)))
+    return best, float(np.logaddexp(second, math.log(others)))
+
+
+def log_odds(*searches: Candidates) -> float:
+    """The posterior log odds that the best candidate is right, as in the optimal integer aperture
+    test (Teunissen 2005). Each search is of the same floats, under an equally probable covariance.
+    """
+    best = searches[0].best.tolist()
+    if not all(found.second_norm and found.best.tolist() == best for found in searches):
+        return -math.inf
+    right, wrong = np.logaddexp.reduce([_log_likelihoods(found) for found in searches]).tolist()
+    return float(right - wrong)
 
 
 def _without_weakest(found: Candidates, subset: Array) -> Array:
-    """Drop the few ambiguities that are poorly determined or, if the position is, the worst sixth."""
+    """Drop the few ambiguities that are poorly determined or, if the position is, the last few."""
     determined = ~_poorly_determined(found.steps, found.variances)
     if 0 < np.count_nonzero(determined) < len(subset):
         return subset.compress(determined)
-    return subset[: len(subset) - max(len(subset) // 6, 1)]
+    return subset[: len(subset) - max(len(subset) // _WEAKEST_PART, 1)]
 
 
 @kernel
@@ -93,56 +104,73 @@ def _poorly_determined(steps: Array, variances: Array) -> Array:
     return undetermined
 
 
-def _worst_reference(weight: Array, errors: Array, references: Array, others: float) -> int:
-    """The key of the reference whose w-test exceeds both the gate and `others`, or -1."""
-    names = np.unique(references[references >= 0])
-    members = (references == names[:, None]).astype(float)
-    sigmas = np.abs(members @ weight @ errors) / np.sqrt(np.sum(members @ weight * members, axis=1))
-    is_worst = sigmas.max(initial=0.0) > max(others * 1.01, DECISION_GATE)
-    return int(names[sigmas.argmax()]) if is_worst else -1
+class _WTests(NamedTuple):
+    """Baarda's w-tests of the floats against their best integers."""
+
+    sigmas: Array  # of each ambiguity
+    show_outlier: bool  # a set that fits poorly all over has only a larger variance factor
+    bad_reference: int  # the key of a reference that fits worse than any ambiguity, or -1
+
+    @classmethod
+    def of(
+        cls, found: Candidates, floats: Array, covariance: Array, references: Array
+    ) -> "_WTests":
+        weight, names = inverse(covariance), np.unique(references[references >= 0])
+        shifts = np.vstack([np.eye(len(floats)), references == names[:, None]])
+        every = np.abs(shifts @ weight @ (floats - found.best))
+        every /= np.sqrt(np.sum(shifts @ weight * shifts, axis=1))
+        own, worst = every[: len(floats)], int(every.round(6).argmax())  # a tie goes to the first
+        is_reference = worst >= len(floats) and every[worst] > DECISION_GATE
+        variance_factor = max((found.best_norm - own.max() ** 2) / len(floats), 1.0)
+        outlier = own.max() ** 2 >= DECISION_GATE**2 * variance_factor
+        return cls(own, bool(outlier), int(names[worst - len(floats)]) if is_reference else -1)
+
+
+def _without_outliers(found: Candidates, sigmas: Array, subset: Array) -> Array:
+    """Drop those that fit worst, and those in which the runner-up differs if they are few."""
+    worst = np.argsort(-sigmas)[: 1 + len(subset) // _OUTLIER_PART]
+    differing = np.flatnonzero(found.best != found.second)
+    is_local = len(differing) <= _LOCAL_SHARE * len(subset)
+    return np.delete(subset, np.r_[worst, differing] if is_local else worst)
 
 
 def largest_valid_subset(
-    floats: Array, covariance: Array, subset: Array, strong_prior: bool, references: Array
+    floats: Array,
+    covariances: Sequence[Array],
+    subset: Array,
+    strong_prior: bool,
+    references: Array,
 ) -> Subset:
     """Drop ambiguities until the rest pass: the weakest while the set is imprecise, and then a few
     outliers. Any of k could have been dropped as an outlier, so each such drop divides the odds by k.
 
-    `floats` (k,) are in cycles, and `subset` indexes those to try, best first. `strong_prior` says
-    that the position is already good. `references` is `DoubleDifferences.free_references`.
+    `floats` (k,) are in cycles. Their nominal covariance comes first, and then any wider one that is
+    as probable. `subset` indexes those to try, best first. `strong_prior` says that the position is
+    already good. `references` is `DoubleDifferences.free_references`.
     """
     rejected, first, dropped, reason = None, None, 0, Reason.FEW_PHASES
     while (size := len(subset)) >= (1 if strong_prior else LEAST_DIFFERENCES):
-        square = covariance.take(subset, 0).take(subset, 1)
+        square, *wider = (each.take(subset, 0).take(subset, 1) for each in covariances)
         found = search(floats[subset], square, _SEARCHED_RATE)
-        first = first or found
-        margin = log_odds(found) + math.log(FAILURE_RATE) - dropped * math.log(size)
-        if margin > 0 and found.best_norm < size + DECISION_GATE**2 / 2:
+        first, needed = first or found, dropped * math.log(size) - math.log(FAILURE_RATE)
+        margin = log_odds(found) - needed
+        passes = margin > 0 and found.best_norm < size + DECISION_GATE**2 / 2
+        if not passes and found.success_rate >= 1 - FAILURE_RATE:
+            w_tests = _WTests.of(found, floats[subset], square, references[subset])
+            if (bad := w_tests.bad_reference) >= 0:
+                return Subset(subset[:0], found, Reason.PHASE_MISFIT, bad_reference=bad)
+            rejected = subset if rejected is None else rejected
+            if not (passes := margin > 0 and not w_tests.show_outlier):
+                first = first if dropped else found
+                fits = found.best_norm < size + DECISION_GATE * math.sqrt(2 * size)
+                reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
+                if dropped == _MOST_RETRIES:
+                    break
+                subset, dropped = _without_outliers(found, w_tests.sigmas, subset), dropped + 1
+                continue
+        searches = [found, *(search(floats[subset], each) for each in wider if passes)]
+        if passes and (margin := log_odds(*searches) - needed) > 0:
             return Subset(subset, found, None, margin, rejected)
-        if found.success_rate < 1 - FAILURE_RATE:
-            reason = reason if dropped else Reason.IMPRECISE
-            subset = _without_weakest(found, subset)
-            continue
-        weight, errors = inverse(square), floats[subset] - found.best
-        w_statistics = np.abs(weight @ errors) / np.sqrt(weight.diagonal())
-        bad_reference = _worst_reference(weight, errors, references[subset], w_statistics.max())
-        if bad_reference >= 0:
-            return Subset(subset[:0], found, Reason.PHASE_MISFIT, bad_reference=bad_reference)
-        rejected = subset if rejected is None else rejected
-        # A set that fits poorly all over has a larger variance factor, and no outlier to drop.
-        outlier = float(w_statistics.max()) ** 2
-        variance_factor = max((found.best_norm - outlier) / size, 1.0)
-        if margin > 0 and outlier < DECISION_GATE**2 * variance_factor:
-            return Subset(subset, found, None, margin, rejected)
-        first = found if not dropped else first
-        fits = found.best_norm < size + DECISION_GATE * math.sqrt(2 * size)
-        reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
-        if dropped == _MOST_RETRIES:
-            break
-        differing = np.flatnonzero(found.best != found.second)
-        worst = np.argsort(-w_statistics)[: 1 + size // 12]
-        subset = np.delete(
-            subset, np.r_[worst, differing] if len(differing) <= size // 5 else worst
-        )
-        dropped += 1
+        reason = reason if dropped else Reason.IMPRECISE
+        subset = _without_weakest(searches[-1], subset)
     return Subset(subset[:0], first, reason, rejected=rejected)

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
+    BIAS_CYCLES,
+    INLIER_SHARE,
     UNKNOWN_CYCLES,
     PhaseResiduals,
 )
@@ -18,21 +20,17 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, vector_kernel
-from planefix.fusion.common.matrices import cholesky, inverse, mahalanobis2, trace
+from planefix.fusion.common.matrices import cholesky, inverse, trace
 from planefix.fusion.filter.antenna import Antenna
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import CORE, PREVIOUS_POSITION
 
-_BIAS_CYCLES = 0.05  # sigma of the part of a phase's error that repeats from epoch to epoch
-_BIAS_S = 5.0  # for which it repeats, so that the epochs of this time count as one
-_INLIER_SHARE = 0.9  # of phases, so that one cycle slip cannot empty the right peak
-_LEAST_SHARE = 0.15  # of effective particles, below which the update is tempered
-_COLLAPSED_SHARE = 0.02  # of effective particles, below which they are drawn again
-_STRAYED_CHI2 = 14.0  # of their mean against the Kalman filter, likewise; 0.3 % in three dimensions
+_BIAS_S = 5.0  # for which a phase's error repeats, so that the epochs of this time count as one
+LEAST_EFFECTIVE = 100.0  # fewer particles say nothing of their own spread, and are drawn again
+_SPACING = 1.7  # of n particles in a sigma of 1, times the cube root of n
 _WIDEST_M = 1.0  # beyond this sigma, particles stand further apart than a wavelength
 # A 3D sigma this small covers at most one peak of the carrier-phase likelihood.
 SINGLE_PEAK_M = 0.12
-_FAR_M = 0.15  # from the mean, at which a particle counts for another peak
 _JITTER_M2 = np.eye(3) * 1e-8  # keeps factorisations possible
 _NO_NOISE = np.zeros((3, 3))
 
@@ -44,7 +42,6 @@ class ParticlePosterior:
     shift_ecef: Array  # the mean (32), less the Kalman filter's position
     covariance_ecef: Array
     effective: float
-    far_share: float  # weight of the particles that would make the mean a wrong fix
 
     @property
     def spread_m(self) -> float:
@@ -141,16 +138,14 @@ def has_float_phase(signals: SignalStates, carriers: CarrierPhases | None) -> bo
 
 def _likelihood_terms(
     carriers: CarrierPhases, signals: SignalStates, antenna_ecef: Array, spacing_m: float
-) -> tuple[Array, Array, int]:
-    """The `terms` and `starts` of `msr_log_likelihood`, and the number of float phases in them."""
+) -> tuple[Array, Array]:
+    """The `terms` and `starts` of `msr_log_likelihood`."""
     rows = carriers.rows
     held = signals.table["held"][rows["key"]]
     length = rows["wavelength_m"]
-    if not has_float_phase(signals, carriers):
-        return np.empty((0, 5)), np.zeros(1, np.int64), 0
     cycles, variance, unknown = PhaseResiduals.of(signals, carriers, antenna_ecef)
     table = np.column_stack(
-        [rows["sight_ecef"] / length[:, None], cycles % 1, variance + unknown + _BIAS_CYCLES**2]
+        [rows["sight_ecef"] / length[:, None], cycles % 1, variance + unknown + BIAS_CYCLES**2]
     )
     groups: dict[int, list[int]] = {}
     references: dict[int, int] = {}
@@ -164,15 +159,13 @@ def _likelihood_terms(
     for kind, i in references.items():
         groups.get(kind, []).append(i)
     kept = [members for members in groups.values() if len(members) > 1]
-    if not kept:
-        return table[:0], np.zeros(1, np.int64), 0
     terms = table[[i for members in kept for i in members]]
     # A particle stands for the space around it, which blurs peaks narrower than that space.
     cycles2 = terms[:, 4] + spacing_m**2 * np.sum(terms[:, :3] ** 2, axis=1)
-    coherence = _INLIER_SHARE * np.exp(-2 * math.pi**2 * cycles2)
+    coherence = INLIER_SHARE * np.exp(-2 * math.pi**2 * cycles2)
     terms[:, 4] = coherence * (2 - coherence**2) / (1 - coherence**2)
     starts = np.cumsum([0] + [len(members) for members in kept])
-    return terms.astype(np.float32), starts, len(terms) - len(kept)
+    return terms.astype(np.float32), starts
 
 
 class ParticleFilter:
@@ -224,10 +217,7 @@ class ParticleFilter:
                 spread.astype(np.float32),
                 form.astype(np.float32),
             )
-            weights, effective = _normalised(log_weights)
-            centre = self.offsets_ecef @ weights
-            plausible = mahalanobis2(centre, now) < _STRAYED_CHI2
-            if plausible and effective > _COLLAPSED_SHARE * self._count:
+            if _normalised(log_weights)[1] >= LEAST_EFFECTIVE:
                 self._spread_m = math.hypot(self._spread_m, *spread.ravel().tolist())
                 return np.asarray(log_weights)
         self.offsets_ecef = cholesky(now).astype(np.float32) @ self._noise()
@@ -251,28 +241,16 @@ class ParticleFilter:
             self.reset()
             return None
         log_weights = self._propose(kalman, now, cross[:, PREVIOUS_POSITION])
-        spacing = 1.7 / self._count ** (1 / 3)
+        spacing = _SPACING / self._count ** (1 / 3)
+        if carriers is not None and has_float_phase(signals, carriers):
+            spacing_m = spacing * self._spread_m
+            terms = _likelihood_terms(carriers, signals, antenna.position_ecef, spacing_m)
+            power = np.float32(min(step_s / _BIAS_S, 1.0))
+            log_weights = log_weights + power * msr_log_likelihood(self.offsets_ecef, *terms)
         weights, effective = _normalised(log_weights)
-        phases = 0
-        if carriers is not None:
-            terms, starts, phases = _likelihood_terms(
-                carriers, signals, antenna.position_ecef, spacing * self._spread_m
-            )
-        if phases:
-            likelihood = msr_log_likelihood(self.offsets_ecef, terms, starts)
-            power, wanted = (
-                min(step_s / _BIAS_S, 1.0),
-                min(_LEAST_SHARE * self._count, effective / 2),
-            )
-            for _ in range(6):
-                weights, effective = _normalised(log_weights + np.float32(power) * likelihood)
-                if effective >= wanted:
-                    break
-                power /= 2
         mean = self.offsets_ecef @ weights
         centred = self.offsets_ecef - mean[:, None]
         covariance = ((centred * weights) @ centred.T).astype(np.float64)
-        far = float(weights @ (np.einsum("ij,ij->j", centred, centred) > _FAR_M**2))
         self.weights, self._spread_m = weights, math.sqrt(trace(covariance))
         if effective < self._count / 2:
             self.offsets_ecef = _resample(self.offsets_ecef, weights, self._random.random())
@@ -287,4 +265,4 @@ class ParticleFilter:
             _NO_NOISE,
         )
         self._previous = antenna.position_ecef, now
-        return ParticlePosterior(mean.astype(np.float64), covariance, effective, far)
+        return ParticlePosterior(mean.astype(np.float64), covariance, effective)

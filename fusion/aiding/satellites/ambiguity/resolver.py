@@ -12,12 +12,6 @@ from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import (
 )
 from planefix.fusion.aiding.satellites.ambiguity.double_differences import DoubleDifferences
 from planefix.fusion.aiding.satellites.ambiguity.ended_arcs import EndedArcs
-from planefix.fusion.aiding.satellites.ambiguity.inflated_ionosphere import (
-    inflation_fits_better,
-    inflation_margin,
-    ionosphere_could_mislead,
-    ionosphere_matters,
-)
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import (
     LEAST_DIFFERENCES,
     Subset,
@@ -27,28 +21,34 @@ from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.multipath import multipath_renewal_hz
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.gpstime import EPOCH_SECOND_NS, SECOND
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.common.matrices import inverse
-from planefix.fusion.common.signals import GLONASS_KEYS, KEY_COUNT, SATELLITE_COUNT, satellite_of
+from planefix.fusion.common.matrices import inverse, whitener
+from planefix.fusion.common.signals import (
+    GLONASS_KEYS,
+    KEY_COUNT,
+    POSITION_SATELLITES,
+    SATELLITE_COUNT,
+    satellite_of,
+)
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import GatedUpdate
+from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, POSITION
 
 _STRONG_PRIOR_M = 0.1  # a prediction with this sigma checks the integers by itself
-_LEAST_SATELLITES = 5  # for a fix without such a prediction: one more than the unknowns
 _PRECISE_CYCLES = 0.12  # a float ambiguity with a smaller sigma should be near an integer
 _NON_INTEGER_CYCLES = 0.2  # and if it is further off than this, it is not one
-# Of repetition before an integer is held, since that is hard to undo; less the jitter of time tags.
-_HOLD_NS = 2 * SECOND - SECOND // 20
+_HOLD_NS = SECOND + EPOCH_SECOND_NS  # of repetition before a hold, which is hard to undo
 _FIRST_FIX_LOG_ODDS = 12.0  # the evidence for a first fix in one epoch; wrong sets have reached 8
 _REPEATING_SHARE = 0.6  # of a first set, since rival positions share many of their integers
 _CONTRADICTED_S = 2.5  # before integers are released, since it may be passing multipath
-_CONVERGING_S = 6.0  # a younger ambiguity may still be converging
 _LEAST_NON_INTEGER = 3  # fewer non-integer satellites are NLOS, and not a wrong position
 _NON_INTEGER_SHARE = 0.3  # of the precise ambiguities; a wrong position gives more than half
 _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
+_IONOSPHERE_TIMES = 2.5  # the ionosphere's sigma may be this much larger than its estimate
+_LEAST_IONOSPHERE_M = 0.002  # a smaller sigma is a small part of a cycle even then
 _FIRST_GLONASS = GLONASS_KEYS.start
 
 
@@ -63,7 +63,6 @@ class Resolution:
     success_rate: float = 0.0
     condition: GatedUpdate | None = None  # the update by the integers that are not yet held
     contradicted: bool = False
-    needs_larger_ionosphere: bool = False  # that would explain why no candidate fits
 
 
 class _Trial(NamedTuple):
@@ -111,15 +110,13 @@ class AmbiguityResolver:
                 antenna = navigator.antenna(time_ns)
                 pull = inverse(navigator.covariance_of(antenna)).dot(shift_ecef)
                 centres = floats + cross[:, :CORE].dot(pull.dot(antenna.position_jacobian))
-            candidates = self._screen(signals, keys, (centres, covariance), held, carriers.step_s)
-            if self._contradicted_s:
-                return self._release(navigator, signals)
-            if strong_prior and ionosphere_matters(signals):
-                covariance = covariance + inflation_margin(kalman, signals, cross)
-            subset = _search(signals, differences, (floats, covariance), candidates, strong_prior)
-            if not strong_prior and subset.rejected is not None and ionosphere_matters(signals):
-                if inflation_fits_better(signals, differences, floats, covariance, subset.rejected):
-                    return Resolution(Reason.NO_CANDIDATE, needs_larger_ionosphere=True)
+            candidates, contradicted = _candidates(table, keys, (centres, covariance), held)
+            if contradicted:
+                return self._release(navigator, signals, carriers.step_s)
+            covariances = [covariance]
+            if signals.satellite_sigma_m >= _LEAST_IONOSPHERE_M:
+                covariances.append(covariance + _larger_ionosphere(kalman, signals, cross))
+            subset = _search(signals, differences, (floats, covariances), candidates, strong_prior)
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate
                 integers = found.best
@@ -131,7 +128,9 @@ class AmbiguityResolver:
             differences.fixed[new] = True
         fixed, result.satellites = differences.count_fixed(present)
         result.differences = max(fixed, result.satellites - 1)
-        if result.satellites < (2 if predicted else _LEAST_SATELLITES):
+        # One more than the unknowns, of which a distant base's zenith delay is one.
+        least = 2 if predicted else POSITION_SATELLITES + bool(signals.troposphere.slot)
+        if result.satellites < least:
             result.reason, result.condition = reason or Reason.FEW_FIXED, None
         elif result.condition is not None:
             trial = _Trial(differences, subset, new, integers, strong_prior, fixed - len(new))
@@ -148,16 +147,16 @@ class AmbiguityResolver:
     ) -> None:
         """Accept or withhold the fix in `result`, and hold the integers that have repeated.
 
-        Unless held integers have verified the position, all phases must favour the fix. A first fix
-        moves the position by metres, so it needs more evidence, times the integers' a-posteriori
-        variance factor, by which the log odds are overstated. That need fades as the integers
-        repeat under new multipath, unless a larger ionosphere, which lasts, could have made them.
+        Unless held integers have verified the position, the ambiguity function of all phases must
+        favour the fix. A first fix moves the position by metres, so that evidence and the integers'
+        margin must together reach _FIRST_FIX_LOG_ODDS, times the a-posteriori variance factor by which
+        they are overstated. That need fades as the integers repeat under new multipath.
         """
         differences, subset, new, integers, strong_prior, held = trial
         pair = differences.keys[new], differences.keys[differences.reference[new]]
         lasted_ns = _time_repeated(signals.table, *pair, integers, carriers.time_ns)
         most = 1 if strong_prior else max(LEAST_DIFFERENCES, math.ceil(_REPEATING_SHARE * len(new)))
-        repeated, evidence = lasted_ns >= _HOLD_NS, 0.0
+        repeated, evidence, needed = lasted_ns >= _HOLD_NS, 0.0, 0.0
         assert result.condition is not None
         if held < LEAST_DIFFERENCES and (strong_prior or not is_too_noisy(signals, carriers)):
             evidence = log_likelihood_ratio(navigator, signals, carriers, result.condition)
@@ -165,14 +164,9 @@ class AmbiguityResolver:
         if not strong_prior:
             assert subset.found is not None
             needed = _FIRST_FIX_LOG_ODDS * max(subset.found.best_norm / len(new), 1.0)
-            evidence += subset.margin
-            if evidence < needed and not ionosphere_could_mislead(
-                navigator.kalman, signals, differences, subset
-            ):
-                lasted_s = sorted(lasted_ns.tolist())[-most] / SECOND
-                needed *= math.exp(-lasted_s * multipath_renewal_hz(navigator.speed_mps))
-            evidence -= needed
-        if evidence < 0:
+            lasted_s = sorted(lasted_ns.tolist())[-most] / SECOND
+            needed *= math.exp(-lasted_s * multipath_renewal_hz(navigator.speed_mps))
+        if evidence < max(needed - subset.margin, 0.0):
             result.reason, result.condition = Reason.MUST_REPEAT, None
         elif np.count_nonzero(repeated) >= most:
             navigator.update(differences.constraints(new[repeated], integers[repeated], held=True))
@@ -181,36 +175,30 @@ class AmbiguityResolver:
                 differences.constraints(new, integers), math.inf
             )
 
-    def _screen(
-        self,
-        signals: SignalStates,
-        keys: Array,
-        estimate: tuple[Array, Array],
-        held: int,
-        step_s: float,
-    ) -> Array:
-        """Indices of the float ambiguities that are worth trying. Also times a contradiction, in
-        which a slow rover's epoch counts as one second.
-        """
-        step_s = min(step_s, 1.0)
-        candidates, contradicted, wrong_ifb = _candidates(
-            signals.table, keys, estimate, held, step_s
-        )
-        if wrong_ifb:
-            signals.reset_ifb()
-        self._contradicted_s = self._contradicted_s + step_s if contradicted else 0.0
-        return candidates
-
-    def _release(self, navigator: Navigator, signals: SignalStates) -> Resolution:
+    def _release(self, navigator: Navigator, signals: SignalStates, step_s: float) -> Resolution:
         """Withhold the fix. If the contradiction lasts, drop the held integers and inflate the
-        position.
+        position. A slow rover's epoch counts as one second.
         """
+        self._contradicted_s += min(step_s, 1.0)
         if self._contradicted_s > _CONTRADICTED_S:
             self._contradicted_s = 0.0
             signals.release_integers()
             navigator.inflate(POSITION, _RELEASED_SIGMA_M)
             navigator.resets += 1
         return Resolution(Reason.CONTRADICTED, contradicted=True)
+
+
+def _larger_ionosphere(kalman: Kalman, signals: SignalStates, cross: Array) -> Array:
+    """What the floats' covariance gains if the ionosphere's remaining sigma is _IONOSPHERE_TIMES larger.
+
+    Float phases cannot show a steady ionospheric delay. If it is underestimated, a low satellite can
+    be fixed one cycle out on every band. `cross` (k, n) is the floats' covariance with the states.
+    """
+    slots = signals.satellite_slots
+    own, part = kalman.covariance.take(slots, 0).take(slots, 1), cross.take(slots, 1)
+    own.flat[:: len(slots) + 1] += 1e-8  # a state that has just been added has no variance yet
+    gain = whitener(own).dot(part.T)
+    return np.asarray((_IONOSPHERE_TIMES**2 - 1) * gain.T.dot(gain))
 
 
 @kernel
@@ -224,43 +212,39 @@ def _first_uncalibrated(table: Array) -> int:
 
 @kernel
 def _candidates(
-    table: Array, keys: Array, estimate: tuple[Array, Array], held: int, step_s: float
-) -> tuple[Array, bool, bool]:
+    table: Array, keys: Array, estimate: tuple[Array, Array], held: int
+) -> tuple[Array, bool]:
     """Indices of the float ambiguities that could be integers. Also says whether the precise ones
-    that cannot be contradict the position, and whether they contradict the IFB rate.
+    that cannot be contradict the position.
     """
     (floats, covariance), uncalibrated = estimate, _first_uncalibrated(table)
     candidates, is_wrong = np.zeros(len(keys), np.int64), np.zeros(SATELLITE_COUNT, np.bool_)
-    count = precise = wrong = wrong_satellites = wrong_glonass = 0
+    count = precise = wrong = wrong_satellites = 0
     for k in range(len(keys)):
-        signal, sigma = table[keys[k]], math.sqrt(covariance[k, k])
-        fraction = abs(floats[k] - np.rint(floats[k]))
-        non_integer = sigma < _PRECISE_CYCLES and fraction > _NON_INTEGER_CYCLES
-        significant = non_integer and fraction > 3 * sigma
-        persistent = signal["age"] * step_s > _CONVERGING_S and not signal["repeating"]
-        if keys[k] >= uncalibrated:
-            wrong_glonass += significant
-        else:
+        sigma, fraction = math.sqrt(covariance[k, k]), abs(floats[k] - np.rint(floats[k]))
+        non_integer = sigma < _PRECISE_CYCLES and fraction > max(_NON_INTEGER_CYCLES, 3 * sigma)
+        if keys[k] < uncalibrated:
             precise += sigma < _PRECISE_CYCLES
-            if significant or (non_integer and persistent):
+            if non_integer:
                 wrong_satellites += not is_wrong[satellite_of(keys[k])]
                 wrong, is_wrong[satellite_of(keys[k])] = wrong + 1, True
         candidates[count] = k
         # Beside held integers, a new phase must first pass its gate once.
-        count += not significant and signal["age"] > (1 if held else 0)
+        count += not non_integer and table[keys[k]]["age"] > (1 if held else 0)
     share = wrong / max(held + precise, 1)
-    contradicted = wrong_satellites >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
-    return candidates[:count], contradicted, wrong_glonass >= _LEAST_NON_INTEGER
+    return candidates[
+        :count
+    ], wrong_satellites >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
 
 
 def _search(
     signals: SignalStates,
     differences: DoubleDifferences,
-    floats: tuple[Array, Array],
+    floats: tuple[Array, list[Array]],
     candidates: Array,
     strong_prior: bool,
 ) -> Subset:
-    """Partial fixing on `floats` (values and covariance), again without GLONASS if that fails."""
+    """Partial fixing on `floats` (values and covariances), again without GLONASS if that fails."""
     uncalibrated = differences.keys[differences.floating] >= _first_uncalibrated(signals.table)
     references = differences.free_references()
     subset = largest_valid_subset(*floats, candidates, strong_prior, references)

@@ -2,7 +2,11 @@
 
 import math
 
-from planefix.fusion.aiding.satellites.ambiguity.particles import SINGLE_PEAK_M, ParticlePosterior
+from planefix.fusion.aiding.satellites.ambiguity.particles import (
+    LEAST_EFFECTIVE,
+    SINGLE_PEAK_M,
+    ParticlePosterior,
+)
 from planefix.fusion.aiding.satellites.ambiguity.resolver import Resolution
 from planefix.fusion.common.matrices import trace
 from planefix.fusion.faults import Reason
@@ -10,8 +14,6 @@ from planefix.fusion.filter.antenna import Antenna
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.solution import BOUND_SIGMAS, FIX_LIMIT_M, PositionEstimate, Status
 
-_FAR_SHARE = 0.02  # with more weight than this on other peaks, the mean may be the wrong one
-_LEAST_EFFECTIVE = 100.0  # fewer particles say nothing of their own spread
 _LEAST_ALLOWED_M = 0.1  # two precise filters may differ this much without either being wrong
 _LEAST_SATELLITES = 2  # one satellite's phase is all taken up by the receiver's clock
 
@@ -41,12 +43,9 @@ class AmbiguityLock:
 
 
 def has_converged(posterior: ParticlePosterior) -> bool:
-    """(37), for particles that have one peak and have not degenerated."""
-    return (
-        BOUND_SIGMAS * posterior.spread_m <= FIX_LIMIT_M
-        and posterior.far_share <= _FAR_SHARE
-        and posterior.effective >= _LEAST_EFFECTIVE
-    )
+    """(37), for particles that have not degenerated."""
+    narrow = BOUND_SIGMAS * posterior.spread_m <= FIX_LIMIT_M
+    return narrow and posterior.effective >= LEAST_EFFECTIVE
 
 
 def select_result(

@@ -8,6 +8,7 @@ which two bands measure. The other is the change of its clock, orbit and troposp
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
+from planefix.fusion.aiding.satellites.errors.noise import LEAST_SINE
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.signals import (
     L1_WAVELENGTH_M,
@@ -33,7 +34,7 @@ def _variances_m2(rows: Array, age_s: Array) -> Array:
     """Of each row's ionosphere and of its other errors at these ages, (m, 2)."""
     growth = _CLOCK_GROWTH[system_of(satellite_of(rows["key"]))]
     powers = np.column_stack([np.minimum(age_s, _CLOCK_FLICKER_S), age_s, age_s**2])
-    elevation = np.maximum(rows["elevation"], 0.1)
+    elevation = np.maximum(rows["elevation"], LEAST_SINE)
     mapping_m = _MAPPING_MPS * age_s * np.cos(elevation) / np.sin(elevation) ** 2
     slant = np.array([obliquity2(angle) for angle in elevation.tolist()])
     ionosphere_m2 = (_IONOSPHERE_MPS * age_s) ** 2 * slant

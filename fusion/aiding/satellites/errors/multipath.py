@@ -14,26 +14,22 @@ from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import congruence, eigen, inverse, trace, whitener
-from planefix.fusion.common.signals import satellite_of
+from planefix.fusion.common.signals import POSITION_SATELLITES, satellite_of
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigator import FIRST_SIGMA_M
 from planefix.fusion.filter.states import COMMON_MULTIPATH
 
-_OPEN_SKY_M = 0.1  # the least multipath sigma of a pseudorange at unit weight
 _OPEN_SKY_OBSTRUCTION = 0.2  # the share of satellites that is missing or weak even in the open
 _STREET_OBSTRUCTION = 0.19  # under a more obstructed sky, reflections are common
 _OBSTRUCTED_M = 5.0  # the multipath sigma under a fully obstructed sky
 _WEAK_DB = 2.0  # with a larger C/N0 deficit, a signal counts as obstructed
-_STREET_S = 60.0  # time for which the share of weak signals is remembered
-_STREET_M = 60.0  # distance for which it is remembered: about a city block
-_UNKNOWNS = 5  # of a position with two receiver clocks
+_BLOCK_S = 60.0  # at rest, the time after which a street's reflections are new
+_BLOCK_M = 60.0  # and when driving, the distance: about a city block
 _HIDDEN = 4  # redundant satellites with which the residuals show half of the error
 _LEARNING_S = 30.0  # before this, the residuals have not shown the correlated error
 _COMPARED_S = 5.0  # before this, all of the noise may be correlated
 _CORRELATION_FACTOR = 1.5  # of the sigma, since several pseudoranges err together
-_WIDEST_M = 50.0  # the sigma with too few satellites for a position: more than a street is wide
-_RISE_S = 1.0  # time constant with which the covariance grows
-# And shrinks; if it flickered, the filter would take that for new, independent errors.
-_FALL_S = 6.0
+_FOLLOWING_S = 3.0  # of the covariance; the filter would take a flicker for independent errors
 _CORRELATION_S = 1200.0  # of the error at rest, as the satellites move
 _CORRELATION_M = 600.0  # of the error when driving
 _PLACE_S = 30.0  # time to learn one place's covariance
@@ -41,7 +37,12 @@ _PLACE_M = 20.0  # distance after which it is another place
 _AVERAGED_SHARE = 0.25  # of the variance: the least that remains as satellites come and go
 _PHASE_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
 _PHASE_MULTIPATH_M = 2.0  # and when driving, the distance
-_WIDEST_INFORMATION = np.eye(3) / _WIDEST_M**2
+_WIDEST_INFORMATION = np.eye(3) / FIRST_SIGMA_M**2  # with too few satellites for a position
+
+
+def block_renewal_hz(speed_mps: float) -> float:
+    """The inverse of the correlation time of a street's reflections."""
+    return 1 / _BLOCK_S + speed_mps / _BLOCK_M
 
 
 def multipath_renewal_hz(speed_mps: float) -> float:
@@ -50,9 +51,9 @@ def multipath_renewal_hz(speed_mps: float) -> float:
 
 
 @kernel
-def position_information(rows: Array, weighted: bool) -> Array:
+def _position_information(rows: Array) -> Array:
     """H' W H (3, 3) of the position from each satellite's first signal, with a clock eliminated for
-    each group. W is the identity, unless the rows are `weighted` as pseudoranges.
+    each group. W has the pseudoranges' weights.
     """
     groups, sums = np.zeros(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
@@ -63,7 +64,7 @@ def position_information(rows: Array, weighted: bool) -> Array:
         while group < count and groups[group] != rows[i]["code_group"]:
             group += 1
         groups[group], count = rows[i]["code_group"], max(count, group + 1)
-        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"]) if weighted else 1.0
+        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"])
         sums[group, 3] += weight
         for a in range(3):
             sums[group, a] += sight[a] * weight
@@ -95,7 +96,7 @@ def _follow(before: Array, wanted: Array, step_s: float, rate: float) -> tuple[A
     size, transition, noise = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros((6, 6))
     for k in range(3):
         ratio = max(ratios[k], 1e-12)
-        gain = 1 - math.exp(-step_s / (_RISE_S if ratio > 1 else _FALL_S))
+        gain = 1 - math.exp(-step_s / _FOLLOWING_S)
         ratio = 1 + gain * (ratio - 1) if ratio > 1 else ratio**gain
         kept = math.exp(-step_s * rate) * min(ratio, 1.0)
         for a in range(3):
@@ -139,7 +140,7 @@ class CommonMultipath:
         self._since_best_m = (self._since_best_m + speed_mps * step_s) * (trace(size) > trace(best))
         gain = -math.expm1(-step_s * (1 / _PLACE_S + speed_mps / _PLACE_M))
         self._best = best + (size - best) * gain if self._since_best_m < _PLACE_M else best
-        self._renewals += step_s * (1 / _CORRELATION_S + speed_mps / _STREET_M)
+        self._renewals += step_s * (1 / _CORRELATION_S + speed_mps / _BLOCK_M)
 
     def predict(
         self, kalman: Kalman, epoch: WeightedEpoch, noise: NoiseLevel, speed_mps: float
@@ -147,7 +148,7 @@ class CommonMultipath:
         """The Gauss-Markov time update of both blocks, towards the covariance that this epoch
         implies.
         """
-        decay = math.exp(-epoch.step_s * (1 / _STREET_S + speed_mps / _STREET_M))
+        decay = math.exp(-epoch.step_s * block_renewal_hz(speed_mps))
         weak = np.count_nonzero(epoch.rows["cn0_deficit_db"] > _WEAK_DB) / len(epoch.rows)
         self.weak_share = (
             weak if self.covariance is None else weak + decay * (self.weak_share - weak)
@@ -158,13 +159,13 @@ class CommonMultipath:
         )
         obstruction_m = _OBSTRUCTED_M * self.obstruction
         # The fewer the satellites, the less their residuals can show, and the more the street must.
-        unobserved = _HIDDEN / (_HIDDEN + max(epoch.satellites - _UNKNOWNS, 0))
+        unobserved = _HIDDEN / (_HIDDEN + max(epoch.satellites - POSITION_SATELLITES, 0))
         unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
         untested = math.exp(-noise.experience_s / _COMPARED_S)
         correlated_m2 = noise.correlated + untested * noise.white
         self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
-        self.multipath_m2 = max(_OPEN_SKY_M**2, correlated_m2 + (unobserved * obstruction_m) ** 2)
-        information = position_information(epoch.rows, True)
+        self.multipath_m2 = correlated_m2 + (unobserved * obstruction_m) ** 2
+        information = _position_information(epoch.rows)
         size = inverse(
             information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _WIDEST_INFORMATION
         )

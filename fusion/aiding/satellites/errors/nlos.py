@@ -9,17 +9,15 @@ import math
 
 import numpy as np
 
+from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import shared, vector_kernel
-from planefix.fusion.common.signals import SATELLITE_COUNT, satellite_of
+from planefix.fusion.common.signals import satellite_of
 from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 
 _PRIOR_LOG_ODDS = -2.7  # of a signal with a full C/N0
-_LOG_ODDS_PER_DB = 0.8  # of C/N0 deficit
-_MOST_DB = 4.0  # a larger deficit is no more evidence, since foliage weakens a direct signal too
-_HELD_LOG_ODDS = -3.0  # added for a held integer, which an NLOS phase seldom keeps
-_MOST_CARRIED_LOG_ODDS = 2.0  # from the previous epoch, so that a satellite can recover
+_LOG_ODDS_PER_DB = 0.8  # of C/N0 deficit, up to SUSPECT_DB, since foliage weakens a direct signal
 _EXCESS_PATH_M = 30.0  # the range of an NLOS signal's excess path: the width of a street
 _SHORT_SHARE = 1e-3  # of outliers that are too short
 _SUSPECT_SIGMAS = 2.0  # a smaller residual is not set aside, since it hardly misleads the rest
@@ -92,18 +90,14 @@ def _by_satellite(rows: Array, values: Array) -> Array:
 
 
 @vector_kernel
-def _classify(rows: Array, table: Array, root: Array, innovation: Array, last: Array) -> Array:
-    """See `NlosMixture.classify`. `last` holds the log odds by satellite, and is updated."""
-    deficit_db, held = np.zeros(len(rows)), np.zeros(len(rows))
+def _classify(rows: Array, root: Array, innovation: Array) -> Array:
+    """See `classify_nlos`."""
+    prior = np.zeros(len(rows))
     for i in range(len(rows)):
-        signal = table[rows[i]["key"]]
-        deficit_db[i] = rows[i]["cn0_deficit_db"]
-        held[i] = signal["held"] and signal["arc"] == rows[i]["arc"]
-    prior, held = _by_satellite(rows, deficit_db), _by_satellite(rows, held)
+        prior[i] = rows[i]["cn0_deficit_db"]
+    prior = _by_satellite(rows, prior)
     for i in range(len(rows)):
-        carried = min(max(last[satellite_of(rows[i]["key"])] / 2, 0.0), _MOST_CARRIED_LOG_ODDS)
-        prior[i] = _PRIOR_LOG_ODDS + _LOG_ODDS_PER_DB * min(prior[i], _MOST_DB) + carried
-        prior[i] += _HELD_LOG_ODDS if held[i] else 0.0
+        prior[i] = _PRIOR_LOG_ODDS + _LOG_ODDS_PER_DB * min(prior[i], SUSPECT_DB)
     best, ratios = -math.inf, prior
     for short_weight in _SHORT_WEIGHTS:
         total, found = _log_ratios(root, innovation, prior, short_weight)
@@ -111,21 +105,14 @@ def _classify(rows: Array, table: Array, root: Array, innovation: Array, last: A
             best, ratios = total, _by_satellite(rows, found)
     likely_direct = np.zeros(len(rows), np.bool_)
     for i in range(len(rows)):
-        log_odds = last[satellite_of(rows[i]["key"])] = prior[i] + ratios[i]
+        log_odds = prior[i] + ratios[i]
         rows[i]["nlos_log_odds"], likely_direct[i] = log_odds, log_odds < 0
     return likely_direct
 
 
-class NlosMixture:
-    """Remembers each satellite's last odds."""
+def classify_nlos(kalman: Kalman, model: MeasurementModel, rows: Array) -> Array:
+    """Fill in each row's log odds that its satellite is NLOS, and give a mask of those below zero.
 
-    def __init__(self) -> None:
-        self._log_odds = np.zeros(SATELLITE_COUNT)
-
-    def classify(self, kalman: Kalman, model: MeasurementModel, rows: Array, table: Array) -> Array:
-        """Fill in each row's log odds that its satellite is NLOS, and give a mask of those below zero.
-
-        `model` is of the pseudoranges if they are all direct, and `table` is `SignalStates.table`.
-        """
-        root = kalman.gate(model, math.inf).whitener
-        return _classify(rows, table, root, model.innovation, self._log_odds)
+    `model` is of the pseudoranges if they are all direct.
+    """
+    return _classify(rows, kalman.gate(model, math.inf).whitener, model.innovation)

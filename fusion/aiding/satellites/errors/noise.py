@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import EPOCH_SECOND_NS
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
     BAND_COUNT,
@@ -18,15 +19,16 @@ from planefix.fusion.common.signals import (
 )
 
 _MEMORY_S = 10.0  # a street's noise changes from block to block
+_LONGEST_STEP_S = 3.0  # that an epoch counts for in that memory, so that a slow rover has one
 _PRIOR_SAMPLES = 20.0  # so that the first few residuals do not set the level
 # Nothing is forgotten below this, so that few satellites still give a stable level.
 _LEAST_SAMPLES = 150.0
-_LAG_NS = 950_000_000  # an error that is still correlated after this does not average out
 _LONGEST_LAG_NS = 31_000_000_000  # so that epochs 30 s apart show the correlation too
 _LARGEST_SQUARE = 12.0  # times the level, so that one outlier cannot raise it
 LEAST_SHARE = 0.05  # of a degree of freedom; a row that nothing checks says nothing of the noise
 _LEAST_WHITE_SHARE = 0.2  # of the variance; else a correlated error would be taken as known exactly
 _SINKING_DBPS = 0.02  # fall of the C/N0 template; slow, so that a canyon does not become the norm
+_RISING_SHARE = 0.1  # of a signal's small excess over that template, by which it rises
 _DB_PER_DECADE = 8.0  # of variance: a little steeper than thermal noise, to allow for multipath
 _REJECTED_SQUARE = 2.5  # what an outlier counts for: enough to lift a level that is far too low
 _CN0_RISE_DB = 12.0  # from horizon to zenith, for a typical antenna
@@ -34,6 +36,7 @@ _CN0_ALLOWANCE_DB = 4.0  # unobstructed signals differ this much between satelli
 _COMMON_LOSS_SATELLITES = 8  # so many are not all reflected at once
 _COMMON_LOSS_DB = 1.0  # receivers report in steps of this; reflections differ by far more
 _COMMON_LOSS_SHARE = 0.8  # of those overhead; with fewer, the sky is obstructed
+LEAST_SINE = 0.1  # of an elevation; the models would grow without limit at the horizon
 _CODELESS = (ord("W"), ord("D"))
 _GLONASS_TIMES = 4.0  # of the pseudorange variance, since GLONASS's chips are twice as long
 _PAST = np.dtype([("value", "f8"), ("time_ns", "i8")])
@@ -47,6 +50,12 @@ class Residuals(NamedTuple):
     redundancy: Array  # each row's share of a degree of freedom
     accepted: Array
     counted: Array
+
+
+@shared
+def elevation_sine(row: Array) -> float:
+    """Of a RESIDUAL row, for the models that divide by it."""
+    return max(math.sin(row["elevation"]), LEAST_SINE)
 
 
 @shared
@@ -75,7 +84,7 @@ def _learn(
             value, before = residual[i] / math.sqrt(rows[i]["cofactor"]), past[rows[i]["key"]]
             sums[0] += min(value * value, most)
             sums[1] += redundancy[i]
-            if time_ns - before["time_ns"] >= _LAG_NS:
+            if time_ns - before["time_ns"] >= EPOCH_SECOND_NS:
                 if time_ns - before["time_ns"] < _LONGEST_LAG_NS:
                     sums[2] += min(max(value * before["value"], -most), most)
                     sums[3] += redundancy[i]
@@ -85,7 +94,8 @@ def _learn(
 class NoiseLevel:
     """The variance of one kind of measurement at unit weight.
 
-    `total` is from the squared residuals, and its time-`correlated` part from their autocovariance.
+    `total` is from the squared residuals, and its time-`correlated` part from their autocovariance
+    after a second or more.
     """
 
     def __init__(self, variance: float, least_correlated: float) -> None:
@@ -102,16 +112,15 @@ class NoiseLevel:
 
     def learn(self, time_ns: int, rows: Array, residuals: Residuals, may_fall: bool = True) -> None:
         """Add one epoch's residuals, with exponential forgetting of the old ones."""
-        keep = math.exp(-min(abs(time_ns - self._time_ns) * 1e-9, 3.0) / _MEMORY_S)
-        self.experience_s += (
-            min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
-        )
+        step_s = min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
+        keep = math.exp(-min(step_s, _LONGEST_STEP_S) / _MEMORY_S)
+        self.experience_s += step_s
         self._time_ns = time_ns
         _learn(rows, residuals, (time_ns, keep), self._past, self._sums)
         squares, count, products, lagged = self._sums.tolist()
         self.total = max(squares / count, self._least)
-        # White noise shows some correlation by chance, which is taken off.
-        correlated = 1.2 * products / lagged - 1.5 * self.total / math.sqrt(lagged)
+        # White noise shows some correlation by chance, of which one sigma is taken off.
+        correlated = products / lagged - self.total / math.sqrt(lagged)
         least = self._least_correlated if may_fall else self.correlated
         self.correlated = max(min(correlated, self.total), least)
 
@@ -136,7 +145,7 @@ def _weigh(rows: Array, levels: Array, step_s: float) -> None:
         for i in range(len(rows)):
             row = rows[i]
             sine, system = (
-                max(math.sin(row["elevation"]), 0.05),
+                elevation_sine(row),
                 system_of(satellite_of(row["key"])),
             )
             kind = system, band_of(row["key"])
@@ -152,7 +161,7 @@ def _weigh(rows: Array, levels: Array, step_s: float) -> None:
                 row["cn0_deficit_db"], row["nlos_log_odds"] = deficit_db, -math.inf
             elif not math.isnan(excess):
                 # It rises fast and sinks slowly, so it stays near an unobstructed signal's C/N0.
-                rise = max(0.1 * excess, excess - _CN0_ALLOWANCE_DB)
+                rise = max(_RISING_SHARE * excess, excess - _CN0_ALLOWANCE_DB)
                 levels[kind] += rise if excess > 0 else -_SINKING_DBPS * min(step_s, 1.0)
 
 

@@ -15,7 +15,6 @@ from planefix.fusion.filter.kalman import Kalman
 PHASE_BIAS_COUNT = 32  # more than the kinds of signal; their keys follow the signals' in the table
 _KEPT_NS = 45 * SECOND  # unchecked for longer, a receiver may have restarted or warmed up
 _WORST_SIGMA_CYCLES = 0.3  # known no better, a bias is a worse reference than a satellite
-_GIVEN_AGE_EPOCHS = 1000  # so that it ranks as a fully converged ambiguity
 _NO_NOISE = np.zeros((1, 1))
 
 
@@ -64,7 +63,7 @@ class PhaseBiases:
             self.keys[group] = min(free)
             bias = table[min(free)]
             bias["ambiguity"], bias["group"], bias["seen_ns"] = slot[0], group, time_ns
-            bias["age"], bias["held"] = _GIVEN_AGE_EPOCHS, True
+            bias["age"], bias["held"] = 1, True
 
     def age(self, rows: Array, time_ns: int) -> None:
         """Drop the biases that no held phase has checked for a while."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
+from planefix.fusion.aiding.satellites.errors.noise import elevation_sine
 from planefix.fusion.aiding.satellites.errors.signal_table import Slots
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
@@ -82,7 +83,7 @@ def gauss_markov_terms(
         slot = slants[satellite_of(rows[i]["key"])]
         if slot:
             decay[slot] = slant_decay if covariance[slot, slot] > 0 else 0.0
-            sine = max(math.sin(rows[i]["elevation"]), 0.1)
+            sine = elevation_sine(rows[i])
             added[slot] = (processes.slant_sigma_m / sine) ** 2 * (1 - decay[slot] ** 2)
         if signal["age"] > 0 and not signal["held"]:
             added[signal["ambiguity"]] = processes.float_walk_m2ps * processes.step_s

@@ -21,6 +21,7 @@ from planefix.fusion.aiding.satellites.errors.signal_processes import (
 from planefix.fusion.aiding.satellites.errors.signal_table import SIGNAL_STATE, Slots
 from planefix.fusion.aiding.satellites.errors.troposphere import Troposphere
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
@@ -32,6 +33,7 @@ from planefix.fusion.common.signals import (
 )
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import PHASE_MULTIPATH
+from planefix.fusion.sensors.gnss.atmosphere import troposphere_mapping
 from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_IFB
 
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
@@ -75,7 +77,7 @@ def _find_slips(rows: Array, table: Array, variance: Array, step_s: float) -> in
             other = table[rows[before]["key"]]
             free_m = row["phase_m"] - rows[before]["phase_m"]
             limit_m = _FREE_JUMP_M + _FREE_DRIFT_MPS * step_s
-            limit_m += 4 * math.sqrt(2 * (variance[i] + variance[before]))
+            limit_m += PRECISE_RANGE_GATE * math.sqrt(2 * (variance[i] + variance[before]))
             comparable = signal["partner"] == rows[before]["key"] and other["age"] > 0
             if (
                 comparable
@@ -116,7 +118,7 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
 @kernel
 def _observation_terms(
     rows: Array,
-    own: tuple[Slots, tuple[Array, Array]],
+    own: tuple[Slots, int],
     state: Array,
     carrier: bool,
     differential: bool,
@@ -124,8 +126,7 @@ def _observation_terms(
     """See `SignalStates.observation_terms`. The ionosphere delays a pseudorange and advances a
     phase.
     """
-    (table, satellites, slants), (shared, mappings) = own
-    count, width = len(rows), 3 + len(shared)
+    ((table, satellites, slants), troposphere), count, width = own, len(rows), 4
     slots, weights = np.zeros((count, width), np.int64), np.zeros((count, width))
     innovation = np.zeros(count)
     for i in range(count):
@@ -140,8 +141,8 @@ def _observation_terms(
         innovation[i] = row["phase_m"] if carrier else row["code_m"]
         slots[i, 2] = slants[satellite_of(row["key"])]
         weights[i, 2] = 1.0 if slots[i, 2] else 0.0
-        for k in range(len(shared)):
-            slots[i, 3 + k], weights[i, 3 + k] = shared[k], mappings[i, k]
+        slots[i, 3] = troposphere
+        weights[i, 3] = troposphere_mapping(math.sin(row["elevation"])) if troposphere else 0.0
         for k in range(width):
             innovation[i] -= weights[i, k] * state[slots[i, k]]
     return innovation, slots, weights
@@ -188,7 +189,7 @@ class SignalStates:
     def admit(self, rows: Array, time_ns: int, with_satellites: bool, with_multipath: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
         table = self.table
-        with_slants = self.differential and (with_multipath or len(self.troposphere.slots) > 0)
+        with_slants = self.differential and (with_multipath or self.troposphere.slot > 0)
         self.phase_biases.age(rows, time_ns)
         if not _note_seen(rows, self._slots, self._live, time_ns, (with_satellites, with_slants)):
             return
@@ -253,9 +254,9 @@ class SignalStates:
         """The phases' or pseudoranges' residuals less these states (m,), and the states' slots and
         weights in H (m, k).
         """
-        troposphere = self.troposphere.slots, self.troposphere.weights(rows)
+        own = self._slots, self.troposphere.slot
         innovation, slots, weights = _observation_terms(
-            rows, (self._slots, troposphere), self._kalman.state, carrier, self.differential
+            rows, own, self._kalman.state, carrier, self.differential
         )
         if not self.base_ageing.active:
             return innovation, slots, weights
