@@ -29,6 +29,8 @@ _WORST_COMPASS_RAD = 0.1  # a larger heading error would leave the range of the 
 _LONGEST_GAP_S = 0.2  # a longer gap in the samples can hide a turn
 _RESTING_MPS = 0.05  # rest is a speed below this plus three sigmas
 _NEVER_RESTING_MPS = 0.4  # the limit on that sum, so that a crawl is not averaged as rest
+_BIAS_SIGMA_RPS = math.radians(0.05)  # of a gyro bias taken from the mean rate at rest
+_BIAS_REST_S = 3.0  # of rest that this sigma needs
 _ROCKING_RAD = 1e-3  # of a parked car
 _LEVELLING_S = 0.8  # of rest, for the tilt that goes with a measured azimuth
 _AZIMUTH_RAD = math.radians(5.0)  # sigma of a heading from that; wide, since it is fused again
@@ -88,7 +90,7 @@ class Aligner:
         seen = triad(self._rest_sum[:3], azimuth.vector_body)
         attitude = triad(up, east * math.sin(angle) + north * math.cos(angle)) @ seen.T
         covariance = attitude_covariance(position, _resting_tilt_rad(navigator), _AZIMUTH_RAD)
-        return Alignment(attitude, covariance)
+        return Alignment(attitude, covariance, self._gyro_bias(navigator))
 
     def _note_rest(self, navigator: Navigator, samples: Array, sigma_mps: float) -> None:
         """Sum the samples (n, 6) of the present rest."""
@@ -101,6 +103,13 @@ class Aligner:
             self._rest_count += len(samples)
         elif self._resting:
             self._rest_sum, self._rest_count = np.zeros(6), 0
+
+    def _gyro_bias(self, navigator: Navigator) -> tuple[Array, float] | None:
+        """The mean rate at rest and its sigma, for a gyro whose bias is far above the Earth's rate."""
+        coarse = math.radians(navigator.settings.imu.gyro_bias_deg_h) / 3600 > 2 * _BIAS_SIGMA_RPS
+        if coarse and self._rest_count * navigator.imu.period_s > _BIAS_REST_S:
+            return self._rest_sum[3:] / self._rest_count, _BIAS_SIGMA_RPS
+        return None
 
     def _from_motion(self, navigator: Navigator, direction: int) -> Alignment | None:
         """TRIAD on two vector pairs: the integrated specific force, and the direction of travel."""
@@ -142,7 +151,8 @@ class Aligner:
         if not np.all(misses_mps < VELOCITY_GATE * allowed_mps):
             self._velocities.popleft()  # reflections mislead a new filter's first velocities most
             return None
-        return Alignment(attitude, attitude_covariance(position, tilt, heading))
+        covariance = attitude_covariance(position, tilt, heading)
+        return Alignment(attitude, covariance, self._gyro_bias(navigator))
 
     def _travels(
         self, navigator: Navigator, steps: Array, direction: int

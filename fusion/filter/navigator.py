@@ -18,6 +18,7 @@ from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     ATTITUDE,
+    GYRO_BIAS,
     IMU_ANGLES,
     IMU_DELAY,
     IMU_ERRORS,
@@ -38,7 +39,7 @@ _STEP_NS = SECOND // 2  # gravity and the process noise are taken as steady for 
 _LEAST_SAMPLES = 5  # fewer cannot show how the vehicle is moving
 _HORIZONTAL_M2PS3 = 3.0  # PSD of a car's acceleration, in the constant-velocity model
 _VERTICAL_M2PS3 = 0.5  # the same upwards, where only the road's slope acts
-FIRST_SIGMA_M = 100.0  # wider than the error of any single-point solution
+_FIRST_SIGMA_M = 100.0  # wider than the error of any single-point solution
 _FIRST_SIGMA_MPS = 30.0  # as wide as a road vehicle's speed
 _LOST_SIGMA_M = 1000.0  # beyond this, it is better to start again from a single point
 _ALIGNED_SIGMA_MPS = 0.1  # added at alignment, since the constant-velocity model lags
@@ -58,6 +59,7 @@ class Alignment(NamedTuple):
 
     ecef_from_body: Array
     covariance_ecef: Array
+    gyro_bias: tuple[Array, float] | None = None  # and its sigma
 
 
 def body_from_vehicle(state: Array) -> Array:
@@ -109,7 +111,7 @@ class Navigator:
     ) -> None:
         self.settings, self.imu, self.time_ns = settings, imu, time_ns
         self.kalman = Kalman()
-        self.kalman.initialise(POSITION, position_ecef, FIRST_SIGMA_M**2)
+        self.kalman.initialise(POSITION, position_ecef, _FIRST_SIGMA_M**2)
         self.kalman.initialise(VELOCITY, 0.0, _FIRST_SIGMA_MPS**2)
         self.ecef_from_body: Array | None = None
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
@@ -252,10 +254,12 @@ class Navigator:
         caller has initialised the mounting states.
         """
         kalman, settings, sigmas = self.kalman, self.settings, self.settings.imu.initial_sigmas
-        ecef_from_body, covariance_ecef = alignment
+        ecef_from_body, covariance_ecef, gyro_bias = alignment
         sigmas[-1] = max(sigmas[-1], settings.imu_delay_sigma_s)
         kalman.initialise(ATTITUDE, 0.0, covariance_ecef)
         kalman.initialise(IMU_ERRORS, 0.0, np.diag(sigmas**2))
+        if gyro_bias is not None:
+            kalman.initialise(GYRO_BIAS, gyro_bias[0], gyro_bias[1] ** 2)
         # A LiDAR that is stamped by arrival shares this error, since the same clock serves both.
         if self.imu.arrival_stamped:
             kalman.initialise(

@@ -80,6 +80,17 @@ def test_low_cost_receivers_stay_within_their_bounds(name, largest_m, least_fixe
     assert not any(p.claimed and p.error_m > 0.3 for p in points)
 
 
+def test_a_real_cars_imu_and_wheels_are_not_blamed_for_its_dopplers():
+    # Their errors are several times what the residuals show, and tilt the filter by 2 degrees.
+    data("city-car")
+    case = low_cost()["city-car"]
+    recording = Recording(case.inputs, case.config)
+    solutions = [s for result in recording.run(case.config.settings()) for s in result.solutions]
+    assert solutions[-1].ecef_from_body is not None
+    kinds = {fault.kind for fault in recording.faults}
+    assert not kinds & {FusionFault.IMU_DISAGREES, FusionFault.WHEELS_DISAGREE}
+
+
 @pytest.mark.slow
 def test_a_wrong_set_does_not_pass_by_being_tried_at_every_epoch():
     data("ionosphere")

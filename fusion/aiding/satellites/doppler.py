@@ -18,9 +18,9 @@ from planefix.fusion.common.jit import kernel
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import VELOCITY
-from planefix.fusion.settings import Settings
 
-_FIRST_SIGMA_PER_S = 0.1  # of a range rate, per metre of pseudorange sigma, until residuals show it
+# Of a range rate, until residuals show it. A real car's errors last, and are larger than its residuals.
+_FIRST_SIGMA_MPS = 0.05
 _NLOS_SHARE = 0.3  # of the speed: the error of a signal that comes from another direction
 
 
@@ -38,9 +38,8 @@ def _rates(rows: Array, noise_m2ps2: float, nlos_m2ps2: float) -> tuple[Array, A
 
 
 class DopplerUpdate:
-    def __init__(self, settings: Settings) -> None:
-        sigma_mps = _FIRST_SIGMA_PER_S * settings.code_sigma_m
-        self._noise = NoiseLevel(sigma_mps**2, 1e-6)
+    def __init__(self) -> None:
+        self._noise = NoiseLevel(_FIRST_SIGMA_MPS**2, 1e-6)
         self.innovations: Innovations | None = None  # of the newest update
 
     def update(self, navigator: Navigator, epoch: WeightedEpoch) -> None:

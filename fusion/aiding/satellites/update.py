@@ -67,7 +67,7 @@ class GnssUpdate:
         self._observations = observations
         self._weights = SignalWeights()
         self._baseline = Baseline()
-        self._dopplers, self._pseudoranges = DopplerUpdate(settings), PseudorangeUpdate(settings)
+        self._dopplers, self._pseudoranges = DopplerUpdate(), PseudorangeUpdate(settings)
         self._carriers = CarrierPhaseUpdate(settings)
         self.multipath = CommonMultipath()
         self._settings = settings

@@ -16,7 +16,6 @@ from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import congruence, eigen, inverse, trace, whitener
 from planefix.fusion.common.signals import POSITION_SATELLITES, satellite_of
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import FIRST_SIGMA_M
 from planefix.fusion.filter.states import COMMON_MULTIPATH
 
 _OPEN_SKY_OBSTRUCTION = 0.2  # the share of satellites that is missing or weak even in the open
@@ -29,6 +28,7 @@ _HIDDEN = 4  # redundant satellites with which the residuals show half of the er
 _LEARNING_S = 30.0  # before this, the residuals have not shown the correlated error
 _COMPARED_S = 5.0  # before this, all of the noise may be correlated
 _CORRELATION_FACTOR = 1.5  # of the sigma, since several pseudoranges err together
+_WIDEST_M = 65.0  # the sigma with too few satellites for a position: about two streets' widths
 _FOLLOWING_S = 3.0  # of the covariance; the filter would take a flicker for independent errors
 _CORRELATION_S = 1200.0  # of the error at rest, as the satellites move
 _CORRELATION_M = 600.0  # of the error when driving
@@ -37,7 +37,7 @@ _PLACE_M = 20.0  # distance after which it is another place
 _AVERAGED_SHARE = 0.25  # of the variance: the least that remains as satellites come and go
 _PHASE_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
 _PHASE_MULTIPATH_M = 2.0  # and when driving, the distance
-_WIDEST_INFORMATION = np.eye(3) / FIRST_SIGMA_M**2  # with too few satellites for a position
+_WIDEST_INFORMATION = np.eye(3) / _WIDEST_M**2
 
 
 def block_renewal_hz(speed_mps: float) -> float:
@@ -95,9 +95,7 @@ def _follow(before: Array, wanted: Array, step_s: float, rate: float) -> tuple[A
                 axes[b, k] += before[b, a] * back[k, a]
     size, transition, noise = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros((6, 6))
     for k in range(3):
-        ratio = max(ratios[k], 1e-12)
-        gain = 1 - math.exp(-step_s / _FOLLOWING_S)
-        ratio = 1 + gain * (ratio - 1) if ratio > 1 else ratio**gain
+        ratio = max(ratios[k], 1e-12) ** (1 - math.exp(-step_s / _FOLLOWING_S))
         kept = math.exp(-step_s * rate) * min(ratio, 1.0)
         for a in range(3):
             for b in range(3):
