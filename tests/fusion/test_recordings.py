@@ -254,6 +254,18 @@ def test_an_nlos_phase_in_a_creeping_queue_does_not_draw_the_height_out_of_its_b
 
 
 @pytest.mark.slow
+def test_weak_phases_do_not_drag_a_float_position_in_the_park(tmp_path):
+    # With no IMU the position is too poor to show which are NLOS, and they drift by tens of metres.
+    shared("tools/refdrive")
+    for seed in (2, 4):
+        case = drive_case(
+            refdrive(f"--scene park --noise simple --seed {seed} --no-lidar", tmp_path)
+        )
+        figures = score_solutions(solve(case, Mode.R), case.reference, "--skip", "45")
+        assert (figures["within_bound_pct"], figures["max_m"] < 30) == (100, True)
+
+
+@pytest.mark.slow
 def test_a_cold_start_between_towers_waits_for_a_usable_geometry(tmp_path):
     # The first four satellites, one of them reflected, give a position that is over 1 km out.
     shared("tools/refdrive")

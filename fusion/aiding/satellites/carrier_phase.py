@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
-from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, Residuals
+from planefix.fusion.aiding.satellites.errors.noise import (
+    SUSPECT_DB,
+    NoiseLevel,
+    Residuals,
+    is_direct,
+)
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     Jump,
@@ -60,11 +65,11 @@ def _choose(rows: Array, table: Array, code_accepted: Array) -> tuple[Array, Arr
         row, signal = rows[i], table[rows[i]["key"]]
         if row["nlos_log_odds"] > 0:
             signal["age"], signal["held"] = 0, False
-        else:
-            fused[i], usable[i] = (
-                math.isfinite(row["phase_m"]),
-                code_accepted[i] and not row["half_cycle"],
-            )
+            continue
+        # From a poor position only the C/N0 shows NLOS, but a dip does not end a steady arc.
+        steady = signal["age"] > 1 and row["cn0_deficit_db"] < 2 * SUSPECT_DB
+        fused[i] = math.isfinite(row["phase_m"]) and (is_direct(row) or steady)
+        usable[i] = (code_accepted[i] or steady) and not row["half_cycle"]
     return fused, usable
 
 

@@ -37,14 +37,14 @@ _WALK_PER_S = 0.05
 _NLOS_DRIFT_SHARE = 0.25  # of the speed: the rate at which a reflection's excess path changes
 _MOST_NLOS_DRIFT_MPS = 0.12  # a phase that drifts faster fails its gate
 _MULTIPATH_S = 30.0  # correlation time of a pseudorange's multipath
-_STRONG_MULTIPATH_M = (
-    0.8  # from this sigma of a pseudorange's on, float phases drift at the full rate
-)
+_STRONG_MULTIPATH_M = 0.8  # from this pseudorange sigma on, float phases drift at the full rate
 _RELINEARISE_M = 3.0  # after a larger correction, since the troposphere changes with height
 _ANTENNA_M = 0.0035  # sigma of the position from unmodelled phase centre variations
 _CORRELATED_TIMES = 1.5  # the correlated phase variance, as a variance of the position
 _ANTENNA_OFFSET_M = 0.15  # what an antenna model moves the position by, if it comes late
 _CANOPY_M = 0.04  # sigma of the delay when all signals are weakened, as under trees
+# From a poorer position, the odds of NLOS are too uncertain to end a phase's arc.
+_CLASSIFYING_M = 2.0
 _NO_ERROR = np.zeros((3, 3))
 
 
@@ -178,7 +178,7 @@ class GnssUpdate:
         """
         model, rows = self._pseudoranges.direct_model(navigator, signals, epoch), epoch.rows
         likely_direct = classify_nlos(navigator.kalman, model, rows)
-        if not signals.differential:  # the range errors make the odds too uncertain to end an arc
+        if not signals.differential or navigator.variance_m2 > _CLASSIFYING_M**2:
             rows["nlos_log_odds"] = -math.inf
         drift_mps = min(_NLOS_DRIFT_SHARE * navigator.speed_mps, _MOST_NLOS_DRIFT_MPS)
         drift_m2 = drift_mps**2 * epoch.step_s
