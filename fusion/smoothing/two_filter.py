@@ -182,15 +182,19 @@ def _fuse(
 
 
 def _by_states(main: StateEstimate, other: StateEstimate) -> tuple[StateEstimate, float] | None:
-    """Combine all the states that both have, if they are simultaneous and consistent."""
+    """Combine all the states that both have, if they are simultaneous and consistent.
+
+    With no attitude those are the position and the velocity, which lags oppositely in the two.
+    """
     ahead_s = (main.time_ns - other.time_ns) / SECOND
-    if main.ecef_from_body is None or other.ecef_from_body is None or abs(ahead_s) > _SAME_STEP_S:
+    ours, theirs = main.ecef_from_body, other.ecef_from_body
+    if (ours is None) != (theirs is None) or abs(ahead_s) > _SAME_STEP_S:
         return None
     apart = other.state - main.state
     apart[POSITION] += ahead_s * other.state[VELOCITY]
-    theirs = other.ecef_from_body @ rotation(ahead_s * other.motion[3:])
-    w, *half_turn = to_quaternion(theirs @ main.ecef_from_body.T)
-    apart[ATTITUDE] = math.copysign(2, w) * np.array(half_turn)
+    if ours is not None and theirs is not None:
+        w, *half_turn = to_quaternion(theirs @ rotation(ahead_s * other.motion[3:]) @ ours.T)
+        apart[ATTITUDE] = math.copysign(2, w) * np.array(half_turn)
     known = (main.covariance.diagonal() > 0) & (other.covariance.diagonal() > 0)
     if not known[states.LIDAR_ANGLES.start]:  # its delay may only be following the IMU's
         known[LIDAR_STATES] = False

@@ -230,6 +230,12 @@ def test_the_same_satellites_do_not_count_twice(at_epoch):
     assert join([one, replace(one)], 0)[0].bound_m == pytest.approx(one.bound_m)
 
 
+def test_without_an_imu_the_two_directions_velocities_are_combined():
+    forward, backward = estimate(0, 1.0, Status.SINGLE), estimate(0, 1.001, Status.SINGLE)
+    forward.state[3], backward.state[3] = 7.6, 8.4  # each lags in its own direction of time
+    assert join([forward, backward], 0)[0].state[3] == pytest.approx(8.0, abs=0.01)
+
+
 def test_thinning_keeps_the_first_point_of_each_cube():
     points, thinner = np.random.default_rng(0).uniform(-3, 3, (3, 20_000)), Thinner(0.5, 1 << 18)
     kept = np.r_[thinner.fresh(points[:, :500]), thinner.fresh(points[:, 500:])]
