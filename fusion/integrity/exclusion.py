@@ -122,6 +122,9 @@ class FaultDetection:
         bank, solutions = self._bank, self._existing(solutions)
         if bank.primary_name not in solutions:
             raise np.linalg.LinAlgError("no sub-filter is left to publish")
+        for name, solution in solutions.items():
+            own = bank.filters[name]
+            own.misled = priors.after_poor_prediction(own.misled, solution, own.monitored_in_use)
         comparison = Comparison(bank, solutions)
         self.widest = comparison.widest
         self._update_priors(comparison, seconds)
@@ -143,10 +146,8 @@ class FaultDetection:
         ):
             own = bank.filters[name]
             if not comparison.are_in_conflict(0, k):
-                monitored = sum(source.name in bank.monitored for source in own.in_use())
-                own.misled = priors.misled(
-                    solution, own.navigator.ecef_from_body is not None, monitored
-                )
+                has_imu = own.navigator.ecef_from_body is not None
+                own.misled = priors.misled(solution, has_imu, own.monitored_in_use)
             elif not bank.repeater.suspected:
                 own.misled = priors.after_conflict(
                     own.misled, comparison.misled[0], speed_mps, seconds

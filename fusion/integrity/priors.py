@@ -2,7 +2,7 @@
 
 import math
 
-from planefix.fusion.aiding.satellites.errors.multipath import block_renewal_hz
+from planefix.fusion.aiding.satellites.errors.multipath import OBSTRUCTED_M, block_renewal_hz
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.common.signals import POSITION_SATELLITES, POSITION_UNKNOWNS
 from planefix.fusion.integrity.separation import SubSolution
@@ -41,6 +41,14 @@ def misled(solution: SubSolution, has_imu: bool, monitored: int) -> float:
     """
     sky = min(max(solution.obstruction**2, _OPEN_SKY), NO_SKY)
     return sky * (_IMU_FACTOR if has_imu else 1.0) * math.pow(_SOURCE_FACTOR, monitored)
+
+
+def after_poor_prediction(prior: float, solution: SubSolution, monitored: int) -> float:
+    """The `misled` prior of a filter that has just used satellites. A prediction that is as uncertain
+    as their multipath rejects no reflection, so its IMU does not count.
+    """
+    is_poor = solution.predicted_m2 > OBSTRUCTED_M**2
+    return max(prior, misled(solution, False, monitored)) if is_poor else prior
 
 
 def at_distance(prior: float, solution: SubSolution, distance_m: float) -> float:

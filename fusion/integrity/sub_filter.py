@@ -21,7 +21,7 @@ from planefix.fusion.aiding.satellites.ambiguity.selection import (
 )
 from planefix.fusion.aiding.satellites.source import Satellites
 from planefix.fusion.aiding.satellites.update import GnssUpdate
-from planefix.fusion.aiding.source import AidingSource, Report
+from planefix.fusion.aiding.source import AidingSource, Report, Scope
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Reason
@@ -73,6 +73,7 @@ class SubFilter:
     def epoch(self, particles: ParticleFilter | None = None) -> SubSolution:
         """Process the rover's present epoch. The LiDAR and other sources have updated before it."""
         # Inertial prediction and the Kalman filter's float solution (sections 4.2 and 4.3).
+        predicted_m2 = self.navigator.variance_m2
         self.update(self._satellites, self._satellites.observations)
         diagnostics, resolution = self._diagnostics(), Resolution(Reason.NO_COMMON_PHASE)
         self.lock.review(self.navigator)
@@ -95,6 +96,7 @@ class SubFilter:
             self._solution(epoch.time_ns, self._widened(estimate), diagnostics),
             fixed_satellites=0 if self._lock_on_trust else fixed,
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
+            predicted_m2=predicted_m2 if epoch.satellites else 0.0,
         )
         return self.solution
 
@@ -287,6 +289,10 @@ class SubFilter:
         return {
             s: started.report for s, started in self.sources.items() if started.fused_ns > since_ns
         }
+
+    @property
+    def monitored_in_use(self) -> int:
+        return sum(source.scope == Scope.MONITORED for source in self.in_use())
 
     @property
     def mode(self) -> Mode:

@@ -94,6 +94,17 @@ def test_pseudoranges_under_a_blocked_sky_do_not_move_a_vehicle_or_widen_its_bou
     assert 1e-5 < rival.probability < 0.01  # so the protection level covers it
 
 
+@pytest.mark.parametrize(("predicted_m", "rival_stands"), [(1.0, True), (8.0, False)])
+def test_an_inertial_filter_that_had_widened_does_not_dispute_the_wheels(predicted_m, rival_stands):
+    # At a tunnel's exit it has followed three reflections, which the wheels' filter rejected.
+    solutions = {GNSS: at(0, 80), INERTIAL: at(34, 1), "wheels": at(0, 0.5), "lidar": at(0, 0.1)}
+    bank, exit_ = compare(solutions, 0.65)._bank, at(34, 1)
+    exit_ = replace(exit_, obstruction=0.65, predicted_m2=predicted_m**2)
+    own = bank.filters[INERTIAL]
+    own.misled = priors.after_poor_prediction(own.misled, exit_, 0)
+    assert verdict(Comparison(bank, solutions))[1:] == ("lidar", rival_stands)
+
+
 def test_a_fix_on_many_satellites_in_the_open_blames_the_imu():
     assert verdict(compare({GNSS: at(0, 0.01, 12), INERTIAL: at(2, 0.03)}, 0.0)) == (
         INERTIAL,

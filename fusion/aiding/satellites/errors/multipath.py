@@ -20,7 +20,7 @@ from planefix.fusion.filter.states import COMMON_MULTIPATH
 
 _OPEN_SKY_OBSTRUCTION = 0.2  # the share of satellites that is missing or weak even in the open
 _STREET_OBSTRUCTION = 0.19  # under a more obstructed sky, reflections are common
-_OBSTRUCTED_M = 5.0  # the multipath sigma under a fully obstructed sky
+OBSTRUCTED_M = 5.0  # the multipath sigma under a fully obstructed sky
 _WEAK_DB = 2.0  # with a larger C/N0 deficit, a signal counts as obstructed
 _BLOCK_S = 60.0  # at rest, the time after which a street's reflections are new
 _BLOCK_M = 60.0  # and when driving, the distance: about a city block
@@ -155,7 +155,7 @@ class CommonMultipath:
         self.obstruction = max(obstructed - _OPEN_SKY_OBSTRUCTION, 0.0) / (
             1 - _OPEN_SKY_OBSTRUCTION
         )
-        obstruction_m = _OBSTRUCTED_M * self.obstruction
+        obstruction_m = OBSTRUCTED_M * self.obstruction
         # The fewer the satellites, the less their residuals can show, and the more the street must.
         unobserved = _HIDDEN / (_HIDDEN + max(epoch.satellites - POSITION_SATELLITES, 0))
         unobserved = max(unobserved, math.exp(-noise.experience_s / _LEARNING_S))
