@@ -37,6 +37,7 @@ from planefix.fusion.sensors.gnss.atmosphere import troposphere_mapping
 from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_IFB
 
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
+_HELD_DRIFT_M2PS = 5e-7  # of a held phase under trees, which a lost base no longer shows
 _FREE_JUMP_M = 0.03  # multipath can move the geometry-free phase by this much without a cycle slip
 _FREE_DRIFT_MPS = 0.003  # and the ionosphere by this much
 
@@ -229,8 +230,9 @@ class SignalStates:
             rows, self._slots, (kalman.state, kalman.covariance), processes, self.satellite_sigma_m
         )
         kalman.gauss_markov(decay, added)
+        drift_m2ps = processes.float_walk_m2ps + processes.drift_share * _HELD_DRIFT_M2PS
         # A new epoch of a base that was lost steps the geometry-free phase, which is no cycle slip.
-        for key in self.base_ageing.predict(rows, processes.float_walk_m2ps * processes.step_s):
+        for key in self.base_ageing.predict(rows, drift_m2ps * processes.step_s):
             self.table["partner"][key] = -1
         slots, changes = sight_changes(rows, self.table, processes.drift_share)
         if len(slots):
