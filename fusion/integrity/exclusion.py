@@ -122,9 +122,6 @@ class FaultDetection:
         bank, solutions = self._bank, self._existing(solutions)
         if bank.primary_name not in solutions:
             raise np.linalg.LinAlgError("no sub-filter is left to publish")
-        for name, solution in solutions.items():
-            own = bank.filters[name]
-            own.misled = priors.after_poor_prediction(own.misled, solution, own.monitored_in_use)
         comparison = Comparison(bank, solutions)
         self.widest = comparison.widest
         self._update_priors(comparison, seconds)

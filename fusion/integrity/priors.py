@@ -43,12 +43,11 @@ def misled(solution: SubSolution, has_imu: bool, monitored: int) -> float:
     return sky * (_IMU_FACTOR if has_imu else 1.0) * math.pow(_SOURCE_FACTOR, monitored)
 
 
-def after_poor_prediction(prior: float, solution: SubSolution, monitored: int) -> float:
-    """The `misled` prior of a filter that has just used satellites. A prediction that is as uncertain
-    as their multipath rejects no reflection, so its IMU does not count.
+def after_poor_prediction(solution: SubSolution, predicted_m2: float, monitored: int) -> float:
+    """The least `misled` prior of a filter that has just used satellites. A prediction that is as
+    uncertain as their multipath rejects no reflection, so its IMU does not count.
     """
-    is_poor = solution.predicted_m2 > OBSTRUCTED_M**2
-    return max(prior, misled(solution, False, monitored)) if is_poor else prior
+    return misled(solution, False, monitored) if predicted_m2 > OBSTRUCTED_M**2 else 0.0
 
 
 def at_distance(prior: float, solution: SubSolution, distance_m: float) -> float:

@@ -32,7 +32,6 @@ class SubSolution:
     differential: bool = False
     fixed_satellites: int = 0
     obstruction: float = 1.0  # of the sky, from 0 in the open to 1 with no satellites
-    predicted_m2: float = 0.0  # the position's variance before this epoch's satellites, if any
 
     @property
     def speed_mps(self) -> float:

@@ -73,7 +73,6 @@ class SubFilter:
     def epoch(self, particles: ParticleFilter | None = None) -> SubSolution:
         """Process the rover's present epoch. The LiDAR and other sources have updated before it."""
         # Inertial prediction and the Kalman filter's float solution (sections 4.2 and 4.3).
-        predicted_m2 = self.navigator.variance_m2
         self.update(self._satellites, self._satellites.observations)
         diagnostics, resolution = self._diagnostics(), Resolution(Reason.NO_COMMON_PHASE)
         self.lock.review(self.navigator)
@@ -96,8 +95,11 @@ class SubFilter:
             self._solution(epoch.time_ns, self._widened(estimate), diagnostics),
             fixed_satellites=0 if self._lock_on_trust else fixed,
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
-            predicted_m2=predicted_m2 if epoch.satellites else 0.0,
         )
+        least = priors.after_poor_prediction(
+            self.solution, epoch.predicted_m2, self.monitored_in_use
+        )
+        self.misled = max(self.misled, least)
         return self.solution
 
     def _check_ties(self, fixed_satellites: int) -> None:

@@ -99,9 +99,9 @@ def test_an_inertial_filter_that_had_widened_does_not_dispute_the_wheels(predict
     # At a tunnel's exit it has followed three reflections, which the wheels' filter rejected.
     solutions = {GNSS: at(0, 80), INERTIAL: at(34, 1), "wheels": at(0, 0.5), "lidar": at(0, 0.1)}
     bank, exit_ = compare(solutions, 0.65)._bank, at(34, 1)
-    exit_ = replace(exit_, obstruction=0.65, predicted_m2=predicted_m**2)
+    exit_ = replace(exit_, obstruction=0.65)
     own = bank.filters[INERTIAL]
-    own.misled = priors.after_poor_prediction(own.misled, exit_, 0)
+    own.misled = max(own.misled, priors.after_poor_prediction(exit_, predicted_m**2, 0))
     assert verdict(Comparison(bank, solutions))[1:] == ("lidar", rival_stands)
 
 

@@ -58,6 +58,7 @@ class FloatEpoch:
     code_accepted: Array
     carriers: CarrierPhases | None = None
     step_s: float = 1.0
+    predicted_m2: float = 0.0  # the position's variance before the rows, if there are any
 
 
 class GnssUpdate:
@@ -144,7 +145,8 @@ class GnssUpdate:
         epoch = self._weighted(time_ns, origin, rows, satellites)
         self._note_common_mode(epoch, differential)
         self._predict(navigator, signals, epoch)
-        likely_direct = self._classify(navigator, signals, epoch)
+        predicted_m2 = navigator.variance_m2
+        likely_direct = self._classify(navigator, signals, epoch, predicted_m2)
         self._dopplers.update(navigator, epoch)
         accepted = self._pseudoranges.update(
             navigator, signals, epoch, likely_direct, self.multipath.in_street
@@ -152,7 +154,9 @@ class GnssUpdate:
         epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
         carriers = self._carriers.update(navigator, signals, epoch, accepted)
         navigator.sway.learn(navigator.kalman, epoch.step_s)
-        self.newest = FloatEpoch(time_ns, rows, satellites, accepted, carriers, epoch.step_s)
+        self.newest = FloatEpoch(
+            time_ns, rows, satellites, accepted, carriers, epoch.step_s, predicted_m2
+        )
 
     def _weighted(
         self, time_ns: int, origin_ecef: Array, rows: Array, satellites: int
@@ -172,13 +176,15 @@ class GnssUpdate:
             since_base_s = abs(epoch.time_ns - self._base_used_ns) / SECOND
             self.common_mode_covariance = standalone_covariance(epoch, modelled, since_base_s)
 
-    def _classify(self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch) -> Array:
+    def _classify(
+        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch, predicted_m2: float
+    ) -> Array:
         """Give the rows their odds of NLOS, from the predicted position, and let the float
         ambiguities drift by those. Gives a mask of the pseudoranges that are likelier direct.
         """
         model, rows = self._pseudoranges.direct_model(navigator, signals, epoch), epoch.rows
         likely_direct = classify_nlos(navigator.kalman, model, rows)
-        if not signals.differential or navigator.variance_m2 > _CLASSIFYING_M**2:
+        if not signals.differential or predicted_m2 > _CLASSIFYING_M**2:
             rows["nlos_log_odds"] = -math.inf
         drift_mps = min(_NLOS_DRIFT_SHARE * navigator.speed_mps, _MOST_NLOS_DRIFT_MPS)
         drift_m2 = drift_mps**2 * epoch.step_s

@@ -155,21 +155,24 @@ def largest_valid_subset(
         first, needed = first or found, dropped * math.log(size) - math.log(FAILURE_RATE)
         margin = log_odds(found) - needed
         passes = margin > 0 and found.best_norm < size + DECISION_GATE**2 / 2
-        if not passes and found.success_rate >= 1 - FAILURE_RATE:
+        w_tests = None
+        if not passes and found.success_rate >= 1 - FAILURE_RATE:  # precise, but it fits poorly
             w_tests = _WTests.of(found, floats[subset], square, references[subset])
-            if (bad := w_tests.bad_reference) >= 0:
-                return Subset(subset[:0], found, Reason.PHASE_MISFIT, bad_reference=bad)
             rejected = subset if rejected is None else rejected
-            if not (passes := margin > 0 and not w_tests.show_outlier):
-                first = first if dropped else found
-                fits = found.best_norm < size + DECISION_GATE * math.sqrt(2 * size)
-                reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
-                if dropped == _MOST_RETRIES:
-                    break
-                subset, dropped = _without_outliers(found, w_tests.sigmas, subset), dropped + 1
-                continue
+            passes = margin > 0 and not w_tests.show_outlier
+        if w_tests and (bad := w_tests.bad_reference) >= 0:
+            return Subset(subset[:0], found, Reason.PHASE_MISFIT, bad_reference=bad)
+        if w_tests and not passes:
+            first = first if dropped else found
+            fits = found.best_norm < size + DECISION_GATE * math.sqrt(2 * size)
+            reason = Reason.RIVALS if fits else Reason.NO_CANDIDATE
+            if dropped == _MOST_RETRIES:
+                break
+            subset, dropped = _without_outliers(found, w_tests.sigmas, subset), dropped + 1
+            continue
         searches = [found, *(search(floats[subset], each) for each in wider if passes)]
-        if passes and (margin := log_odds(*searches) - needed) > 0:
+        margin = log_odds(*searches) - needed if len(searches) > 1 else margin
+        if passes and margin > 0:
             return Subset(subset, found, None, margin, rejected)
         reason = reason if dropped else Reason.IMPRECISE
         subset = _without_weakest(searches[-1], subset)

@@ -232,9 +232,8 @@ def _candidates(
         # Beside held integers, a new phase must first pass its gate once.
         count += not non_integer and table[keys[k]]["age"] > (1 if held else 0)
     share = wrong / max(held + precise, 1)
-    return candidates[
-        :count
-    ], wrong_satellites >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
+    contradicted = wrong_satellites >= _LEAST_NON_INTEGER and share >= _NON_INTEGER_SHARE
+    return candidates[:count], contradicted
 
 
 def _search(
