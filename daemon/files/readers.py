@@ -116,11 +116,14 @@ class GnssFile:
         counts, observers, placed = Counter[Content](), set[int](), set[int]()
         for frame in (f for frames in self._frames(stream, _SURVEY_BYTES) for f in frames):
             content = (decoder := stream.decoder_of(frame)).content(frame)
+            if content is Content.IMU:
+                found.has_imu = True
+                continue
             counts[content] += 1
             if content == Content.EPOCH:
                 observers.add(int.from_bytes(frame[4:6]) & 0xFFF)
             sampled = counts[content] % _SAMPLED_EVERY <= _DATING_EPOCHS
-            if content == Content.IMU or (content != Content.OTHER and not sampled):
+            if content != Content.OTHER and not sampled:
                 continue
             for item in stream.decode(frame):
                 found.note(item, decoder.position_log)
@@ -129,7 +132,7 @@ class GnssFile:
                 elif isinstance(item, Station) and item.position_ecef:
                     placed.add(item.identifier)
         found.note_date(times_ns)
-        found.has_imu, self._has_native = counts[Content.IMU] > 0, bool(times_ns)
+        self._has_native = bool(times_ns)
         if self._sensor == Sensor.ROVER and observers - placed:
             self._foreign_stations = placed & observers
 

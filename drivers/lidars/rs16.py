@@ -3,6 +3,7 @@
 import bisect
 import heapq
 import itertools
+import operator
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -38,12 +39,13 @@ _UNKNOWN_DELAY_NS = 1 << 62  # longer than any
 _STAMP = struct.Struct(">6sHH14xH")
 _HEAD = np.dtype(
     {
-        "names": ["magic", "second", "millis", "micros", "model", "azimuth"],
-        "formats": [">u8", ">u8", ">u2", ">u2", "u1", ">u2"],
-        "offsets": [0, 20, 26, 28, 30, 44],
+        "names": ["magic", "date", "second", "millis", "micros", "model", "azimuth"],
+        "formats": [">u8", ">u8", "u1", ">u2", ">u2", "u1", ">u2"],
+        "offsets": [0, 20, 25, 26, 28, 30, 44],
         "itemsize": 46,
     }
 )
+_NO_HEADS = np.zeros(0, np.int64), np.zeros(0, np.int64)
 _LOCKS = ("PPS", "GPRMC", "UTC")
 
 
@@ -118,10 +120,8 @@ class Rs16Decoder(LidarDecoder):
         delays_ns = np.where(arrivals_ns, arrivals_ns - times_ns, _UNKNOWN_DELAY_NS)
         held_ns, held_angles, held = zip(*waiting, strict=True)
         times, angles = [*held_ns, *times_ns.tolist()], [*held_angles, *azimuths.tolist()]
-        wraps = [
-            *(np.flatnonzero(np.diff(np.r_[held_angles, azimuths]) < 0) + 1).tolist(),
-            len(times),
-        ]
+        every = np.concatenate([held_angles, azimuths])
+        wraps = [*((every[1:] < every[:-1]).nonzero()[0] + 1).tolist(), len(times)]
 
         def packets(first: int, end: int) -> tuple[Sequence[bytes], Payloads]:
             return held[first:end], payloads[max(first - len(held), 0) : max(end - len(held), 0)]
@@ -152,25 +152,25 @@ class Rs16Decoder(LidarDecoder):
             self._last_ns, self._last_azimuth, done = times[end - 1], angles[end - 1], end
 
     def _steady_heads(self, payloads: Payloads, waiting_ns: list[int]) -> tuple[Array, Array]:
-        """The times and azimuths of the leading MSOP packets of the present second that follow the
+        """The times and azimuths of the leading MSOP packets of the present minute that follow the
         waiting ones in order.
         """
         second, second_ns = self._second
         steps = itertools.pairwise([self._last_ns, *waiting_ns])
         if second_ns is None or not waiting_ns or any(early >= late for early, late in steps):
-            payloads = payloads[:0]
+            return _NO_HEADS
         starts, ends = payloads.spans.T
         whole = np.logical_and.accumulate(ends - starts == PACKET_BYTES)
         # The bytes at every offset as a head, of which those at the starts are taken.
         offsets = max(len(payloads.data) - _HEAD.itemsize + 1, 0)
         heads = np.ndarray(offsets, f"V{_HEAD.itemsize}", payloads.data, strides=(1,))
         heads = heads[starts[whole]].view(_HEAD)
-        times_ns = (second_ns or 0) + 1000 * (
-            heads["millis"].astype(np.int64) * 1000 + heads["micros"]
-        )
+        millis = heads["second"].astype(np.int64) * 1000 + heads["millis"]
+        minute_ns = second_ns - second[5] * SECOND
+        times_ns = minute_ns + 1000 * (1000 * millis + heads["micros"])
         steady = (heads["magic"] == int.from_bytes(MSOP_MAGIC)) & (heads["model"] <= 1)
-        steady &= heads["second"] >> 16 == int.from_bytes(second)
-        steady &= np.diff(times_ns, prepend=max(waiting_ns, default=0)) > 0
+        steady &= heads["date"] >> 24 == int.from_bytes(second[:5])
+        steady &= times_ns > np.concatenate([waiting_ns[-1:], times_ns[:-1]])
         count = len(heads) if steady.all() else int(steady.argmin())
         return times_ns[:count], heads["azimuth"][:count]
 
@@ -219,13 +219,10 @@ class Rs16Decoder(LidarDecoder):
             self.says_locked = self._since_difop <= _DIFOP_PATIENCE or None
         if self._since_difop > _DIFOP_PATIENCE and self._lock_bits is None:
             self._faults.set(Problem.LIDAR_NO_CALIBRATION, packets="DIFOP")
-        offsets_s = (np.array(times) - times[0]) / SECOND
-        period_s = self._timing(sorted((offsets_s[1:] - offsets_s[:-1]).tolist())[len(times) // 4])
-        lost = (
-            0
-            if self.calibration.blind_cdeg
-            else max(round(offsets_s[-1] / period_s) + 1 - len(times), 0)
-        )
+        steps_ns = sorted(map(operator.sub, times[1:], times))
+        period_s = self._timing(steps_ns[len(times) // 4] / SECOND)
+        expected = round((times[-1] - times[0]) / SECOND / period_s) + 1
+        lost = 0 if self.calibration.blind_cdeg else max(expected - len(times), 0)
         self._damage["lost"] += lost
         self._faults.set(Problem.LIDAR_LOSS, lost > len(times) // 20)
         if not self.accept_turn():
@@ -235,7 +232,7 @@ class Rs16Decoder(LidarDecoder):
             start_ns,
             end_ns + round(period_s * SECOND),
             packets,
-            offsets_s,
+            times,
             self.calibration,
             arrival_stamped=self.stamps.arrival_stamped,
         )

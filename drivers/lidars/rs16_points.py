@@ -8,6 +8,7 @@ import numpy as np
 
 from planefix.drivers.common.payloads import Payloads
 from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import vector_kernel
 from planefix.fusion.measurements import PointCloud, RangeImage, Scan
 
@@ -38,7 +39,7 @@ class Turn(Scan):
     """The MSOP packets of one revolution, which are a third the size of its points."""
 
     datagrams: Sequence[bytes | Payloads]
-    offsets_s: Array  # of each packet, from the start
+    stamps_ns: Sequence[int]  # of each packet
     calibration: Calibration
 
     @property
@@ -135,8 +136,9 @@ def to_image(turn: Turn, echo: int = 0) -> RangeImage:
     c, packets = turn.calibration, np.frombuffer(turn.packets, np.uint8)
     per_block, cdeg_per_s = 1 if c.dual else 2, c.rpm * 600
     nominal_cdeg = float(round(cdeg_per_s * per_block * c.sequence_s))
+    offsets_s = (np.array(turn.stamps_ns) - turn.stamps_ns[0]) / SECOND
     times, angles, places = _columns(
-        packets, turn.offsets_s, per_block, (c.sequence_s, nominal_cdeg, c.blind_cdeg / cdeg_per_s)
+        packets, offsets_s, per_block, (c.sequence_s, nominal_cdeg, c.blind_cdeg / cdeg_per_s)
     )
     elevations, delays_s = np.radians(c.elevations_deg), np.arange(LASERS) * c.laser_s
     lasers = np.array([np.cos(elevations), np.sin(elevations), delays_s], np.float32).T.copy()
@@ -162,6 +164,6 @@ def example_turn(start_ns: int) -> Turn:
         start_ns,
         start_ns + 100_000_000,
         [packets.tobytes()],
-        np.arange(75) * 1332e-6,
+        range(0, 75 * 1_332_000, 1_332_000),
         Calibration(),
     )

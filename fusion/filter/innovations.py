@@ -73,7 +73,7 @@ class GatedUpdate:
         return self.whitened.dot(gain), gain.T.dot(gain)
 
 
-@vector_kernel
+@shared
 def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tuple[Array, Array]:
     """H P (m, n) and H P H' (m, m) for a sparse H."""
     count, size = core.shape[0], covariance.shape[0]
@@ -117,7 +117,7 @@ def _eliminate(root: Array, labels: Array, label: int) -> None:
             root[k, j] -= share * along[j]
 
 
-@vector_kernel
+@shared
 def _whitener_of(square: Array, variance: Array, nuisance: Array, accepted: Array) -> Array:
     """A such that A'A is the weight of the accepted rows, with the nuisance parameters eliminated.
     It overwrites `square`, which is H P H'.
@@ -139,7 +139,7 @@ def _whitener_of(square: Array, variance: Array, nuisance: Array, accepted: Arra
     return root
 
 
-@vector_kernel
+@shared
 def _snoop(
     root: Array, innovation: Array, variance: Array, gate: float, accepted: Array
 ) -> tuple[Array, Array, Array, float, int]:
@@ -177,16 +177,23 @@ def _snoop(
             root[k, worst] = 0.0  # and not merely small, since an outlier may be of any size
 
 
+@vector_kernel
+def _gate(
+    covariance: Array, model: ModelArrays, nuisance: Array, gate: float, accepted: Array
+) -> tuple[Array, Array, tuple[Array, Array, Array, float, int]]:
+    innovation, variance, core, slots, weights = model
+    cross, square = _project(covariance, core, slots, weights)
+    root = _whitener_of(square, variance, nuisance, accepted)
+    return cross, root, _snoop(root, innovation, variance, gate, accepted)
+
+
 def gate_innovations(
     covariance: Array, model: MeasurementModel, gate: float, accepted: Array | None = None
 ) -> GatedUpdate:
     """Test each row at `gate` sigmas. Rows that are not `accepted` stay out from the start."""
     accepted = ~np.zeros(len(model.variance), np.bool_) if accepted is None else accepted.copy()
-    cross, square = _project(covariance, model.core, model.slots, model.weights)
-    root = _whitener_of(square, model.variance, model.nuisance, accepted)
-    residual, redundancy, whitened, chi_square, rejected = _snoop(
-        root, model.innovation, model.variance, gate, accepted
-    )
+    cross, root, tests = _gate(covariance, model.arrays, model.nuisance, gate, accepted)
+    residual, redundancy, whitened, chi_square, rejected = tests
     return GatedUpdate(
         accepted, residual, redundancy, root, whitened, root.dot(cross), chi_square, rejected
     )

@@ -20,8 +20,7 @@ from planefix.drivers.receivers.novatel.ephemerides import EPHEMERIS_LOGS
 from planefix.drivers.receivers.novatel.frames import FRAMING, SHORT_HEADER
 from planefix.drivers.receivers.novatel.imu import (
     DEFAULT_TYPE,
-    TYPED_LOGS,
-    UNTYPED_LOGS,
+    IMU_LOGS,
     ImuDecoder,
 )
 from planefix.drivers.receivers.novatel.ranges import decode_compressed, decode_range, warm_up
@@ -87,7 +86,7 @@ class NovatelDecoder(ReceiverDecoder):
                 return Content.IMU
             return Content.DATED_EPOCH if frame.startswith(_RANGE_LINES) else Content.OTHER
         log = frame[4] | frame[5] << 8
-        if log in TYPED_LOGS or log in UNTYPED_LOGS:
+        if log in IMU_LOGS:
             return Content.IMU
         return Content.DATED_EPOCH if log in _RANGES or log in _PACKED_RANGES else Content.OTHER
 
@@ -109,9 +108,9 @@ class NovatelDecoder(ReceiverDecoder):
             if kind & (_RESPONSE | _SECOND_ANTENNA):
                 return []
         self.types[log] += 1
-        time_ns = min(week, 9999) * WEEK + millis * MILLISECOND
-        if log in TYPED_LOGS or log in UNTYPED_LOGS:
+        if log in IMU_LOGS:
             return self.drain() if self._imu.add(log, body) else []
+        time_ns = min(week, 9999) * WEEK + millis * MILLISECOND
         if log in _RANGES:
             return self._ranges(
                 log, body, time_ns, week > 0 and time_status >= _COARSE_TIME, health

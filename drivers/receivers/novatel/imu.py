@@ -13,7 +13,8 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
 from planefix.fusion.measurements import ImuBatch
 
-TYPED_LOGS, UNTYPED_LOGS = (1461, 1462), (268, 325)
+_TYPED_LOGS = 1461, 1462  # these name the IMU's type
+IMU_LOGS = frozenset((*_TYPED_LOGS, 268, 325))
 DEFAULT_TYPE = 16  # the SPAN-CPT
 _DEGREE = math.pi / 180  # rad
 _FOOT = 0.3048  # m
@@ -40,7 +41,7 @@ _BODY = struct.Struct("<BBHdI6i")
 _CPT_VALID = 0x77  # its three gyros and three accelerometers; other IMUs have other bits
 _BATCH = 10  # samples; a tenth of a second at 100 Hz
 _STEPS_NEEDED = 4  # intervals, before the rate is known
-_TWIN_NS = gpstime.SECOND // 10
+_LONGEST_STEP_NS = gpstime.SECOND // 10  # between samples; a longer one is a gap
 
 
 @functools.lru_cache(4)
@@ -64,32 +65,29 @@ class ImuDecoder:
     def add(self, log: int, body: bytes) -> bool:
         """Whether a batch is now full."""
         flags, kind, week, seconds, status, az, ay, ax, gz, gy, gx = _BODY.unpack_from(body)
-        if log in TYPED_LOGS:
+        if log in _TYPED_LOGS:
             self.imu_type = kind
         else:
             week, flags = flags | kind << 8, 0
         time_ns = gpstime.from_week(week, seconds)
         if week == 0 or not 0 <= time_ns < 1 << 62:
             return False
-        if log != self._log and abs(time_ns - self._last_ns) < _TWIN_NS:
+        if log != self._log and abs(time_ns - self._last_ns) < _LONGEST_STEP_NS:
             self.doubled = True  # two logs of one IMU: whichever gives a sample first serves
             if time_ns <= self._last_ns:
                 return False
         if time_ns == self._last_ns:
             return False
-        self._log, invalid = (
-            log,
-            self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID,
-        )
-        flags |= invalid
+        self._log = log
+        flags |= self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID
         if self.imu_type not in _SCALES:
             self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
             return False
         if flags & 3 or self._faults.present:
             self._faults.set(Problem.IMU_UNKNOWN, False)
             self._faults.set(Problem.IMU_REPORTS_ERROR, flags & 3)
-        if 0 < time_ns - self._last_ns < gpstime.SECOND // 10:
-            self._steps.append(time_ns - self._last_ns)
+        if 0 < (step_ns := time_ns - self._last_ns) < _LONGEST_STEP_NS:
+            self._steps.append(step_ns)
         elif not self.rate_hz:
             del self._times[:-_BATCH], self._counts[: -6 * _BATCH]
         self._last_ns = time_ns

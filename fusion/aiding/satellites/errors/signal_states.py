@@ -198,7 +198,7 @@ class SignalStates:
         new = rows["key"][table["ambiguity"][rows["key"]] == 0]
         slots = self._kalman.add(2 * len(new))
         table["ambiguity"][new], table["multipath"][new] = slots[::2], slots[1::2]
-        self._live = np.flatnonzero(table["multipath"])
+        self._live = table["multipath"].nonzero()[0]
         satellites = satellite_of(rows["key"])
         for own, wanted in ((self._satellites, with_satellites), (self._slants, with_slants)):
             if wanted and not own[satellites].all():
@@ -211,17 +211,17 @@ class SignalStates:
             self.troposphere.forget()
             self.base_ageing.forget()
             self._forget_receivers()
-        for key in self._live.tolist() if keys is None else keys:
-            signal = self.table[key]
-            self._kalman.drop([int(signal["ambiguity"]), int(signal["multipath"])])
-            self.table[key] = 0
-            self._live = self._live[self._live != key]
-            satellite = satellite_of(key)
-            if satellite not in satellite_of(self._live):
-                for own in (self._satellites, self._slants):
-                    if own[satellite]:
-                        self._kalman.drop([int(own[satellite])])
-                        own[satellite] = 0
+        keys = self._live.tolist() if keys is None else keys
+        if not keys:
+            return
+        slots = [*self.table["ambiguity"][keys].tolist(), *self.table["multipath"][keys].tolist()]
+        self.table[keys] = 0
+        self._live = self.table["multipath"].nonzero()[0]
+        gone = list({*map(satellite_of, keys)}.difference(satellite_of(self._live).tolist()))
+        for own in (self._satellites, self._slants):
+            slots += filter(None, own[gone].tolist())
+            own[gone] = 0
+        self._kalman.drop(slots)
 
     def predict(self, rows: Array, processes: ErrorProcesses) -> None:
         """The time update of all these states."""
