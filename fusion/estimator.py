@@ -32,6 +32,8 @@ class Estimator:
     def __init__(self, settings: Settings, resets: int = 0) -> None:
         self.settings, self.memory = settings, Memory(settings)
         self.sources = [kind(settings, self.memory) for kind in registry.SOURCES]
+        # Those that every sub-filter uses are run with the epoch instead.
+        self._aids = [source for source in self.sources if source.scope != Scope.ALL]
         self.imu = ImuMonitor(settings, self.sources)
         self._monitors = Monitors(self.imu, StartMonitor(self.sources, self.imu.samples))
         self.waiting_for = Reason.NO_EPOCHS_YET  # why there is no solution, while there is none
@@ -87,8 +89,7 @@ class Estimator:
             self._supervisor.warm_start(navigator)
 
     def _due(self, item: Measurement) -> list[AidingSource[Any, Any]]:
-        """Those that every sub-filter uses are run with the epoch instead."""
-        return [s for s in self.sources if s.scope != Scope.ALL and s.is_due(item)]
+        return [source for source in self._aids if source.is_due(item)]
 
     def _tick(self, supervisor: Supervisor, tick: FilterTick) -> Solution | None:
         """Advance by the IMU and run the sources that are due. A tick without an epoch may coast."""

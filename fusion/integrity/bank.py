@@ -231,10 +231,13 @@ class FilterBank:
 
     def _rolling(self, time_ns: int) -> bool | None:
         """True if any source shows the vehicle rolling, else False if one shows that it is not."""
-        trusted = (source for source in self._observed if not self.is_excluded(source.name))
-        return max(
-            {source.shows_rolling(time_ns) for source in trusted} - {None}, key=bool, default=None
-        )
+        shown = [
+            rolling
+            for source in self._observed
+            if (rolling := source.shows_rolling(time_ns)) is not None
+            and not self.is_excluded(source.name)
+        ]
+        return any(shown) if shown else None
 
     def status(self, source: Source) -> SourceStatus | None:
         """In the primary filter, or else in the one where it is on trial. None if it has no data."""

@@ -91,8 +91,10 @@ class SubFilter:
         self.placed |= self.lock.held
         if self._lock_on_trust and estimate.status > Status.FLOAT:
             estimate = replace(estimate, status=Status.FLOAT, reason=Reason.UNCONFIRMED)
-        self.solution = replace(
-            self._solution(epoch.time_ns, self._widened(estimate), diagnostics),
+        self.solution = self._solution(
+            epoch.time_ns,
+            self._widened(estimate),
+            diagnostics,
             fixed_satellites=0 if self._lock_on_trust else fixed,
             obstruction=self.gnss.multipath.obstruction if epoch.satellites else 1.0,
         )
@@ -147,7 +149,12 @@ class SubFilter:
         return self._solution(time_ns, estimate, Diagnostics(planes=self._landmarks))
 
     def _solution(
-        self, time_ns: int, estimate: PositionEstimate, diagnostics: Diagnostics
+        self,
+        time_ns: int,
+        estimate: PositionEstimate,
+        diagnostics: Diagnostics,
+        fixed_satellites: int = 0,
+        obstruction: float = 1.0,
     ) -> SubSolution:
         antenna, gnss = self.navigator.antenna(time_ns), self.gnss
         return SubSolution(
@@ -158,6 +165,8 @@ class SubFilter:
             diagnostics,
             gnss.common_mode_covariance,
             gnss.differential,
+            fixed_satellites,
+            obstruction,
         )
 
     @property

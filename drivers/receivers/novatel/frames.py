@@ -8,11 +8,12 @@ from planefix.drivers.common.framing import INCOMPLETE, INVALID, Framing
 MAX_FRAME_BYTES = 16_384  # a longer binary log has a damaged length
 MAX_LINE_BYTES = 65_536  # likewise for an ASCII log
 SHORT_HEADER = 0x13  # the third sync byte of a short header
+_ONES = 0xFFFFFFFF  # zlib inverts the CRC before and after, and NovAtel does not
 _LINE = re.compile(rb"[#%]([ -)+-~]*+)(?:\*(?:([0-9a-fA-F]{8})\r?\n?|[0-9a-fA-F]*))?")
 
 
 def novatel_crc(data: bytes) -> int:
-    return zlib.crc32(data, 0xFFFFFFFF) ^ 0xFFFFFFFF
+    return zlib.crc32(data, _ONES) ^ _ONES
 
 
 def _line_size(data: bytes, at: int) -> int:
@@ -36,7 +37,7 @@ def _size(data: bytes, at: int) -> int:
             return INVALID
     if size > left:
         return INCOMPLETE
-    return INVALID if novatel_crc(data[at : at + size]) else size
+    return size if zlib.crc32(data[at : at + size], _ONES) == _ONES else INVALID
 
 
 _SYNC = rb"\xaa\x44[\x12\x13]|\xaa\x44?\Z|[#%](?:[A-Z0-9]{3,30}A(?:_1)?,|[A-Z0-9_]{0,33}\Z)"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel, shared
+from planefix.fusion.common.jit import kernel, shared, vector_kernel
 from planefix.fusion.measurements import RangeImage
 from planefix.fusion.sensors.lidar.cells import (
     CELL_COLUMNS,
@@ -242,7 +242,7 @@ def _in_lidar(level_from_lidar: Array, x: float, y: float, z: float) -> tuple[fl
     )
 
 
-@kernel
+@vector_kernel
 def _sensitivities(
     cells: Array, width: int, owner: Array, level_from_lidar: Array, planes: Array
 ) -> None:
