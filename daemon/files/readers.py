@@ -150,7 +150,8 @@ class GnssFile:
         stream.standard_epochs.has_native = self._has_native and self._sensor == Sensor.ROVER
         stream.stations.ignored |= self._foreign_stations
         items = self._rinex_items(self._rinex, stream) if self._rinex else self._items(stream)
-        kinds = [Epoch] if self._rinex else [Epoch, ImuBatch, AntennaHeading]
+        timed = {ImuBatch: self._with_imu, AntennaHeading: self._options.with_heading}
+        kinds = [Epoch, *(kind for kind, read in timed.items() if read and not self._rinex)]
         return Reading(stream, screened(items, kinds, stream, self.path))
 
     def _described(self, rinex: header.Rinex) -> Iterator[Item]:

@@ -32,6 +32,7 @@ _LONGEST_TICK_S = 0.05  # each wake-up costs more than the work that it does
 _POLL_BYTES = 48_000  # of the LiDAR's between ticks, which fit in a socket's default buffer
 _REOPEN_S = 1.0  # between attempts to bind the LiDAR's ports
 _DIALOGUE_S = 0.05  # between looks for a receiver's answer
+_IDLE_DIALOGUE_S = 0.25  # and once it is set up
 
 
 class Sources:
@@ -172,4 +173,4 @@ class Sources:
             came_s = (self._frontend.measured_ns.get(name, 0) / SECOND for name in ("rover", "imu"))
             if link.is_open and (data := dialogue.poll(self.now_ns() / SECOND, *came_s)):
                 link.write(data)
-            await asyncio.sleep(_DIALOGUE_S)
+            await asyncio.sleep(_IDLE_DIALOGUE_S if dialogue.is_idle else _DIALOGUE_S)

@@ -52,6 +52,11 @@ class Dialogue:
         return self._go_on(decoder, now_s) if self._script else b""
 
     @property
+    def is_idle(self) -> bool:
+        """Whether the receiver is set up, and no command awaits its answer."""
+        return self._is_set_up and self._script is None
+
+    @property
     def _silent_s(self) -> float:
         return _SILENT_S + 1 / self._rate_hz
 

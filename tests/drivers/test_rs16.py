@@ -1,6 +1,8 @@
 import io
 import itertools
 import pickle
+import struct
+from datetime import datetime, timedelta
 
 import dpkt
 import numpy as np
@@ -165,3 +167,19 @@ def test_a_wrong_clock_costs_every_turn_however_many_end_in_a_batch():
         )
     assert not stream.flush()
     assert stream.damage["mistimed_turns"] >= 9
+
+
+def test_many_datagrams_at_once_cross_seconds_and_a_minute_as_one_at_a_time_does():
+    difop, *packets = (bytearray(packet) for packet in simulated(1900))
+    packets = [packet for packet in packets if packet[0] == 0x55]
+    for k, packet in enumerate(packets):
+        stamp = datetime(2026, 5, 4, 3, 2, 58, 500_000) + timedelta(microseconds=1332 * k)
+        fields = stamp.year - 2000, *stamp.timetuple()[1:6], *divmod(stamp.microsecond, 1000)
+        packet[20:30] = struct.pack(">6B2H", *fields)
+    packets = [bytes(packet) for packet in (difop, *packets)]
+    stream, turns = LidarStream(), []
+    for part in np.array_split(np.arange(len(packets)), [30]):
+        turns += stream.feed_many(Payloads.of([packets[k] for k in part]), 0 * part + 1, 0 * part)
+    expected = [(turn.start_ns, turn.time_ns) for turn in decode(packets)[0]]
+    assert [(turn.start_ns, turn.time_ns) for turn in turns + stream.flush()] == expected
+    assert expected[-1][1] - expected[0][0] == pytest.approx(1332e3 * len(packets), abs=5e6)

@@ -77,3 +77,16 @@ def test_each_operation_equals_its_matrix_form():
     check(lambda: kalman.gauss_markov(decay, noise), np.diag(decay), noise)
     with pytest.raises(ValueError, match="read-only"):
         kalman.covariance[0, 0] = 0
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 8])
+def test_an_update_keeps_the_covariance_symmetric_and_unused_slots_zero(count):
+    kalman, rows = problem(count)
+    rows.nuisance[:], unused = -1, [7, 8, 20, CORE + 15]
+    rows.innovation[:] = 0.1
+    kalman.drop(unused)
+    prior, gated = kalman.covariance.copy(), kalman.update(rows)
+    np.testing.assert_allclose(kalman.covariance, prior - gated.cross.T @ gated.cross, atol=1e-15)
+    np.testing.assert_allclose(kalman.state, gated.whitened @ gated.cross, atol=1e-15)
+    assert np.array_equal(kalman.covariance, kalman.covariance.T)
+    assert not kalman.covariance[unused].any()
