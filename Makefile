@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow compiled test-vm lint bench accuracy endurance docs
+.PHONY: demo test test-slow compiled test-vm lint bench accuracy endurance docs kernels
 
 demo: .venv/has-core
 	$(BIN)/planefix demo
@@ -44,6 +44,9 @@ endurance: .venv/has-bench
 docs: .venv/has-bench
 	$(BIN)/python -m benchmarks.reference_pages
 	$(BIN)/python -m benchmarks.theory
+
+kernels: .venv/has-test
+	$(BIN)/python -m benchmarks.kernel_list
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -82,6 +82,7 @@ def rows() -> list[Row]:
         park_s, sent_s = _park_s(trees, "--pos"), _park_s(trees, "--pos", "--nmea", "--pose")
         dense = [100 * float(_python(tree, ["-c", _DENSE])) for tree in trees]
         first_s = [_first_solve_s(tree) for tree in trees]
+    first_on_all_s = [_first_solve_s(tree) for tree in trees]
     ours, theirs = live_speed.measure(_LIVE_MINUTES, *trees)
     return [
         _row("`solve` of the park, all sensors, to .pos", park_s, "s"),
@@ -91,6 +92,8 @@ def rows() -> list[Row]:
         _row("Live, IMU byte in to pose out, p99", [ours.p99_ms, theirs.p99_ms], "ms"),
         _row("128 beams by 1,800 points, at 10 Hz", dense, "% of a core"),
         _row("First start, with nothing compiled", [ours.cold_s, theirs.cold_s], "s"),
+        _row("The same, on all cores", [ours.cold_on_all_s, theirs.cold_on_all_s], "s"),
         _row("A later start, as after `install.sh`", [ours.warm_s, theirs.warm_s], "s"),
         _row("First `solve` of RINEX, with nothing compiled", first_s, "s"),
+        _row("The same, on all cores", first_on_all_s, "s"),
     ]

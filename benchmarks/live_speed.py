@@ -170,6 +170,7 @@ def _help_s() -> float:
 
 class Figures(NamedTuple):
     cold_s: float
+    cold_on_all_s: float  # with every core to compile on
     warm_s: float
     median_ms: float  # from an IMU sample to its pose
     p99_ms: float
@@ -201,6 +202,8 @@ def _run(drive: Drive, timeline: Iterator[Sent], minutes: int, tree: Path) -> Fi
             "base": None,
             "outputs": [],
         }
+        other_cache = environment | {"NUMBA_CACHE_DIR": str(folder / "other")}
+        cold_on_all_s = _start_s(folder, config | unwired, other_cache)
         with one_core(max):
             cold_s, *warm_s = (_start_s(folder, config | unwired, environment) for _ in range(3))
             capture = "--capture", str(folder / "capture")
@@ -228,7 +231,16 @@ def _run(drive: Drive, timeline: Iterator[Sent], minutes: int, tree: Path) -> Fi
     median_ms, p99_ms = np.percentile(delays_ms, [50, 99])
     late_ms, packets = _nmea_late_ms(drive, nmea, written), (sent, received)
     return Figures(
-        cold_s, min(warm_s), median_ms, p99_ms, late_ms, load_pct, peak_mb, packets, stop_s
+        cold_s,
+        cold_on_all_s,
+        min(warm_s),
+        median_ms,
+        p99_ms,
+        late_ms,
+        load_pct,
+        peak_mb,
+        packets,
+        stop_s,
     )
 
 

@@ -23,6 +23,7 @@ def _compile(function: F, **options: Any) -> F:
     # With no writable cache folder it is slower to start, but it runs.
     with contextlib.suppress(RuntimeError):
         compiled._cache = KernelCache(function)
+        compiled.compile = compiled._cache.exclusive(compiled.compile)
     return cast(F, compiled)
 
 

@@ -1,4 +1,4 @@
-"""The cache of compiled kernels on disk, which extends numba's own in two ways.
+"""The cache of compiled kernels on disk, which extends numba's own in three ways.
 
 numba renews its cache only when a kernel's own file changes, though the kernels and constants that
 it imports are compiled in too. So the cache is keyed on the text of all those modules.
@@ -6,8 +6,13 @@ it imports are compiled in too. So the cache is keyed on the text of all those m
 To load a kernel, numba imports its whole compiler and parses the kernel's bitcode. That takes half
 a second for all of them, and is needed only to compile another kernel. So it is put off until then.
 This relies on numba's internals, and is done only with the releases for which it has been tested.
+
+Processes share the cache, so each kernel has a lock. A process then waits for a kernel that another
+is compiling, and two cannot write its index at once.
 """
 
+import contextlib
+import fcntl
 import functools
 import hashlib
 import importlib.util
@@ -19,6 +24,7 @@ import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 _TESTED_RELEASES = [(0, 68)]  # of numba
@@ -81,6 +87,19 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = _digest(function.__module__)
+
+    def exclusive(self, load_or_compile: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """The same function, run under this kernel's lock if the file system has locks."""
+        path = f"{self._cache_file._index_path}.lock"
+
+        def locked(signature: Any) -> Any:
+            # numba's own lock comes first, or two threads could wait for each other.
+            with global_compiler_lock, contextlib.ExitStack() as stack:
+                with contextlib.suppress(OSError):
+                    fcntl.flock(stack.enter_context(open(path, "ab")), fcntl.LOCK_EX)  # noqa: PTH123
+                return load_or_compile(signature)
+
+        return locked
 
     def load_overload(self, signature: object, context: Any) -> Any:
         if numba.version_info.short not in _TESTED_RELEASES:

@@ -5,6 +5,7 @@ from typing import Any
 
 from planefix.api import OUTPUTS
 from planefix.commands.terminal import progress
+from planefix.daemon.compiling.helpers import compiling_on_other_cores
 from planefix.daemon.logs import set_up_logging
 from planefix.drivers.common.errors import InputError
 
@@ -14,5 +15,6 @@ def run(work: Callable[..., object], arguments: dict[str, Any]) -> None:
         flags = ", ".join(f"--{kind.replace('_', '-')}" for kind in OUTPUTS)
         raise InputError(f"name an output: {flags} (- is standard output)")
     set_up_logging()
-    with progress("solving") as tell:
+    with_lidar = bool(arguments.get("lidar", True))  # a capture may have one
+    with progress("solving") as tell, compiling_on_other_cores(with_lidar):
         work(**arguments, progress=tell, keep=False)

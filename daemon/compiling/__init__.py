@@ -1,0 +1,1 @@
+"""Compiling kernels on the other cores, during a first start."""
