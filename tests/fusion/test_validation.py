@@ -8,6 +8,8 @@ import scipy.stats
 
 from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambiguity_function
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import f_tail, largest_valid_subset
+from planefix.fusion.aiding.satellites.ambiguity.resolver import AmbiguityResolver
+from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
 from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
 from planefix.fusion.aiding.satellites.errors.nlos import classify_nlos
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
@@ -17,10 +19,13 @@ from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import signal_key
 from planefix.fusion.faults import Reason
+from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, POSITION
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
+from planefix.fusion.settings import Settings
 
 EYE = np.eye(3)
 
@@ -162,3 +167,29 @@ def test_a_stop_in_a_street_does_not_average_phase_multipath_away():
     # The best mean of a Gauss-Markov process over T has its variance over 1 + T / (2 tau).
     assert street[-1] == pytest.approx(dilution * 0.01 / math.sqrt(1 + 39 / 150), rel=0.03)
     assert open_sky[-1] == pytest.approx(dilution * 0.003 / math.sqrt(40), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("cycles", "inflated"),
+    [([0.45] * 6, False), ([0.0, 0.45, 0.7, 0.3, 0.55, 0.35], True)],
+    ids=["the stored bias is wrong", "the position is wrong"],
+)
+def test_floats_that_are_not_integers_blame_the_stored_bias_before_the_position(cycles, inflated):
+    navigator = Navigator(Settings(), ImuBuffer(EYE), SECOND, np.array([0, 0, 6.36e6]))
+    kalman, rows, variance = navigator.kalman, sky(6), np.full(6, 1e-5)
+    kalman.initialise(POSITION, kalman.core()[POSITION], 1e-4)
+    rows["wavelength_m"], signals = 0.19, SignalStates(kalman, differential=True)
+    signals.admit(rows, SECOND, False, False)
+    slots = signals.table["ambiguity"][rows["key"]]
+    kalman.initialise(slots, 0.0, 1e-6)
+    signals.phase_biases.start(0, slots[:1], np.ones(1), SECOND)
+    kalman.initialise(slots, 0.19 * np.array(cycles), 1e-6)
+    signals.table["age"][rows["key"]], resolver, reasons = 5, AmbiguityResolver(), []
+    for second in range(1, 4):
+        carriers = CarrierPhases(
+            rows, variance, variance, variance > 0, kalman.core()[POSITION], 0.02, 6, 0, 6, 0, 1.0
+        )
+        carriers.time_ns = second * SECOND
+        reasons.append(resolver.resolve(navigator, signals, carriers, has_lock=True).reason)
+    assert [reason == Reason.CONTRADICTED for reason in reasons] == [True, inflated, inflated]
+    assert navigator.inflations == inflated

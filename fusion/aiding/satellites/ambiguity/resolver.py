@@ -111,6 +111,9 @@ class AmbiguityResolver:
                 pull = inverse(navigator.covariance_of(antenna)).dot(shift_ecef)
                 centres = floats + cross[:, :CORE].dot(pull.dot(antenna.position_jacobian))
             candidates, contradicted = _candidates(table, keys, (centres, covariance), held)
+            if contradicted and not held:
+                # The stored phase biases may be what is wrong. If not, the contradiction stays.
+                signals.phase_biases.forget()
             if contradicted:
                 return self._release(navigator, signals, carriers.step_s)
             covariances = [covariance]
