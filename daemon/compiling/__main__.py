@@ -12,5 +12,5 @@ if __name__ == "__main__":
     # The parent needs the LiDAR's kernels last, so the helpers begin with those.
     entries = [*listed("lidar") * with_lidar, *listed("navigation")]
     for entry in entries[index::count]:
-        if os.getppid() == parent:
+        if os.getppid() == parent:  # else it was killed, and could not end this process
             compile_listed(entry)

@@ -37,7 +37,7 @@ def compiling_on_other_cores(with_lidar: bool) -> Iterator[None]:
     try:
         yield
     finally:
-        count = 0
+        count = 0  # so that none starts after the block
         for helper in helpers:
             helper.kill()
             helper.wait()
