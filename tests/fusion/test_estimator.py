@@ -55,7 +55,7 @@ def test_a_few_scans_a_second_are_used_under_a_fix_and_all_in_a_tunnel():
         fuse(drive, itertools.takewhile(lambda sent: sent.second < 25, drive.timeline()))
     used = [(call.args[1].time_ns - drive.start_ns) // 10**9 for call in spy.call_args_list]
     # Every scan is used for a moment after features have failed their gate, so take the median.
-    assert 1 <= np.median([used.count(second) for second in range(6, 13)]) <= 3
+    assert 2 <= np.median([used.count(second) for second in range(6, 13)]) <= 4
     assert used.count(22) == 10
 
 

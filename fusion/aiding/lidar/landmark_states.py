@@ -20,7 +20,7 @@ from planefix.fusion.sensors.lidar.landmarks import LANDMARK, Viewpoint, landmar
 from planefix.fusion.sensors.lidar.planes import is_plane, is_road, is_structure, is_vertical
 from planefix.fusion.sensors.lidar.verticals import POLE
 
-_UNSEEN_NS = SECOND * 17 // 10  # a plane that two scans have missed only takes up room
+_UNSEEN_NS = SECOND  # a plane unseen for longer only takes up room
 _TREND_SIGMAS = 0.9  # an object whose mean residual is larger is creeping
 _RELIEF_M = 0.08  # an edge that stands out less may be a curved outline, which moves with the view
 _MISSES = 4  # a plane that fails its gate this often has moved

@@ -18,9 +18,9 @@ from planefix.fusion.settings import Mode, Settings
 _SCAN_REACH_NS = 2 * SECOND  # a scan further from the filter's time has a wrong stamp
 # A scan is due when any of these four is reached since the last one that was used.
 _DRIFT_M = 0.005  # sigma of the inertial position's drift: what a scan measures of one plane
-_VIEW_M = 5.0  # driven; the next scan must still overlap the same planes
+_VIEW_M = 3.0  # driven; the next scan must still overlap the same planes
 _VIEW_RAD = 0.15  # turned, likewise
-_LONGEST_S = 0.75  # so that a landmark is seen twice before it counts as out of view
+_LONGEST_S = 0.45  # so that a landmark is seen twice before it counts as out of view
 
 
 class Lidar(AidingSource[ScanFeatures, LidarUpdate]):
