@@ -24,7 +24,8 @@ from planefix.fusion.settings import AZIMUTH_TERMS, LASER_GROUPS, Settings
 
 LASER_RANGE_SIGMA_M = 0.015  # of one laser's own range error, as real units show
 LASER_ELEVATION_SIGMA_RAD = math.radians(0.05)  # likewise of its elevation
-_AZIMUTH_SIGMA_RAD = math.radians(0.05)  # of each term of the error of an eccentric encoder
+# Of each term of the error of an eccentric encoder. A wider prior takes up real changes of heading.
+_AZIMUTH_SIGMA_RAD = math.radians(0.03)
 _CALIBRATED_SHARE = 0.5  # of the range sigma, since warmth and age change a calibrated range
 _WHEEL_SCALE_SIGMA = 0.03  # tyres differ in wear and pressure
 _WHEEL_DELAY_SIGMA_S = 0.06  # of a CAN bus's filtering and transport

@@ -28,6 +28,7 @@ from planefix.fusion.filter.states import CORE, PREVIOUS_POSITION
 _BIAS_S = 5.0  # for which a phase's error repeats, so that the epochs of this time count as one
 LEAST_EFFECTIVE = 100.0  # fewer particles say nothing of their own spread, and are drawn again
 _SPACING = 1.7  # of n particles in a sigma of 1, times the cube root of n
+_FRESH_EVERY = 50  # one resampled particle in this many is drawn from the Kalman filter again
 _WIDEST_M = 1.0  # beyond this sigma, particles stand further apart than a wavelength
 # A 3D sigma this small covers at most one peak of the carrier-phase likelihood.
 SINGLE_PEAK_M = 0.12
@@ -256,6 +257,9 @@ class ParticleFilter:
             self.offsets_ecef = _resample(self.offsets_ecef, weights, self._random.random())
             jitter = spacing * cholesky(covariance + _JITTER_M2)
             self.offsets_ecef += jitter.astype(np.float32) @ self._noise()
+            # Resampling thins the tails, and a narrow cloud then drifts. Fresh draws keep it covered.
+            fresh = slice(None, None, _FRESH_EVERY)
+            self.offsets_ecef[:, fresh] = cholesky(now).astype(np.float32) @ self._noise()[:, fresh]
             self.weights = np.full(self._count, 1 / self._count, np.float32)
         kalman.augment(
             PREVIOUS_POSITION,

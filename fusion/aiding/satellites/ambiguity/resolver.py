@@ -105,17 +105,16 @@ class AmbiguityResolver:
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
             keys = differences.keys[differences.floating]
-            centres = floats
+            contradicted = True
             if shift_ecef is not None:
                 antenna = navigator.antenna(time_ns)
                 pull = inverse(navigator.covariance_of(antenna)).dot(shift_ecef)
                 centres = floats + cross[:, :CORE].dot(pull.dot(antenna.position_jacobian))
-            candidates, contradicted = _candidates(table, keys, (centres, covariance), held)
-            if contradicted and not held:
-                # The stored phase biases may be what is wrong. If not, the contradiction stays.
-                signals.phase_biases.forget()
+                candidates, contradicted = _candidates(table, keys, (centres, covariance), held)
+            if contradicted:  # the particles may have diverged, so the filter's own floats decide
+                candidates, contradicted = _candidates(table, keys, (floats, covariance), held)
             if contradicted:
-                return self._release(navigator, signals, carriers.step_s)
+                return self._release(navigator, signals, carriers.step_s, held)
             covariances = [covariance]
             if signals.satellite_sigma_m >= _LEAST_IONOSPHERE_M:
                 covariances.append(covariance + _larger_ionosphere(kalman, signals, cross))
@@ -178,10 +177,14 @@ class AmbiguityResolver:
                 differences.constraints(new, integers), math.inf
             )
 
-    def _release(self, navigator: Navigator, signals: SignalStates, step_s: float) -> Resolution:
+    def _release(
+        self, navigator: Navigator, signals: SignalStates, step_s: float, held: int
+    ) -> Resolution:
         """Withhold the fix. If the contradiction lasts, drop the held integers and inflate the
         position. A slow rover's epoch counts as one second.
         """
+        if not held:  # the stored phase biases may be what is wrong
+            signals.phase_biases.forget()
         self._contradicted_s += min(step_s, 1.0)
         if self._contradicted_s > _CONTRADICTED_S:
             self._contradicted_s = 0.0
