@@ -264,6 +264,7 @@ def rows(minutes: int = int(os.environ.get("PLANEFIX_LIVE_MINUTES", "10"))) -> l
         ["Peak memory, both processes", f"{own.peak_mb:.0f} MB"],
         ["LiDAR packets lost", f"{sent - received} of {sent}"],
         ["Start to READY, warm and cold cache", f"{own.warm_s:.1f} s and {own.cold_s:.0f} s"],
+        ["The same with a cold cache, on all cores", f"{own.cold_on_all_s:.0f} s"],
         ["SIGTERM to exit", f"{own.stop_s:.2f} s"],
         ["`--help`", f"{min(_help_s() for _ in range(3)):.2f} s"],
     ]

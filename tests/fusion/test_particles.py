@@ -1,7 +1,13 @@
 import numpy as np
+import pytest
 
 from benchmarks import plain_particles as plain
 from planefix.fusion.aiding.satellites.ambiguity import particles
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.filter.states import POSITION
+from planefix.fusion.settings import Settings
 
 RANDOM = np.random.default_rng(0)
 OFFSETS = RANDOM.normal(0, 0.1, (3, 5000)).astype(np.float32)
@@ -45,3 +51,17 @@ def test_moving_and_resampling_equal_plain_numpy():
     np.testing.assert_array_equal(
         particles._resample(OFFSETS, weights, 0.3), plain.resample(OFFSETS, weights, 0.3)
     )
+
+
+@pytest.mark.parametrize("step_s", [0.2, 1.0])
+def test_particles_that_have_collapsed_elsewhere_return_to_the_kalman_filter(step_s):
+    navigator = Navigator(Settings(), ImuBuffer(np.eye(3)), SECOND, np.array([0, 0, 6.36e6]))
+    kalman, own = navigator.kalman, particles.ParticleFilter(5000, 0)
+    kalman.initialise(POSITION, kalman.core()[POSITION], 0.02**2)
+    antenna = navigator.antenna(SECOND)
+    own.update(kalman, None, None, antenna, step_s)
+    own.offsets_ecef[:] = 0.05
+    for _ in range(round(60 / step_s)):
+        posterior = own.update(kalman, None, None, antenna, step_s)
+    np.testing.assert_allclose(posterior.shift_ecef, 0, atol=0.01)
+    assert posterior.spread_m == pytest.approx(0.02 * 3**0.5, rel=0.2)

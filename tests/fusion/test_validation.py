@@ -169,12 +169,8 @@ def test_a_stop_in_a_street_does_not_average_phase_multipath_away():
     assert open_sky[-1] == pytest.approx(dilution * 0.003 / math.sqrt(40), rel=0.02)
 
 
-@pytest.mark.parametrize(
-    ("cycles", "inflated"),
-    [([0.45] * 6, False), ([0.0, 0.45, 0.7, 0.3, 0.55, 0.35], True)],
-    ids=["the stored bias is wrong", "the position is wrong"],
-)
-def test_floats_that_are_not_integers_blame_the_stored_bias_before_the_position(cycles, inflated):
+def resolved(cycles, shift_ecef=None):
+    """The navigator, and whether each of three epochs with these precise floats was contradicted."""
     navigator = Navigator(Settings(), ImuBuffer(EYE), SECOND, np.array([0, 0, 6.36e6]))
     kalman, rows, variance = navigator.kalman, sky(6), np.full(6, 1e-5)
     kalman.initialise(POSITION, kalman.core()[POSITION], 1e-4)
@@ -183,13 +179,29 @@ def test_floats_that_are_not_integers_blame_the_stored_bias_before_the_position(
     slots = signals.table["ambiguity"][rows["key"]]
     kalman.initialise(slots, 0.0, 1e-6)
     signals.phase_biases.start(0, slots[:1], np.ones(1), SECOND)
-    kalman.initialise(slots, 0.19 * np.array(cycles), 1e-6)
-    signals.table["age"][rows["key"]], resolver, reasons = 5, AmbiguityResolver(), []
+    kalman.augment(slots, 0.19 * np.array(cycles), POSITION, rows["sight_ecef"], 1e-6 * np.eye(6))
+    signals.table["age"][rows["key"]], resolver, results = 5, AmbiguityResolver(), []
     for second in range(1, 4):
         carriers = CarrierPhases(
             rows, variance, variance, variance > 0, kalman.core()[POSITION], 0.02, 6, 0, 6, 0, 1.0
         )
         carriers.time_ns = second * SECOND
-        reasons.append(resolver.resolve(navigator, signals, carriers, has_lock=True).reason)
-    assert [reason == Reason.CONTRADICTED for reason in reasons] == [True, inflated, inflated]
+        results.append(resolver.resolve(navigator, signals, carriers, True, shift_ecef))
+    return navigator, [result.reason == Reason.CONTRADICTED for result in results]
+
+
+@pytest.mark.parametrize(
+    ("cycles", "inflated"),
+    [([0.45] * 6, False), ([0.0, 0.45, 0.7, 0.3, 0.55, 0.35], True)],
+    ids=["the stored bias is wrong", "the position is wrong"],
+)
+def test_floats_that_are_not_integers_blame_the_stored_bias_before_the_position(cycles, inflated):
+    navigator, contradicted = resolved(cycles)
+    assert contradicted == [True, inflated, inflated]
     assert navigator.inflations == inflated
+
+
+def test_particles_that_have_diverged_do_not_contradict_floats_that_are_integers():
+    navigator, contradicted = resolved([0.0] * 6, np.array([0.07, -0.07, 0.09]))
+    assert not any(contradicted)
+    assert navigator.inflations == 0

@@ -28,7 +28,7 @@ from planefix.fusion.filter.states import CORE, PREVIOUS_POSITION
 _BIAS_S = 5.0  # for which a phase's error repeats, so that the epochs of this time count as one
 LEAST_EFFECTIVE = 100.0  # fewer particles say nothing of their own spread, and are drawn again
 _SPACING = 1.7  # of n particles in a sigma of 1, times the cube root of n
-_FRESH_EVERY = 50  # one resampled particle in this many is drawn from the Kalman filter again
+_RENEWAL_S = 20.0  # the mean time after which a particle is drawn from the Kalman filter again
 _WIDEST_M = 1.0  # beyond this sigma, particles stand further apart than a wavelength
 # A 3D sigma this small covers at most one peak of the carrier-phase likelihood.
 SINGLE_PEAK_M = 0.12
@@ -225,6 +225,16 @@ class ParticleFilter:
         self._spread_m = math.sqrt(trace(now))
         return np.zeros(self._count, np.float32)
 
+    def _renew(self, covariance: Array, step_s: float) -> None:
+        """Draw a few particles from the Kalman filter again. Resampling empties the tails, and
+        without them the particles can drift away from the true position and never return.
+        """
+        stride = math.ceil(_RENEWAL_S / step_s)
+        chosen = slice(self._random.integers(stride), None, stride)
+        root = cholesky(covariance).astype(np.float32)
+        self.offsets_ecef[:, chosen] = root @ self._noise()[:, chosen]
+        self.weights[chosen] = 1 / self._count
+
     def update(
         self,
         kalman: Kalman,
@@ -257,10 +267,8 @@ class ParticleFilter:
             self.offsets_ecef = _resample(self.offsets_ecef, weights, self._random.random())
             jitter = spacing * cholesky(covariance + _JITTER_M2)
             self.offsets_ecef += jitter.astype(np.float32) @ self._noise()
-            # Resampling thins the tails, and a narrow cloud then drifts. Fresh draws keep it covered.
-            fresh = slice(None, None, _FRESH_EVERY)
-            self.offsets_ecef[:, fresh] = cholesky(now).astype(np.float32) @ self._noise()[:, fresh]
             self.weights = np.full(self._count, 1 / self._count, np.float32)
+        self._renew(now, step_s)
         kalman.augment(
             PREVIOUS_POSITION,
             antenna.position_ecef,
