@@ -22,7 +22,7 @@ from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import ACCEL_BIAS, GYRO_BIAS, POSITION, VELOCITY
+from planefix.fusion.filter.states import ACCEL_BIAS, ACCEL_SCALE, GYRO_BIAS, POSITION, VELOCITY
 from planefix.fusion.measurements import Measurement
 
 _INTERVAL_S = INTERVAL_NS / SECOND
@@ -31,7 +31,7 @@ _MOST_SPEED_SIGMA_MPS = 0.15  # the limit on that sigma, so that a crawl does no
 _DRIVING_MPS = 1.0  # from this speed on, the filter's own velocity shows the next stop
 _RESTING_MPS2 = 0.015  # a larger mean acceleration, beyond the noise, is a gentle start
 _NOISE_SIGMAS = 4.0  # of that noise, in three axes
-_OFFSET_SHARE = 0.1  # of each interval, in the mean acceleration at rest
+_OFFSET_SHARE = 0.1  # the least weight of a new interval in the mean acceleration at rest
 _UNSEEN_MPS2 = 0.001  # braking that is allowed for while the IMU is quiet, so that rest can return
 _SHAKING_MPS2 = 0.3  # a larger scatter of the specific force is a rough road, or an idling engine
 _REST_SIGMA_MPS = 0.01  # a parked car still rocks
@@ -54,9 +54,9 @@ class SinceRest:
 
     velocity_body: Array = field(default_factory=lambda: np.zeros(3))
     allowed_mps: float = math.inf  # its possible error; infinite if there has been no recent rest
-    offset_mps2: Array = field(
-        default_factory=lambda: np.zeros(3)
-    )  # the acceleration shown at rest
+    # The mean acceleration that the IMU shows at rest, and the number of intervals in that mean.
+    offset_mps2: Array = field(default_factory=lambda: np.zeros(3))
+    intervals: int = 0
 
     @property
     def known(self) -> bool:
@@ -66,12 +66,15 @@ class SinceRest:
         """At a ZUPT, from the filter's acceleration before and after it.
 
         The offset follows what the ZUPT did to the tilt and bias, so those cannot absorb a start.
+        It is known only once two intervals agree, since the first may hold the end of the braking.
         """
-        share = _OFFSET_SHARE if self.known else 1.0
+        known = self.known or math.dist(before_mps2, self.offset_mps2) < limit_mps2
+        self.intervals = self.intervals + 1 if self.known else 1
+        share = max(1 / self.intervals, _OFFSET_SHARE)
         self.offset_mps2 = after_mps2 + (1 - share) * (self.offset_mps2 - before_mps2)
         # A start and a stop may each hide one interval's acceleration under the limit.
         self.velocity_body = np.zeros(3)
-        self.allowed_mps = _CREEP_MPS + 2 * limit_mps2 * _INTERVAL_S
+        self.allowed_mps = _CREEP_MPS + 2 * limit_mps2 * _INTERVAL_S if known else math.inf
 
     def add(self, acceleration_body: Array, limit_mps2: float) -> bool:
         """Sum one interval, unless it is quiet. Gives whether it is."""
@@ -158,10 +161,10 @@ def _speed_allowance_mps(navigator: Navigator, stopped: bool) -> float:
 
 
 def _acceleration_body(navigator: Navigator, samples: Array) -> Array:
-    """The mean specific force, less its bias, plus gravity."""
-    kalman = navigator.kalman
-    gravity_body = gravity_ecef(kalman.core()[POSITION]) @ navigator.attitude
-    return np.asarray(samples[:, :3].mean(axis=0) - kalman.state[ACCEL_BIAS] + gravity_body)
+    """The mean specific force, corrected for its bias and scale factor, plus gravity."""
+    state = navigator.kalman.core()
+    force_body = (samples[:, :3].mean(axis=0) - state[ACCEL_BIAS]) * (1 - state[ACCEL_SCALE])
+    return np.asarray(force_body + gravity_ecef(state[POSITION]) @ navigator.attitude)
 
 
 def zupt_model(navigator: Navigator, samples: Array) -> MeasurementModel:

@@ -5,8 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from planefix.fusion.aiding.zupt import SinceRest
+from planefix.fusion.aiding.zupt import Interval, SinceRest, Zupt
+from planefix.fusion.common.frames import gravity_ecef
+from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.filter.alignment import Alignment
+from planefix.fusion.filter.imu_buffer import ImuBuffer
+from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.filter.states import ACCEL_SCALE, POSITION, VELOCITY
 from planefix.fusion.measurements import ImuBatch
+from planefix.fusion.settings import Settings
 from tests.support.manoeuvres import consumer, manoeuvre, run_dark
 
 STOP = [(33, 0)]
@@ -87,6 +94,7 @@ def test_rolling_wheels_deny_rest_that_the_imu_cannot():
 
 def test_the_velocity_since_rest_ignores_what_a_zupt_absorbs():
     since, bias = SinceRest(), np.array([0.05, 0, 0])
+    since.restart(bias, bias, 0.03)
     since.restart(bias, bias / 2, 0.03)  # the ZUPT has taken half of a bias into the filter
     assert since.add(bias / 2, 0.03)
     assert not any(since.add(bias / 2 + [0, 0, 0.1], 0.03) for _ in range(3))
@@ -95,6 +103,29 @@ def test_the_velocity_since_rest_ignores_what_a_zupt_absorbs():
     for _ in range(3):
         since.add(bias / 2 - [0, 0, 0.1], 0.03)
     assert not since.moving
+
+
+def test_the_end_of_the_braking_is_not_taken_for_the_acceleration_at_rest():
+    since, braking, rest = SinceRest(), np.array([-0.04, 0, 0]), np.zeros(3)
+    since.restart(braking, braking, 0.025)
+    assert not since.known
+    for _ in range(2):
+        since.restart(rest, rest, 0.025)
+    assert since.known
+    assert since.add(rest, 0.025)
+
+
+def test_rest_is_found_with_an_accelerometer_whose_scale_is_two_per_cent_out():
+    imu = ImuBuffer(np.eye(3))
+    navigator = Navigator(Settings(), imu, SECOND, np.array([0, 0, 6.36e6]))
+    force_mps2 = -gravity_ecef(navigator.kalman.core()[POSITION]) / 0.98
+    samples = np.tile(np.r_[force_mps2, 0, 0, imu.earth_rps], (50, 1))
+    imu.add(ImuBatch(np.arange(51, 101) * SECOND // 100, samples))
+    navigator.align(Alignment(np.eye(3), np.eye(3) * 1e-6))
+    navigator.kalman.initialise(VELOCITY, 0.0, 1e-4)
+    navigator.kalman.initialise(ACCEL_SCALE, 0.02, 1e-8)
+    Zupt(Settings(), None).update(navigator, SinceRest(), Interval(samples, None))
+    assert navigator.at_rest
 
 
 @pytest.mark.parametrize("speed_mps", [0.7, -0.5])
