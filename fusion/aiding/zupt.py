@@ -54,9 +54,9 @@ class SinceRest:
 
     velocity_body: Array = field(default_factory=lambda: np.zeros(3))
     allowed_mps: float = math.inf  # its possible error; infinite if there has been no recent rest
-    # The mean acceleration that the IMU shows at rest, and the number of intervals in that mean.
+    # The mean acceleration that the IMU shows at rest, and its possible error.
     offset_mps2: Array = field(default_factory=lambda: np.zeros(3))
-    intervals: int = 0
+    offset_error_mps2: float = 0.0
 
     @property
     def known(self) -> bool:
@@ -65,21 +65,24 @@ class SinceRest:
     def restart(self, before_mps2: Array, after_mps2: Array, limit_mps2: float) -> None:
         """At a ZUPT, from the filter's acceleration before and after it.
 
-        The offset follows what the ZUPT did to the tilt and bias, so those cannot absorb a start.
-        It is known only once two intervals agree, since the first may hold the end of the braking.
+        The offset is a mean weighted by the intervals' noise. It follows what the ZUPT did to the
+        tilt and bias, so those cannot absorb a start.
         """
-        known = self.known or math.dist(before_mps2, self.offset_mps2) < limit_mps2
-        self.intervals = self.intervals + 1 if self.known else 1
-        share = max(1 / self.intervals, _OFFSET_SHARE)
+        if self.known:
+            variance = self.offset_error_mps2**2
+            share = max(variance / (variance + limit_mps2**2), _OFFSET_SHARE)
+            self.offset_error_mps2 *= math.sqrt(1 - share)
+        else:  # all of the first interval's acceleration may be the end of the braking
+            share, self.offset_error_mps2 = 1.0, limit_mps2 + math.hypot(*before_mps2)
         self.offset_mps2 = after_mps2 + (1 - share) * (self.offset_mps2 - before_mps2)
         # A start and a stop may each hide one interval's acceleration under the limit.
         self.velocity_body = np.zeros(3)
-        self.allowed_mps = _CREEP_MPS + 2 * limit_mps2 * _INTERVAL_S if known else math.inf
+        self.allowed_mps = _CREEP_MPS + 2 * limit_mps2 * _INTERVAL_S
 
     def add(self, acceleration_body: Array, limit_mps2: float) -> bool:
         """Sum one interval, unless it is quiet. Gives whether it is."""
         acceleration = acceleration_body - self.offset_mps2
-        quiet = math.hypot(*acceleration) < limit_mps2
+        quiet = math.hypot(*acceleration) < math.hypot(limit_mps2, self.offset_error_mps2)
         self.velocity_body = self.velocity_body + acceleration * _INTERVAL_S * (not quiet)
         self.allowed_mps += (_UNSEEN_MPS2 if quiet else _RESTING_MPS2) * _INTERVAL_S
         return quiet

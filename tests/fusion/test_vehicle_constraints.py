@@ -108,11 +108,10 @@ def test_the_velocity_since_rest_ignores_what_a_zupt_absorbs():
 def test_the_end_of_the_braking_is_not_taken_for_the_acceleration_at_rest():
     since, braking, rest = SinceRest(), np.array([-0.04, 0, 0]), np.zeros(3)
     since.restart(braking, braking, 0.025)
-    assert not since.known
-    for _ in range(2):
+    for _ in range(4):
+        assert since.add(rest, 0.025)
         since.restart(rest, rest, 0.025)
-    assert since.known
-    assert since.add(rest, 0.025)
+    assert not since.add(-braking, 0.025)  # a start that is as gentle
 
 
 def test_rest_is_found_with_an_accelerometer_whose_scale_is_two_per_cent_out():
