@@ -94,7 +94,6 @@ def test_rolling_wheels_deny_rest_that_the_imu_cannot():
 
 def test_the_velocity_since_rest_ignores_what_a_zupt_absorbs():
     since, bias = SinceRest(), np.array([0.05, 0, 0])
-    since.restart(bias, bias, 0.03)
     since.restart(bias, bias / 2, 0.03)  # the ZUPT has taken half of a bias into the filter
     assert since.add(bias / 2, 0.03)
     assert not any(since.add(bias / 2 + [0, 0, 0.1], 0.03) for _ in range(3))
