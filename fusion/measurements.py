@@ -1,7 +1,7 @@
 """What decoders give and the estimator takes."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -174,8 +174,11 @@ class RangeImage(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Scan(ABC):
-    """One sweep of a LiDAR. A driver may keep its packets, and make points only when asked."""
+class Scan:
+    """One sweep of a LiDAR. A driver may keep its packets, and make points only when asked.
+
+    It is abstract, but no ABC, since that would slow each test of a measurement's type.
+    """
 
     start_ns: int
     time_ns: int  # of the last firing

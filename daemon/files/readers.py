@@ -114,11 +114,8 @@ class GnssFile:
         """Epochs date what is sent beside them, so the first ones and then some are decoded too."""
         times_ns: list[int] = []
         counts, observers, placed = Counter[Content](), set[int](), set[int]()
-        for frame in (f for frames in self._frames(stream, _SURVEY_BYTES) for f in frames):
+        for frame in self._other_than_imu(found, stream):
             content = (decoder := stream.decoder_of(frame)).content(frame)
-            if content is Content.IMU:
-                found.has_imu = True
-                continue
             counts[content] += 1
             if content == Content.EPOCH:
                 observers.add(int.from_bytes(frame[4:6]) & 0xFFF)
@@ -135,6 +132,12 @@ class GnssFile:
         self._has_native = bool(times_ns)
         if self._sensor == Sensor.ROVER and observers - placed:
             self._foreign_stations = placed & observers
+
+    def _other_than_imu(self, found: Survey, stream: GnssStream) -> Iterator[bytes]:
+        for frames in self._frames(stream, _SURVEY_BYTES):
+            for is_imu, run in stream.runs(frames):
+                found.has_imu |= is_imu
+                yield from () if is_imu else run
 
     def _tell(self, fraction: float) -> None:
         self.fraction = fraction
@@ -175,10 +178,9 @@ class GnssFile:
         before = None  # a log may begin in mid-frame
         for frames in self._frames(stream, _READ_BYTES):
             measured = False
-            for frame in frames if self._with_imu else filter(stream.is_not_imu, frames):
-                for item in stream.decode(frame):
-                    measured = measured or isinstance(item, Epoch | ImuBatch)
-                    yield item
+            for item in stream.decode_all(frames, self._with_imu):
+                measured = measured or isinstance(item, Epoch | ImuBatch)
+                yield item
             if not measured:
                 yield Unused(framed=bool(frames))
             if frames and before is None:

@@ -179,6 +179,10 @@ class ReceiverDecoder(Decoder):
     def content(self, frame: bytes) -> Content:
         """Told without decoding, so that a first pass over a file is quick."""
 
+    def feed_samples(self, frames: list[bytes]) -> list[Item] | None:
+        """As `feed` of each of a run of IMU frames, but quicker. None leaves them to `feed`."""
+        return None
+
     def drain(self) -> list[Item]:
         """What is complete, and was held only to make a batch."""
         return []

@@ -1,6 +1,9 @@
 """A receiver's byte stream to measurements, in whichever registered formats it mixes."""
 
+import itertools
+import operator
 import struct
+from collections.abc import Iterator
 
 from planefix.drivers.common.checksums import crc24q, fletcher
 from planefix.drivers.common.decoder import Content, Context, Item, Options, ReceiverDecoder
@@ -11,6 +14,8 @@ from planefix.drivers.registry import RECEIVERS
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Sensor
 from planefix.fusion.measurements import Broadcast, Epoch, Equipment, ImuBatch, Klobuchar, Station
+
+_HEAD = operator.itemgetter(slice(6))  # of a frame; in each format it tells an IMU's message
 
 
 class GnssStream(Context):
@@ -43,9 +48,7 @@ class GnssStream(Context):
         return frames
 
     def feed(self, chunk: bytes, final: bool = False) -> list[Item]:
-        out: list[Item] = []
-        for frame in self.frames(chunk, final):
-            out += self.decode(frame)
+        out = list(self.decode_all(self.frames(chunk, final)))
         for decoder in self.decoders:
             out += self._shifted(decoder.drain())
         return out + self.flush() if final else out
@@ -60,8 +63,23 @@ class GnssStream(Context):
             self._recent = next(decoder for decoder in self.decoders if decoder.recognises(frame))
         return self._recent
 
-    def is_not_imu(self, frame: bytes) -> bool:
-        return frame.startswith(NMEA_STARTS) or self.decoder_of(frame).content(frame) != Content.IMU
+    def runs(self, frames: list[bytes]) -> Iterator[tuple[bool, list[bytes]]]:
+        """Consecutive frames that begin alike, after whether they hold an IMU's samples."""
+        for head, frames_alike in itertools.groupby(frames, _HEAD):
+            run = list(frames_alike)
+            is_nmea = head.startswith(NMEA_STARTS)
+            yield not is_nmea and self.decoder_of(run[0]).content(run[0]) is Content.IMU, run
+
+    def decode_all(self, frames: list[bytes], with_imu: bool = True) -> Iterator[Item]:
+        """As `decode` of each. Most frames are an IMU's, and those are taken a run at a time."""
+        for is_imu, run in self.runs(frames):
+            if is_imu and not with_imu:
+                continue
+            if is_imu and (items := self.decoder_of(run[0]).feed_samples(run)) is not None:
+                yield from self._shifted(items)
+            else:
+                for frame in run:
+                    yield from self.decode(frame)
 
     def decode(self, frame: bytes) -> list[Item]:
         try:

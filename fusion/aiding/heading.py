@@ -83,6 +83,9 @@ class Heading(AidingSource[AntennaHeading, HeadingStates]):
             return None
         return Azimuth(baseline, heading.azimuth_rad)
 
+    def is_due(self, item: Measurement) -> bool:
+        return bool(self._recent) and super().is_due(item)
+
     def observe(self, item: Measurement, situation: Situation) -> AntennaHeading | None:
         """Every filter gets the same heading at one tick, and none gets one twice."""
         if self._chosen is None or self._chosen[0] is not item:

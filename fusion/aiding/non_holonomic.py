@@ -83,7 +83,7 @@ def non_holonomic_model(navigator: Navigator) -> MeasurementModel:
 def _fill(
     state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, model: ModelArrays
 ) -> None:
-    innovation, variance, core, _, _ = model
+    innovation, variance, core, _, _, _ = model
     lever, spin = skew(lever_body), skew(state[_V:])
     velocity_body, along, size = np.zeros(3), np.zeros(3), _ROLLING_MPS**2
     for i in range(3):

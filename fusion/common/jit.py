@@ -9,11 +9,14 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from planefix.fusion.common.kernel_cache import KernelCache
+from planefix.fusion.common.kernel_cache import IS_TESTED_RELEASE, KernelCache
+from planefix.fusion.common.kernel_compiler import KernelCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+if IS_TESTED_RELEASE:
+    _OPTIONS["pipeline_class"] = KernelCompiler
 # Reordering sums lets loops vectorise. NaN keeps its meaning, since it marks missing values.
 _VECTOR_FLAGS = {"reassoc", "contract", "arcp", "nsz"}
 

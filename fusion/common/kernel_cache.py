@@ -27,7 +27,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
-_TESTED_RELEASES = [(0, 68)]  # of numba
+IS_TESTED_RELEASE = numba.version_info.short in [(0, 68)]
 # Taken from this module's own name, so that the pattern below follows the package if it moves.
 _PACKAGE = __name__.partition(".")[0]
 _OWN_IMPORT = re.compile(rf"^from ({_PACKAGE}\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
@@ -102,7 +102,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         return locked
 
     def load_overload(self, signature: object, context: Any) -> Any:
-        if numba.version_info.short not in _TESTED_RELEASES:
+        if not IS_TESTED_RELEASE:
             return super().load_overload(signature, context)
         rtsys.initialize(context)
         codegen = context.codegen()

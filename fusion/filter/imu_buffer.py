@@ -19,16 +19,17 @@ _PERIOD_STEPS = 100  # between samples, of which `period_s` is the mean
 _STUCK_SAMPLES = 5  # noise never repeats all six values this often
 _STEP_BACK_NS = 2 * SECOND  # further back, it is a new clock and not a repeated sample
 _FAULTS = (None, FusionFault.IMU_OUT_OF_RANGE, FusionFault.IMU_STUCK)
+_Series = tuple[Array, Array]  # times in ns (n,), and motions (n, 6)
 
 
 @kernel
 def _append(
-    batch: Samples, body_from_imu: Array, store: Samples, count: int, last: Array
+    batch: _Series, body_from_imu: Array, store: _Series, count: int, last: Array
 ) -> tuple[int, int, bool]:
     """Rotate valid samples into `store`. Gives its new count, an index into `_FAULTS`, and whether a
     value may be clipped. `last` (7,) holds the previous raw sample and how often it has repeated.
     """
-    (time_ns, motion, _), (times, motions, _) = batch, store
+    (time_ns, motion), (times, motions) = batch, store
     fault, large = 0, False
     for i in range(len(time_ns)):
         same = sane = True
@@ -86,9 +87,9 @@ class ImuBuffer:
         if (count := len(self.times)) + len(time_ns) > _CAPACITY:
             self._times[:half], self._motions[:half] = self.times[-half:], self.motions[-half:]
             count = half
-        store = Samples(self._times, self._motions)
+        store = self._times, self._motions
         count, fault, large = _append(
-            Samples(time_ns, motion), self._body_from_imu, store, count, self._last
+            (time_ns, motion), self._body_from_imu, store, count, self._last
         )
         if large and not fault:  # a damaged value is not a peak
             self.clipping.add(time_ns, motion)

@@ -1,5 +1,6 @@
 """Linearised measurements (z, H, R), and their innovation gate."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from planefix.fusion.common.matrices import whitener
 from planefix.fusion.filter.states import CORE
 
 LEAST_REDUNDANCY = 1e-9  # a row with less is checked by nothing, and so is not tested
-ModelArrays = tuple[Array, Array, Array, Array, Array]
+ModelArrays = tuple[Array, Array, Array, Array, Array, Array]
 
 
 @dataclass(slots=True)
@@ -34,23 +35,25 @@ class MeasurementModel:
 
     @property
     def arrays(self) -> ModelArrays:
-        """For a kernel to fill in: all but `nuisance`."""
-        return self.innovation, self.variance, self.core, self.slots, self.weights
+        """For a kernel to read or fill in."""
+        return self.innovation, self.variance, self.core, self.slots, self.weights, self.nuisance
 
     @classmethod
     def zeros(cls, count: int, extra: int = 0) -> "MeasurementModel":
         """`count` empty rows, each with room for `extra` states outside the core."""
+        nuisance = np.empty(count, np.int64)
+        nuisance.fill(-1)
         return cls(
             np.zeros(count),
             np.zeros(count),
             np.zeros((count, CORE)),
             np.zeros((count, extra), np.int64),
             np.zeros((count, extra)),
-            np.zeros(count, np.int64) - 1,
+            nuisance,
         )
 
 
-@dataclass(slots=True)
+@dataclass
 class GatedUpdate:
     """The gate's result for each row, and the factors that the Kalman update reuses."""
 
@@ -59,9 +62,14 @@ class GatedUpdate:
     redundancy: Array  # Baarda's redundancy number, from 0 (unchecked) to 1
     whitener: Array  # A, such that A'A is the inverse innovation covariance
     whitened: Array  # A times the innovation
-    cross: Array  # A H P
+    projected: Array  # H P
     chi_square: float  # of the accepted rows
     rejected: int
+
+    @functools.cached_property
+    def cross(self) -> Array:
+        """A H P. Many gates are only tests, and never need it."""
+        return np.asarray(self.whitener.dot(self.projected))
 
     def cost(self, gate: float) -> float:
         """Chi-square, with each rejected row counted at the gate."""
@@ -69,7 +77,7 @@ class GatedUpdate:
 
     def effect(self, jacobian: Array) -> tuple[Array, Array]:
         """What the update would add to H x, and take from H P H', for an H (k, CORE)."""
-        gain = self.cross[:, :CORE].dot(jacobian.T)
+        gain = self.whitener.dot(self.projected[:, :CORE].dot(jacobian.T))
         return self.whitened.dot(gain), gain.T.dot(gain)
 
 
@@ -78,17 +86,21 @@ def _project(covariance: Array, core: Array, slots: Array, weights: Array) -> tu
     """H P (m, n) and H P H' (m, m) for a sparse H."""
     count, size = core.shape[0], covariance.shape[0]
     cross, square = np.zeros((count, size)), np.zeros((count, count))
-    index, value = np.zeros(CORE + slots.shape[1], np.int64), np.zeros(CORE + slots.shape[1])
+    width = CORE + slots.shape[1]
+    index, value = np.zeros(width + 4, np.int64), np.zeros(width + 4)
     for i in range(count):
-        used = 0
-        for k in range(CORE + slots.shape[1]):
+        used, out = 0, cross[i]
+        for k in range(width):
             index[used] = k if k < CORE else slots[i, k - CORE]
             value[used] = core[i, k] if k < CORE else weights[i, k - CORE]
             used += value[used] != 0.0
-        for k in range(used):
-            source, weight = index[k], value[k]
+        value[used] = value[used + 1] = value[used + 2] = 0.0
+        for k in range(0, used, 4):  # four terms at a time are twice as fast
+            a, b, c, d = index[k], index[k + 1], index[k + 2], index[k + 3]
+            w, x, y, z = value[k], value[k + 1], value[k + 2], value[k + 3]
             for j in range(size):
-                cross[i, j] += weight * covariance[source, j]
+                out[j] += w * covariance[a, j] + x * covariance[b, j]
+                out[j] += y * covariance[c, j] + z * covariance[d, j]
         for j in range(i + 1):
             total = 0.0
             for k in range(used):
@@ -179,9 +191,9 @@ def _snoop(
 
 @vector_kernel
 def _gate(
-    covariance: Array, model: ModelArrays, nuisance: Array, gate: float, accepted: Array
+    covariance: Array, model: ModelArrays, gate: float, accepted: Array
 ) -> tuple[Array, Array, tuple[Array, Array, Array, float, int]]:
-    innovation, variance, core, slots, weights = model
+    innovation, variance, core, slots, weights, nuisance = model
     cross, square = _project(covariance, core, slots, weights)
     root = _whitener_of(square, variance, nuisance, accepted)
     return cross, root, _snoop(root, innovation, variance, gate, accepted)
@@ -192,8 +204,8 @@ def gate_innovations(
 ) -> GatedUpdate:
     """Test each row at `gate` sigmas. Rows that are not `accepted` stay out from the start."""
     accepted = ~np.zeros(len(model.variance), np.bool_) if accepted is None else accepted.copy()
-    cross, root, tests = _gate(covariance, model.arrays, model.nuisance, gate, accepted)
+    projected, root, tests = _gate(covariance, model.arrays, gate, accepted)
     residual, redundancy, whitened, chi_square, rejected = tests
     return GatedUpdate(
-        accepted, residual, redundancy, root, whitened, root.dot(cross), chi_square, rejected
+        accepted, residual, redundancy, root, whitened, projected, chi_square, rejected
     )

@@ -31,9 +31,10 @@ def _transform(
             weight, source = rows[i, k], sources[k]
             for j in range(size if weight else 0):
                 cross[i, j] += weight * covariance[source, j]
-    for i in range(moving):
-        for j in range(size):
+    for j in range(size):
+        for i in range(moving):
             covariance[targets[i], j] = covariance[j, targets[i]] = cross[i, j]
+    for i in range(moving):
         for j in range(i + 1):
             total = 0.0
             for k in range(driving):

@@ -18,6 +18,7 @@ from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     ATTITUDE,
+    CORE,
     GYRO_BIAS,
     IMU_ANGLES,
     IMU_DELAY,
@@ -124,6 +125,7 @@ class Navigator:
         self.at_rest = False  # a ZUPT was fused at the newest attempt
         self.carried = False  # since then it has been moved, and not on its own wheels
         self._lost_imu = False
+        self._antenna: tuple[object, Antenna] | None = None  # the newest, with its inputs
 
     @property
     def velocity_ecef(self) -> Array:
@@ -209,13 +211,22 @@ class Navigator:
         )
 
     def antenna(self, time_ns: int) -> Antenna:
-        """The antenna at a time within some milliseconds of the filter's."""
-        state, ahead_s = self.kalman.core(), (time_ns - self.time_ns) / SECOND
-        if self.ecef_from_body is None:
-            return Antenna.unaligned(state, ahead_s)
-        return Antenna(
-            *point_on_body(state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s, 1.0)
-        )
+        """The antenna at a time within some milliseconds of the filter's. An epoch asks for it many
+        times, so callers share it while the state is the same.
+        """
+        attitude, ahead_s = self.ecef_from_body, (time_ns - self.time_ns) / SECOND
+        body = None if attitude is None else attitude.tobytes() + self.motion.tobytes()
+        inputs = ahead_s, self.kalman.state[:CORE].tobytes(), body
+        if self._antenna and self._antenna[0] == inputs:
+            return self._antenna[1]
+        state = self.kalman.core()
+        if attitude is None:
+            antenna = Antenna.unaligned(state, ahead_s)
+        else:
+            lever = self.antenna_body
+            antenna = Antenna(*point_on_body(state, attitude, self.motion, lever, ahead_s, 1.0))
+        self._antenna = inputs, antenna
+        return antenna
 
     def covariance_of(self, antenna: Antenna) -> Array:
         """H P H' of the antenna's position, in m2."""

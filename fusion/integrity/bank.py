@@ -42,7 +42,8 @@ class FilterBank:
         self.satellites = next(source for source in sources if isinstance(source, Satellites))
         self.initial = next(source for source in sources if source.scope == Scope.INITIAL)
         self.monitored = {s.name: s for s in sources if s.scope == Scope.MONITORED}
-        self._order, self._imu = [RESTARTED, GNSS, INERTIAL, *self.monitored], imu
+        names, self._imu = (RESTARTED, GNSS, INERTIAL, *self.monitored), imu
+        self._order = {name: k for k, name in enumerate(names)}
         navigator, self._started_ns = Navigator(self.satellites.settings, imu, *place), place[0]
         gnss = self.satellites.start(navigator, self.satellites.observations)
         self.filters = {GNSS: SubFilter(navigator, self.satellites, gnss)}
@@ -85,7 +86,10 @@ class FilterBank:
     @property
     def primary_name(self) -> str:
         """Of the sub-filter that is published."""
-        return next(filter(self.is_publishable, reversed(self.filters)))
+        for name in reversed(self.filters):
+            if self.is_publishable(name):
+                return name
+        return GNSS
 
     @property
     def primary(self) -> SubFilter:
@@ -93,8 +97,8 @@ class FilterBank:
 
     def after(self, name: str) -> list[str]:
         """The sub-filters that exist and have more sources than this one would."""
-        later = self._order[self._order.index(name) + 1 :]
-        return [other for other in later if other in self.filters]
+        order = self._order
+        return [other for other in self.filters if order[other] > order[name]]
 
     def put(self, name: str, sub_filter: SubFilter) -> None:
         filters = self.filters | {name: sub_filter}

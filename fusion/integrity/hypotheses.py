@@ -50,7 +50,7 @@ def rank(
                 found.append(Hypothesis(prior, fault.name, wrong, max(usable)))
     total = sum(hypothesis.probability for hypothesis in found)
     found.sort(key=lambda hypothesis: (-hypothesis.probability, -hypothesis.reference))
-    return [each._replace(probability=each.probability / total) for each in found]
+    return [Hypothesis(each.probability / total, *each[1:]) for each in found]
 
 
 def _largest_agreeing_sets(members: list[int], conflicts: Conflicts) -> Iterator[Sequence[int]]:

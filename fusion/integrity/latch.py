@@ -13,17 +13,15 @@ class FaultLatch:
 
     def __init__(self) -> None:
         self._faults = self._fault_ns = 0
-        self._remaining_s = 0.0
-
-    @property
-    def excluded(self) -> bool:
-        return self._remaining_s > 0
+        self._remaining_s, self.excluded = 0.0, False
 
     def trip(self, time_ns: int) -> None:
         forgotten = not self.excluded and abs(time_ns - self._fault_ns) > _FORGOTTEN_NS
         self._faults = 1 if forgotten else min(self._faults + 1, _MOST_FAULTS)
         self._fault_ns = time_ns
         self._remaining_s = _FIRST_S if self._faults == 1 else _SECOND_S * 2 ** (self._faults - 2)
+        self.excluded = True
 
     def agree(self, seconds: float) -> None:
         self._remaining_s -= seconds
+        self.excluded = self._remaining_s > 0

@@ -250,7 +250,9 @@ class SubFilter:
         covariance = estimate.covariance_ecef + _EYE * self._unmodelled_m2
         if not self.placed and estimate.status == Status.FLOAT:
             covariance = self.gnss.multipath.floored(covariance)
-        return replace(estimate, covariance_ecef=covariance)
+        return PositionEstimate(
+            estimate.status, estimate.position_ecef, covariance, estimate.reason
+        )
 
     def _diagnostics(self) -> Diagnostics:
         base, epoch = self._satellites.observations.base, self.gnss.newest

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from planefix.fusion.common import jit, kernel_cache
+from planefix.fusion.common import jit, kernel_cache, kernel_compiler
 from tests.support.outside import ROOT
 
 HEAD = "from planefix.fusion.common.jit import kernel\n"
@@ -28,7 +28,7 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, lin
         package.mkdir(exist_ok=True)
         (package / "__init__.py").touch()
     (tmp_path / "planefix/fusion").symlink_to("../fusion")
-    for module in (jit, kernel_cache):
+    for module in (jit, kernel_cache, kernel_compiler):
         shutil.copy(module.__file__, fusion / "common")
     (fusion / "outer.py").write_text(f"{line}\n{HEAD}@kernel\ndef outer():\n    return {call}")
     code = "from planefix.fusion.outer import outer; print(outer(), len(outer.stats.cache_hits))"
@@ -39,6 +39,35 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, lin
             subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
         )
     assert answers == ["1 0\n", "1 1\n", "22 0\n"]
+
+
+@pytest.mark.parametrize("release", ["as installed", "untested"])
+def test_a_kernel_with_a_helper_computes_and_raises_as_python_does(tmp_path, release):
+    """With an untested release of numba, its own compiler and cache serve."""
+    (tmp_path / "own.py").write_text(
+        "import numba, numpy as np\n"
+        + "numba.version_info = numba.version_info._replace(short=(0, 0))\n"
+        * (release == "untested")
+        + "from planefix.fusion.common.jit import kernel, shared\n"
+        "@shared\n"
+        "def doubled(values):\n"
+        "    if not len(values):\n"
+        "        raise ValueError('empty')\n"
+        "    out = np.zeros(len(values))\n"
+        "    for i in range(len(values)):\n"
+        "        out[i] = 2 * values[i]\n"
+        "    return out\n"
+        "@kernel\n"
+        "def outer(values):\n"
+        "    return doubled(doubled(values))\n"
+        "print(outer(np.arange(3.0)))\n"
+        "outer(np.zeros(0))\n"
+    )
+    for _ in ("compiled", "loaded"):
+        command = [sys.executable, "-c", "import own"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+        assert done.stdout == "[0. 4. 8.]\n"
+        assert done.stderr.endswith("ValueError: empty\n")
 
 
 def test_the_cache_sees_every_import_that_python_does():

@@ -15,7 +15,7 @@ from planefix.fusion.aiding.satellites.errors.nlos import classify_nlos
 from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
 from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
-from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
+from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, range_model
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import signal_key
 from planefix.fusion.faults import Reason
@@ -23,7 +23,7 @@ from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import Navigator
-from planefix.fusion.filter.states import CORE, POSITION
+from planefix.fusion.filter.states import POSITION
 from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 from planefix.fusion.settings import Settings
 
@@ -138,7 +138,9 @@ def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves()
 
 def sigmas_at_rest(with_multipath, epochs=40):
     """The position's 3D sigma after each second of five fixed phases, with 10 mm of multipath."""
-    kalman, rows, sigmas_m = Kalman(), sky(5), []
+    navigator = Navigator(Settings(), ImuBuffer(EYE), SECOND, np.zeros(3))
+    kalman, rows, sigmas_m = navigator.kalman, sky(5), []
+    epoch = WeightedEpoch(SECOND, 1.0, np.zeros(3), rows, satellites=5, overhead=5)
     rows["elevation"], rows["wavelength_m"] = math.pi / 2, 0.19  # so that all weigh alike
     signals = SignalStates(kalman, differential=True)
     kalman.initialise(POSITION, 0.0, 1.0)
@@ -148,13 +150,9 @@ def sigmas_at_rest(with_multipath, epochs=40):
             rows,
             ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.01, 75.0, 0.0, 0.0),
         )
-        innovation, slots, weights = signals.observation_terms(rows, carrier=True)
-        core = np.zeros((len(rows), CORE))
-        core[:, POSITION] = -rows["sight_ecef"]
-        clock = np.zeros(len(rows), np.int64)
-        kalman.update(
-            MeasurementModel(innovation, np.full(5, 0.003**2), core, slots, weights, clock)
-        )
+        model = range_model(navigator, signals, epoch, rows, carrier=True)
+        model.variance[:] = 0.003**2
+        kalman.update(model)
         sigmas_m.append(math.sqrt(kalman.variance(POSITION)))
     return sigmas_m
 

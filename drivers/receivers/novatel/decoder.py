@@ -19,6 +19,7 @@ from planefix.drivers.receivers.navigation.pages import Pages
 from planefix.drivers.receivers.novatel.ephemerides import EPHEMERIS_LOGS
 from planefix.drivers.receivers.novatel.frames import FRAMING, SHORT_HEADER
 from planefix.drivers.receivers.novatel.imu import (
+    BODY,
     DEFAULT_TYPE,
     IMU_LOGS,
     ImuDecoder,
@@ -28,7 +29,7 @@ from planefix.drivers.receivers.novatel.translator import Translator
 from planefix.fusion.common import gpstime
 from planefix.fusion.common.gpstime import MILLISECOND, WEEK
 from planefix.fusion.common.signals import EXACT_LOCK
-from planefix.fusion.measurements import Epoch
+from planefix.fusion.measurements import Epoch, ImuBatch
 
 _RANGES = {43: decode_range, 140: decode_compressed}
 _PACKED_RANGES, _UNREAD_RANGES = {1273: "RANGECMP2", 2050: "RANGECMP4"}, {2537: "RANGECMP5"}
@@ -109,7 +110,7 @@ class NovatelDecoder(ReceiverDecoder):
                 return []
         self.types[log] += 1
         if log in IMU_LOGS:
-            return self.drain() if self._imu.add(log, body) else []
+            return self._named(self._imu.add(log, [BODY.unpack_from(body)]))
         time_ns = min(week, 9999) * WEEK + millis * MILLISECOND
         if log in _RANGES:
             return self._ranges(
@@ -138,6 +139,18 @@ class NovatelDecoder(ReceiverDecoder):
             return _heading(body, time_ns)
         return []
 
+    def feed_samples(self, frames: list[bytes]) -> list[Item] | None:
+        first = frames[0]
+        if first[2] != SHORT_HEADER or first[3] < BODY.size:
+            return None
+        self.types[log := first[4] | first[5] << 8] += len(frames)
+        return self._named(self._imu.add(log, [BODY.unpack_from(frame, 12) for frame in frames]))
+
+    def _named(self, batches: list[ImuBatch]) -> list[Item]:
+        if batches:
+            self.imu_name = f"IMU type {self._imu.imu_type}"
+        return [*batches]
+
     def _translated(self, frame: bytes, name: str, packed_ns: int | None) -> list[Item]:
         """`packed_ns` is the time of a compressed range log."""
         try:
@@ -157,10 +170,7 @@ class NovatelDecoder(ReceiverDecoder):
         return items
 
     def drain(self) -> list[Item]:
-        if (batch := self._imu.take()) is None:
-            return []
-        self.imu_name = f"IMU type {self._imu.imu_type}"
-        return [batch]
+        return self._named([batch] if (batch := self._imu.take()) else [])
 
     def note_text(self, junk: bytes) -> None:
         if self._translator and not junk.strip(b"\r\n"):  # a line's end, cut off from its line

@@ -4,13 +4,15 @@ import functools
 import math
 import struct
 from collections import deque
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from planefix.drivers.common.faults import Faults, Problem
-from planefix.fusion.common import gpstime
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
+from planefix.fusion.common.gpstime import SECOND, WEEK
 from planefix.fusion.measurements import ImuBatch
 
 _TYPED_LOGS = 1461, 1462  # these name the IMU's type
@@ -37,11 +39,11 @@ RATE_SCALES = {
     61: (0.4 / 65536 * _MILLI_G, 0.0151515 / 65536 * _DEGREE),
 }
 _SCALES = RATE_SCALES | INCREMENT_SCALES
-_BODY = struct.Struct("<BBHdI6i")
+BODY = struct.Struct("<BBHdI6i")
 _CPT_VALID = 0x77  # its three gyros and three accelerometers; other IMUs have other bits
 _BATCH = 10  # samples; a tenth of a second at 100 Hz
 _STEPS_NEEDED = 4  # intervals, before the rate is known
-_LONGEST_STEP_NS = gpstime.SECOND // 10  # between samples; a longer one is a gap
+_LONGEST_STEP_NS = SECOND // 10  # between samples; a longer one is a gap
 
 
 @functools.lru_cache(4)
@@ -62,43 +64,48 @@ class ImuDecoder:
         self._steps: deque[int] = deque(maxlen=16)
         self._last_ns, self._log, self.doubled = 0, 0, False
 
-    def add(self, log: int, body: bytes) -> bool:
-        """Whether a batch is now full."""
-        flags, kind, week, seconds, status, az, ay, ax, gz, gy, gx = _BODY.unpack_from(body)
-        if log in _TYPED_LOGS:
-            self.imu_type = kind
-        else:
-            week, flags = flags | kind << 8, 0
-        time_ns = gpstime.from_week(week, seconds)
-        if week == 0 or not 0 <= time_ns < 1 << 62:
-            return False
-        if log != self._log and abs(time_ns - self._last_ns) < _LONGEST_STEP_NS:
-            self.doubled = True  # two logs of one IMU: whichever gives a sample first serves
-            if time_ns <= self._last_ns:
-                return False
-        if time_ns == self._last_ns:
-            return False
-        self._log = log
-        flags |= self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID
-        if self.imu_type not in _SCALES:
-            self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
-            return False
-        if flags & 3 or self._faults.present:
-            self._faults.set(Problem.IMU_UNKNOWN, False)
-            self._faults.set(Problem.IMU_REPORTS_ERROR, flags & 3)
-        if 0 < (step_ns := time_ns - self._last_ns) < _LONGEST_STEP_NS:
-            self._steps.append(step_ns)
-        elif not self.rate_hz:
-            del self._times[:-_BATCH], self._counts[: -6 * _BATCH]
-        self._last_ns = time_ns
-        self._times.append(time_ns)
-        self._counts += (math.nan,) * 6 if flags & 3 else (ax, -ay, az, gx, -gy, gz)
-        return len(self._times) >= _BATCH
+    def add(self, log: int, bodies: Iterable[tuple[Any, ...]]) -> list[ImuBatch]:
+        """Take these samples of one log, as BODY unpacks them. Gives the batches that they fill."""
+        batches, is_typed = [], log in _TYPED_LOGS
+        for flags, kind, week, seconds, status, az, ay, ax, gz, gy, gx in bodies:
+            if is_typed:
+                self.imu_type = kind
+            dated_week = week if is_typed else flags | kind << 8
+            time_ns = dated_week * WEEK + round(seconds * SECOND) if abs(seconds) < 1e9 else -1
+            step_ns = time_ns - self._last_ns
+            if not (dated_week and 0 <= time_ns < 1 << 62):
+                continue
+            if log != self._log and abs(step_ns) < _LONGEST_STEP_NS:
+                self.doubled = True  # two logs of one IMU: whichever gives a sample first serves
+                if step_ns < 0:
+                    continue
+            if not step_ns:
+                continue
+            self._log = log
+            if self.imu_type not in _SCALES:
+                self._faults.set(Problem.IMU_UNKNOWN, number=self.imu_type)
+                continue
+            failed = (is_typed and flags & 3) or (
+                self.imu_type == DEFAULT_TYPE and status & _CPT_VALID != _CPT_VALID
+            )
+            if failed or self._faults.present:
+                self._faults.set(Problem.IMU_UNKNOWN, False)
+                self._faults.set(Problem.IMU_REPORTS_ERROR, failed)
+            if 0 < step_ns < _LONGEST_STEP_NS:
+                self._steps.append(step_ns)
+            elif not self.rate_hz:
+                del self._times[:-_BATCH], self._counts[: -6 * _BATCH]
+            self._last_ns = time_ns
+            self._times.append(time_ns)
+            self._counts += (math.nan,) * 6 if failed else (ax, -ay, az, gx, -gy, gz)
+            if len(self._times) >= _BATCH and (batch := self.take()):
+                batches.append(batch)
+        return batches
 
     def take(self) -> ImuBatch | None:
         if not self._times or len(self._steps) < _STEPS_NEEDED:
             return None
-        measured_hz = gpstime.SECOND / sorted(self._steps)[(len(self._steps) - 1) // 3]
+        measured_hz = SECOND / sorted(self._steps)[(len(self._steps) - 1) // 3]
         if abs(measured_hz - self.rate_hz) > 0.1 * measured_hz:
             self.rate_hz = max(5 * round(measured_hz / 5), 5)
         counts = np.array(self._counts, float).reshape(-1, 6)

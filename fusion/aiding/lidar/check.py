@@ -81,7 +81,8 @@ def _walls(planes: Array, place_m: Array) -> Array:
     for plane in planes:
         axes, centre, low, high = plane["axes"], plane["centroid"], plane["low_m"], plane["high_m"]
         if abs(axes[2, 2]) < _UPRIGHT and plane["points"] > _LEAST_POINTS:
-            out[count, 0] = complex(axes[2, 0], axes[2, 1]) / math.hypot(axes[2, 0], axes[2, 1])
+            level = math.hypot(axes[2, 0], axes[2, 1])
+            out[count, 0] = complex(axes[2, 0] / level, axes[2, 1] / level)
             out[count, 1] = complex(centre[0] + place_m[0], centre[1] + place_m[1])
             out[count, 2] = max(high[0], high[1], -low[0], -low[1])
             count += 1

@@ -6,12 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.base_ageing import BRIDGED_S
-from planefix.fusion.aiding.satellites.errors.noise import (
-    SUSPECT_DB,
-    NoiseLevel,
-    Residuals,
-    is_direct,
-)
+from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB, NoiseLevel, is_direct
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     Jump,
@@ -20,7 +15,7 @@ from planefix.fusion.aiding.satellites.weighted_epoch import (
     range_model,
 )
 from planefix.fusion.aiding.source import Innovations
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, selected
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.signals import satellite_of
@@ -116,7 +111,7 @@ class CarrierPhaseUpdate:
         NLOS. Gives None if there are none.
         """
         fused, usable = _choose(epoch.rows, signals.table, code_accepted)
-        rows, usable, noise = epoch.rows.compress(fused), usable[fused], self.noise
+        rows, usable, noise = selected(epoch.rows, fused), usable[fused], self.noise
         if not len(rows):
             return None
         repeats = 0.0
@@ -135,7 +130,7 @@ class CarrierPhaseUpdate:
         jump = Jump(POSITION, ages > 0, may_sway=True)
         gated = gate_with_jump_test(navigator, model, PRECISE_RANGE_GATE, rows, jump)
         self.innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
-        residuals = Residuals(gated.residual, gated.redundancy, gated.accepted, ages > 1)
+        residuals = gated.residual, gated.redundancy, gated.accepted, ages > 1
         # The states of a lost base absorb the correlated error, so the residuals understate it.
         noise.learn(epoch.time_ns, rows, residuals, may_fall=not signals.base_ageing.active)
         if gated.rejected:

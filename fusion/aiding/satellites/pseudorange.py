@@ -8,7 +8,6 @@ from planefix.fusion.aiding.satellites.errors.nlos import MULTIPATH_M
 from planefix.fusion.aiding.satellites.errors.noise import (
     LEAST_SHARE,
     NoiseLevel,
-    Residuals,
     is_direct,
 )
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
@@ -31,7 +30,7 @@ _M = CODE_MULTIPATH.start
 @kernel
 def _multipath_as_noise(rows: Array, state: Array, noise_m2: float, model: ModelArrays) -> None:
     """Set the variances, and take each signal's multipath state out of the model."""
-    innovation, variance, _, slots, weights = model
+    innovation, variance, _, slots, weights, _ = model
     for i in range(len(rows)):
         row = rows[i]
         innovation[i] += state[slots[i, 0]]
@@ -42,7 +41,7 @@ def _multipath_as_noise(rows: Array, state: Array, noise_m2: float, model: Model
 @kernel
 def _multipath_as_states(rows: Array, state: Array, white_m2: float, model: ModelArrays) -> None:
     """Set the variances, and add the common multipath error to the model."""
-    innovation, variance, core, _, _ = model
+    innovation, variance, core, _, _, _ = model
     for i in range(len(rows)):
         row = rows[i]
         variance[i] = white_m2 * row["cofactor"] * row["code_scale"]
@@ -109,5 +108,5 @@ class PseudorangeUpdate:
         navigator.apply(gated)
         self.innovations = Innovations.of(model, gated, PSEUDORANGE_GATE)
         error_m, shares, counted = _errors(rows, kalman.state, model.slots, residual, accepted)
-        noise.learn(epoch.time_ns, rows, Residuals(error_m, shares, accepted, counted))
+        noise.learn(epoch.time_ns, rows, (error_m, shares, accepted, counted))
         return accepted

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -263,5 +263,5 @@ class GnssUpdate:
             rows = self._observations.difference(self._observations.residuals(position_ecef)).rows
             if np.array_equal(rows["key"], epoch.rows["key"]):
                 rows[WEIGHTS] = epoch.rows[WEIGHTS]
-                return epoch._replace(rows=rows, origin_ecef=position_ecef)
+                return replace(epoch, rows=rows, origin_ecef=position_ecef)
         return epoch

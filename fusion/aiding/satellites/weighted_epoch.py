@@ -1,14 +1,15 @@
 """One epoch's weighted residuals, and the steps that its Dopplers, pseudoranges and phases share."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
+from planefix.fusion.aiding.satellites.errors.signal_table import TERMS, Slots, fill_terms
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import satellite_of
-from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
+from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel, ModelArrays
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, VELOCITY
 
@@ -20,7 +21,8 @@ _TRIAL_JUMP = 5.0  # m or m/s; a prior so wide that the rows alone decide
 _OUTLIER_SHARE = 0.15  # if more rows still fail the gate, they do not agree on a jump
 
 
-class WeightedEpoch(NamedTuple):
+@dataclass(slots=True)
+class WeightedEpoch:
     time_ns: int  # the time tag less the receiver's clock error
     step_s: float  # since the previous epoch
     origin_ecef: Array  # where the rows were computed
@@ -29,7 +31,8 @@ class WeightedEpoch(NamedTuple):
     overhead: int  # satellites that an open sky would give
 
 
-class Jump(NamedTuple):
+@dataclass(slots=True)
+class Jump:
     """What the jump test looks for."""
 
     states: slice  # POSITION or VELOCITY
@@ -37,19 +40,39 @@ class Jump(NamedTuple):
     may_sway: bool  # carrier phases would soon show a small jump that is not the antenna's sway
 
 
-@kernel
-def project_on_sights(rows: Array, vector_ecef: Array, jacobian: Array, innovation: Array) -> Array:
+@shared
+def project_on_sights(
+    rows: Array, vector_ecef: Array, jacobian: Array, innovation: Array, core: Array
+) -> None:
     """For z = -e . `vector_ecef`, with each row's line of sight e: takes that from `innovation`, and
-    gives H (m, CORE) from the vector's `jacobian` (3, CORE).
+    adds H (m, CORE) to `core`, from the vector's `jacobian` (3, CORE).
     """
-    core = np.zeros((len(rows), CORE))
     for i in range(len(rows)):
         for axis in range(3):
             sight = rows[i]["sight_ecef"][axis]
             innovation[i] += sight * vector_ecef[axis]
             for k in range(CORE):
                 core[i, k] -= sight * jacobian[axis, k]
-    return core
+
+
+@kernel
+def _fill_ranges(
+    rows: Array,
+    carrier: bool,
+    states: tuple[Array, Slots],
+    antenna: tuple[Array, Array],
+    model: ModelArrays,
+) -> None:
+    """See `range_model`. `antenna` is its offset from the rows' origin, and its Jacobian."""
+    (state, own), (innovation, _, core, slots, weights, clocks) = states, model
+    fill_terms(rows, own, carrier, slots, weights)
+    for i in range(len(rows)):
+        row = rows[i]
+        innovation[i] = row["phase_m"] if carrier else row["code_m"]
+        clocks[i] = row["time_ns"] if carrier else row["code_group"]
+        for k in range(TERMS):
+            innovation[i] -= weights[i, k] * state[slots[i, k]]
+    project_on_sights(rows, antenna[0], antenna[1], innovation, core)
 
 
 def range_model(
@@ -59,12 +82,10 @@ def range_model(
 
     z = -e . (antenna - origin) + the signal's states + clock
     """
-    antenna = navigator.antenna(epoch.time_ns)
-    innovation, slots, weights = signals.observation_terms(rows, carrier)
-    moved_ecef = antenna.position_ecef - epoch.origin_ecef
-    core = project_on_sights(rows, moved_ecef, antenna.position_jacobian, innovation)
-    clocks = rows["time_ns" if carrier else "code_group"].copy()
-    return MeasurementModel(innovation, np.zeros(len(rows)), core, slots, weights, clocks)
+    antenna, model = navigator.antenna(epoch.time_ns), MeasurementModel.zeros(len(rows), TERMS)
+    moved = antenna.position_ecef - epoch.origin_ecef, antenna.position_jacobian
+    _fill_ranges(rows, carrier, (navigator.kalman.state, signals.slots), moved, model.arrays)
+    return model
 
 
 def gate_with_jump_test(

@@ -60,8 +60,11 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
         speed_mps = self._samples.mean_mps(time_ns) if self._check.passed else None
         return None if speed_mps is None else speed_mps > _ROLLING_MPS
 
-    def observe(self, item: Measurement, situation: Situation) -> WheelBuffer | None:
-        return self._samples or None
+    def is_due(self, item: Measurement) -> bool:
+        return bool(self._samples) and super().is_due(item)
+
+    def observe(self, item: Measurement, situation: Situation) -> WheelBuffer:
+        return self._samples
 
     def check(self, observation: WheelBuffer, situation: Situation) -> float:
         return self._check.review(observation, situation.independent) * INTERVAL_NS / SECOND

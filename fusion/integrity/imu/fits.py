@@ -2,6 +2,7 @@
 filter.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -46,11 +47,11 @@ def _changes(found: Intervals) -> tuple[Array, Array]:
     the biases.
     """
     blocks = found.leg * 1e6 + (found.end_s[-1] - found.end_s) // _BLOCK_S
-    _, block, counts = np.unique(blocks, return_inverse=True, return_counts=True)
+    (edges,) = np.concatenate([[True], blocks[1:] != blocks[:-1], [True]]).nonzero()
+    counts = edges[1:] - edges[:-1]
 
     def centred(values: Array) -> Array:
-        sums = np.bincount(block, values.real) + 1j * np.bincount(block, values.imag)
-        return np.asarray(values - (sums / counts)[block])
+        return np.asarray(values - (np.add.reduceat(values, edges[:-1]) / counts).repeat(counts))
 
     force = found.force_body[:, 0] + 1j * found.force_body[:, 1]
     return centred(found.acceleration), centred(force)
@@ -65,15 +66,12 @@ def fit_yaw(found: Intervals) -> Yaw:
     imu_m2ps4 = (_FORCE_MPS2 + _SLOPE_PER_S * found.speed_mps) ** 2
     weight = 1 / (gnss_m2ps4 + imu_m2ps4)
     variance = gnss_m2ps4 * (np.abs(force) ** 2 + imu_m2ps4) + imu_m2ps4 * np.abs(acceleration) ** 2
-    total = np.sum(weight * force * acceleration.conj())
+    total = complex(weight.dot(force * acceleration.conj()))
     # On hills gravity leaks in by more than is allowed for above, and stays for many intervals.
-    variance_factor = np.mean(
-        weight * np.abs(force - np.exp(1j * np.angle(total)) * acceleration) ** 2
-    )
-    return Yaw(
-        complex(total),
-        math.sqrt(np.sum(weight**2 * variance) * max(_CORRELATED_INTERVALS * variance_factor, 1)),
-    )
+    misfit = np.abs(force - cmath.rect(1.0, cmath.phase(total)) * acceleration)
+    variance_factor = weight.dot(misfit**2) / len(weight)
+    inflation = max(_CORRELATED_INTERVALS * variance_factor, 1)
+    return Yaw(total, math.sqrt(variance.dot(weight**2) * inflation))
 
 
 def pull_away(leg: Intervals) -> int:

@@ -37,7 +37,7 @@ class Intervals(NamedTuple):
     leg: Array  # counts up whenever the vehicle may have changed its gear
 
     def only(self, keep: Array) -> "Intervals":
-        return Intervals(*(column[keep] for column in self))
+        return self if keep.all() else Intervals(*[column[keep] for column in self])
 
 
 class Velocity(NamedTuple):
@@ -62,7 +62,7 @@ class _Table:
     def __init__(self, rows: int, columns: int) -> None:
         self._values, self._count = np.zeros((rows, columns)), 0
 
-    def add(self, row: Array | list[float]) -> None:
+    def add(self, row: list[float]) -> None:
         if self._count and row[0] <= self._values[self._count - 1, 0]:  # another clock
             self._count = 0
         if self._count == len(self._values):
@@ -80,6 +80,7 @@ class History:
     def __init__(self) -> None:
         self._sums = _Table(20 * _SECONDS, 8)  # time, six integrals, and the time without samples
         self._fixes = _Table(4 * _SECONDS, 5)  # time, velocity east and north, its sigma, the leg
+        self._totals = [0.0] * 7  # the newest sums, without their time
         self._summed_ns = self._leg = 0
         self._course = 0j
 
@@ -97,14 +98,14 @@ class History:
 
     def _sum(self, motions: Array, time_ns: int, period_s: float) -> None:
         """Extend the running integrals by these samples (n, 6), or count their span as missing."""
-        row = rows[-1].copy() if len(rows := self._sums.rows) else np.zeros(8)
-        span_s, count = (time_ns - self._summed_ns) / SECOND, len(motions)
+        span_s, count, totals = (time_ns - self._summed_ns) / SECOND, len(motions), self._totals
         if count > 0 and span_s < count * period_s + _GAP_S:
-            row[1:7] += np.add.reduce(motions) * (span_s / count)
+            for k, total in enumerate(np.add.reduce(motions).tolist()):
+                totals[k] += total * (span_s / count)
         else:
-            row[7] += min(abs(span_s), _SECONDS)
-        row[0], self._summed_ns = time_ns / SECOND, time_ns
-        self._sums.add(row)
+            totals[6] += min(abs(span_s), _SECONDS)
+        self._summed_ns = time_ns
+        self._sums.add([time_ns / SECOND, *totals])
 
     def note_velocity(self, measured: Velocity) -> bool:
         """Add a GNSS velocity. Gives whether it was kept."""
@@ -130,7 +131,7 @@ class History:
             fixes = fixes[fixes[:, 0].searchsorted(fixes[-1, 0] - seconds) :]
             sums = sums[max(sums[:, 0].searchsorted(fixes[0, 0] + late_s) - 1, 0) :]
         time_s, velocity = fixes[:, 0], fixes[:, 1] + 1j * fixes[:, 2]
-        length_s, mean = np.diff(time_s), (velocity[1:] + velocity[:-1]) / 2
+        length_s, mean = time_s[1:] - time_s[:-1], (velocity[1:] + velocity[:-1]) / 2
         totals = [np.interp(time_s + late_s, sums[:, 0], column) for column in sums[:, 1:].T]
         means = np.diff(totals).T / length_s[:, None]
         speeds = np.abs(velocity)
@@ -140,7 +141,7 @@ class History:
             length_s=length_s,
             speed_mps=(speeds[1:] + speeds[:-1]) / 2,
             sigma_mps=np.maximum(fixes[1:, 3], fixes[:-1, 3]),
-            acceleration=np.diff(velocity) * np.exp(-1j * np.angle(mean)) / length_s,
+            acceleration=(velocity[1:] - velocity[:-1]) * np.exp(-1j * np.angle(mean)) / length_s,
             turn_rps=np.where(np.minimum(speeds[1:], speeds[:-1]) > _COURSE_MPS, turn, np.nan),
             force_body=means[:, :3],
             rate_body=means[:, 3:6],

@@ -1,12 +1,13 @@
 """The base station: its position, the checks on it, and the newest residual of each of its signals."""
 
+import functools
 import math
 from collections import deque
 
 import numpy as np
 
 from planefix.fusion.common.antennas import NO_MODEL
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import MILLISECOND, SECOND
 from planefix.fusion.common.jit import kernel
@@ -228,8 +229,9 @@ class Base:
         if position_ecef @ position_ecef < SURFACE_M**2:
             model = model._replace(mask_rad=-math.pi)
         epoch_ns, _ = self._recent[-1]
-        tracked = [tracked for time_ns, tracked in self._recent if time_ns == epoch_ns]
-        return corrected(residuals(np.concatenate(tracked), epoch_ns, model, position_ecef))[0]
+        parts = [tracked for time_ns, tracked in self._recent if time_ns == epoch_ns]
+        tracked = functools.reduce(joined, parts)
+        return corrected(residuals(tracked, epoch_ns, model, position_ecef))[0]
 
     def compare(self, time_ns: int, rover: Array) -> None:
         """Detect a base that is the rover itself. No two receivers measure the same pseudoranges."""

@@ -10,7 +10,6 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import eigen
 from planefix.fusion.common.signals import KEY_COUNT, satellite_of
-from planefix.fusion.sensors.gnss.residuals import RESIDUAL
 
 _LEAST_REDUNDANCY = 3  # satellites beyond the unknowns; with fewer, an outlier looks like a step
 BASE_MASK_RAD = math.radians(10)  # lower satellites have too much atmosphere for checks on the base
@@ -20,6 +19,7 @@ _CODE_M = 2.0  # likewise in pseudorange
 _DRIFT_MPS = 0.005
 _REACH_NS = 120 * SECOND  # over a longer time the sky has changed too much to compare
 _SAME_SHARE = 0.3  # two steps that differ by less than this share are one
+_KEPT = np.dtype([("time_ns", "i8"), ("arc", "i8"), ("code_m", "f8"), ("phase_m", "f8")])
 
 
 @kernel
@@ -47,9 +47,9 @@ def _normal_equations(
         for a in range(4):
             lines[count, a] = -row["sight_ecef"][a] if a < 3 else change
         groups[count], previous, count = row["code_group"], satellite, count + 1
-    normal, redundancy = np.zeros((4, 4)), count - 3
+    normal, sums, redundancy = np.zeros((4, 4)), np.zeros((count, 4)), count - 3
     for i in range(count):
-        centred, size, first = np.zeros(4), 0, True
+        centred, size, first = sums[i], 0, True
         for j in range(count):
             if groups[j] == groups[i]:
                 size, first = size + 1, first and j >= i
@@ -96,15 +96,17 @@ def _is_redundant(rows: Array, before: Array, by_phase: bool, step: Array) -> bo
 
 @kernel
 def _keep(rows: Array, table: Array) -> None:
-    for i in range(len(rows)):
-        table[rows[i]["key"]] = rows[i]
+    for row in rows:
+        kept = table[row["key"]]
+        kept["time_ns"], kept["arc"] = row["time_ns"], row["arc"]
+        kept["code_m"], kept["phase_m"] = row["code_m"], row["phase_m"]
 
 
 class BaseMotion:
     """`moved_m` is the size of a displacement that the base has not announced."""
 
     def __init__(self) -> None:
-        self._before: Array = np.zeros(KEY_COUNT, RESIDUAL)
+        self._before: Array = np.zeros(KEY_COUNT, _KEPT)
         self._older: Array = self._before.copy()  # up to a minute back, to show a slow lean
         self._before_ns = self._older_ns = 0
         self._confirmed_ecef: Array = np.zeros(3)  # the sum of the steps that have lasted

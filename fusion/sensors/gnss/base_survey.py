@@ -11,7 +11,7 @@ from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gates import ALARM_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import satellite_of
-from planefix.fusion.sensors.gnss.single_point import single_point
+from planefix.fusion.sensors.gnss.single_point import first_of_each_satellite, single_point
 
 # East, north and up: the largest error of an ionosphere-free single-point solution.
 _FREE_LIMIT_M = np.array([7.0, 7.0, 14.0])
@@ -25,15 +25,20 @@ _INTERVAL_NS = 30 * SECOND  # between later ones
 
 def _ionosphere_free(rows: Array) -> Array:
     """(g P1 - P2) / (g - 1) with g = (f1/f2)^2, for each satellite that has two bands."""
-    satellites = satellite_of(rows["key"])
-    first = np.unique(satellites, return_index=True)[1]
+    satellites, first = satellite_of(rows["key"]), first_of_each_satellite(rows)
     first = first[first + 1 < len(rows)]
     ratio = (rows["wavelength_m"][first + 1] / rows["wavelength_m"][first]) ** 2
     paired = (satellites[first + 1] == satellites[first]) & (ratio > _LEAST_DISPERSION)
-    free, other, ratio = rows[first[paired]], rows[first[paired] + 1], ratio[paired]
+    free, other, ratio = rows.take(first[paired]), rows.take(first[paired] + 1), ratio[paired]
     free["code_m"] = (ratio * free["code_m"] - other["code_m"]) / (ratio - 1)
     free["code_group"] += other["code_group"] << 16
     return np.asarray(free)
+
+
+def _median(values: Array) -> Array:
+    """Along the first axis; `np.median` is slow for so few."""
+    ordered = np.sort(values, axis=0)
+    return np.asarray((ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2)
 
 
 class BaseSurvey:
@@ -51,10 +56,9 @@ class BaseSurvey:
     def add(self, time_ns: int, rows_at: Callable[[Array], Array], stated_ecef: Array) -> None:
         """`rows_at` gives the base's residuals, with model corrections, at a trial position."""
         self._tried, self._tried_ns = self._tried + 1, time_ns
-        fix, limit_m = None, _FREE_LIMIT_M
-        if len(_ionosphere_free(rows_at(stated_ecef))) >= _LEAST_FREE:
-            fix = single_point(lambda place: _ionosphere_free(rows_at(place)), stated_ecef)
-        if fix is None or fix.redundancy < _LEAST_REDUNDANCY:
+        fix = single_point(lambda place: _ionosphere_free(rows_at(place)), stated_ecef)
+        limit_m = _FREE_LIMIT_M
+        if fix is None or fix.satellites < _LEAST_FREE or fix.redundancy < _LEAST_REDUNDANCY:
             # A position on the wrong side of the Earth has the wrong satellites above its horizon.
             fix = single_point(rows_at, stated_ecef) or single_point(rows_at, np.zeros(3))
             limit_m = _SINGLE_LIMIT_M
@@ -63,7 +67,7 @@ class BaseSurvey:
             self._fixes.append(
                 (fix.position_ecef, np.hypot(limit_m, ALARM_GATE * rms_m * fix.dilution))
             )
-            self.position_ecef, self._limit_m = np.median(np.array(self._fixes), axis=0)
+            self.position_ecef, self._limit_m = _median(np.array(self._fixes))
 
     def are_apart(self, one_ecef: Array, other_ecef: Array) -> bool:
         """Whether two positions differ by more than a single-point solution can be wrong."""

@@ -66,7 +66,9 @@ def _ranked(beam: Array, elevation: Array) -> Array:
 @kernel
 def _tally(rows: Array, elevation: Array) -> tuple[Array, Array]:
     """Each row's count of points, and the sum of their elevations."""
-    size = rows.max() + 1
+    size = 0
+    for row in rows:
+        size = max(size, row + 1)
     counts, sums = np.zeros(size, np.int64), np.zeros(size)
     for i in range(len(rows)):
         counts[rows[i]] += 1

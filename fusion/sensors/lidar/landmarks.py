@@ -248,7 +248,7 @@ def _fill(
     planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: ModelArrays
 ) -> None:
     """Write the rows of `landmark_model` into `out`."""
-    innovation, variance, core, slots, weights = out
+    innovation, variance, core, slots, weights, _ = out
     seen = np.empty((6, 3))
     for k in range(len(planes)):
         plane, landmark, first = planes[k], landmarks[match[k]], 3 * k

@@ -28,6 +28,8 @@ _AMBIGUITY = np.dtype(
         ("bias_variance", "f8"),  # cycles2
         ("score", "f8"),  # lower for a better reference
         ("reference", "i8"),  # its row
+        ("free_reference", "i8"),  # that one's key if another could serve in its place, else -1
+        ("replaceable", "?"),  # as a reference
         ("usable", "?"),
         ("fixed", "?"),
     ],
@@ -68,6 +70,7 @@ def _describe(
         own["score"] = own["bias_variance"] + variance[i % len(rows)] / square * (not is_bias)
         own["score"] -= signal["held"]
         own["score"] += signal["barred"] and not signal["held"]
+        own["replaceable"] = not (signal["held"] or signal["barred"])
         own["usable"], own["fixed"] = is_bias or usable[i], signal["held"]
         count += is_bias
     return count
@@ -86,6 +89,7 @@ def _choose_references(ambiguities: Array) -> Array:
             if other["usable"] and other["group"] == own["group"] and other["score"] < least:
                 best, least = j, other["score"]
         own["reference"], own["fixed"] = best, own["fixed"] and best != i
+        own["free_reference"] = ambiguities[best]["key"] if ambiguities[best]["replaceable"] else -1
         if best != i and not own["fixed"]:
             place = size
             while place > 0 and ambiguities[floating[place - 1]]["score"] > own["score"]:
@@ -139,11 +143,9 @@ def _double_differences(
 
 
 @kernel
-def _constrain(
-    members: Array, integers: Array, state: Array, model: ModelArrays, nuisance: Array
-) -> None:
+def _constrain(members: Array, integers: Array, state: Array, model: ModelArrays) -> None:
     """Write one row for each ambiguity. Those beyond `integers` are the references, at zero."""
-    innovation, variance, _, slots, weights = model
+    innovation, variance, _, slots, weights, nuisance = model
     for i in range(len(members)):
         own = members[i]
         slots[i, 0], slots[i, 1], nuisance[i] = own["slot"], own["ifb_slot"], own["group"]
@@ -185,8 +187,7 @@ class DoubleDifferences:
 
     def free_references(self) -> Array:
         """For each float row, its reference's key if another could serve in its place, and else -1."""
-        keys = self.keys[self.reference[self.floating]]
-        return np.where(self.table["held"][keys] | self.table["barred"][keys], -1, keys)
+        return np.asarray(self._rows["free_reference"][self.floating])
 
     def hold(self, new: Array, time_ns: int) -> None:
         """Fix and hold: mark these rows as held, once the filter has been given their integers."""
@@ -205,7 +206,7 @@ class DoubleDifferences:
         """The pseudo-measurement that rows `new` differ from their references by `integers` cycles."""
         members = self._rows.take([*new.tolist(), *sorted(set(self.reference[new].tolist()))])
         model = MeasurementModel.zeros(len(members), 2)
-        _constrain(members, integers, self._kalman.state, model.arrays, model.nuisance)
+        _constrain(members, integers, self._kalman.state, model.arrays)
         if held:
             model.variance.fill(_HELD_M2)
         return model

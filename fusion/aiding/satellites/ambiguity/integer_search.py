@@ -11,7 +11,7 @@ from planefix.fusion.common.jit import kernel
 _MAX_NODES = 100_000  # a search this long has no clear winner anyway
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Candidates:
     """The two best integer vectors, and their squared Mahalanobis distances from the floats."""
 
@@ -21,11 +21,7 @@ class Candidates:
     second_norm: float
     variances: Array  # conditional, after decorrelation
     steps: Array  # for each of them, the change of the integers that it would confuse
-
-    @property
-    def success_rate(self) -> float:
-        """The bootstrapped success rate: a lower bound for that of the search."""
-        return _bootstrap_rate(self.variances)
+    success_rate: float  # bootstrapped, which is a lower bound for that of the search
 
     @property
     def ratio(self) -> float:
@@ -118,13 +114,9 @@ def _enumerate(lower: Array, diagonal: Array, centre: Array) -> tuple[Array, flo
     return best, first, first
 
 
-@kernel
-def _bootstrap_rate(diagonal: Array) -> float:
+def _bootstrap_rate(variances: Array) -> float:
     """The product of 2 Phi(1 / (2 sigma_i)) - 1 over the conditional variances (Teunissen 1998)."""
-    rate = 1.0
-    for variance in diagonal:
-        rate *= math.erf(1 / math.sqrt(8 * variance))
-    return rate
+    return math.prod([math.erf((8 * variance) ** -0.5) for variance in variances.tolist()])
 
 
 def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) -> Candidates:
@@ -134,8 +126,8 @@ def search(floats: Array, covariance: Array, least_success_rate: float = 0.0) ->
     rounded = np.rint(floats)
     centre = floats - rounded
     lower, diagonal, back = _decorrelate(np.ascontiguousarray(covariance), centre)
-    if _bootstrap_rate(diagonal) < least_success_rate:
-        return Candidates(rounded, rounded, math.inf, 0.0, diagonal, back)
+    if (rate := _bootstrap_rate(diagonal)) < least_success_rate:
+        return Candidates(rounded, rounded, math.inf, 0.0, diagonal, back, rate)
     both, first, second = _enumerate(lower, diagonal, centre)
-    best, runner_up = rounded + both.dot(back)
-    return Candidates(best, runner_up, first, second, diagonal, back)
+    both = both.dot(back) + rounded
+    return Candidates(both[0], both[1], first, second, diagonal, back, rate)

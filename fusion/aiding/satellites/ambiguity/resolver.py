@@ -24,13 +24,7 @@ from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import EPOCH_SECOND_NS, SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import inverse, whitener
-from planefix.fusion.common.signals import (
-    GLONASS_KEYS,
-    KEY_COUNT,
-    POSITION_SATELLITES,
-    SATELLITE_COUNT,
-    satellite_of,
-)
+from planefix.fusion.common.signals import POSITION_SATELLITES, SATELLITE_COUNT, satellite_of
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.innovations import GatedUpdate
 from planefix.fusion.filter.kalman import Kalman
@@ -49,7 +43,6 @@ _NON_INTEGER_SHARE = 0.3  # of the precise ambiguities; a wrong position gives m
 _RELEASED_SIGMA_M = 1.0  # how far wrong integers may have held the position
 _IONOSPHERE_TIMES = 2.5  # the ionosphere's sigma may be this much larger than its estimate
 _LEAST_IONOSPHERE_M = 0.002  # a smaller sigma is a small part of a cycle even then
-_FIRST_GLONASS = GLONASS_KEYS.start
 
 
 @dataclass(slots=True)
@@ -105,15 +98,16 @@ class AmbiguityResolver:
         if len(differences.floating):
             floats, covariance, cross = differences.floats()
             keys = differences.keys[differences.floating]
-            contradicted = True
-            if shift_ecef is not None:
-                antenna = navigator.antenna(time_ns)
-                pull = inverse(navigator.covariance_of(antenna)).dot(shift_ecef)
-                centres = floats + cross[:, :CORE].dot(pull.dot(antenna.position_jacobian))
-                candidates, contradicted = _candidates(table, keys, (centres, covariance), held)
-            if contradicted:  # the particles may have diverged, so the filter's own floats decide
-                candidates, contradicted = _candidates(table, keys, (floats, covariance), held)
-            if contradicted:
+            centres = [floats]
+            if shift_ecef is not None:  # the particles may have diverged, so the floats come second
+                centres.insert(0, floats + _pull(navigator, time_ns, cross, shift_ecef))
+            for centre in centres:
+                candidates, contradicted = _candidates(
+                    table, keys, (centre, covariance), held, signals.first_uncalibrated
+                )
+                if not contradicted:
+                    break
+            else:
                 return self._release(navigator, signals, carriers.step_s, held)
             covariances = [covariance]
             if signals.satellite_sigma_m >= _LEAST_IONOSPHERE_M:
@@ -122,8 +116,8 @@ class AmbiguityResolver:
             if (found := subset.found) is not None and (len(subset.rows) or not held):
                 result.ratio, result.success_rate = found.ratio, found.success_rate
                 integers = found.best
-            left_out = list(set(keys.tolist()).difference(keys[subset.rows].tolist()))
-            table["repeating"][left_out] = False
+            for key in set(keys.tolist()).difference(keys[subset.rows].tolist()):
+                table["repeating"][key] = False
         self._contradicted_s, new, reason = 0.0, differences.floating[subset.rows], subset.reason
         if len(new):
             result.condition = kalman.gate(differences.constraints(new, integers), math.inf)
@@ -194,6 +188,13 @@ class AmbiguityResolver:
         return Resolution(Reason.CONTRADICTED, contradicted=True)
 
 
+def _pull(navigator: Navigator, time_ns: int, cross: Array, shift_ecef: Array) -> Array:
+    """The change of the floats, in cycles, if the antenna is known to be shifted: (33)."""
+    antenna = navigator.antenna(time_ns)
+    weighted = inverse(navigator.covariance_of(antenna)).dot(shift_ecef)
+    return np.asarray(cross[:, :CORE].dot(weighted.dot(antenna.position_jacobian)))
+
+
 def _larger_ionosphere(kalman: Kalman, signals: SignalStates, cross: Array) -> Array:
     """What the floats' covariance gains if the ionosphere's remaining sigma is _IONOSPHERE_TIMES larger.
 
@@ -208,22 +209,13 @@ def _larger_ionosphere(kalman: Kalman, signals: SignalStates, cross: Array) -> A
 
 
 @kernel
-def _first_uncalibrated(table: Array) -> int:
-    """The key from which the IFB rate may be wrong: GLONASS's first, until one of its signals is held."""
-    for key in range(_FIRST_GLONASS, KEY_COUNT):
-        if table[key]["held"]:
-            return len(table)
-    return _FIRST_GLONASS
-
-
-@kernel
 def _candidates(
-    table: Array, keys: Array, estimate: tuple[Array, Array], held: int
+    table: Array, keys: Array, estimate: tuple[Array, Array], held: int, uncalibrated: int
 ) -> tuple[Array, bool]:
     """Indices of the float ambiguities that could be integers. Also says whether the precise ones
     that cannot be contradict the position.
     """
-    (floats, covariance), uncalibrated = estimate, _first_uncalibrated(table)
+    floats, covariance = estimate
     candidates, is_wrong = np.zeros(len(keys), np.int64), np.zeros(SATELLITE_COUNT, np.bool_)
     count = precise = wrong = wrong_satellites = 0
     for k in range(len(keys)):
@@ -250,11 +242,10 @@ def _search(
     strong_prior: bool,
 ) -> Subset:
     """Partial fixing on `floats` (values and covariances), again without GLONASS if that fails."""
-    uncalibrated = differences.keys[differences.floating] >= _first_uncalibrated(signals.table)
-    references = differences.free_references()
+    references, keys = differences.free_references(), differences.keys[differences.floating]
     subset = largest_valid_subset(*floats, candidates, strong_prior, references)
-    if subset.rejected is not None and uncalibrated[subset.rejected].any():
-        calibrated = candidates[~uncalibrated[candidates]]
+    if subset.rejected is not None and keys[subset.rejected].max() >= signals.first_uncalibrated:
+        calibrated = candidates[keys[candidates] < signals.first_uncalibrated]
         others = largest_valid_subset(*floats, calibrated, strong_prior, references)
         if len(others.rows) and not (
             len(subset.rows) and (strong_prior or others.margin < subset.margin)

@@ -10,12 +10,7 @@ import numpy as np
 from planefix.fusion.aiding.satellites.errors.baseline import obliquity2
 from planefix.fusion.aiding.satellites.errors.noise import LEAST_SINE
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.signals import (
-    L1_WAVELENGTH_M,
-    SATELLITE_COUNT,
-    satellite_of,
-    system_of,
-)
+from planefix.fusion.common.signals import satellite_of, system_of
 from planefix.fusion.filter.kalman import Kalman
 
 BRIDGED_S = 3.5  # a younger observation of the base only has a larger variance
@@ -27,7 +22,6 @@ _CLOCK_GROWTH = 1e-7 * np.array(
     [[80, 60, 0.1], [8, 2, 0.05], [8, 15, 0.05], [8, 2, 0.02], [200, 200, 5.0]]
 )
 _CLOCK_FLICKER_S = 60.0  # the 60 of that formula
-_AGED = np.dtype([("slots", "i8", 2), ("base_ns", "i8"), ("age_s", "f8")])
 
 
 def _variances_m2(rows: Array, age_s: Array) -> Array:
@@ -42,10 +36,10 @@ def _variances_m2(rows: Array, age_s: Array) -> Array:
 
 
 class BaseAgeing:
-    """One filter's states, by satellite. Slot 0 is a core state, so it stands for "none"."""
+    """`table` holds one filter's SATELLITE_STATE rows."""
 
-    def __init__(self, kalman: Kalman) -> None:
-        self._kalman, self._table = kalman, np.zeros(SATELLITE_COUNT, _AGED)
+    def __init__(self, kalman: Kalman, table: Array) -> None:
+        self._kalman, self._table = kalman, table
         self.active = False
 
     def predict(self, rows: Array, drift_m2: float) -> list[int]:
@@ -64,10 +58,10 @@ class BaseAgeing:
         own, first = np.unique(satellites[aged], return_index=True)
         if len(own):
             rows, new = rows[aged][first], own[table["base_ns"][own] == 0]
-            table["slots"][new] = np.reshape(self._kalman.add(2 * len(new)), (-1, 2))
+            table["aged"][new] = np.reshape(self._kalman.add(2 * len(new)), (-1, 2))
             growth = _variances_m2(rows, rows["age_s"]) - _variances_m2(rows, table["age_s"][own])
             growth[:, 1] += drift_m2 * rows["cofactor"]
-            self._kalman.inflate(table["slots"][own].ravel(), np.diag(growth.clip(0).ravel()))
+            self._kalman.inflate(table["aged"][own].ravel(), np.diag(growth.clip(0).ravel()))
             table["base_ns"][own], table["age_s"][own] = rows["time_ns"], rows["age_s"]
         self.active = bool(len(own))
         return list(keys[renewed].tolist())
@@ -75,12 +69,6 @@ class BaseAgeing:
     def forget(self, satellites: Array | None = None) -> None:
         """Drop these satellites' states, or all."""
         chosen = slice(None) if satellites is None else satellites
-        slots = self._table["slots"][chosen]
+        slots = self._table["aged"][chosen]
         self._kalman.drop(slots[slots > 0].tolist())
-        self._table[chosen] = 0
-
-    def terms(self, rows: Array, carrier: bool) -> tuple[Array, Array]:
-        """The slots and weights in H, each (m, 2)."""
-        slots = self._table["slots"][satellite_of(rows["key"])]
-        dispersion = (rows["wavelength_m"] / L1_WAVELENGTH_M) ** 2 * (-1.0 if carrier else 1.0)
-        return slots, np.column_stack([dispersion, np.ones(len(rows))]) * (slots > 0)
+        self._table[["aged", "base_ns", "age_s"]][chosen] = 0

@@ -13,7 +13,7 @@ from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.common.matrices import congruence, eigen, inverse, trace, whitener
+from planefix.fusion.common.matrices import congruence, eigen, from_eigen, trace, whitener
 from planefix.fusion.common.signals import POSITION_SATELLITES, satellite_of
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import COMMON_MULTIPATH
@@ -37,7 +37,6 @@ _PLACE_M = 20.0  # distance after which it is another place
 _AVERAGED_SHARE = 0.25  # of the variance: the least that remains as satellites come and go
 _PHASE_MULTIPATH_S = 15.0  # at rest, the time after which a phase's multipath is new
 _PHASE_MULTIPATH_M = 2.0  # and when driving, the distance
-_WIDEST_INFORMATION = np.eye(3) / _WIDEST_M**2
 
 
 def block_renewal_hz(speed_mps: float) -> float:
@@ -51,9 +50,9 @@ def multipath_renewal_hz(speed_mps: float) -> float:
 
 
 @kernel
-def _position_information(rows: Array) -> Array:
-    """H' W H (3, 3) of the position from each satellite's first signal, with a clock eliminated for
-    each group. W has the pseudoranges' weights.
+def _position_covariance(rows: Array, variance_m2: float) -> Array:
+    """The inverse of H' W H (3, 3) from each satellite's first pseudorange, with a clock eliminated
+    for each group. `variance_m2` is at unit weight.
     """
     groups, sums = np.zeros(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1
@@ -64,7 +63,7 @@ def _position_information(rows: Array) -> Array:
         while group < count and groups[group] != rows[i]["code_group"]:
             group += 1
         groups[group], count = rows[i]["code_group"], max(count, group + 1)
-        weight = 1 / (rows[i]["cofactor"] * rows[i]["code_scale"])
+        weight = 1 / (variance_m2 * rows[i]["cofactor"] * rows[i]["code_scale"])
         sums[group, 3] += weight
         for a in range(3):
             sums[group, a] += sight[a] * weight
@@ -74,7 +73,12 @@ def _position_information(rows: Array) -> Array:
         for a in range(3):
             for b in range(3):
                 out[a, b] -= sums[group, a] * sums[group, b] / sums[group, 3]
-    return out
+    for a in range(3):
+        out[a, a] += 1 / _WIDEST_M**2
+    information, axes = eigen(out)
+    for a in range(3):
+        information[a] = 1 / information[a]
+    return from_eigen(information, axes)
 
 
 @kernel
@@ -163,10 +167,7 @@ class CommonMultipath:
         correlated_m2 = noise.correlated + untested * noise.white
         self.obstruction = max(self.obstruction, untested)  # at first, weak signals seem normal
         self.multipath_m2 = correlated_m2 + (unobserved * obstruction_m) ** 2
-        information = _position_information(epoch.rows)
-        size = inverse(
-            information / (_CORRELATION_FACTOR**2 * self.multipath_m2) + _WIDEST_INFORMATION
-        )
+        size = _position_covariance(epoch.rows, _CORRELATION_FACTOR**2 * self.multipath_m2)
         self._note_place(size, epoch.step_s, speed_mps)
         before = self.covariance
         if before is None:

@@ -1,7 +1,6 @@
 """Variance factors learnt from residuals, and the weights of signals by elevation and C/N0."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -41,15 +40,9 @@ _CODELESS = (ord("W"), ord("D"))
 _GLONASS_TIMES = 4.0  # of the pseudorange variance, since GLONASS's chips are twice as long
 _PAST = np.dtype([("value", "f8"), ("time_ns", "i8")])
 SUSPECT_DB = 4.0  # with this C/N0 deficit, a signal is probably NLOS
-
-
-class Residuals(NamedTuple):
-    """One epoch's post-fit residuals, each (m,). Only the rows that are `counted` are learnt from."""
-
-    residual: Array
-    redundancy: Array  # each row's share of a degree of freedom
-    accepted: Array
-    counted: Array
+# One epoch's post-fit residuals, each row's share of a degree of freedom, and masks of the rows that
+# passed the gate and of those to learn from.
+Residuals = tuple[Array, Array, Array, Array]
 
 
 @shared

@@ -10,7 +10,7 @@ from planefix.fusion.aiding.satellites.errors.noise import elevation_sine
 from planefix.fusion.aiding.satellites.errors.signal_table import Slots
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.common.signals import satellite_of
+from planefix.fusion.common.signals import KEY_COUNT, satellite_of
 
 _SLANT_CORRELATION_S = 900.0  # water vapour drifts past, and the satellite moves over the antenna
 # Times the usual correlation time, in the phase multipath state: the slowest part averages out last.
@@ -56,7 +56,7 @@ def gauss_markov_terms(
 
     Also gives the mean square of the satellites' states over that expected.
     """
-    (table, satellites, slants), (state, covariance) = slots, estimate
+    (table, satellites, _, _), (state, covariance) = slots, estimate
     decay, added = np.zeros(len(state)), np.zeros(len(state))
     for slot in range(len(state)):
         decay[slot] = 1.0
@@ -66,12 +66,12 @@ def gauss_markov_terms(
     slant_decay = math.exp(-processes.step_s / processes.slant_s)
     satellite_m2, earlier_m2 = processes.satellite_sigma_m**2, earlier_sigma_m**2
     for i in range(len(rows)):
-        signal = table[rows[i]["key"]]
+        signal, satellite = table[rows[i]["key"]], satellites[satellite_of(rows[i]["key"])]
         slot = signal["multipath"]
         decay[slot] = multipath_decay if covariance[slot, slot] > 0 else 0.0
         multipath_m2 = processes.multipath_m2 * rows[i]["cofactor"] * rows[i]["code_scale"]
         added[slot] = (multipath_m2 + rows[i]["bias_m2"]) * (1 - decay[slot] ** 2)
-        slot = satellites[satellite_of(rows[i]["key"])]
+        slot = satellite["error"]
         if slot:
             decay[slot] = satellite_decay if covariance[slot, slot] > 0 else 0.0
             slant = obliquity2(rows[i]["elevation"])
@@ -80,7 +80,7 @@ def gauss_markov_terms(
                 expected += max(1 - covariance[slot, slot] / (earlier_m2 * slant), 0.0)
             widening = max(satellite_m2 - earlier_m2, 0.0) * decay[slot] ** 2
             added[slot] = slant * (satellite_m2 * (1 - decay[slot] ** 2) + widening)
-        slot = slants[satellite_of(rows[i]["key"])]
+        slot = satellite["slant"]
         if slot:
             decay[slot] = slant_decay if covariance[slot, slot] > 0 else 0.0
             sine = elevation_sine(rows[i])
@@ -92,31 +92,29 @@ def gauss_markov_terms(
 
 @kernel
 def ambiguity_drift(
-    rows: Array, table: Array, step_s: float, nlos_m2: float
+    rows: Array, table: Array, live: Array, step_s: float, nlos_m2: float
 ) -> tuple[Array, Array]:
-    """The live ambiguities' slots, and the process noise that they share.
+    """The slots of the ambiguities of the `live` keys and of the phase biases, and the process noise
+    that they share.
 
     Each group drifts with the receiver's delay on its band. The float ambiguities of a satellite in
     `rows` drift together, by the variance `nlos_m2` times the probability that it is NLOS.
     """
-    keys, count = np.zeros(len(table), np.int64), 0
-    for key in range(len(table)):
-        keys[count] = key
-        count += table[key]["age"] > 0
-    nlos_m = np.zeros(len(table))
+    size, count = len(live) + len(table) - KEY_COUNT, 0
+    keys, nlos_m = np.zeros(size, np.int64), np.zeros(size)
+    for k in range(size):
+        keys[count] = live[k] if k < len(live) else KEY_COUNT + k - len(live)
+        count += table[keys[count]]["age"] > 0
     for row in rows:
         probability = (1 + math.tanh(row["nlos_log_odds"] / 2)) / 2
-        nlos_m[row["key"]] = 0.0 if table[row["key"]]["held"] else math.sqrt(probability * nlos_m2)
+        for i in range(0 if table[row["key"]]["held"] else count):
+            nlos_m[i] += math.sqrt(probability * nlos_m2) if keys[i] == row["key"] else 0.0
     slots, noise = np.zeros(count, np.int64), np.zeros((count, count))
     for i in range(count):
-        key = keys[i]
-        slots[i] = table[key]["ambiguity"]
+        slots[i], group = table[keys[i]]["ambiguity"], table[keys[i]]["group"]
         for j in range(count):
-            other = keys[j]
-            noise[i, j] = (
-                _GROUP_DRIFT_M2PS * step_s * (table[key]["group"] == table[other]["group"])
-            )
-            noise[i, j] += nlos_m[key] * nlos_m[other] * (satellite_of(key) == satellite_of(other))
+            noise[i, j] = _GROUP_DRIFT_M2PS * step_s * (table[keys[j]]["group"] == group)
+            noise[i, j] += nlos_m[i] * nlos_m[j] * (satellite_of(keys[i]) == satellite_of(keys[j]))
     return slots, noise
 
 

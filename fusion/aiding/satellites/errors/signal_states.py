@@ -18,22 +18,27 @@ from planefix.fusion.aiding.satellites.errors.signal_processes import (
     gauss_markov_terms,
     sight_changes,
 )
-from planefix.fusion.aiding.satellites.errors.signal_table import SIGNAL_STATE, Slots
+from planefix.fusion.aiding.satellites.errors.signal_table import (
+    SATELLITE_STATE,
+    SIGNAL_STATE,
+    TERMS,
+    Slots,
+    fill_terms,
+)
 from planefix.fusion.aiding.satellites.errors.troposphere import Troposphere
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
+    GLONASS_KEYS,
     KEY_COUNT,
-    L1_WAVELENGTH_M,
     SATELLITE_COUNT,
     band_of,
     satellite_of,
 )
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import PHASE_MULTIPATH
-from planefix.fusion.sensors.gnss.atmosphere import troposphere_mapping
 from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_IFB
 
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
@@ -49,14 +54,14 @@ def _note_seen(
     """Stamp these rows' signals. Gives whether any state is to be added or dropped. `wanted` says
     which of the two states each satellite should have.
     """
-    changed = False
+    (table, satellites, _, _), changed = own, False
     for row in rows:
-        signal, satellite = own.table[row["key"]], satellite_of(row["key"])
+        signal, satellite = table[row["key"]], satellites[satellite_of(row["key"])]
         signal["seen_ns"] = time_ns
-        changed |= not signal["ambiguity"] or (wanted[0] and not own.satellites[satellite])
-        changed |= wanted[1] and not own.slants[satellite]
+        changed |= not signal["ambiguity"] or (wanted[0] and not satellite["error"])
+        changed |= wanted[1] and not satellite["slant"]
     for key in live:
-        changed |= time_ns - own.table[key]["seen_ns"] > _FORGET_NS
+        changed |= time_ns - table[key]["seen_ns"] > _FORGET_NS
     return changed
 
 
@@ -116,39 +121,6 @@ def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, 
     return slots[:count], values[:count]
 
 
-@kernel
-def _observation_terms(
-    rows: Array,
-    own: tuple[Slots, int],
-    state: Array,
-    carrier: bool,
-    differential: bool,
-) -> tuple[Array, Array, Array]:
-    """See `SignalStates.observation_terms`. The ionosphere delays a pseudorange and advances a
-    phase.
-    """
-    ((table, satellites, slants), troposphere), count, width = own, len(rows), 4
-    slots, weights = np.zeros((count, width), np.int64), np.zeros((count, width))
-    innovation = np.zeros(count)
-    for i in range(count):
-        row = rows[i]
-        signal = table[row["key"]]
-        slots[i, 0] = signal["ambiguity"] if carrier else signal["multipath"]
-        slots[i, 1] = satellites[satellite_of(row["key"])]
-        weight = 0.0 if carrier else 1.0
-        if differential:
-            weight = (row["wavelength_m"] / L1_WAVELENGTH_M) ** 2 * (-1.0 if carrier else 1.0)
-        weights[i, 0], weights[i, 1] = 1.0, weight if slots[i, 1] else 0.0
-        innovation[i] = row["phase_m"] if carrier else row["code_m"]
-        slots[i, 2] = slants[satellite_of(row["key"])]
-        weights[i, 2] = 1.0 if slots[i, 2] else 0.0
-        slots[i, 3] = troposphere
-        weights[i, 3] = troposphere_mapping(math.sin(row["elevation"])) if troposphere else 0.0
-        for k in range(width):
-            innovation[i] -= weights[i, k] * state[slots[i, k]]
-    return innovation, slots, weights
-
-
 @shared
 def ifb_slot_of(row: Array, ifb_slots: Array) -> int:
     """The slot of a row's IFB rate. Any slot serves for a row whose channel is 0."""
@@ -157,15 +129,17 @@ def ifb_slot_of(row: Array, ifb_slots: Array) -> int:
 
 @kernel
 def _delays(
-    rows: Array, slots: Array, weights: Array, ifb_slots: Array, estimate: tuple[Array, Array]
+    rows: Array, own: Slots, ifb_slots: Array, estimate: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """The sums of `_observation_terms` with the IFB in place of the ambiguity, and their variances."""
+    """The sum of each phase's states with the IFB in place of the ambiguity, and its variance."""
     (state, covariance), values, variances = estimate, np.zeros(len(rows)), np.zeros(len(rows))
+    slots, weights = np.zeros((len(rows), TERMS), np.int64), np.zeros((len(rows), TERMS))
+    fill_terms(rows, own, True, slots, weights)
     for i in range(len(rows)):
         slots[i, 0], weights[i, 0] = ifb_slot_of(rows[i], ifb_slots), rows[i]["channel"]
-        for a in range(slots.shape[1]):
+        for a in range(TERMS):
             values[i] += weights[i, a] * state[slots[i, a]]
-            for b in range(slots.shape[1]):
+            for b in range(TERMS if weights[i, a] else 0):
                 variances[i] += weights[i, a] * weights[i, b] * covariance[slots[i, a], slots[i, b]]
     return values, variances
 
@@ -177,33 +151,36 @@ class SignalStates:
         self._kalman = kalman
         self.differential = differential
         self.table: Array = np.zeros(KEY_COUNT + PHASE_BIAS_COUNT, SIGNAL_STATE)
-        self.phase_biases = PhaseBiases(kalman, self.table)
-        self.troposphere, self.base_ageing = Troposphere(kalman), BaseAgeing(kalman)
+        self._satellites: Array = np.zeros(SATELLITE_COUNT, SATELLITE_STATE)
+        self.phase_biases, self.troposphere = PhaseBiases(kalman, self.table), Troposphere(kalman)
+        self.base_ageing = BaseAgeing(kalman, self._satellites)
         self.ifb_slots: Array = np.empty(0, np.int64)  # of the GLONASS IFB rates, by band
         self._ifb_stated = False
-        self._satellites = np.zeros(SATELLITE_COUNT, np.int64)
-        self._slants = np.zeros(SATELLITE_COUNT, np.int64)
-        self._slots = Slots(self.table, self._satellites, self._slants)
         self._live: Array = np.empty(0, np.int64)  # the keys that have states, in order
         self.satellite_sigma_m = self.satellite_excess = 1.0
 
+    @property
+    def slots(self) -> Slots:
+        """Where the states are, for a kernel."""
+        return self.table, self._satellites, self.troposphere.slot, self.differential
+
     def admit(self, rows: Array, time_ns: int, with_satellites: bool, with_multipath: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
-        table = self.table
+        table, kalman = self.table, self._kalman
         with_slants = self.differential and (with_multipath or self.troposphere.slot > 0)
         self.phase_biases.age(rows, time_ns)
-        if not _note_seen(rows, self._slots, self._live, time_ns, (with_satellites, with_slants)):
+        if not _note_seen(rows, self.slots, self._live, time_ns, (with_satellites, with_slants)):
             return
-        self.forget(self._live[time_ns - table["seen_ns"][self._live] > _FORGET_NS].tolist())
-        new = rows["key"][table["ambiguity"][rows["key"]] == 0]
-        slots = self._kalman.add(2 * len(new))
-        table["ambiguity"][new], table["multipath"][new] = slots[::2], slots[1::2]
-        self._live = table["multipath"].nonzero()[0]
-        satellites = satellite_of(rows["key"])
-        for own, wanted in ((self._satellites, with_satellites), (self._slants, with_slants)):
-            if wanted and not own[satellites].all():
-                lacking = sorted(set(satellites[own[satellites] == 0].tolist()))
-                own[lacking] = self._kalman.add(len(lacking))
+        self.forget(self._live[table["seen_ns"][self._live] < time_ns - _FORGET_NS].tolist())
+        keys, live = rows["key"].tolist(), set(self._live.tolist())
+        for key in sorted(set(keys) - live):
+            table["ambiguity"][key], table["multipath"][key] = kalman.add(2)
+        self._live = np.array(sorted(live.union(keys)), np.int64)
+        for kind, wanted in (("error", with_satellites), ("slant", with_slants)):
+            own = self._satellites[kind]
+            for satellite in map(satellite_of, keys if wanted else ()):
+                if not own[satellite]:
+                    own[satellite] = kalman.add(1)[0]
 
     def forget(self, keys: list[int] | None = None) -> None:
         """Drop the states of these signals or, with no keys, all states."""
@@ -211,23 +188,26 @@ class SignalStates:
             self.troposphere.forget()
             self.base_ageing.forget()
             self._forget_receivers()
-        keys = self._live.tolist() if keys is None else keys
+        live, table, slots = self._live.tolist(), self.table, list[int]()
+        keys = live if keys is None else keys
         if not keys:
             return
-        slots = [*self.table["ambiguity"][keys].tolist(), *self.table["multipath"][keys].tolist()]
-        self.table[keys] = 0
-        self._live = self.table["multipath"].nonzero()[0]
-        gone = list({*map(satellite_of, keys)}.difference(satellite_of(self._live).tolist()))
-        for own in (self._satellites, self._slants):
-            slots += filter(None, own[gone].tolist())
-            own[gone] = 0
-        self._kalman.drop(slots)
+        kept = [key for key in live if key not in keys]
+        for key in keys:
+            slots += table["ambiguity"].item(key), table["multipath"].item(key)
+            table[key] = 0
+        for satellite in {*map(satellite_of, keys)}.difference(map(satellite_of, kept)):
+            for own in (self._satellites["error"], self._satellites["slant"]):
+                slots.append(own.item(satellite))
+                own[satellite] = 0
+        self._live = np.array(kept, np.int64)
+        self._kalman.drop([slot for slot in slots if slot])
 
     def predict(self, rows: Array, processes: ErrorProcesses) -> None:
         """The time update of all these states."""
         kalman = self._kalman
         decay, added, self.satellite_excess = gauss_markov_terms(
-            rows, self._slots, (kalman.state, kalman.covariance), processes, self.satellite_sigma_m
+            rows, self.slots, (kalman.state, kalman.covariance), processes, self.satellite_sigma_m
         )
         kalman.gauss_markov(decay, added)
         drift_m2ps = processes.float_walk_m2ps + processes.drift_share * _HELD_DRIFT_M2PS
@@ -241,7 +221,7 @@ class SignalStates:
 
     def add_drift(self, rows: Array, step_s: float, nlos_m2: float) -> None:
         """The process noise of `ambiguity_drift`, once the rows have their odds of NLOS."""
-        self._kalman.inflate(*ambiguity_drift(rows, self.table, step_s, nlos_m2))
+        self._kalman.inflate(*ambiguity_drift(rows, self.table, self._live, step_s, nlos_m2))
 
     def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
         return _find_slips(rows, self.table, variance, step_s)
@@ -252,29 +232,23 @@ class SignalStates:
         if len(slots):
             self._kalman.initialise(slots, values, variance)
 
-    def observation_terms(self, rows: Array, carrier: bool) -> tuple[Array, Array, Array]:
-        """The phases' or pseudoranges' residuals less these states (m,), and the states' slots and
-        weights in H (m, k).
-        """
-        own = self._slots, self.troposphere.slot
-        innovation, slots, weights = _observation_terms(
-            rows, own, self._kalman.state, carrier, self.differential
-        )
-        if not self.base_ageing.active:
-            return innovation, slots, weights
-        more, factors = self.base_ageing.terms(rows, carrier)
-        innovation -= (factors * self._kalman.state[more]).sum(axis=1)
-        return innovation, np.hstack([slots, more]), np.hstack([weights, factors])
-
     def delays(self, rows: Array) -> tuple[Array, Array]:
         """The estimated atmosphere and IFB in each phase, in metres, and their variance."""
-        _, slots, weights = self.observation_terms(rows, carrier=True)
         estimate = self._kalman.state, self._kalman.covariance
-        return _delays(rows, slots, weights, self.ifb_slots, estimate)
+        return _delays(rows, self.slots, self.ifb_slots, estimate)
 
     @property
     def satellite_slots(self) -> Array:
-        return np.asarray(self._satellites[self._satellites > 0])
+        slots = self._satellites["error"]
+        return np.asarray(slots[slots > 0])
+
+    @property
+    def first_uncalibrated(self) -> int:
+        """The key from which the IFB rate may be wrong: GLONASS's first, until one of its signals is
+        held.
+        """
+        held = self.table["held"][self._live[self._live.searchsorted(GLONASS_KEYS.start) :]]
+        return KEY_COUNT if np.count_nonzero(held) else GLONASS_KEYS.start
 
     def start_ifb(self, rates_m: Array, covariance: Array) -> None:
         self.ifb_slots = np.array(self._kalman.add(2))
