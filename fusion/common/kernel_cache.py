@@ -22,7 +22,7 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
@@ -81,8 +81,16 @@ class _LoadedLibrary(JITCodeLibrary):  # type: ignore[misc]
         return self._codegen._engine.get_function_address(name)
 
 
+class _Entries(CompileResultCacheImpl):  # type: ignore[misc]
+    def reduce(self, compiled: Any) -> tuple[Any, ...]:
+        """Without the annotated source and the helpers' Python globals, which machine code lacks."""
+        return (*super().reduce(compiled._replace(type_annotation=None))[:-1], ())
+
+
 class KernelCache(FunctionCache):  # type: ignore[misc]
     """Raises RuntimeError if it finds no folder that it can write to."""
+
+    _impl_class = _Entries if IS_TESTED_RELEASE else CompileResultCacheImpl
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

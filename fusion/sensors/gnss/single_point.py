@@ -29,9 +29,11 @@ class PointFix:
 
 
 def first_of_each_satellite(rows: Array) -> Array:
-    """The indices of those RESIDUAL rows. A satellite's rows follow each other."""
-    satellites = satellite_of(rows["key"])
-    return np.flatnonzero(satellites != np.concatenate([[-1], satellites[:-1]]))
+    """The indices of those RESIDUAL rows."""
+    first: dict[int, int] = {}
+    for index, satellite in enumerate(satellite_of(rows["key"]).tolist()):
+        first.setdefault(satellite, index)
+    return np.array(list(first.values()), np.int64)
 
 
 def _fit(rows: Array) -> tuple[Array, int, int, float, float] | None:
