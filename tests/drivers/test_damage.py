@@ -3,8 +3,11 @@
 import contextlib
 import functools
 import io
+import math
+import struct
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,6 +21,7 @@ from planefix.drivers.containers.table import read_columns
 from planefix.drivers.lidars.rs16_points import to_image
 from planefix.drivers.lidars.stream import LidarStream
 from planefix.drivers.outputs import pose
+from planefix.drivers.receivers.novatel.frames import novatel_crc
 from planefix.drivers.receivers.rinex import header
 from planefix.drivers.receivers.rinex.navigation import read_navigation
 from planefix.drivers.receivers.rinex.observations import Observations
@@ -55,6 +59,28 @@ def test_frames_outside_the_damage_are_all_kept(how, lengths):
     assert all(frame in remaining for frame in untouched(mixed_frames(), start, end))
     lost = len(content) - sum(map(len, found))
     assert framer.damage["skipped_bytes"] == lost or framer.counts["sentences"]
+
+
+@given(damage, sizes)
+def test_a_run_of_frames_gives_what_its_frames_give_one_by_one(how, lengths):
+    content, _, _ = damaged(b"".join(mixed_frames()), how)
+    singly, in_runs = GnssStream(), GnssStream()
+    expected, found = [], []
+    for piece in pieces(content, lengths):
+        expected += [item for frame in singly.frames(piece) for item in singly.decode(frame)]
+        found += in_runs.decode_all(in_runs.frames(piece))
+    assert list(map(repr, found)) == list(map(repr, expected))
+    assert [d.types for d in in_runs.decoders] == [d.types for d in singly.decoders]
+
+
+@pytest.mark.parametrize("seconds", [math.nan, math.inf, 1e300, -1e300])
+def test_an_imu_sample_with_no_time_costs_its_run_nothing_else(seconds):
+    times_ns = [street_drive().start_ns + k * 10_000_000 for k in range(20)]
+    logs = novatel.imu_logs(times_ns, np.zeros((20, 6)))
+    broken = logs[7][:16] + struct.pack("<d", seconds) + logs[7][24:-4]
+    logs[7] = broken + struct.pack("<I", novatel_crc(broken))
+    batches = GnssStream().feed(b"".join(logs), final=True)
+    assert [t for batch in batches for t in batch.time_ns] == times_ns[:7] + times_ns[8:]
 
 
 def test_a_damaged_length_does_not_stall_the_stream():

@@ -162,3 +162,27 @@ def test_alignment_waits_until_a_velocity_that_the_imu_contradicts_has_passed(fi
             break
     assert second == aligned_s
     np.testing.assert_allclose(alignment.ecef_from_body, axes, atol=0.01)
+
+
+@pytest.mark.parametrize("changed", ["state", "attitude", "motion", "time"])
+def test_the_antenna_follows_each_thing_that_it_depends_on(changed):
+    settings = Settings(antenna_xyz_m=np.array([1.0, 0.2, 1.5]))
+    navigator = Navigator(settings, ImuBuffer(np.eye(3)), SECOND, PLACE)
+    navigator.kalman.set_state(VELOCITY, STATE[VELOCITY])
+    navigator.ecef_from_body, navigator.motion = ATTITUDE_0.copy(), MOTION.copy()
+    before = navigator.antenna(SECOND)
+    if changed == "state":
+        navigator.kalman.set_state(VELOCITY, 0.0)
+    elif changed == "attitude":
+        navigator.ecef_from_body[:] = np.eye(3)
+    elif changed == "motion":
+        navigator.motion[5] = 0.0
+    else:
+        navigator.time_ns -= SECOND // 100
+    state, ahead_s = navigator.kalman.core(), (SECOND - navigator.time_ns) / SECOND
+    position, velocity, _, _ = point_on_body(
+        state, navigator.attitude, navigator.motion, navigator.antenna_body, ahead_s, 1.0
+    )
+    after = navigator.antenna(SECOND)
+    assert np.array_equal([after.position_ecef, after.velocity_ecef], [position, velocity])
+    assert not np.array_equal(after.velocity_ecef, before.velocity_ecef)

@@ -35,12 +35,6 @@ def _ionosphere_free(rows: Array) -> Array:
     return np.asarray(free)
 
 
-def _median(values: Array) -> Array:
-    """Along the first axis; `np.median` is slow for so few."""
-    ordered = np.sort(values, axis=0)
-    return np.asarray((ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2)
-
-
 class BaseSurvey:
     """`position_ecef` is the median of the last few solutions."""
 
@@ -67,7 +61,7 @@ class BaseSurvey:
             self._fixes.append(
                 (fix.position_ecef, np.hypot(limit_m, ALARM_GATE * rms_m * fix.dilution))
             )
-            self.position_ecef, self._limit_m = _median(np.array(self._fixes))
+            self.position_ecef, self._limit_m = np.median(np.array(self._fixes), axis=0)
 
     def are_apart(self, one_ecef: Array, other_ecef: Array) -> bool:
         """Whether two positions differ by more than a single-point solution can be wrong."""

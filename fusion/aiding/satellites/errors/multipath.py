@@ -52,7 +52,7 @@ def multipath_renewal_hz(speed_mps: float) -> float:
 @kernel
 def _position_covariance(rows: Array, variance_m2: float) -> Array:
     """The inverse of H' W H (3, 3) from each satellite's first pseudorange, with a clock eliminated
-    for each group. `variance_m2` is at unit weight.
+    for each group and a prior of _WIDEST_M. `variance_m2` is at unit weight.
     """
     groups, sums = np.zeros(len(rows), np.int64), np.zeros((len(rows), 4))
     out, count, previous = np.zeros((3, 3)), 0, -1

@@ -173,8 +173,9 @@ class SignalStates:
             return
         self.forget(self._live[table["seen_ns"][self._live] < time_ns - _FORGET_NS].tolist())
         keys, live = rows["key"].tolist(), set(self._live.tolist())
-        for key in sorted(set(keys) - live):
-            table["ambiguity"][key], table["multipath"][key] = kalman.add(2)
+        if new := sorted(set(keys) - live):
+            slots = kalman.add(2 * len(new))
+            table["ambiguity"][new], table["multipath"][new] = slots[::2], slots[1::2]
         self._live = np.array(sorted(live.union(keys)), np.int64)
         for kind, wanted in (("error", with_satellites), ("slant", with_slants)):
             own = self._satellites[kind]
