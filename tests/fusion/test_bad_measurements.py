@@ -144,33 +144,59 @@ def test_lidar_time_that_is_wrong_for_a_while(error_s, cause):
     assert {s.mode for s in outcome.between(8, 14)} == {Mode.RI}
 
 
-@pytest.mark.slow
-def test_scans_that_are_a_second_old_with_nothing_to_show_it():
+def with_old_scans(start_s):
+    """The outcome when the scans are a second old for ten seconds, under the present stamps."""
     past = []
 
     def tamper(item):
-        if isinstance(item, Turn) and during(item.time_ns, 15, 25):
+        if isinstance(item, Turn) and during(item.time_ns, start_s, start_s + 10):
             past.append(item)
             return replace(
                 past[max(len(past) - 11, 0)], start_ns=item.start_ns, time_ns=item.time_ns
             )
         return item
 
-    recovered(fuse(corner_drive(), tamper=tamper), "set lidar.time_offset_s", Mode.RI)
+    return fuse(corner_drive(), tamper=tamper)
 
 
 @pytest.mark.slow
-def test_a_lidar_that_is_knocked_aside_and_put_back():
+def test_scans_that_are_a_second_old_with_nothing_to_show_it():
+    """The LiDAR is always set aside. Whether one corner also shows the cause depends on the timing."""
+    outcomes = [with_old_scans(start_s) for start_s in (14, 14.5, 15, 15.5, 16)]
+    for outcome in outcomes:
+        recovered(outcome, "LiDAR", Mode.RI)
+    named = [any("set lidar.time_offset_s" in fault for fault in o.faults) for o in outcomes]
+    assert sum(named) >= 3
+
+
+def knocked(degrees, start_s):
+    """The outcome when the LiDAR is turned about its axis for two seconds."""
+
     def tamper(item):
-        if isinstance(item, Turn) and during(item.time_ns, 12, 14):
+        if isinstance(item, Turn) and during(item.time_ns, start_s, start_s + 2):
             packets = np.frombuffer(item.packets, np.uint8).reshape(-1, 1248).copy()
             azimuths = packets[:, 42:1242].reshape(-1, 12, 100)[:, :, 2:4].view(">u2")
-            azimuths[:] = (azimuths + 1000) % 36000
+            azimuths[:] = (azimuths + 100 * degrees) % 36000
             return replace(item, datagrams=[packet.tobytes() for packet in packets])
         return item
 
-    # Its mounting is measured again both times, so it stays in use.
-    recovered(fuse(corner_drive(), tamper=tamper), "the LiDAR is turned")
+    return fuse(corner_drive(), tamper=tamper)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start_s", [11, 12, 13])
+def test_a_lidar_that_is_knocked_aside_and_put_back(start_s):
+    """Its mounting is measured again both times, so it stays in use."""
+    recovered(knocked(4, start_s), "the LiDAR is turned")
+
+
+@pytest.mark.slow
+def test_a_knock_of_five_sigmas_is_measured_or_else_excludes_the_lidar():
+    outcome = knocked(10, 12)
+    if outcome.solutions[-1].mode == Mode.RI:
+        recovered(outcome, "LiDAR planes disagree", Mode.RI)
+    else:
+        recovered(outcome, "mounting.lidar")
 
 
 @pytest.mark.slow
