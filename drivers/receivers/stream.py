@@ -64,7 +64,7 @@ class GnssStream(Context):
         return self._recent
 
     def runs(self, frames: list[bytes]) -> Iterator[tuple[bool, list[bytes]]]:
-        """Consecutive frames that begin alike, after whether they hold an IMU's samples."""
+        """For each run of frames that begin alike: whether they are an IMU's, and the frames."""
         for head, frames_alike in itertools.groupby(frames, _HEAD):
             run = list(frames_alike)
             is_nmea = head.startswith(NMEA_STARTS)

@@ -86,10 +86,7 @@ class FilterBank:
     @property
     def primary_name(self) -> str:
         """Of the sub-filter that is published."""
-        for name in reversed(self.filters):
-            if self.is_publishable(name):
-                return name
-        return GNSS
+        return next(filter(self.is_publishable, reversed(self.filters)))
 
     @property
     def primary(self) -> SubFilter:

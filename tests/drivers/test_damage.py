@@ -79,7 +79,8 @@ def test_an_imu_sample_with_no_time_costs_its_run_nothing_else(seconds):
     logs = novatel.imu_logs(times_ns, np.zeros((20, 6)))
     broken = logs[7][:16] + struct.pack("<d", seconds) + logs[7][24:-4]
     logs[7] = broken + struct.pack("<I", novatel_crc(broken))
-    batches = GnssStream().feed(b"".join(logs), final=True)
+    batches = (stream := GnssStream()).feed(b"".join(logs), final=True)
+    assert stream.damage["malformed"] == 1
     assert [t for batch in batches for t in batch.time_ns] == times_ns[:7] + times_ns[8:]
 
 

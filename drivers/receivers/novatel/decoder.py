@@ -71,7 +71,8 @@ class NovatelDecoder(ReceiverDecoder):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         imu_type, self._faults = context.options.imu_type, context.faults
-        self._imu = ImuDecoder(DEFAULT_TYPE if imu_type is None else imu_type, self._faults)
+        imu_type = DEFAULT_TYPE if imu_type is None else imu_type
+        self._imu = ImuDecoder(imu_type, self._faults, context.damage)
         self._range_ns, self._text = 0, b""
         self._translator: Translator | None = None
         self._pages = Pages(context)

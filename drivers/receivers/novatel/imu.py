@@ -3,7 +3,7 @@
 import functools
 import math
 import struct
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from planefix.drivers.common.faults import Faults, Problem
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import STANDARD_GRAVITY
-from planefix.fusion.common.gpstime import SECOND, WEEK
+from planefix.fusion.common.gpstime import SECOND, from_week
 from planefix.fusion.measurements import ImuBatch
 
 _TYPED_LOGS = 1461, 1462  # these name the IMU's type
@@ -56,8 +56,8 @@ def _scale(imu_type: int, rate_hz: int) -> Array:
 class ImuDecoder:
     """The rate comes from the time stamps, since published rates for a type disagree."""
 
-    def __init__(self, default_type: int, faults: Faults) -> None:
-        self.imu_type, self._faults = default_type, faults
+    def __init__(self, default_type: int, faults: Faults, damage: Counter[str]) -> None:
+        self.imu_type, self._faults, self._damage = default_type, faults, damage
         self.rate_hz = 0
         self._times: list[int] = []
         self._counts: list[float] = []  # six for each sample
@@ -71,7 +71,11 @@ class ImuDecoder:
             if is_typed:
                 self.imu_type = kind
             dated_week = week if is_typed else flags | kind << 8
-            time_ns = dated_week * WEEK + round(seconds * SECOND) if abs(seconds) < 1e9 else -1
+            try:
+                time_ns = from_week(dated_week, seconds)
+            except (ValueError, OverflowError):  # caught here, so that the rest of the run is kept
+                self._damage["malformed"] += 1
+                continue
             step_ns = time_ns - self._last_ns
             if not (dated_week and 0 <= time_ns < 1 << 62):
                 continue

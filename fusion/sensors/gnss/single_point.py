@@ -30,10 +30,7 @@ class PointFix:
 
 def first_of_each_satellite(rows: Array) -> Array:
     """The indices of those RESIDUAL rows."""
-    first: dict[int, int] = {}
-    for index, satellite in enumerate(satellite_of(rows["key"]).tolist()):
-        first.setdefault(satellite, index)
-    return np.array(list(first.values()), np.int64)
+    return np.unique(satellite_of(rows["key"]), return_index=True)[1]
 
 
 def _fit(rows: Array) -> tuple[Array, int, int, float, float] | None:

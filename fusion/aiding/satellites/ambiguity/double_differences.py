@@ -28,8 +28,6 @@ _AMBIGUITY = np.dtype(
         ("bias_variance", "f8"),  # cycles2
         ("score", "f8"),  # lower for a better reference
         ("reference", "i8"),  # its row
-        ("free_reference", "i8"),  # that one's key if another could serve in its place, else -1
-        ("replaceable", "?"),  # as a reference
         ("usable", "?"),
         ("fixed", "?"),
     ],
@@ -70,7 +68,6 @@ def _describe(
         own["score"] = own["bias_variance"] + variance[i % len(rows)] / square * (not is_bias)
         own["score"] -= signal["held"]
         own["score"] += signal["barred"] and not signal["held"]
-        own["replaceable"] = not (signal["held"] or signal["barred"])
         own["usable"], own["fixed"] = is_bias or usable[i], signal["held"]
         count += is_bias
     return count
@@ -89,7 +86,6 @@ def _choose_references(ambiguities: Array) -> Array:
             if other["usable"] and other["group"] == own["group"] and other["score"] < least:
                 best, least = j, other["score"]
         own["reference"], own["fixed"] = best, own["fixed"] and best != i
-        own["free_reference"] = ambiguities[best]["key"] if ambiguities[best]["replaceable"] else -1
         if best != i and not own["fixed"]:
             place = size
             while place > 0 and ambiguities[floating[place - 1]]["score"] > own["score"]:
@@ -187,7 +183,8 @@ class DoubleDifferences:
 
     def free_references(self) -> Array:
         """For each float row, its reference's key if another could serve in its place, and else -1."""
-        return np.asarray(self._rows["free_reference"][self.floating])
+        keys = self.keys[self.reference[self.floating]]
+        return np.where(self.table["held"][keys] | self.table["barred"][keys], -1, keys)
 
     def hold(self, new: Array, time_ns: int) -> None:
         """Fix and hold: mark these rows as held, once the filter has been given their integers."""

@@ -60,25 +60,19 @@ def _log_likelihoods(found: Candidates) -> tuple[float, float]:
     peak -= (size * math.log(_FREEDOM * math.pi) + sum(map(math.log, found.variances.tolist()))) / 2
     best = peak - power * math.log1p(found.best_norm / _FREEDOM)
     second = peak - power * math.log1p(found.second_norm / _FREEDOM)
-    return best, _log_sum(second, math.log(f_tail(size, found.second_norm) + _NO_INTEGERS))
-
-
-def _log_sum(one: float, other: float) -> float:
-    """log(exp(`one`) + exp(`other`)), without overflow."""
-    return max(one, other) + math.log1p(math.exp(-abs(one - other)))
+    others = f_tail(size, found.second_norm) + _NO_INTEGERS
+    return best, float(np.logaddexp(second, math.log(others)))
 
 
 def log_odds(*searches: Candidates) -> float:
     """The posterior log odds that the best candidate is right, as in the optimal integer aperture
     test (Teunissen 2005). Each search is of the same floats, under an equally probable covariance.
     """
-    best, right, wrong = searches[0].best.tolist(), -math.inf, -math.inf
-    for found in searches:
-        if not found.second_norm or found.best.tolist() != best:
-            return -math.inf
-        own, others = _log_likelihoods(found)
-        right, wrong = _log_sum(right, own), _log_sum(wrong, others)
-    return right - wrong
+    best = searches[0].best.tolist()
+    if not all(found.second_norm and found.best.tolist() == best for found in searches):
+        return -math.inf
+    right, wrong = np.logaddexp.reduce([_log_likelihoods(found) for found in searches]).tolist()
+    return float(right - wrong)
 
 
 def _without_weakest(found: Candidates, subset: Array) -> Array:
