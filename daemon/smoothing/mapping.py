@@ -6,7 +6,8 @@ from planefix.daemon.pipeline.playback import Playback
 from planefix.drivers.containers.state.records import decode
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.navigator import Navigator, has_lidar_states
+from planefix.fusion.filter.navigation_state import has_lidar_states
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, POSITION
 from planefix.fusion.measurements import Scan
 from planefix.fusion.memory.mapper import Mapper

@@ -20,7 +20,7 @@ from planefix.fusion.common.gates import DECISION_GATE, VELOCITY_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.alignment import Azimuth
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.navigator import Navigator, body_from_vehicle
 from planefix.fusion.filter.states import ATTITUDE, CORE, IMU_ANGLES, IMU_DELAY, POSITION
 from planefix.fusion.measurements import AntennaHeading, Measurement
@@ -172,7 +172,7 @@ def heading_model(
     east, north, up = (vector @ axes).tolist()
     if abs(heading.pitch_rad - math.atan2(up, math.hypot(east, north))) > _PITCH_RAD:
         return None
-    model = MeasurementModel.zeros(1, 2)
+    model = empty_model(1, 2)
     model.innovation[0] = math.remainder(heading.azimuth_rad - math.atan2(east, north), math.tau)
     model.core[0, ATTITUDE] = np.cross(vector, axes[:, :2] @ [north, -east]) / (east**2 + north**2)
     by_body = model.core[0, ATTITUDE] @ attitude

@@ -7,17 +7,17 @@ import numpy as np
 from planefix.fusion.aiding.source import (
     INTERVAL_NS,
     AidingSource,
-    Innovations,
     Report,
     Scope,
     Situation,
     Unused,
+    innovations_of,
 )
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import skew
 from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ATTITUDE, GYRO_BIAS, IMU_ANGLES, VELOCITY
 from planefix.fusion.measurements import Measurement
@@ -60,7 +60,7 @@ class NonHolonomic(AidingSource[MeasurementModel, Array]):
             sound[k] = abs(own[k]) * math.sqrt(1 - _FADING**2) < VELOCITY_GATE
         gated = kalman.gate(observation, VELOCITY_GATE, sound)
         navigator.apply(gated)
-        innovations = {"axle_velocity": Innovations.of(observation, gated, VELOCITY_GATE)}
+        innovations = {"axle_velocity": innovations_of(observation, gated, VELOCITY_GATE)}
         return Report(innovations, unused=None if True in sound else Unused.LASTING_ERROR)
 
 
@@ -74,14 +74,14 @@ def non_holonomic_model(navigator: Navigator) -> MeasurementModel:
     The rows constrain the velocity's direction, so their Jacobian along the velocity is removed.
     Otherwise a body that rocks on its springs would be taken to show that the speed is zero.
     """
-    model, lever_body = MeasurementModel.zeros(2), -navigator.settings.imu_xyz_m
-    _fill(navigator.kalman.core(), navigator.attitude, navigator.motion, lever_body, model.arrays)
+    model, lever_body = empty_model(2), -navigator.settings.imu_xyz_m
+    _fill(navigator.kalman.core(), navigator.attitude, navigator.motion, lever_body, model)
     return model
 
 
 @kernel
 def _fill(
-    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, model: ModelArrays
+    state: Array, ecef_from_body: Array, motion: Array, lever_body: Array, model: MeasurementModel
 ) -> None:
     innovation, variance, core, _, _, _ = model
     lever, spin = skew(lever_body), skew(state[_V:])

@@ -18,6 +18,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
+from planefix.fusion.common.jit import shared
 from planefix.fusion.faults import Fault, FusionFault, Sensor
 from planefix.fusion.filter.alignment import Azimuth
 from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, GatedUpdate, MeasurementModel
@@ -65,10 +66,6 @@ class Innovations(NamedTuple):
     accepted: Array
     gate: float
 
-    @classmethod
-    def of(cls, model: MeasurementModel, gated: GatedUpdate, gate: float) -> "Innovations":
-        return cls(gated.residual, gated.redundancy, model.variance, gated.accepted, gate)
-
     def worst(self) -> tuple[float, float, float]:
         """The innovation, variance and test ratio of the row that fits least; NaN if none was tested.
 
@@ -84,6 +81,11 @@ class Innovations(NamedTuple):
         ratio = innovation**2 / (self.gate**2 * variance)
         row = ratio.argmax()
         return float(innovation[row]), float(variance[row]), float(ratio[row])
+
+
+@shared
+def innovations_of(model: MeasurementModel, gated: GatedUpdate, gate: float) -> Innovations:
+    return Innovations(gated.residual, gated.redundancy, model.variance, gated.accepted, gate)
 
 
 class Unused(StrEnum):
@@ -142,7 +144,7 @@ class SourceStatus(NamedTuple):
 
 def fuse(navigator: Navigator, kind: str, model: MeasurementModel, gate: float) -> Report:
     """Gate these rows at `gate` sigmas, apply those that pass, and report them as `kind`."""
-    return Report({kind: Innovations.of(model, navigator.update(model, gate), gate)})
+    return Report({kind: innovations_of(model, navigator.update(model, gate), gate)})
 
 
 class AidingSource(ABC, Generic[Observation, OwnStates]):

@@ -9,18 +9,18 @@ import numpy as np
 from planefix.fusion.aiding.source import (
     INTERVAL_NS,
     AidingSource,
-    Innovations,
     Report,
     Scope,
     Situation,
     Unused,
     fuse,
+    innovations_of,
 )
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import gravity_ecef
 from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ACCEL_BIAS, ACCEL_SCALE, GYRO_BIAS, POSITION, VELOCITY
 from planefix.fusion.measurements import Measurement
@@ -144,7 +144,7 @@ class Zupt(AidingSource[Interval, SinceRest]):
             return Report(unused=Unused.MOVING)
         model = zupt_model(navigator, samples)
         gated = navigator.kalman.gate(model, VELOCITY_GATE)
-        innovations = {"zupt": Innovations.of(model, gated, VELOCITY_GATE)}
+        innovations = {"zupt": innovations_of(model, gated, VELOCITY_GATE)}
         if not gated.accepted.all():
             return Report(innovations, unused=Unused.PARTLY_REJECTED)
         navigator.apply(gated)
@@ -172,7 +172,7 @@ def _acceleration_body(navigator: Navigator, samples: Array) -> Array:
 
 def zupt_model(navigator: Navigator, samples: Array) -> MeasurementModel:
     """Four rows: the velocity is zero, and the mean rate about z is the bias plus the Earth's rate."""
-    state, model = navigator.kalman.state, MeasurementModel.zeros(4)
+    state, model = navigator.kalman.state, empty_model(4)
     model.innovation[:3], model.variance[:3] = -state[VELOCITY], _REST_SIGMA_MPS**2
     model.core[:3, VELOCITY] = np.eye(3)
     earth_rps = navigator.imu.earth_rps * navigator.attitude[2, 2]
@@ -184,7 +184,7 @@ def zupt_model(navigator: Navigator, samples: Array) -> MeasurementModel:
 
 def carried_model(navigator: Navigator, velocity_body: Array) -> MeasurementModel:
     """Three rows: a vehicle that is carried with no acceleration keeps this velocity."""
-    model = MeasurementModel.zeros(3)
+    model = empty_model(3)
     model.innovation[:] = navigator.attitude @ velocity_body - navigator.velocity_ecef
     model.variance[:], model.core[:, VELOCITY] = _CARRIED_SIGMA_MPS**2, np.eye(3)
     return model

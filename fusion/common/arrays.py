@@ -1,4 +1,4 @@
-"""The array type that every module shares; docstrings give shapes."""
+"""The array and record types that every module shares; docstrings give shapes."""
 
 from typing import Any
 
@@ -6,6 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Record = Any  # one element of a structured array: named fields that a kernel can change in place
+
+
+def new_record(fields: np.dtype[Any]) -> Record:
+    """All zeros."""
+    return np.zeros(1, fields)[0]
 
 
 def selected(rows: Array, mask: Array) -> Array:

@@ -3,8 +3,8 @@
 numba renews its cache only when a kernel's own file changes, though the kernels and constants that
 it imports are compiled in too. So the cache is keyed on the text of all those modules.
 
-To load a kernel, numba imports its whole compiler and parses the kernel's bitcode. That takes half
-a second for all of them, and is needed only to compile another kernel. So it is put off until then.
+To load a kernel, numba imports its whole compiler and parses the kernel's bitcode, which takes half
+a second for all of them. Here only the machine code is loaded.
 This relies on numba's internals, and is done only with the releases for which it has been tested.
 
 Processes share the cache, so each kernel has a lock. A process then waits for a kernel that another
@@ -20,12 +20,12 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
 import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
-from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
+
+from planefix.fusion.common.kernel_library import KernelLibrary
 
 IS_TESTED_RELEASE = numba.version_info.short in [(0, 68)]
 # Taken from this module's own name, so that the pattern below follows the package if it moves.
@@ -61,26 +61,6 @@ def _digest(module: str) -> bytes:
     return digest.digest()
 
 
-class _LoadedLibrary(JITCodeLibrary):  # type: ignore[misc]
-    """Machine code from the cache, whose bitcode is parsed only if it is linked into a new kernel."""
-
-    @classmethod
-    def _unserialize(cls, codegen: Any, state: tuple[str, str, tuple[bytes, bytes]]) -> Any:
-        name, _, (machine_code, bitcode) = state
-        library = cls(codegen, name)
-        library._bitcode = bitcode
-        library.enable_object_caching()
-        library._set_compiled_object(machine_code)
-        library._finalize_final_module()
-        return library
-
-    def _get_module_for_linking(self) -> Any:
-        return llvmlite.binding.parse_bitcode(self._bitcode)
-
-    def get_pointer_to_function(self, name: str) -> Any:
-        return self._codegen._engine.get_function_address(name)
-
-
 class _Entries(CompileResultCacheImpl):  # type: ignore[misc]
     def reduce(self, compiled: Any) -> tuple[Any, ...]:
         """Without the annotated source and the helpers' Python globals, which machine code lacks."""
@@ -114,7 +94,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             return super().load_overload(signature, context)
         rtsys.initialize(context)
         codegen = context.codegen()
-        codegen._library_class = _LoadedLibrary
+        codegen._library_class = KernelLibrary
         try:
             return self._load_overload(signature, context)
         finally:

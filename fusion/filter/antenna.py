@@ -1,6 +1,6 @@
 """The antenna, or another point on the body, as a function of the core states."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from planefix.fusion.filter.states import (
     CORE,
     GYRO_BIAS,
     IMU_DELAY,
-    POSITION,
     SWAY,
     SWAY_RATE,
     VELOCITY,
@@ -21,24 +20,15 @@ from planefix.fusion.filter.states import (
 
 _V, _A, _BG, _L = VELOCITY.start, ATTITUDE.start, GYRO_BIAS.start, ANTENNA_LEVER.start
 _S, _R = SWAY.start, SWAY_RATE.start
-_AT_POSITION, _AT_VELOCITY = np.eye(3, CORE, POSITION.start), np.eye(3, CORE, VELOCITY.start)
 
 
-@dataclass(slots=True)
-class Antenna:
+class Antenna(NamedTuple):
     """The antenna's position and velocity, with their Jacobians by the core states."""
 
     position_ecef: Array
     velocity_ecef: Array
     position_jacobian: Array  # (3, CORE)
     velocity_jacobian: Array
-
-    @classmethod
-    def unaligned(cls, core: Array, ahead_s: float) -> "Antenna":
-        """With no attitude, the filter's position and velocity are the antenna's own."""
-        position, velocity = core[POSITION], core[VELOCITY]
-        position = position + velocity * ahead_s if ahead_s else position
-        return cls(position, velocity, _AT_POSITION, _AT_VELOCITY)
 
 
 @kernel
@@ -49,7 +39,7 @@ def point_on_body(  # noqa: PLR0913
     lever_body: Array,
     ahead_s: float,
     sway_share: float,
-) -> tuple[Array, Array, Array, Array]:
+) -> Antenna:
     """Position and velocity of a point on the body `ahead_s` from now, and their Jacobians (3,
     CORE).
 
@@ -58,12 +48,20 @@ def point_on_body(  # noqa: PLR0913
     `motion` (6,) is the specific force and the angular rate w. The lever arm l is `lever_body` plus
     the estimated error of the antenna's, so the point keeps its place relative to the antenna. Of
     the antenna's sway it has `sway_share`: 1 for the antenna itself, and else 0.
+
+    An empty `ecef_from_body` means no attitude, and the states are then the antenna's own.
     """
+    position, velocity = np.zeros(3), np.zeros(3)
+    position_jacobian, velocity_jacobian = np.zeros((3, CORE)), np.zeros((3, CORE))
+    for i in range(3):
+        position[i], velocity[i] = state[i] + state[_V + i] * ahead_s, state[_V + i]
+        position_jacobian[i, i] = velocity_jacobian[i, _V + i] = 1.0
+    if not len(ecef_from_body):
+        return Antenna(position, velocity, position_jacobian, velocity_jacobian)
     own, arm, turning = np.zeros(3), np.zeros(3), np.zeros(3)
     for i in range(3):
         own[i] = lever_body[i] + state[_L + i]
     lever, spin, acceleration = skew(own), skew(motion[3:]), gravity_ecef(state)
-    position_jacobian, velocity_jacobian = np.zeros((3, CORE)), np.zeros((3, CORE))
     for i in range(3):
         for j in range(3):
             axis = ecef_from_body[i, j]
@@ -75,16 +73,15 @@ def point_on_body(  # noqa: PLR0913
                 velocity_jacobian[i, _BG + k] += axis * lever[j, k]
                 turning[i] -= axis * lever[j, k] * motion[3 + k]
     ahead_s += state[IMU_DELAY]
-    position, velocity, arm_skew, turning_skew = np.zeros(3), np.zeros(3), skew(arm), skew(turning)
+    arm_skew, turning_skew = skew(arm), skew(turning)
     for i in range(3):
         rigid = state[_V + i] + turning[i] + acceleration[i] * ahead_s
         moved = (rigid - acceleration[i] * ahead_s / 2) * ahead_s
         position[i] = state[i] + arm[i] + moved + sway_share * state[_S + i]
         velocity[i] = rigid + sway_share * state[_R + i]
-        position_jacobian[i, i] = velocity_jacobian[i, _V + i] = 1.0
         position_jacobian[i, _S + i] = velocity_jacobian[i, _R + i] = sway_share
         position_jacobian[i, _V + i], position_jacobian[i, IMU_DELAY] = ahead_s, rigid
         for j in range(3):
             position_jacobian[i, _A + j] = -arm_skew[i, j]
             velocity_jacobian[i, _A + j] = -turning_skew[i, j]
-    return position, velocity, position_jacobian, velocity_jacobian
+    return Antenna(position, velocity, position_jacobian, velocity_jacobian)

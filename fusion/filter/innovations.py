@@ -1,21 +1,19 @@
 """Linearised measurements (z, H, R), and their innovation gate."""
 
-import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import shared, vector_kernel
 from planefix.fusion.common.matrices import whitener
+from planefix.fusion.filter.kalman_equations import inflate_axes
 from planefix.fusion.filter.states import CORE
 
 LEAST_REDUNDANCY = 1e-9  # a row with less is checked by nothing, and so is not tested
-ModelArrays = tuple[Array, Array, Array, Array, Array, Array]
 
 
-@dataclass(slots=True)
-class MeasurementModel:
+class MeasurementModel(NamedTuple):
     """m measurements with independent noise, linearised about the present state.
 
     `innovation` (m,) is z - h(x), and `variance` (m,) is the diagonal of R. The Jacobian H is
@@ -33,28 +31,23 @@ class MeasurementModel:
     weights: Array
     nuisance: Array
 
-    @property
-    def arrays(self) -> ModelArrays:
-        """For a kernel to read or fill in."""
-        return self.innovation, self.variance, self.core, self.slots, self.weights, self.nuisance
 
-    @classmethod
-    def zeros(cls, count: int, extra: int = 0) -> "MeasurementModel":
-        """`count` empty rows, each with room for `extra` states outside the core."""
-        nuisance = np.empty(count, np.int64)
-        nuisance.fill(-1)
-        return cls(
-            np.zeros(count),
-            np.zeros(count),
-            np.zeros((count, CORE)),
-            np.zeros((count, extra), np.int64),
-            np.zeros((count, extra)),
-            nuisance,
-        )
+@shared
+def empty_model(count: int, extra: int = 0) -> MeasurementModel:
+    """`count` empty rows, each with room for `extra` states outside the core."""
+    nuisance = np.zeros(count, np.int64)
+    nuisance.fill(-1)
+    return MeasurementModel(
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros((count, CORE)),
+        np.zeros((count, extra), np.int64),
+        np.zeros((count, extra)),
+        nuisance,
+    )
 
 
-@dataclass
-class GatedUpdate:
+class GatedUpdate(NamedTuple):
     """The gate's result for each row, and the factors that the Kalman update reuses."""
 
     accepted: Array
@@ -63,17 +56,13 @@ class GatedUpdate:
     whitener: Array  # A, such that A'A is the inverse innovation covariance
     whitened: Array  # A times the innovation
     projected: Array  # H P
-    chi_square: float  # of the accepted rows
+    cost: float  # chi-square, with each rejected row counted at the gate
     rejected: int
 
-    @functools.cached_property
+    @property
     def cross(self) -> Array:
         """A H P. Many gates are only tests, and never need it."""
         return np.asarray(self.whitener.dot(self.projected))
-
-    def cost(self, gate: float) -> float:
-        """Chi-square, with each rejected row counted at the gate."""
-        return self.chi_square + self.rejected * gate**2
 
     def effect(self, jacobian: Array) -> tuple[Array, Array]:
         """What the update would add to H x, and take from H P H', for an H (k, CORE)."""
@@ -158,7 +147,7 @@ def _snoop(
     """Data snooping by Baarda's w-test: reject the worst row, eliminate it from `root`, and repeat.
 
     With the weight W = A'A, w = (W v)_i / sqrt(W_ii). Updates `accepted`, and gives the residuals,
-    the redundancy numbers, A v, its square, and the count of the rows that are out.
+    the redundancy numbers, A v, the cost, and the count of the rows that are out.
     """
     count = len(innovation)
     residual, redundancy, whitened = np.zeros(count), np.zeros(count), np.zeros(count)
@@ -180,7 +169,8 @@ def _snoop(
                 if redundancy[i] > LEAST_REDUNDANCY and score[i] * score[i] > largest * weight[i]:
                     worst, largest = i, score[i] * score[i] / weight[i]
         if worst < 0:
-            return residual, redundancy, whitened, chi_square, rejected
+            cost = chi_square + (rejected * largest if rejected else 0.0)
+            return residual, redundancy, whitened, cost, rejected
         accepted[worst], residual[worst] = False, score[worst] / weight[worst]
         alone = np.zeros(count, np.int64)
         alone[worst] = 1
@@ -190,22 +180,53 @@ def _snoop(
 
 
 @vector_kernel
-def _gate(
-    covariance: Array, model: ModelArrays, gate: float, accepted: Array
-) -> tuple[Array, Array, tuple[Array, Array, Array, float, int]]:
-    innovation, variance, core, slots, weights, nuisance = model
-    cross, square = _project(covariance, core, slots, weights)
-    root = _whitener_of(square, variance, nuisance, accepted)
-    return cross, root, _snoop(root, innovation, variance, gate, accepted)
-
-
 def gate_innovations(
-    covariance: Array, model: MeasurementModel, gate: float, accepted: Array | None = None
+    covariance: Array, model: MeasurementModel, gate: float, chosen: Array
 ) -> GatedUpdate:
-    """Test each row at `gate` sigmas. Rows that are not `accepted` stay out from the start."""
-    accepted = ~np.zeros(len(model.variance), np.bool_) if accepted is None else accepted.copy()
-    projected, root, tests = _gate(covariance, model.arrays, gate, accepted)
-    residual, redundancy, whitened, chi_square, rejected = tests
-    return GatedUpdate(
-        accepted, residual, redundancy, root, whitened, projected, chi_square, rejected
+    """Test the rows of the mask `chosen` at `gate` sigmas. The others stay out from the start, and an
+    empty mask chooses all.
+    """
+    accepted = np.zeros(len(model.variance), np.bool_)
+    for i in range(len(accepted)):
+        accepted[i] = not len(chosen) or chosen[i]
+    projected, square = _project(covariance, model.core, model.slots, model.weights)
+    root = _whitener_of(square, model.variance, model.nuisance, accepted)
+    residual, redundancy, whitened, cost, rejected = _snoop(
+        root, model.innovation, model.variance, gate, accepted
     )
+    return GatedUpdate(accepted, residual, redundancy, root, whitened, projected, cost, rejected)
+
+
+@shared
+def gate_all(covariance: Array, model: MeasurementModel, gate: float) -> GatedUpdate:
+    return gate_innovations(covariance, model, gate, np.zeros(0, np.bool_))
+
+
+@shared
+def gate_after_jump(
+    covariance: Array, model: MeasurementModel, gate: float, first: int, sigma: float
+) -> GatedUpdate:
+    """As `gate_all`, under the hypothesis that the three states from `first` on have jumped by an
+    amount of this `sigma`.
+    """
+    widened = covariance.copy()
+    inflate_axes(widened, first, sigma * sigma)
+    return gate_all(widened, model, gate)
+
+
+@vector_kernel
+def cross_of(whitener: Array, projected: Array) -> Array:
+    """`GatedUpdate.cross` for a kernel, which has no matrix product."""
+    count, size = projected.shape
+    cross = np.zeros((count, size))
+    for i in range(count):
+        out, weights = cross[i], whitener[i]
+        for k in range(count % 4):
+            for j in range(size):
+                out[j] += weights[k] * projected[k, j]
+        for k in range(count % 4, count, 4):  # four terms at a time are twice as fast
+            w, x, y, z = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+            a, b, c, d = projected[k], projected[k + 1], projected[k + 2], projected[k + 3]
+            for j in range(size):
+                out[j] += w * a[j] + x * b[j] + y * c[j] + z * d[j]
+    return cross

@@ -5,37 +5,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, new_record
 from planefix.fusion.common.frames import ecef_from_enu, rotation
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import trace
 from planefix.fusion.filter.antenna import Antenna, point_on_body
-from planefix.fusion.filter.bias_jumps import BiasJumpTest
+from planefix.fusion.filter.bias_jumps import CORRECTION_SUMS
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel
+from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel, empty_model
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigation_state import JUMPS, NavigationState, accept_jump, correct
 from planefix.fusion.filter.states import (
-    ANTENNA_LEVER,
     ATTITUDE,
     CORE,
     GYRO_BIAS,
     IMU_ANGLES,
     IMU_DELAY,
     IMU_ERRORS,
-    LIDAR_ANGLES,
     LIDAR_DELAY,
     MOTION,
     POSITION,
     VELOCITY,
 )
-from planefix.fusion.filter.strapdown import last_step, mechanise, process_noise, transition
+from planefix.fusion.filter.strapdown import mechanise, propagate
 from planefix.fusion.filter.sway import AntennaSway
 from planefix.fusion.settings import Settings
 
 MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
-_SERIOUS_JUMP = 0.25  # m or m/s; a larger jump counts against the IMU
-_LARGE_CORRECTION_M = 0.05  # a larger correction moves the landmarks in view along with the vehicle
 _STEP_NS = SECOND // 2  # gravity and the process noise are taken as steady for this long
 _LEAST_SAMPLES = 5  # fewer cannot show how the vehicle is moving
 _HORIZONTAL_M2PS3 = 3.0  # PSD of a car's acceleration, in the constant-velocity model
@@ -45,13 +42,11 @@ _FIRST_SIGMA_MPS = 30.0  # as wide as a road vehicle's speed
 _LOST_SIGMA_M = 1000.0  # beyond this, it is better to start again from a single point
 _ALIGNED_SIGMA_MPS = 0.1  # added at alignment, since the constant-velocity model lags
 _UNALIGNED_SIGMA_MPS = 1.0  # added when the IMU is lost, for what the gap may have hidden
-_TILT_RAD_PER_MPS = 0.03  # a velocity jump may come from a tilt error that acted for 3 s
-_MOST_TILT_RAD = 0.02  # more would leave the range of the linear attitude model
 _JUMP_MEMORY_NS = 10 * SECOND  # older jumps are not counted
 ARRIVAL_SIGMA_S = 0.06  # latency of a receiver's messages, by which arrival times are set
 ARRIVAL_WALK_S2PS = 0.0003**2  # random walk of that latency
-_DELAYS, _POSITION_SLOTS = np.array([IMU_DELAY, LIDAR_DELAY]), np.r_[POSITION]
-_EYE, _NO_NOISE = np.eye(3), np.empty((0, 0))
+_DELAYS = np.array([IMU_DELAY, LIDAR_DELAY])
+_EYE, _NO_NOISE, _NO_ATTITUDE = np.eye(3), np.empty((0, 0)), np.empty((0, 3))
 _V = VELOCITY.start
 
 
@@ -66,11 +61,6 @@ class Alignment(NamedTuple):
 def body_from_vehicle(state: Array) -> Array:
     """The rotation by the IMU's estimated mounting angles, from the core `state`."""
     return rotation(np.array([0.0, *state[IMU_ANGLES].tolist()]))
-
-
-def has_lidar_states(covariance: Array) -> bool:
-    """Whether the LiDAR has started in the filter that has this covariance."""
-    return bool(covariance[LIDAR_ANGLES.start, LIDAR_ANGLES.start])
 
 
 @kernel
@@ -101,11 +91,7 @@ def velocity_span_s(sigma_mps: float) -> float:
 
 
 class Navigator:
-    """A Kalman filter with its time and attitude.
-
-    `inflations` counts the times that its position or velocity was admitted to be wrong, and
-    `resets` the steps that users should know of.
-    """
+    """A Kalman filter with its time and attitude."""
 
     def __init__(
         self, settings: Settings, imu: ImuBuffer, time_ns: int, position_ecef: Array
@@ -118,14 +104,28 @@ class Navigator:
         self.motion: Array = np.zeros(6)  # corrected specific force and angular rate
         self.antenna_body = settings.antenna_xyz_m - settings.imu_xyz_m
         self._densities = settings.imu.densities
-        self.sway, self._bias_jumps = AntennaSway(), BiasJumpTest()
-        self._jumps_ns: list[int] = []
-        self.resets = self.inflations = 0
-        self.large_corrections_ecef: Array = np.zeros(3)  # their sum
+        self.sway = AntennaSway()
+        self._jumps, self._correction_sums = new_record(JUMPS), new_record(CORRECTION_SUMS)
         self.at_rest = False  # a ZUPT was fused at the newest attempt
         self.carried = False  # since then it has been moved, and not on its own wheels
         self._lost_imu = False
         self._antenna: tuple[object, Antenna] | None = None  # the newest, with its inputs
+
+    def for_kernel(self) -> NavigationState:
+        """For one call of a kernel that corrects this filter."""
+        attitude = _NO_ATTITUDE
+        if self.ecef_from_body is not None:  # earlier solutions refer to the old array
+            attitude = self.ecef_from_body = self.ecef_from_body.copy()
+        return NavigationState(
+            self.time_ns,
+            *self.kalman.arrays,
+            attitude,
+            self.motion,
+            self.antenna_body,
+            self.sway.variance_m2,
+            self._jumps,
+            self._correction_sums,
+        )
 
     @property
     def velocity_ecef(self) -> Array:
@@ -162,7 +162,26 @@ class Navigator:
     @property
     def recent_jumps(self) -> int:
         """The serious ones that its measurements have lately shown."""
-        return sum(self.time_ns - time_ns < _JUMP_MEMORY_NS for time_ns in self._jumps_ns)
+        times_ns = self._jumps["serious_ns"].tolist()[: self._jumps["serious"]]
+        return sum(self.time_ns - time_ns < _JUMP_MEMORY_NS for time_ns in times_ns)
+
+    @property
+    def inflations(self) -> int:
+        """The times that its position or velocity was admitted to be wrong."""
+        return int(self._jumps["inflations"])
+
+    @property
+    def resets(self) -> int:
+        """The steps of its position that users should know of."""
+        return int(self._jumps["resets"])
+
+    def count_reset(self) -> None:
+        self._jumps["resets"] += 1
+
+    @property
+    def large_corrections_ecef(self) -> Array:
+        """The sum of those that move the landmarks in view along with the vehicle."""
+        return np.array(self._jumps["large_corrections_ecef"])
 
     def is_lost(self, time_ns: int) -> bool:
         """Whether the position would be too uncertain at this time to linearise about."""
@@ -188,14 +207,13 @@ class Navigator:
         """One step of mechanisation and error propagation, (11) and (15)."""
         imu, step_s = self.imu, (time_ns - self.time_ns) / SECOND
         steps = self.trajectory(ecef_from_body, time_ns)
-        values, attitude, motion, span_s = last_step(steps)
-        if not 0 <= span_s * SECOND <= MAX_IMU_GAP_NS or time_ns < imu.times[0]:
+        if not 0 <= steps["span_s"].item(-1) * SECOND <= MAX_IMU_GAP_NS or time_ns < imu.times[0]:
             self._lose_attitude()
             return
-        self.ecef_from_body, self.motion = attitude, motion
-        imu.remove_rate_noise(motion, time_ns)
-        noise = process_noise(steps, self._densities, imu.period_s)
-        self.kalman.propagate(values, transition(steps), noise)
+        self.ecef_from_body, self.motion = propagate(
+            *self.kalman.arrays, steps, self._densities, imu.period_s
+        )
+        imu.remove_rate_noise(self.motion, time_ns)
         self.sway.predict(self.kalman, step_s)
         if (clipped := self.imu.clipped(self.time_ns, time_ns)) is not None:
             for states, block in zip((VELOCITY, ATTITUDE), clipped, strict=True):
@@ -219,12 +237,8 @@ class Navigator:
         inputs = ahead_s, self.kalman.state[:CORE].tobytes(), body
         if self._antenna and self._antenna[0] == inputs:
             return self._antenna[1]
-        state = self.kalman.core()
-        if attitude is None:
-            antenna = Antenna.unaligned(state, ahead_s)
-        else:
-            lever = self.antenna_body
-            antenna = Antenna(*point_on_body(state, attitude, self.motion, lever, ahead_s, 1.0))
+        attitude, state = _NO_ATTITUDE if attitude is None else attitude, self.kalman.core()
+        antenna = point_on_body(state, attitude, self.motion, self.antenna_body, ahead_s, 1.0)
         self._antenna = inputs, antenna
         return antenna
 
@@ -233,26 +247,8 @@ class Navigator:
         return self.kalman.covariance_of(antenna.position_jacobian)
 
     def apply(self, gated: GatedUpdate) -> None:
-        """Apply a measurement update, and fold the attitude error into the attitude.
-
-        That correction is no turn of the vehicle, so it must not make the lever arm observable. The
-        position's error is transformed so that the antenna's, dp + C dl, keeps its covariance.
-        That is not done with a LiDAR, where it would also move the IMU against the landmarks.
-        """
-        kalman, before = self.kalman, self.kalman.state[POSITION].tolist()
-        kalman.apply(gated)
-        if math.dist(before, kalman.state[POSITION].tolist()) > _LARGE_CORRECTION_M:
-            self.large_corrections_ecef = self.large_corrections_ecef + (
-                kalman.state[POSITION] - before
-            )
-        if (earlier := self.ecef_from_body) is not None:
-            self.ecef_from_body = rotation(kalman.state[ATTITUDE]).dot(earlier)
-            kalman.set_state(ATTITUDE, 0.0)
-            mps, rad = self._bias_jumps.review(kalman, gated, earlier, self.time_ns / SECOND)
-            self._count_jump(max(mps, rad / _TILT_RAD_PER_MPS))
-            if not has_lidar_states(kalman.covariance):
-                turned = earlier - self.ecef_from_body
-                kalman.transform_errors(_POSITION_SLOTS, ANTENNA_LEVER, turned)
+        """Apply a measurement update, and fold the attitude error into the attitude."""
+        correct(self.for_kernel(), gated.cross, gated.whitened)
 
     def update(self, model: MeasurementModel, gate: float = math.inf) -> GatedUpdate:
         """Gate at this many sigmas, then apply."""
@@ -295,7 +291,7 @@ class Navigator:
         self.sway = AntennaSway()
         self.kalman.inflate(VELOCITY, _EYE * _UNALIGNED_SIGMA_MPS**2)
         self.ecef_from_body, self._lost_imu = None, True
-        self.inflations += 1
+        self._jumps["inflations"] += 1
 
     def _move_origin(self, sign: float) -> None:
         """Move position and velocity from the IMU to the antenna (`sign` 1), or back (-1)."""
@@ -310,8 +306,8 @@ class Navigator:
     ) -> None:
         """Re-initialise the antenna's position and velocity, each from a mean and a covariance."""
         self.inflate(POSITION, _LOST_SIGMA_M)
-        antenna, rows = self.antenna(time_ns), MeasurementModel.zeros(6)
-        self.accept_jump(VELOCITY, math.dist(velocity[0], antenna.velocity_ecef), counted=False)
+        antenna, rows = self.antenna(time_ns), empty_model(6)
+        accept_jump(self.for_kernel(), _V, math.dist(velocity[0], antenna.velocity_ecef))
         ours = (
             (antenna.position_ecef, antenna.position_jacobian),
             (antenna.velocity_ecef, antenna.velocity_jacobian),
@@ -326,26 +322,4 @@ class Navigator:
     def inflate(self, states: slice, sigma: float) -> None:
         """Covariance inflation of POSITION or VELOCITY by `sigma` on each axis."""
         self.kalman.inflate(states, _EYE * sigma**2)
-        self.inflations += 1
-
-    def accept_jump(self, states: slice, sigma: float, counted: bool = True) -> None:
-        """Inflate the covariance after a jump test has found POSITION or VELOCITY to be `sigma`
-        out.
-        """
-        self.inflate(states, sigma)
-        if self.ecef_from_body is None:
-            return
-        if states == VELOCITY:
-            self.inflate(POSITION, sigma)
-        else:
-            self.inflate(VELOCITY, sigma)
-        self.kalman.inflate(ATTITUDE, _EYE * min(_TILT_RAD_PER_MPS * sigma, _MOST_TILT_RAD) ** 2)
-        if counted:
-            self._count_jump(sigma)
-
-    def _count_jump(self, size: float) -> None:
-        """In m or m/s. Those of one instant count as one."""
-        if size > _SERIOUS_JUMP:
-            recent = [t for t in self._jumps_ns if self.time_ns - t < _JUMP_MEMORY_NS]
-            self._jumps_ns = sorted({*recent, self.time_ns})
-            self.resets += len(self._jumps_ns) > len(recent)
+        self._jumps["inflations"] += 1

@@ -6,7 +6,8 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import EARTH_RATE_RPS, gravity_ecef, set_rotation
-from planefix.fusion.common.jit import kernel
+from planefix.fusion.common.jit import kernel, shared
+from planefix.fusion.filter.kalman_equations import slots_from, transform
 from planefix.fusion.filter.states import (
     ACCEL_BIAS,
     ACCEL_SCALE,
@@ -130,7 +131,7 @@ def last_step(steps: Array) -> tuple[Array, Array, Array, float]:
     return values, attitude, motion, step["span_s"]
 
 
-@kernel
+@shared
 def transition(steps: Array) -> Array:
     """(9, 21): the rows of the error transition matrix for position, velocity and attitude.
 
@@ -169,7 +170,7 @@ def transition(steps: Array) -> Array:
     return out
 
 
-@kernel
+@shared
 def process_noise(steps: Array, densities: Array, period_s: float) -> Array:
     """Q (15, 15) over these steps, from `ImuNoise.densities`, with more wherever samples are
     missing.
@@ -197,3 +198,16 @@ def process_noise(steps: Array, densities: Array, period_s: float) -> Array:
         covariance[_BA + i, _BA + i] += densities[2] ** 2 * duration
         covariance[_BG + i, _BG + i] += densities[3] ** 2 * duration
     return covariance
+
+
+@kernel
+def propagate(
+    state: Array, covariance: Array, steps: Array, densities: Array, period_s: float
+) -> tuple[Array, Array]:
+    """The filter's time update over these steps. Gives the last one's `ecef_from_body` and motion."""
+    values, ecef_from_body, motion, _ = last_step(steps)
+    for i in range(len(values)):
+        state[i] = values[i]
+    slots, noise = slots_from(0, _DRIVING), process_noise(steps, densities, period_s)
+    transform(covariance, slots, slots, transition(steps), noise)
+    return ecef_from_body, motion

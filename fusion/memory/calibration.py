@@ -7,9 +7,10 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.faults import Fault, FusionFault, Sensor
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import empty_model
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import Navigator, has_lidar_states
+from planefix.fusion.filter.navigation_state import has_lidar_states
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import (
     ANTENNA_LEVER,
     CORE,
@@ -106,7 +107,7 @@ class Calibration:
         covariance = _STORED_INFLATION * self.stored.covariance + np.diag(change[states] ** 2)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         whitening = whitening[IMU_GROUP:] if of_lidar else whitening[:IMU_GROUP]
-        model = MeasurementModel.zeros(len(whitening))
+        model = empty_model(len(whitening))
         model.innovation[:] = whitening @ (self.stored.state - navigator.kalman.state[states])
         model.variance[:], model.core[:, states] = 1.0, whitening
         navigator.update(model, DECISION_GATE)

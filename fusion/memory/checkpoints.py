@@ -7,7 +7,8 @@ import numpy as np
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.navigator import Navigator, has_lidar_states
+from planefix.fusion.filter.navigation_state import has_lidar_states
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ATTITUDE, CORE, VELOCITY
 from planefix.fusion.memory.calibration import IMU_GROUP, STORED_STATES
 from planefix.fusion.memory.records import PoseWithdrawn, StartPose, StoredCalibration, StoredScan

@@ -91,10 +91,8 @@ class StateEstimate:
         """The antenna at a time near this estimate's."""
         ahead_s, state = (time_ns - self.time_ns) / SECOND, self.state
         if self.ecef_from_body is not None:
-            return Antenna(
-                *point_on_body(
-                    state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s, 0.0
-                )
+            return point_on_body(
+                state, self.ecef_from_body, self.motion, self.antenna_body, ahead_s, 0.0
             )
         at_position, at_velocity = np.eye(3, CORE), np.eye(3, CORE, VELOCITY.start)
         position = state[POSITION] + ahead_s * state[VELOCITY]

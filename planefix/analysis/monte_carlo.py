@@ -7,7 +7,7 @@ import numpy as np
 from planefix.analysis.theory import TABLE_1, Sigmas, direction
 from planefix.fusion.aiding.satellites.ambiguity.integer_search import search
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import CORE, POSITION
 from planefix.fusion.sensors.lidar.landmarks import Viewpoint, as_landmarks, landmark_model
@@ -58,13 +58,15 @@ def run_trials(
         slots = np.array(kalman.add(count))
         kalman.initialise(POSITION, random.normal(0, 3, 3), np.eye(3) * 300.0**2)
         kalman.initialise(slots, 0.0, 300.0**2)
-        cycles, rows = random.integers(-20, 20, count), MeasurementModel.zeros(2 * count, 1)
+        cycles, rows = random.integers(-20, 20, count), empty_model(2 * count, 1)
         sigmas = np.r_[code_sigma_m * spread, phase_sigma_m * spread]
-        rows.variance, rows.nuisance = sigmas**2, np.repeat([0, 1], count)
+        rows.variance[:], rows.nuisance[:] = sigmas**2, np.repeat([0, 1], count)
         rows.core[:, POSITION] = -np.tile(sights, (2, 1))
         rows.slots[count:, 0], rows.weights[count:] = slots, 1.0
-        rows.innovation = np.r_[np.zeros(count), cycles * wavelength_m] + random.normal(0, sigmas)
-        rows.innovation += random.normal(0, 10) - rows.core @ kalman.state[:CORE]
+        rows.innovation[:] = np.r_[np.zeros(count), cycles * wavelength_m] + random.normal(
+            0, sigmas
+        )
+        rows.innovation[:] += random.normal(0, 10) - rows.core @ kalman.state[:CORE]
         kalman.update(rows)
         if len(normals):
             errors_m = random.normal(0, plane_sigma_m, len(normals))

@@ -13,10 +13,10 @@ from planefix.daemon.status.board import Board
 from planefix.drivers.messages import words
 from planefix.fusion.aiding import registry
 from planefix.fusion.aiding.lidar.source import Lidar
-from planefix.fusion.aiding.source import Innovations, Report, Use
+from planefix.fusion.aiding.source import Report, Use, innovations_of
 from planefix.fusion.common.frames import geodetic
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import empty_model
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.states import ANTENNA_LEVER, POSITION
 from planefix.fusion.integrity.bank import INERTIAL
@@ -104,20 +104,20 @@ def test_a_source_that_fails_is_stopped_excluded_named_and_readmitted(monkeypatc
 
 
 def test_one_row_reports_the_textbook_innovation_whether_or_not_it_passes():
-    kalman, model = Kalman(), MeasurementModel.zeros(1)
+    kalman, model = Kalman(), empty_model(1)
     kalman.initialise(POSITION, 0.0, 3.0)
     model.core[0, 0], model.variance[0] = 1.0, 1.0
     for innovation, passes in ((5.0, True), (-9.0, False)):
         model.innovation[0] = innovation
-        innovations = Innovations.of(model, kalman.gate(model, 4.0), 4.0)
+        innovations = innovations_of(model, kalman.gate(model, 4.0), 4.0)
         assert innovations.worst() == pytest.approx((innovation, 4.0, innovation**2 / 64))
         assert Report({"any": innovations}).fused == passes
 
 
 def test_the_reported_innovation_is_free_of_a_shared_clock():
-    kalman, model = Kalman(), MeasurementModel.zeros(5)
+    kalman, model = Kalman(), empty_model(5)
     model.innovation[:], model.variance[:], model.nuisance[:] = [1e3, 1e3, 1e3, 1e3, 1e3 + 2], 1, 0
-    worst = Innovations.of(model, kalman.gate(model, 4.0), 4.0).worst()
+    worst = innovations_of(model, kalman.gate(model, 4.0), 4.0).worst()
     assert worst[:2] == pytest.approx((2.0, 1.25))
 
 

@@ -7,7 +7,7 @@ from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import SLIP
-from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ANTENNA_LEVER
 from planefix.fusion.integrity.bank import GNSS, INERTIAL
 from planefix.fusion.measurements import Epoch
@@ -128,32 +128,34 @@ def test_a_step_of_an_accelerometers_bias_is_estimated():
 
 @pytest.mark.parametrize("name", [GNSS, INERTIAL, "lidar", "particles"])
 def test_failed_arithmetic_does_not_restart_the_estimator(name, monkeypatch):
-    drive, broken, gate, update = corner_drive(), [], Kalman.gate, ParticleFilter.update
-    fusers = []
+    drive, broken, fusers = corner_drive(), [], []
+    for_kernel, update = Navigator.for_kernel, ParticleFilter.update
 
-    def failing(real):
-        def call(self, *arguments):
-            if any(self is part for part in broken):
-                broken.clear()
-                raise np.linalg.LinAlgError
-            return real(self, *arguments)
+    def with_negative_covariance(navigator):
+        nav = for_kernel(navigator)
+        if navigator in broken:
+            broken.clear()
+            nav.covariance[:] *= -1e3
+        return nav
 
-        return call
+    def failing(particles, *arguments):
+        if particles in broken:
+            broken.clear()
+            raise np.linalg.LinAlgError
+        return update(particles, *arguments)
 
     def tamper(item):
         if isinstance(item, Epoch) and item.time_ns == drive.time_ns(8):
             bank = fusers[0].estimator.bank
             broken.append(
-                bank.satellites.particles
-                if name == "particles"
-                else bank.filters[name].navigator.kalman
+                bank.satellites.particles if name == "particles" else bank.filters[name].navigator
             )
             # The particles run only while an integer is open.
             item.signals["flags"][:2] |= np.uint8(SLIP * (name == "particles"))
         return item
 
-    monkeypatch.setattr(Kalman, "gate", failing(gate))
-    monkeypatch.setattr(ParticleFilter, "update", failing(update))
+    monkeypatch.setattr(Navigator, "for_kernel", with_negative_covariance)
+    monkeypatch.setattr(ParticleFilter, "update", failing)
     outcome = fuse(
         drive,
         [s for s in timeline_of(drive) if s.second < 11],

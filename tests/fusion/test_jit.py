@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from planefix.fusion.common import jit, kernel_cache, kernel_compiler
+from planefix.fusion.common import jit, kernel_cache, kernel_compiler, kernel_library
 from tests.support.outside import ROOT
 
 HEAD = "from planefix.fusion.common.jit import kernel\n"
@@ -28,7 +28,7 @@ def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path, lin
         package.mkdir(exist_ok=True)
         (package / "__init__.py").touch()
     (tmp_path / "planefix/fusion").symlink_to("../fusion")
-    for module in (jit, kernel_cache, kernel_compiler):
+    for module in (jit, kernel_cache, kernel_compiler, kernel_library):
         shutil.copy(module.__file__, fusion / "common")
     (fusion / "outer.py").write_text(f"{line}\n{HEAD}@kernel\ndef outer():\n    return {call}")
     code = "from planefix.fusion.outer import outer; print(outer(), len(outer.stats.cache_hits))"
@@ -68,6 +68,41 @@ def test_a_kernel_with_a_helper_computes_and_raises_as_python_does(tmp_path, rel
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
         assert done.stdout == "[0. 4. 8.]\n"
         assert done.stderr.endswith("ValueError: empty\n")
+
+
+def test_a_cached_kernel_runs_whichever_process_compiled_those_that_it_calls(tmp_path):
+    """A function's name in machine code counts those that the process compiled before it."""
+    (tmp_path / "own.py").write_text(
+        "import numpy as np\n"
+        "from planefix.fusion.common.jit import kernel, shared\n"
+        "PAIR = np.dtype([('a', 'i8'), ('b', 'f8', 3)])\n"
+        "@kernel\n"
+        "def inner(count):\n"
+        "    return np.zeros((count, 2), np.int64), np.empty(count, PAIR), np.zeros(count, np.bool_)\n"
+        "@shared\n"
+        "def between(count):\n"
+        "    return inner(count + 1)\n"
+        "@kernel\n"
+        "def outer(count):\n"
+        "    return between(count)\n"
+        "@kernel\n"
+        "def other():\n"
+        "    return 0\n"
+    )
+
+    def run(code):
+        command = [sys.executable, "-c", f"from own import *; {code}"]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+
+    shown = "print([(a.shape, a.strides) for a in outer(2)], outer(2)[0].any(), inner(1)[2])"
+    expected = "[((3, 2), (16, 8)), ((3,), (32,)), ((3,), (1,))] False [False]\n"
+    assert run("inner(1)").returncode == 0
+    assert run(shown).stdout == expected
+    for path in tmp_path.rglob("own.inner*"):
+        path.unlink()
+    assert run("other(); inner(1)").returncode == 0
+    assert run(f"inner(1); {shown}; assert outer.stats.cache_hits").stdout == expected
+    assert run("outer(-2)").stderr.endswith("ValueError: negative dimensions not allowed\n")
 
 
 def test_the_cache_sees_every_import_that_python_does():

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import cross_of, empty_model
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.kalman_equations import add_linear
 from planefix.fusion.filter.states import CORE
 
 
@@ -11,13 +12,13 @@ def problem(count):
     kalman.add(9)
     root = random.normal(size=kalman.covariance.shape)
     kalman.initialise(slice(None), 0.0, root @ root.T * 1e-4)
-    rows = MeasurementModel.zeros(count, 1)
+    rows = empty_model(count, 1)
     rows.core[:, :6], rows.slots[:, 0] = (
         random.normal(size=(count, 6)),
         CORE + random.integers(9, size=count),
     )
     rows.weights[:], rows.variance[:], rows.nuisance[:] = 1.0, 0.01, np.arange(count) % 3 - 1
-    rows.innovation = random.normal(0, 0.1, count) + 1000.0 * (rows.nuisance + 1)
+    rows.innovation[:] = random.normal(0, 0.1, count) + 1000.0 * (rows.nuisance + 1)
     return kalman, rows
 
 
@@ -68,7 +69,7 @@ def test_each_operation_equals_its_matrix_form():
 
     transition, noise = np.eye(size), np.zeros(size)
     transition[slots, 3:6] = jacobian
-    check(lambda: kalman.add_linear(slots, slice(3, 6), jacobian), transition, noise)
+    check(lambda: add_linear(kalman.arrays[1], slots, 3, jacobian), transition, noise)
     transition[slots, slots], noise[slots] = 0.0, 0.3
     cloned = slots, 0.0, slice(3, 6), jacobian, 0.3 * np.eye(2)
     check(lambda: kalman.augment(*cloned), transition, noise)
@@ -88,5 +89,6 @@ def test_an_update_keeps_the_covariance_symmetric_and_unused_slots_zero(count):
     prior, gated = kalman.covariance.copy(), kalman.update(rows)
     np.testing.assert_allclose(kalman.covariance, prior - gated.cross.T @ gated.cross, atol=1e-15)
     np.testing.assert_allclose(kalman.state, gated.whitened @ gated.cross, atol=1e-15)
+    np.testing.assert_allclose(cross_of(gated.whitener, gated.projected), gated.cross, atol=1e-15)
     assert np.array_equal(kalman.covariance, kalman.covariance.T)
     assert not kalman.covariance[unused].any()

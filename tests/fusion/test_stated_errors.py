@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from planefix.fusion.common import frames
 from planefix.fusion.filter.clipping import Clipping
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import empty_model
 from planefix.fusion.filter.navigator import Navigator, velocity_span_s
 from planefix.fusion.filter.states import ANTENNA_LEVER, POSITION, VELOCITY
 from planefix.fusion.measurements import ImuBatch
@@ -87,7 +87,7 @@ def test_the_span_of_a_velocity_without_dopplers_is_the_epoch_interval():
     place = frames.ecef(0.0, 0.0, 0.0)
     navigator, model = (
         Navigator(Settings(), ImuBuffer(np.eye(3)), 0, place),
-        MeasurementModel.zeros(3),
+        empty_model(3),
     )
     model.core[:, POSITION], model.variance[:] = np.eye(3), 1e-6
     for second in range(2, 40, 2):

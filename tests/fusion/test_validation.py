@@ -10,17 +10,20 @@ from planefix.fusion.aiding.satellites.ambiguity.ambiguity_function import ambig
 from planefix.fusion.aiding.satellites.ambiguity.partial_fixing import f_tail, largest_valid_subset
 from planefix.fusion.aiding.satellites.ambiguity.resolver import AmbiguityResolver
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
-from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath
+from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath, predict_multipath
 from planefix.fusion.aiding.satellites.errors.nlos import classify_nlos
-from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel
-from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
+from planefix.fusion.aiding.satellites.errors.noise import noise_level
+from planefix.fusion.aiding.satellites.errors.signal_processes import (
+    ErrorProcesses,
+    predict_signals,
+)
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, range_model
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import signal_key
 from planefix.fusion.faults import Reason
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import empty_model
 from planefix.fusion.filter.kalman import Kalman
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import POSITION
@@ -95,7 +98,7 @@ def test_the_ambiguity_function_is_a_likelihood_ratio_against_chance():
 
 
 def pseudoranges(errors_m, seed, sigma_m=100.0):
-    kalman, model = Kalman(), MeasurementModel.zeros(len(errors_m))
+    kalman, model = Kalman(), empty_model(len(errors_m))
     kalman.initialise(POSITION, 0.0, sigma_m**2)
     model.core[:, POSITION], model.innovation[:] = -sky(len(errors_m), seed)["sight_ecef"], errors_m
     model.variance[:], model.nuisance[:] = 1.0, 0
@@ -103,7 +106,8 @@ def pseudoranges(errors_m, seed, sigma_m=100.0):
 
 
 def taken_for_nlos(errors_m, seed, sigma_m=100.0):
-    return ~classify_nlos(*pseudoranges(errors_m, seed, sigma_m), sky(len(errors_m), seed))
+    kalman, model = pseudoranges(errors_m, seed, sigma_m)
+    return ~classify_nlos(kalman.arrays[1], model, sky(len(errors_m), seed))
 
 
 def test_the_mixture_finds_three_long_pseudoranges_more_often_than_the_gate():
@@ -130,7 +134,8 @@ def test_a_position_that_was_never_fixed_keeps_the_error_that_multipath_leaves()
     multipath, rows = CommonMultipath(), sky(9)
     rows["cofactor"] = rows["code_scale"] = 1.0
     epoch = WeightedEpoch(0, 1.0, np.zeros(3), rows, satellites=9, overhead=20)
-    multipath.predict(Kalman(), epoch, NoiseLevel(0.25, 0.02), 0.0)
+    nav = Navigator(Settings(), ImuBuffer(EYE), SECOND, np.zeros(3)).for_kernel()
+    predict_multipath(nav, multipath.model, epoch, noise_level(0.25, 0.02))
     assert multipath.obstruction > 0.4
     assert 0.2 < multipath.floored(1e-4 * EYE).trace() / multipath.covariance.trace() < 0.3
     assert multipath.floored(1e4 * EYE) == pytest.approx(1e4 * EYE)
@@ -146,11 +151,9 @@ def sigmas_at_rest(with_multipath, epochs=40):
     kalman.initialise(POSITION, 0.0, 1.0)
     for second in range(epochs):
         signals.admit(rows, second * SECOND, False, with_multipath)
-        signals.predict(
-            rows,
-            ErrorProcesses(1.0, 0.0, 60.0, 0.0, 900.0, 0.01, 75.0, 0.0, 0.0),
-        )
-        model = range_model(navigator, signals, epoch, rows, carrier=True)
+        processes = ErrorProcesses(1.0, 0.0, 60.0, 0.0, 1.0, 900.0, 0.01, 75.0, 0.0, 0.0)
+        predict_signals(*kalman.arrays, rows, signals.slots, processes)
+        model = range_model(navigator.for_kernel(), signals.slots, epoch, rows, carrier=True)
         model.variance[:] = 0.003**2
         kalman.update(model)
         sigmas_m.append(math.sqrt(kalman.variance(POSITION)))
@@ -183,7 +186,7 @@ def resolved(cycles, shift_ecef=None):
         carriers = CarrierPhases(
             rows, variance, variance, variance > 0, kalman.core()[POSITION], 0.02, 6, 0, 6, 0, 1.0
         )
-        carriers.time_ns = second * SECOND
+        carriers = carriers._replace(time_ns=second * SECOND)
         results.append(resolver.resolve(navigator, signals, carriers, True, shift_ecef))
     return navigator, [result.reason == Reason.CONTRADICTED for result in results]
 

@@ -7,7 +7,7 @@ import numpy as np
 from planefix.fusion.aiding.source import AidingSource, fuse
 from planefix.fusion.common.frames import ecef_from_enu, geodetic
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import empty_model
 from planefix.fusion.measurements import AidingData
 
 SIGMA_M = 0.02  # of one reading
@@ -39,7 +39,7 @@ class Altimeter(AidingSource):
         return slots
 
     def update(self, navigator, own, observation):
-        antenna, model = navigator.antenna(navigator.time_ns), MeasurementModel.zeros(1, 1)
+        antenna, model = navigator.antenna(navigator.time_ns), empty_model(1, 1)
         predicted_m = geodetic(antenna.position_ecef)[2] + navigator.kalman.state[own[0]]
         model.innovation[0], model.variance[0] = observation - predicted_m, SIGMA_M**2
         model.core[0] = ecef_from_enu(antenna.position_ecef)[:, 2] @ antenna.position_jacobian

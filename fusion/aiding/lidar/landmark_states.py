@@ -115,7 +115,7 @@ class LandmarkStates:
         """`landmark_model`, with the lasers' errors of range, elevation and azimuth."""
         rows = landmark_model(planes, match, landmarks, viewpoint, 3 + len(self.lasers))
         by_laser = planes["lasers"].reshape(-1, len(self.lasers))
-        rows.innovation += by_laser.dot(self._navigator.kalman.state[self.lasers])
+        rows.innovation[:] += by_laser.dot(self._navigator.kalman.state[self.lasers])
         rows.slots[:, 3:], rows.weights[:, 3:] = self.lasers, -by_laser
         return rows
 

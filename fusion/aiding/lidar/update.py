@@ -6,7 +6,7 @@ import numpy as np
 
 from planefix.fusion.aiding.lidar.landmark_states import LandmarkStates
 from planefix.fusion.aiding.lidar.static_objects import StaticObjectCheck
-from planefix.fusion.aiding.source import Innovations, Report, Unused
+from planefix.fusion.aiding.source import Innovations, Report, Unused, innovations_of
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
@@ -98,9 +98,12 @@ class LidarUpdate:
         if navigator.inflations != self._inflations:
             self._inflations = navigator.inflations
             self.clear()
-        if navigator.large_corrections_ecef is not self._corrections_ecef:
-            step_ecef = navigator.large_corrections_ecef - self._corrections_ecef
-            self._corrections_ecef = navigator.large_corrections_ecef
+        before_ecef, self._corrections_ecef = (
+            self._corrections_ecef,
+            navigator.large_corrections_ecef,
+        )
+        if self._corrections_ecef.tolist() != before_ecef.tolist():
+            step_ecef = self._corrections_ecef - before_ecef
             states.shift(step_ecef)
             self._static_check.shift(step_ecef)
         if kalman.variance(ATTITUDE) > _WORST_ATTITUDE_RAD**2:
@@ -160,11 +163,10 @@ class LidarUpdate:
         if before - self._matched + far_off < _LEAST_ASTRAY and not self.in_doubt:
             return match, model
         wide, wide_model = self._matches(planes, viewpoint, _KNOCKED_M)
-        allowed = kalman.gate(wide_model, gate).cost(gate) - _KNOCK_CHI_SQUARE
+        allowed = kalman.gate(wide_model, gate).cost - _KNOCK_CHI_SQUARE
         if (
             allowed < 0
-            or kalman.gate_after_jump(wide_model, gate, LIDAR_ANGLES, _KNOCK_RAD).cost(gate)
-            > allowed
+            or kalman.gate_after_jump(wide_model, gate, LIDAR_ANGLES, _KNOCK_RAD).cost > allowed
         ):
             return match, model
         kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
@@ -209,7 +211,7 @@ class LidarUpdate:
         """
         navigator = self._navigator
         gated = navigator.kalman.gate(model, PRECISE_RANGE_GATE)
-        innovations = Innovations.of(model, gated, PRECISE_RANGE_GATE)
+        innovations = innovations_of(model, gated, PRECISE_RANGE_GATE)
         passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
         self._used = int(np.count_nonzero(passed))
         if 3 * self._used < len(gated.accepted) - gated.rejected:

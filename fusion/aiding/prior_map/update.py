@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from planefix.fusion.aiding.prior_map.locator import Locator, Prior
-from planefix.fusion.aiding.source import Innovations, Report, Unused, fuse
+from planefix.fusion.aiding.source import Report, Unused, fuse, innovations_of
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import DECISION_GATE, PSEUDORANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ATTITUDE, CORE, POSITION
 from planefix.fusion.memory.records import BaseSite
@@ -110,7 +110,7 @@ class MapUpdate:
 
     def _against_map(self, view: MapView) -> MeasurementModel:
         """Three rows, for the sensor's position in the map's coordinates along the level axes."""
-        level, model = view.scan.level_from_ecef, MeasurementModel.zeros(3, 6)
+        level, model = view.scan.level_from_ecef, empty_model(3, 6)
         sensor = np.tile(view.scan.viewpoint.sensor_ecef, (3, 1))
         model.core[:] = distance_jacobian(sensor, level, view.scan.viewpoint)
         model.slots[:], model.weights[:, 3:] = self._slots, -view.datum_sigma_m * level
@@ -133,14 +133,14 @@ class MapUpdate:
         if relocated := math.hypot(*match.shift_m) > DECISION_GATE * _TRACKING_M:
             navigator.inflate(POSITION, _RELOCATED_M)
             self._inflations = navigator.inflations
-        place, turn = self._against_map(view), MeasurementModel.zeros(1)
+        place, turn = self._against_map(view), empty_model(1)
         place.innovation[:], place.variance[:] = match.shift_m, _MATCH_M**2
         turn.innovation[0], turn.variance[0] = match.yaw_rad, _MATCH_RAD**2
         turn.core[0, ATTITUDE] = view.scan.level_from_ecef[2]
         before = navigator.kalman.core()
         navigator.update(turn)
-        place.innovation -= place.core @ (navigator.kalman.core() - before)
-        rows = Innovations.of(place, navigator.update(place), DECISION_GATE)
+        place.innovation[:] -= place.core @ (navigator.kalman.core() - before)
+        rows = innovations_of(place, navigator.update(place), DECISION_GATE)
         return Report({"match": rows}, relocated=relocated)
 
     def _track(self, view: MapView, driven_m: float) -> Report:
@@ -174,7 +174,7 @@ class MapUpdate:
         """
         viewpoint, known = view.scan.viewpoint, view.known[pairs.known]
         rows, along = directions(known, view.scan.level_from_ecef[2])
-        centres, model = seen["centre"][pairs.seen[rows]], MeasurementModel.zeros(len(rows), 6)
+        centres, model = seen["centre"][pairs.seen[rows]], empty_model(len(rows), 6)
         model.core[:] = distance_jacobian(centres + self._datum_ecef(view), along, viewpoint)
         model.slots[:] = self._slots
         model.weights[:, :3] = -known["sigma_m"][rows, None] * along

@@ -4,64 +4,64 @@ import math
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.errors.noise import NoiseLevel, is_direct
+from planefix.fusion.aiding.satellites.errors.noise import is_direct, learn_noise, noise_level
+from planefix.fusion.aiding.satellites.jumps import Jump, gate_with_jump_test
 from planefix.fusion.aiding.satellites.weighted_epoch import (
-    Jump,
     WeightedEpoch,
-    gate_with_jump_test,
     project_on_sights,
+    rows_where,
 )
-from planefix.fusion.aiding.source import Innovations
-from planefix.fusion.common.arrays import Array, selected
+from planefix.fusion.aiding.source import Innovations, innovations_of
+from planefix.fusion.common.arrays import Array, Record
 from planefix.fusion.common.gates import VELOCITY_GATE
-from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
-from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.common.jit import shared
+from planefix.fusion.filter.innovations import empty_model
+from planefix.fusion.filter.navigation_state import (
+    NavigationState,
+    antenna_at,
+    apply_update,
+    speed_mps,
+)
 from planefix.fusion.filter.states import VELOCITY
 
 # Of a range rate, until residuals show it. A real car's errors last, and are larger than its residuals.
 _FIRST_SIGMA_MPS = 0.05
 _NLOS_SHARE = 0.3  # of the speed: the error of a signal that comes from another direction
+_V = VELOCITY.start
 
 
-@kernel
-def _fill_rates(
-    rows: Array, antenna: tuple[Array, Array], noise_m2ps2: tuple[float, float], model: ModelArrays
-) -> tuple[Array, bool]:
-    """`antenna` is its velocity and that one's Jacobian. The noise is of a row at unit weight, and
-    what NLOS adds. Gives a mask of the direct rows, and whether any row has a phase.
+def first_doppler_noise() -> Record:
+    return noise_level(_FIRST_SIGMA_MPS**2, 1e-6)
+
+
+@shared
+def _with_dopplers(rows: Array) -> Array:
+    """None if there is only one, which the clock's drift would absorb."""
+    measured = np.zeros(len(rows), np.bool_)
+    for i in range(len(rows)):
+        measured[i] = math.isfinite(rows[i]["rate_mps"])
+    rows = rows_where(rows, measured)
+    return rows if len(rows) > 1 else rows[:0]
+
+
+@shared
+def fuse_dopplers(nav: NavigationState, epoch: WeightedEpoch, noise: Record) -> Innovations:
+    """Fuse z = -e . v + clock drift in m/s, and learn its noise. Dopplers are not differenced against
+    the base.
     """
-    (rates, variance, core, _, _, clocks), (unit_m2ps2, nlos_m2ps2) = model, noise_m2ps2
+    rows, antenna = _with_dopplers(epoch.rows), antenna_at(nav, epoch.time_ns)
+    model, nlos_m2ps2 = empty_model(len(rows), 0), (_NLOS_SHARE * speed_mps(nav.state)) ** 2
+    rates, variance, core, _, _, clocks = model
     direct, has_phase = np.zeros(len(rows), np.bool_), False
     for i in range(len(rows)):
         row = rows[i]
         rates[i], direct[i] = row["rate_mps"], is_direct(row) and row["nlos_log_odds"] < 0
-        variance[i] = unit_m2ps2 * row["cofactor"] + (0.0 if direct[i] else nlos_m2ps2)
+        variance[i] = noise["total"] * row["cofactor"] + (0.0 if direct[i] else nlos_m2ps2)
         clocks[i] = 0
         has_phase |= math.isfinite(row["phase_m"])
-    project_on_sights(rows, antenna[0], antenna[1], rates, core)
-    return direct, has_phase
-
-
-class DopplerUpdate:
-    def __init__(self) -> None:
-        self._noise = NoiseLevel(_FIRST_SIGMA_MPS**2, 1e-6)
-        self.innovations: Innovations | None = None  # of the newest update
-
-    def update(self, navigator: Navigator, epoch: WeightedEpoch) -> None:
-        """Fuse z = -e . v + clock drift in m/s, and learn its noise. Dopplers are not differenced
-        against the base.
-        """
-        rows = selected(epoch.rows, np.isfinite(epoch.rows["rate_mps"]))
-        if len(rows) < 2:
-            return
-        antenna, model = navigator.antenna(epoch.time_ns), MeasurementModel.zeros(len(rows))
-        velocity = antenna.velocity_ecef, antenna.velocity_jacobian
-        noise_m2ps2 = self._noise.total, (_NLOS_SHARE * navigator.speed_mps) ** 2
-        direct, has_phase = _fill_rates(rows, velocity, noise_m2ps2, model.arrays)
-        jump = Jump(VELOCITY, direct, may_sway=has_phase)
-        gated = gate_with_jump_test(navigator, model, VELOCITY_GATE, rows, jump)
-        navigator.apply(gated)
-        self.innovations = Innovations.of(model, gated, VELOCITY_GATE)
-        residuals = gated.residual, gated.redundancy, gated.accepted, direct
-        self._noise.learn(epoch.time_ns, rows, residuals)
+    project_on_sights(rows, antenna.velocity_ecef, antenna.velocity_jacobian, rates, core)
+    gated = gate_with_jump_test(nav, model, VELOCITY_GATE, rows, Jump(_V, direct, has_phase))
+    apply_update(nav, gated)
+    residuals = gated.residual, gated.redundancy, gated.accepted, direct
+    learn_noise(noise, epoch.time_ns, rows, residuals, may_fall=True)
+    return innovations_of(model, gated, VELOCITY_GATE)

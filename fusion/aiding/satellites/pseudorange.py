@@ -7,17 +7,23 @@ import numpy as np
 from planefix.fusion.aiding.satellites.errors.nlos import MULTIPATH_M
 from planefix.fusion.aiding.satellites.errors.noise import (
     LEAST_SHARE,
-    NoiseLevel,
     is_direct,
+    learn_noise,
+    noise_level,
+    white_variance,
 )
-from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
+from planefix.fusion.aiding.satellites.errors.signal_table import Slots
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, range_model
-from planefix.fusion.aiding.source import Innovations
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.aiding.source import Innovations, innovations_of
+from planefix.fusion.common.arrays import Array, Record
 from planefix.fusion.common.gates import PSEUDORANGE_GATE
-from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
-from planefix.fusion.filter.navigator import Navigator
+from planefix.fusion.common.jit import shared
+from planefix.fusion.filter.innovations import GatedUpdate, MeasurementModel, gate_innovations
+from planefix.fusion.filter.navigation_state import (
+    NavigationState,
+    apply_update,
+    position_variance_m2,
+)
 from planefix.fusion.filter.states import CODE_MULTIPATH
 from planefix.fusion.settings import Settings
 
@@ -27,19 +33,29 @@ _LONG_SIGMAS = 0.5  # in a street, from a poor position, a longer pseudorange is
 _M = CODE_MULTIPATH.start
 
 
-@kernel
-def _multipath_as_noise(rows: Array, state: Array, noise_m2: float, model: ModelArrays) -> None:
-    """Set the variances, and take each signal's multipath state out of the model."""
+def first_code_noise(settings: Settings) -> Record:
+    return noise_level(settings.code_sigma_m**2 + _BASE_SIGMA_M**2, _LEAST_MULTIPATH_M**2)
+
+
+@shared
+def direct_model(
+    nav: NavigationState, own: Slots, epoch: WeightedEpoch, noise: Record
+) -> MeasurementModel:
+    """The pseudoranges if all are direct, with their multipath as noise and not as states."""
+    model = range_model(nav, own, epoch, epoch.rows, carrier=False)
     innovation, variance, _, slots, weights, _ = model
-    for i in range(len(rows)):
-        row = rows[i]
-        innovation[i] += state[slots[i, 0]]
+    for i in range(len(variance)):
+        row = epoch.rows[i]
+        innovation[i], weights[i, 0] = innovation[i] + nav.state[slots[i, 0]], 0.0
         cofactor = math.sqrt(row["elevation_cofactor"] * row["cofactor"]) * row["code_scale"]
-        variance[i], weights[i, 0] = MULTIPATH_M**2 + noise_m2 * cofactor + row["bias_m2"], 0.0
+        variance[i] = MULTIPATH_M**2 + noise["total"] * cofactor + row["bias_m2"]
+    return model
 
 
-@kernel
-def _multipath_as_states(rows: Array, state: Array, white_m2: float, model: ModelArrays) -> None:
+@shared
+def _multipath_as_states(
+    rows: Array, state: Array, white_m2: float, model: MeasurementModel
+) -> None:
     """Set the variances, and add the common multipath error to the model."""
     innovation, variance, core, _, _, _ = model
     for i in range(len(rows)):
@@ -50,7 +66,7 @@ def _multipath_as_states(rows: Array, state: Array, white_m2: float, model: Mode
             innovation[i] += row["sight_ecef"][axis] * state[_M + axis]
 
 
-@kernel
+@shared
 def _errors(
     rows: Array, state: Array, slots: Array, residual: Array, accepted: Array
 ) -> tuple[Array, Array, Array]:
@@ -70,43 +86,39 @@ def _errors(
     return error_m, shares, counted
 
 
-class PseudorangeUpdate:
-    def __init__(self, settings: Settings) -> None:
-        variance = settings.code_sigma_m**2 + _BASE_SIGMA_M**2
-        self.noise = NoiseLevel(variance, _LEAST_MULTIPATH_M**2)
-        self.innovations: Innovations | None = None  # of the newest update
+@shared
+def _short(rows: Array, state: Array, slots: Array, gated: GatedUpdate, noise_m2: float) -> Array:
+    """A mask of the accepted rows that, with their multipath states, are not long."""
+    short = np.zeros(len(rows), np.bool_)
+    for i in range(len(rows)):
+        sigma_m = math.sqrt(noise_m2 * rows[i]["elevation_cofactor"] * rows[i]["code_scale"])
+        short[i] = (
+            gated.accepted[i] and gated.residual[i] + state[slots[i, 0]] < _LONG_SIGMAS * sigma_m
+        )
+    return short
 
-    def direct_model(
-        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch
-    ) -> MeasurementModel:
-        """The pseudoranges if all are direct, with their multipath as noise and not as states."""
-        model = range_model(navigator, signals, epoch, epoch.rows, carrier=False)
-        _multipath_as_noise(epoch.rows, navigator.kalman.state, self.noise.total, model.arrays)
-        return model
 
-    def update(
-        self,
-        navigator: Navigator,
-        signals: SignalStates,
-        epoch: WeightedEpoch,
-        likely_direct: Array,
-        in_street: bool,
-    ) -> Array:
-        """Fuse the pseudoranges that are likelier direct than NLOS, and learn their noise. Gives a
-        mask of those that passed the gate.
-        """
-        kalman, noise, rows = navigator.kalman, self.noise, epoch.rows
-        model = range_model(navigator, signals, epoch, rows, carrier=False)
-        _multipath_as_states(rows, kalman.state, noise.white, model.arrays)
-        gated = kalman.gate(model, PSEUDORANGE_GATE, likely_direct)
-        accepted, residual = gated.accepted, gated.residual
-        if in_street and navigator.variance_m2 > MULTIPATH_M**2:
-            # Here the long pseudoranges share an NLOS error that no residual shows.
-            sigma_m = np.sqrt(noise.total * rows["elevation_cofactor"] * rows["code_scale"])
-            short = residual + kalman.state[model.slots[:, 0]] < _LONG_SIGMAS * sigma_m
-            gated = kalman.gate(model, PSEUDORANGE_GATE, accepted & short)
-        navigator.apply(gated)
-        self.innovations = Innovations.of(model, gated, PSEUDORANGE_GATE)
-        error_m, shares, counted = _errors(rows, kalman.state, model.slots, residual, accepted)
-        noise.learn(epoch.time_ns, rows, (error_m, shares, accepted, counted))
-        return accepted
+@shared
+def fuse_pseudoranges(  # noqa: PLR0913
+    nav: NavigationState,
+    own: Slots,
+    epoch: WeightedEpoch,
+    noise: Record,
+    likely_direct: Array,
+    in_street: bool,
+) -> tuple[Innovations, Array]:
+    """Fuse the pseudoranges that are likelier direct than NLOS, and learn their noise. Also gives a
+    mask of those that passed the gate.
+    """
+    rows, model = epoch.rows, range_model(nav, own, epoch, epoch.rows, carrier=False)
+    _multipath_as_states(rows, nav.state, white_variance(noise), model)
+    gated = fused = gate_innovations(nav.covariance, model, PSEUDORANGE_GATE, likely_direct)
+    if in_street and position_variance_m2(nav) > MULTIPATH_M**2:
+        # Here the long pseudoranges share an NLOS error that no residual shows.
+        short = _short(rows, nav.state, model.slots, gated, noise["total"])
+        fused = gate_innovations(nav.covariance, model, PSEUDORANGE_GATE, short)
+    apply_update(nav, fused)
+    error_m, shares, counted = _errors(rows, nav.state, model.slots, gated.residual, gated.accepted)
+    residuals = error_m, shares, gated.accepted, counted
+    learn_noise(noise, epoch.time_ns, rows, residuals, may_fall=True)
+    return innovations_of(model, fused, PSEUDORANGE_GATE), gated.accepted

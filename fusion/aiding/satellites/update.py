@@ -1,21 +1,29 @@
-"""One filter's float solution: a rover epoch's Dopplers, then its pseudoranges, then its phases."""
+"""One filter's float solution. It prepares an epoch's rows and states for `update_float`."""
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases, CarrierPhaseUpdate
-from planefix.fusion.aiding.satellites.doppler import DopplerUpdate
+from planefix.fusion.aiding.satellites.carrier_phase import (
+    CarrierPhases,
+    first_phase_noise,
+    fuse_phases,
+)
+from planefix.fusion.aiding.satellites.doppler import first_doppler_noise
 from planefix.fusion.aiding.satellites.errors.baseline import VIRTUAL_LENGTH_M, Baseline
-from planefix.fusion.aiding.satellites.errors.multipath import CommonMultipath, multipath_renewal_hz
-from planefix.fusion.aiding.satellites.errors.nlos import classify_nlos
+from planefix.fusion.aiding.satellites.errors.multipath import (
+    CommonMultipath,
+    in_street,
+    multipath_renewal_hz,
+)
 from planefix.fusion.aiding.satellites.errors.noise import SignalWeights
 from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses, slant_process
 from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates
 from planefix.fusion.aiding.satellites.errors.standalone import standalone_covariance
-from planefix.fusion.aiding.satellites.pseudorange import PseudorangeUpdate
+from planefix.fusion.aiding.satellites.float_update import ErrorModels, update_float
+from planefix.fusion.aiding.satellites.pseudorange import first_code_noise
 from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch
 from planefix.fusion.aiding.source import Innovations
 from planefix.fusion.common.arrays import Array
@@ -34,17 +42,12 @@ _NEGLIGIBLE_M = 0.001  # a smaller error is not worth a state for each satellite
 _STANDALONE_WALK_M2PS = 2e-5  # random walk of an ambiguity with no base, from the satellite's clock
 # The same with a base, times the correlated phase variance, so that this is not averaged into it.
 _WALK_PER_S = 0.05
-_NLOS_DRIFT_SHARE = 0.25  # of the speed: the rate at which a reflection's excess path changes
-_MOST_NLOS_DRIFT_MPS = 0.12  # a phase that drifts faster fails its gate
 _MULTIPATH_S = 30.0  # correlation time of a pseudorange's multipath
 _STRONG_MULTIPATH_M = 0.8  # from this pseudorange sigma on, float phases drift at the full rate
-_RELINEARISE_M = 3.0  # after a larger correction, since the troposphere changes with height
 _ANTENNA_M = 0.0035  # sigma of the position from unmodelled phase centre variations
 _CORRELATED_TIMES = 1.5  # the correlated phase variance, as a variance of the position
 _ANTENNA_OFFSET_M = 0.15  # what an antenna model moves the position by, if it comes late
 _CANOPY_M = 0.04  # sigma of the delay when all signals are weakened, as under trees
-# From a poorer position, the odds of NLOS are too uncertain to end a phase's arc.
-_CLASSIFYING_M = 2.0
 _NO_ERROR = np.zeros((3, 3))
 
 
@@ -68,8 +71,9 @@ class GnssUpdate:
         self._observations = observations
         self._weights = SignalWeights()
         self._baseline = Baseline()
-        self._dopplers, self._pseudoranges = DopplerUpdate(), PseudorangeUpdate(settings)
-        self._carriers = CarrierPhaseUpdate(settings)
+        self._doppler_noise, self._code_noise = first_doppler_noise(), first_code_noise(settings)
+        self._phase_noise = first_phase_noise(settings)
+        self.innovations: dict[str, Innovations] = {}  # of the newest epoch, by kind
         self.multipath = CommonMultipath()
         self._settings = settings
         self.signal_states: SignalStates | None = None
@@ -81,8 +85,11 @@ class GnssUpdate:
     def for_new_filter(self) -> "GnssUpdate":
         """A copy that keeps only the learnt noise levels and the receiver's clock."""
         fresh = GnssUpdate(self._settings, self._observations)
-        known = self._weights, self._dopplers, self._pseudoranges
-        fresh._weights, fresh._dopplers, fresh._pseudoranges = copy.deepcopy(known)
+        fresh._weights = copy.deepcopy(self._weights)
+        fresh._doppler_noise, fresh._code_noise = (
+            self._doppler_noise.copy(),
+            self._code_noise.copy(),
+        )
         fresh._clock_ns = self._clock_ns
         return fresh
 
@@ -95,7 +102,7 @@ class GnssUpdate:
         if self.signal_states:
             self.signal_states.forget()
         self.signal_states, self.multipath, self._baseline = None, CommonMultipath(), Baseline()
-        self._carriers = CarrierPhaseUpdate(self._settings)
+        self._phase_noise = first_phase_noise(self._settings)
 
     @property
     def epoch_ns(self) -> int:
@@ -112,26 +119,13 @@ class GnssUpdate:
         """The variance on each axis of the errors that have no state, and do not average out."""
         if not self.differential:
             return 0.0
-        phases_m2 = _ANTENNA_M**2 + _CORRELATED_TIMES * self._carriers.noise.correlated
-        return phases_m2 + (
-            self._baseline.unmodelled_m2 + (_CANOPY_M * self.multipath.weak_share) ** 2
-        )
-
-    @property
-    def innovations(self) -> dict[str, Innovations]:
-        """Of the newest epoch, by kind of measurement."""
-        found = {
-            "doppler": self._dopplers.innovations,
-            "pseudorange": self._pseudoranges.innovations,
-            "carrier_phase": self._carriers.innovations,
-        }
-        return {kind: innovations for kind, innovations in found.items() if innovations}
+        phases_m2 = _ANTENNA_M**2 + _CORRELATED_TIMES * float(self._phase_noise["correlated"])
+        canopy_m = _CANOPY_M * float(self.multipath.model["weak_share"])
+        return phases_m2 + (self._baseline.unmodelled_m2 + canopy_m**2)
 
     def update(self, navigator: Navigator) -> None:
         """Advance the filter to the observation model's present epoch, and fuse that epoch."""
-        observations = self._observations
-        for update in (self._dopplers, self._pseudoranges, self._carriers):
-            update.innovations = None
+        observations, self.innovations = self._observations, {}
         # The receiver's clock error shifts the epoch, so last epoch's value serves as a first guess.
         navigator.advance(self.epoch_ns)
         origin = navigator.antenna(self.epoch_ns).position_ecef
@@ -144,18 +138,40 @@ class GnssUpdate:
             return
         epoch = self._weighted(time_ns, origin, rows, satellites)
         self._note_common_mode(epoch, differential)
-        self._predict(navigator, signals, epoch)
-        predicted_m2 = navigator.variance_m2
-        likely_direct = self._classify(navigator, signals, epoch, predicted_m2)
-        self._dopplers.update(navigator, epoch)
-        accepted = self._pseudoranges.update(
-            navigator, signals, epoch, likely_direct, self.multipath.in_street
-        )
-        epoch = self._relinearised(epoch, navigator.antenna(time_ns).position_ecef)
-        carriers = self._carriers.update(navigator, signals, epoch, accepted)
+        self._fuse(navigator, signals, epoch, self._prepare(navigator, signals, epoch))
         navigator.sway.learn(navigator.kalman, epoch.step_s)
+
+    def _fuse(
+        self,
+        navigator: Navigator,
+        signals: SignalStates,
+        epoch: WeightedEpoch,
+        processes: ErrorProcesses,
+    ) -> None:
+        """Run the kernel, and keep what it has found."""
+        nav, own, phase_noise = navigator.for_kernel(), signals.slots, self._phase_noise
+        models = ErrorModels(
+            self._doppler_noise, self._code_noise, phase_noise, self.multipath.model
+        )
+        found = update_float(nav, own, epoch, models, processes)
+        phases, carriers = found.phases or fuse_phases(
+            nav, own, self._relinearised(navigator, epoch), phase_noise, found.code_accepted
+        )
+        kinds = {
+            "doppler": found.dopplers,
+            "pseudorange": found.pseudoranges,
+            "carrier_phase": phases,
+        }
+        self.innovations = {kind: rows for kind, rows in kinds.items() if len(rows.residual)}
+        signals.satellite_excess = found.satellite_excess
         self.newest = FloatEpoch(
-            time_ns, rows, satellites, accepted, carriers, epoch.step_s, predicted_m2
+            epoch.time_ns,
+            epoch.rows,
+            epoch.satellites,
+            found.code_accepted,
+            carriers if len(carriers.rows) else None,
+            epoch.step_s,
+            found.predicted_m2,
         )
 
     def _weighted(
@@ -175,21 +191,6 @@ class GnssUpdate:
             modelled = bool(self._observations.klobuchar.any())
             since_base_s = abs(epoch.time_ns - self._base_used_ns) / SECOND
             self.common_mode_covariance = standalone_covariance(epoch, modelled, since_base_s)
-
-    def _classify(
-        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch, predicted_m2: float
-    ) -> Array:
-        """Give the rows their odds of NLOS, from the predicted position, and let the float
-        ambiguities drift by those. Gives a mask of the pseudoranges that are likelier direct.
-        """
-        model, rows = self._pseudoranges.direct_model(navigator, signals, epoch), epoch.rows
-        likely_direct = classify_nlos(navigator.kalman, model, rows)
-        if not signals.differential or predicted_m2 > _CLASSIFYING_M**2:
-            rows["nlos_log_odds"] = -math.inf
-        drift_mps = min(_NLOS_DRIFT_SHARE * navigator.speed_mps, _MOST_NLOS_DRIFT_MPS)
-        drift_m2 = drift_mps**2 * epoch.step_s
-        signals.add_drift(rows, epoch.step_s, self.multipath.obstruction * drift_m2)
-        return likely_direct
 
     def _true_time(self, rover: Array) -> int:
         """The time tag less the receiver's clock error, which is the median pseudorange residual."""
@@ -214,12 +215,15 @@ class GnssUpdate:
         self._base_changes, self._antennas = changes, antennas
         return self.signal_states
 
-    def _predict(self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch) -> None:
-        """The time update of every GNSS error state."""
+    def _prepare(
+        self, navigator: Navigator, signals: SignalStates, epoch: WeightedEpoch
+    ) -> ErrorProcesses:
+        """Add and drop states as this epoch needs, and give the processes that they follow."""
+        multipath, correlated_m2 = self.multipath.model, float(self._phase_noise["correlated"])
         sigma_m, walk, drift_share = _ORBIT_SIGMA_M, _STANDALONE_WALK_M2PS, 1.0
         base_ecef = self._observations.base.position_ecef
         if signals.differential and base_ecef is not None:
-            place, noise = navigator.kalman.core()[POSITION], self._carriers.noise
+            place = navigator.kalman.core()[POSITION]
             virtual = self._observations.base.is_virtual(place)
             length_m = math.dist(base_ecef.tolist(), place.tolist()) + VIRTUAL_LENGTH_M * virtual
             rise_m = geodetic(place)[2] - geodetic(base_ecef)[2]
@@ -229,39 +233,37 @@ class GnssUpdate:
             self._baseline.learn(length_m, signals.satellite_excess, epoch.step_s)
             sigma_m = self._baseline.ionosphere_sigma_m
             # From 0 in the open to 1 under strong multipath: how much float phases drift.
-            drift_share = min(self.multipath.multipath_m2 / _STRONG_MULTIPATH_M**2, 1.0)
-            walk = drift_share * _WALK_PER_S * noise.correlated
+            drift_share = min(float(multipath["multipath_m2"]) / _STRONG_MULTIPATH_M**2, 1.0)
+            walk = drift_share * _WALK_PER_S * correlated_m2
         # Few phases show their multipath in their residuals only beside an inertial prediction.
-        with_multipath = self.multipath.in_street and navigator.ecef_from_body is not None
+        with_multipath = navigator.ecef_from_body is not None and in_street(multipath)
         signals.admit(epoch.rows, epoch.time_ns, sigma_m > _NEGLIGIBLE_M, with_multipath)
         slant_sigma_m, slant_s = slant_process(
             self._baseline.slant_sigma_m,
-            self._carriers.noise.correlated,
+            correlated_m2,
             multipath_renewal_hz(navigator.speed_mps) if with_multipath else 0.0,
         )
         processes = ErrorProcesses(
             step_s=epoch.step_s,
-            multipath_m2=self._pseudoranges.noise.correlated,
+            multipath_m2=float(self._code_noise["correlated"]),
             multipath_s=_MULTIPATH_S,
             satellite_sigma_m=sigma_m,
+            earlier_sigma_m=signals.satellite_sigma_m,
             satellite_s=_SATELLITE_S,
             slant_sigma_m=slant_sigma_m,
             slant_s=slant_s,
             drift_share=drift_share,
             float_walk_m2ps=walk,
         )
-        signals.predict(epoch.rows, processes)
-        self.multipath.predict(
-            navigator.kalman, epoch, self._pseudoranges.noise, navigator.speed_mps
-        )
+        signals.satellite_sigma_m = max(sigma_m, 1e-6)
+        signals.age_base(epoch.rows, processes)
+        return processes
 
-    def _relinearised(self, epoch: WeightedEpoch, position_ecef: Array) -> WeightedEpoch:
-        """The epoch with its residuals computed again, if the pseudoranges have moved the position
-        far.
-        """
-        if math.dist(position_ecef.tolist(), epoch.origin_ecef.tolist()) > _RELINEARISE_M:
-            rows = self._observations.difference(self._observations.residuals(position_ecef)).rows
-            if np.array_equal(rows["key"], epoch.rows["key"]):
-                rows[WEIGHTS] = epoch.rows[WEIGHTS]
-                return replace(epoch, rows=rows, origin_ecef=position_ecef)
-        return epoch
+    def _relinearised(self, navigator: Navigator, epoch: WeightedEpoch) -> WeightedEpoch:
+        """The epoch with its residuals computed at the present position, if that keeps its signals."""
+        position_ecef = navigator.antenna(epoch.time_ns).position_ecef
+        rows = self._observations.difference(self._observations.residuals(position_ecef)).rows
+        if not np.array_equal(rows["key"], epoch.rows["key"]):
+            return epoch
+        rows[WEIGHTS] = epoch.rows[WEIGHTS]
+        return epoch._replace(rows=rows, origin_ecef=position_ecef)

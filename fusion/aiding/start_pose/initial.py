@@ -9,8 +9,9 @@ from planefix.fusion.common.frames import ecef_from_enu, gravity_ecef, rotation,
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.alignment import attitude_covariance, triad
 from planefix.fusion.filter.imu_buffer import ImuBuffer
-from planefix.fusion.filter.innovations import MeasurementModel
-from planefix.fusion.filter.navigator import Alignment, Navigator, has_lidar_states
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
+from planefix.fusion.filter.navigation_state import has_lidar_states
+from planefix.fusion.filter.navigator import Alignment, Navigator
 from planefix.fusion.filter.states import (
     ACCEL_BIAS,
     ACCEL_SCALE,
@@ -76,7 +77,7 @@ def at_rest(
 
 def levelling_model(navigator: Navigator, samples: Array) -> MeasurementModel:
     """Six rows: at rest the mean specific force is gravity's, and the mean rate is the Earth's."""
-    state, attitude, model = navigator.kalman.state, navigator.attitude, MeasurementModel.zeros(6)
+    state, attitude, model = navigator.kalman.state, navigator.attitude, empty_model(6)
     force_ecef = -gravity_ecef(navigator.kalman.core()[POSITION])
     earth_body = navigator.imu.earth_rps * attitude[2]
     expected = np.r_[force_ecef @ attitude + state[ACCEL_BIAS], earth_body + state[GYRO_BIAS]]
@@ -105,7 +106,7 @@ def scan_attitude_model(
     then = stored.ecef_from_lidar @ level.T
     measured = then @ rotation(turn) @ level
     sizes, axes = np.linalg.eigh(stored.attitude_covariance + then @ covariance @ then.T)
-    model = MeasurementModel.zeros(3)
+    model = empty_model(3)
     model.innovation[:] = np.cross(scan.ecef_from_lidar.T, measured.T).sum(axis=0) / 2 @ axes
     model.variance[:], model.core[:] = sizes, axes.T @ attitude_jacobian(scan.viewpoint)
     return model

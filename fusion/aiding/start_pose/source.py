@@ -3,7 +3,13 @@
 import math
 from dataclasses import replace
 
-from planefix.fusion.aiding.source import AidingSource, Innovations, Report, Scope, Situation
+from planefix.fusion.aiding.source import (
+    AidingSource,
+    Report,
+    Scope,
+    Situation,
+    innovations_of,
+)
 from planefix.fusion.aiding.start_pose import initial
 from planefix.fusion.common.gates import DECISION_GATE
 from planefix.fusion.faults import Fault
@@ -60,7 +66,7 @@ class StartPoseSource(AidingSource[ScanFeatures | None, Report]):
         initial.at_rest(navigator, pose, samples, self.memory.calibration)
         model = initial.levelling_model(navigator, samples)
         gated = navigator.update(model, DECISION_GATE)
-        self._report = Report({"levelling": Innovations.of(model, gated, DECISION_GATE)})
+        self._report = Report({"levelling": innovations_of(model, gated, DECISION_GATE)})
         self.fault_prior, self._scan = _MOVED_PRIOR, pose.scan
         return navigator if gated.accepted.all() else None
 

@@ -8,10 +8,10 @@ import numpy as np
 from planefix.fusion.aiding.source import (
     INTERVAL_NS,
     AidingSource,
-    Innovations,
     Report,
     Situation,
     Unused,
+    innovations_of,
 )
 from planefix.fusion.aiding.wheels.check import WheelCheck
 from planefix.fusion.aiding.wheels.samples import BLIND_MPS, Comparison, WheelBuffer
@@ -20,7 +20,7 @@ from planefix.fusion.common.frames import skew
 from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.faults import Fault, FusionFault, Sensor
-from planefix.fusion.filter.innovations import MeasurementModel
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.navigator import Navigator, body_from_vehicle
 from planefix.fusion.filter.states import ATTITUDE, VELOCITY
 from planefix.fusion.measurements import Measurement, WheelBatch
@@ -88,7 +88,7 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
             return Report(unused=Unused.TOO_SLOW)
         model = wheel_model(navigator, own.slots, now)
         gated = kalman.gate(model, VELOCITY_GATE)
-        report = Report({"speed": Innovations.of(model, gated, VELOCITY_GATE)})
+        report = Report({"speed": innovations_of(model, gated, VELOCITY_GATE)})
         if not gated.accepted[0] or now.wheels_mps <= BLIND_MPS:
             own.rejected += 1
             unused = Unused.TOO_SLOW if gated.accepted[0] else None
@@ -110,7 +110,7 @@ class Wheels(AidingSource[WheelBuffer, WheelStates]):
 
 def wheel_model(navigator: Navigator, slots: Array, now: Comparison) -> MeasurementModel:
     """One row in m/s: z = (1 + scale) |v|, where v is the axle's forward speed `delay` ago."""
-    model, state = MeasurementModel.zeros(1, 2), navigator.kalman.state
+    model, state = empty_model(1, 2), navigator.kalman.state
     forward_ecef = (navigator.attitude @ body_from_vehicle(state))[:, 0]
     gain, speed_mps = math.copysign(1 + state[slots[0]], now.own_mps), abs(now.own_mps)
     model.innovation[0] = now.wheels_mps - gain * now.own_mps

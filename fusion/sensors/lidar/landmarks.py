@@ -15,7 +15,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, shared
-from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.states import (
     ATTITUDE,
     IMU_DELAY,
@@ -245,7 +245,7 @@ def offset_variance(plane: Array, sensor_ecef: Array) -> float:
 
 @kernel
 def _fill(
-    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: ModelArrays
+    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: MeasurementModel
 ) -> None:
     """Write the rows of `landmark_model` into `out`."""
     innovation, variance, core, slots, weights, _ = out
@@ -292,8 +292,8 @@ def landmark_model(
     For a plane they are its centroid's distance from the landmark and its two slopes, all observed
     as zero. For a pole or an edge they are its two horizontal offsets and an empty row.
     """
-    rows = MeasurementModel.zeros(3 * len(planes), slots)
-    _fill(planes, match, landmarks, viewpoint, rows.arrays)
+    rows = empty_model(3 * len(planes), slots)
+    _fill(planes, match, landmarks, viewpoint, rows)
     return rows
 
 

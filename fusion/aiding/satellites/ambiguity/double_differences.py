@@ -10,7 +10,7 @@ from planefix.fusion.aiding.satellites.errors.signal_states import SignalStates,
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.jit import kernel, vector_kernel
 from planefix.fusion.common.signals import KEY_COUNT, satellite_of
-from planefix.fusion.filter.innovations import MeasurementModel, ModelArrays
+from planefix.fusion.filter.innovations import MeasurementModel, empty_model
 from planefix.fusion.filter.kalman import Kalman
 
 _BIAS_CYCLES = 0.015  # sigma of the antenna and multipath bias that no averaging removes
@@ -139,7 +139,7 @@ def _double_differences(
 
 
 @kernel
-def _constrain(members: Array, integers: Array, state: Array, model: ModelArrays) -> None:
+def _constrain(members: Array, integers: Array, state: Array, model: MeasurementModel) -> None:
     """Write one row for each ambiguity. Those beyond `integers` are the references, at zero."""
     innovation, variance, _, slots, weights, nuisance = model
     for i in range(len(members)):
@@ -202,8 +202,8 @@ class DoubleDifferences:
     def constraints(self, new: Array, integers: Array, held: bool = False) -> MeasurementModel:
         """The pseudo-measurement that rows `new` differ from their references by `integers` cycles."""
         members = self._rows.take([*new.tolist(), *sorted(set(self.reference[new].tolist()))])
-        model = MeasurementModel.zeros(len(members), 2)
-        _constrain(members, integers, self._kalman.state, model.arrays)
+        model = empty_model(len(members), 2)
+        _constrain(members, integers, self._kalman.state, model)
         if held:
             model.variance.fill(_HELD_M2)
         return model

@@ -4,8 +4,6 @@ In a street few phases last, so no one epoch has enough for a first fix. The amb
 arc is still an integer, and the arcs that continued correlate it with the present position.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from planefix.fusion.aiding.satellites.carrier_phase import CarrierPhases
@@ -80,8 +78,7 @@ class EndedArcs:
         ended["phase_m"] -= sight_change @ (antenna.position_ecef - carriers.position_ecef)
         known = conditional_m2 < (_WORST_SIGMA_CYCLES * ended["wavelength_m"]) ** 2
         variance, correlated = self._noise[keys[known]].T
-        return replace(
-            carriers,
+        return carriers._replace(
             rows=joined(rows, ended.compress(known)),
             variance=np.concatenate([carriers.variance, variance + conditional_m2[known]]),
             correlated=np.concatenate([carriers.correlated, correlated]),

@@ -184,7 +184,7 @@ class AmbiguityResolver:
             self._contradicted_s = 0.0
             signals.release_integers()
             navigator.inflate(POSITION, _RELEASED_SIGMA_M)
-            navigator.resets += 1
+            navigator.count_reset()
         return Resolution(Reason.CONTRADICTED, contradicted=True)
 
 

@@ -11,10 +11,9 @@ import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.noise import SUSPECT_DB
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import shared, vector_kernel
+from planefix.fusion.common.jit import shared
 from planefix.fusion.common.signals import satellite_of
-from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, MeasurementModel
-from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.innovations import LEAST_REDUNDANCY, MeasurementModel, gate_all
 
 _PRIOR_LOG_ODDS = -2.7  # of a signal with a full C/N0
 _LOG_ODDS_PER_DB = 0.8  # of C/N0 deficit, up to SUSPECT_DB, since foliage weakens a direct signal
@@ -89,10 +88,13 @@ def _by_satellite(rows: Array, values: Array) -> Array:
     return means
 
 
-@vector_kernel
-def _classify(rows: Array, root: Array, innovation: Array) -> Array:
-    """See `classify_nlos`."""
-    prior = np.zeros(len(rows))
+@shared
+def classify_nlos(covariance: Array, model: MeasurementModel, rows: Array) -> Array:
+    """Fill in each row's log odds that its satellite is NLOS, and give a mask of those below zero.
+
+    `model` is of the pseudoranges if they are all direct, and `covariance` is the filter's.
+    """
+    root, prior = gate_all(covariance, model, math.inf).whitener, np.zeros(len(rows))
     for i in range(len(rows)):
         prior[i] = rows[i]["cn0_deficit_db"]
     prior = _by_satellite(rows, prior)
@@ -100,7 +102,7 @@ def _classify(rows: Array, root: Array, innovation: Array) -> Array:
         prior[i] = _PRIOR_LOG_ODDS + _LOG_ODDS_PER_DB * min(prior[i], SUSPECT_DB)
     best, ratios = -math.inf, prior
     for short_weight in _SHORT_WEIGHTS:
-        total, found = _log_ratios(root, innovation, prior, short_weight)
+        total, found = _log_ratios(root, model.innovation, prior, short_weight)
         if total > best:
             best, ratios = total, _by_satellite(rows, found)
     likely_direct = np.zeros(len(rows), np.bool_)
@@ -108,11 +110,3 @@ def _classify(rows: Array, root: Array, innovation: Array) -> Array:
         log_odds = prior[i] + ratios[i]
         rows[i]["nlos_log_odds"], likely_direct[i] = log_odds, log_odds < 0
     return likely_direct
-
-
-def classify_nlos(kalman: Kalman, model: MeasurementModel, rows: Array) -> Array:
-    """Fill in each row's log odds that its satellite is NLOS, and give a mask of those below zero.
-
-    `model` is of the pseudoranges if they are all direct.
-    """
-    return _classify(rows, kalman.gate(model, math.inf).whitener, model.innovation)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from planefix.fusion.common.arrays import Array
+from planefix.fusion.common.arrays import Array, Record, new_record
 from planefix.fusion.common.gpstime import EPOCH_SECOND_NS
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
@@ -38,11 +38,25 @@ _COMMON_LOSS_SHARE = 0.8  # of those overhead; with fewer, the sky is obstructed
 LEAST_SINE = 0.1  # of an elevation; the models would grow without limit at the horizon
 _CODELESS = (ord("W"), ord("D"))
 _GLONASS_TIMES = 4.0  # of the pseudorange variance, since GLONASS's chips are twice as long
-_PAST = np.dtype([("value", "f8"), ("time_ns", "i8")])
 SUSPECT_DB = 4.0  # with this C/N0 deficit, a signal is probably NLOS
 # One epoch's post-fit residuals, each row's share of a degree of freedom, and masks of the rows that
 # passed the gate and of those to learn from.
 Residuals = tuple[Array, Array, Array, Array]
+# The variance of one kind of measurement at unit weight.
+NOISE_LEVEL = np.dtype(
+    [
+        ("total", "f8"),  # from the squared residuals
+        ("correlated", "f8"),  # that part of it, from their autocovariance after a second or more
+        ("least_total", "f8"),
+        ("least_correlated", "f8"),
+        ("experience_s", "f8"),
+        ("time_ns", "i8"),
+        # The squares and their degrees of freedom, then the lagged products and theirs.
+        ("sums", "f8", 4),
+        ("past", "f8", KEY_COUNT),  # each signal's residual at the start of its present lag
+        ("past_ns", "i8", KEY_COUNT),
+    ]
+)
 
 
 @shared
@@ -57,65 +71,56 @@ def is_direct(rows: Array) -> Array:
     return rows["cn0_deficit_db"] < SUSPECT_DB
 
 
-@kernel
-def _learn(
-    rows: Array, residuals: Residuals, now: tuple[int, float], past: Array, sums: Array
+def noise_level(variance: float, least_correlated: float) -> Record:
+    """A NOISE_LEVEL that has learnt nothing yet."""
+    noise = new_record(NOISE_LEVEL)
+    noise["total"], noise["least_total"] = variance, variance / 2
+    noise["correlated"] = noise["least_correlated"] = least_correlated
+    noise["sums"] = np.array([variance, 1.0, least_correlated, 1.0]) * _PRIOR_SAMPLES
+    return noise
+
+
+@shared
+def white_variance(noise: Record) -> float:
+    return float(max(noise["total"] - noise["correlated"], _LEAST_WHITE_SHARE * noise["total"]))
+
+
+@shared
+def learn_noise(
+    noise: Record, time_ns: int, rows: Array, residuals: Residuals, may_fall: bool
 ) -> None:
-    """Add to `sums`: the squares and their degrees of freedom, then the lagged products and theirs.
-    `now` is the time, and the share of the old sums that is kept.
+    """Add one epoch's residuals to a NOISE_LEVEL, with exponential forgetting of the old ones.
+    `may_fall` applies to the correlated part.
     """
-    (residual, redundancy, accepted, counted), (time_ns, kept) = residuals, now
+    if not len(rows):
+        return
+    (residual, redundancy, accepted, counted), sums = residuals, noise["sums"]
+    step_ns = min(abs(time_ns - noise["time_ns"]), _LONGEST_LAG_NS) if noise["time_ns"] else 0
+    noise["time_ns"] = time_ns
+    noise["experience_s"] += step_ns * 1e-9
+    kept = math.exp(-min(step_ns * 1e-9, _LONGEST_STEP_S) / _MEMORY_S)
     for k in range(4):
         sums[k] *= kept if sums[k | 1] > _LEAST_SAMPLES else 1.0
-    level = sums[0] / sums[1]
+    level, past, past_ns = sums[0] / sums[1], noise["past"], noise["past_ns"]
     most = _LARGEST_SQUARE * level
     for i in range(len(rows)):
         if counted[i] and not accepted[i]:
             sums[0] += _REJECTED_SQUARE * level
             sums[1] += 1.0
         elif counted[i] and redundancy[i] > LEAST_SHARE:
-            value, before = residual[i] / math.sqrt(rows[i]["cofactor"]), past[rows[i]["key"]]
+            value, key = residual[i] / math.sqrt(rows[i]["cofactor"]), rows[i]["key"]
             sums[0] += min(value * value, most)
             sums[1] += redundancy[i]
-            if time_ns - before["time_ns"] >= EPOCH_SECOND_NS:
-                if time_ns - before["time_ns"] < _LONGEST_LAG_NS:
-                    sums[2] += min(max(value * before["value"], -most), most)
+            if time_ns - past_ns[key] >= EPOCH_SECOND_NS:
+                if time_ns - past_ns[key] < _LONGEST_LAG_NS:
+                    sums[2] += min(max(value * past[key], -most), most)
                     sums[3] += redundancy[i]
-                before["value"], before["time_ns"] = value, time_ns
-
-
-class NoiseLevel:
-    """The variance of one kind of measurement at unit weight.
-
-    `total` is from the squared residuals, and its time-`correlated` part from their autocovariance
-    after a second or more.
-    """
-
-    def __init__(self, variance: float, least_correlated: float) -> None:
-        self._least, self._least_correlated = variance / 2, least_correlated
-        self._sums = np.array([variance, 1.0, least_correlated, 1.0]) * _PRIOR_SAMPLES
-        self._past = np.zeros(KEY_COUNT, _PAST)
-        self._time_ns = 0
-        self.total, self.correlated = variance, least_correlated
-        self.experience_s = 0.0
-
-    @property
-    def white(self) -> float:
-        return max(self.total - self.correlated, _LEAST_WHITE_SHARE * self.total)
-
-    def learn(self, time_ns: int, rows: Array, residuals: Residuals, may_fall: bool = True) -> None:
-        """Add one epoch's residuals, with exponential forgetting of the old ones."""
-        step_s = min(abs(time_ns - self._time_ns), _LONGEST_LAG_NS) * 1e-9 if self._time_ns else 0.0
-        keep = math.exp(-min(step_s, _LONGEST_STEP_S) / _MEMORY_S)
-        self.experience_s += step_s
-        self._time_ns = time_ns
-        _learn(rows, residuals, (time_ns, keep), self._past, self._sums)
-        squares, count, products, lagged = self._sums.tolist()
-        self.total = max(squares / count, self._least)
-        # White noise shows some correlation by chance, of which one sigma is taken off.
-        correlated = products / lagged - self.total / math.sqrt(lagged)
-        least = self._least_correlated if may_fall else self.correlated
-        self.correlated = max(min(correlated, self.total), least)
+                past[key], past_ns[key] = value, time_ns
+    total = noise["total"] = max(sums[0] / sums[1], noise["least_total"])
+    # White noise shows some correlation by chance, of which one sigma is taken off.
+    correlated = sums[2] / sums[3] - total / math.sqrt(sums[3])
+    least = noise["least_correlated"] if may_fall else noise["correlated"]
+    noise["correlated"] = max(min(correlated, total), least)
 
 
 @kernel

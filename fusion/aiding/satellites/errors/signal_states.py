@@ -6,18 +6,11 @@ error. With a distant base, or an IMU in a street, it has another, for its non-d
 and its phase multipath.
 """
 
-import math
-
 import numpy as np
 
 from planefix.fusion.aiding.satellites.errors.base_ageing import BaseAgeing
 from planefix.fusion.aiding.satellites.errors.phase_biases import PHASE_BIAS_COUNT, PhaseBiases
-from planefix.fusion.aiding.satellites.errors.signal_processes import (
-    ErrorProcesses,
-    ambiguity_drift,
-    gauss_markov_terms,
-    sight_changes,
-)
+from planefix.fusion.aiding.satellites.errors.signal_processes import ErrorProcesses
 from planefix.fusion.aiding.satellites.errors.signal_table import (
     SATELLITE_STATE,
     SIGNAL_STATE,
@@ -27,7 +20,6 @@ from planefix.fusion.aiding.satellites.errors.signal_table import (
 )
 from planefix.fusion.aiding.satellites.errors.troposphere import Troposphere
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.common.signals import (
@@ -38,87 +30,26 @@ from planefix.fusion.common.signals import (
     satellite_of,
 )
 from planefix.fusion.filter.kalman import Kalman
-from planefix.fusion.filter.states import PHASE_MULTIPATH
 from planefix.fusion.sensors.gnss.glonass_channels import UNKNOWN_IFB
 
 _FORGET_NS = 5 * SECOND  # a signal gone for longer gives up its states
 _HELD_DRIFT_M2PS = 5e-7  # of a held phase under trees, which a lost base no longer shows
-_FREE_JUMP_M = 0.03  # multipath can move the geometry-free phase by this much without a cycle slip
-_FREE_DRIFT_MPS = 0.003  # and the ionosphere by this much
 
 
 @kernel
-def _note_seen(
-    rows: Array, own: Slots, live: Array, time_ns: int, wanted: tuple[bool, bool]
-) -> bool:
+def _note_seen(rows: Array, own: Slots, time_ns: int, wanted: tuple[bool, bool]) -> bool:
     """Stamp these rows' signals. Gives whether any state is to be added or dropped. `wanted` says
     which of the two states each satellite should have.
     """
-    (table, satellites, _, _), changed = own, False
+    table, satellites, changed = own.signals, own.satellites, False
     for row in rows:
         signal, satellite = table[row["key"]], satellites[satellite_of(row["key"])]
         signal["seen_ns"] = time_ns
         changed |= not signal["ambiguity"] or (wanted[0] and not satellite["error"])
         changed |= wanted[1] and not satellite["slant"]
-    for key in live:
+    for key in own.live:
         changed |= time_ns - table[key]["seen_ns"] > _FORGET_NS
     return changed
-
-
-@kernel
-def _find_slips(rows: Array, table: Array, variance: Array, step_s: float) -> int:
-    """Count the cycle slips shown by a new arc or a geometry-free jump, and zero those signals'
-    ages.
-    """
-    slips, before = 0, -1
-    for i in range(len(rows)):
-        row = rows[i]
-        signal = table[row["key"]]
-        if math.isnan(row["phase_m"]):
-            continue
-        if signal["age"] > 0 and (signal["arc"] != row["arc"] or signal["group"] != row["group"]):
-            signal["age"] = 0
-            slips += 1
-        if before >= 0 and satellite_of(rows[before]["key"]) == satellite_of(row["key"]):
-            other = table[rows[before]["key"]]
-            free_m = row["phase_m"] - rows[before]["phase_m"]
-            limit_m = _FREE_JUMP_M + _FREE_DRIFT_MPS * step_s
-            limit_m += PRECISE_RANGE_GATE * math.sqrt(2 * (variance[i] + variance[before]))
-            comparable = signal["partner"] == rows[before]["key"] and other["age"] > 0
-            if (
-                comparable
-                and signal["age"] > 0
-                and abs(free_m - signal["geometry_free_m"]) > limit_m
-            ):
-                signal["age"] = other["age"] = 0
-                slips += 2
-            signal["geometry_free_m"], signal["partner"] = free_m, rows[before]["key"]
-        else:
-            signal["partner"] = -1
-        before = i
-    return slips
-
-
-@kernel
-def _start_ambiguities(rows: Array, table: Array, state: Array) -> tuple[Array, Array]:
-    """The slots and first values of the ambiguities whose age is zero."""
-    slots, values, count = np.zeros(len(rows), np.int64), np.zeros(len(rows)), 0
-    for i in range(len(rows)):
-        signal = table[rows[i]["key"]]
-        if signal["age"] > 0 or math.isnan(rows[i]["phase_m"]):
-            continue
-        clock_m = 0.0
-        for j in range(len(rows)):
-            other = table[rows[j]["key"]]
-            same_clock = rows[j]["time_ns"] == rows[i]["time_ns"]
-            if other["age"] > 0 and same_clock and not math.isnan(rows[j]["phase_m"]):
-                clock_m = rows[j]["phase_m"] - state[other["ambiguity"]]
-                break
-        slots[count], values[count] = signal["ambiguity"], rows[i]["phase_m"] - clock_m
-        count += 1
-        signal["arc"], signal["group"] = rows[i]["arc"], rows[i]["group"]
-        signal["held"] = signal["repeating"] = signal["barred"] = False
-    return slots[:count], values[:count]
 
 
 @shared
@@ -162,14 +93,21 @@ class SignalStates:
     @property
     def slots(self) -> Slots:
         """Where the states are, for a kernel."""
-        return self.table, self._satellites, self.troposphere.slot, self.differential
+        return Slots(
+            self.table,
+            self._satellites,
+            self._live,
+            self.troposphere.slot,
+            self.differential,
+            self.base_ageing.active,
+        )
 
     def admit(self, rows: Array, time_ns: int, with_satellites: bool, with_multipath: bool) -> None:
         """Give states to new signals, and take them from those that have been gone a while."""
         table, kalman = self.table, self._kalman
         with_slants = self.differential and (with_multipath or self.troposphere.slot > 0)
         self.phase_biases.age(rows, time_ns)
-        if not _note_seen(rows, self.slots, self._live, time_ns, (with_satellites, with_slants)):
+        if not _note_seen(rows, self.slots, time_ns, (with_satellites, with_slants)):
             return
         self.forget(self._live[table["seen_ns"][self._live] < time_ns - _FORGET_NS].tolist())
         keys, live = rows["key"].tolist(), set(self._live.tolist())
@@ -204,34 +142,12 @@ class SignalStates:
         self._live = np.array(kept, np.int64)
         self._kalman.drop([slot for slot in slots if slot])
 
-    def predict(self, rows: Array, processes: ErrorProcesses) -> None:
-        """The time update of all these states."""
-        kalman = self._kalman
-        decay, added, self.satellite_excess = gauss_markov_terms(
-            rows, self.slots, (kalman.state, kalman.covariance), processes, self.satellite_sigma_m
-        )
-        kalman.gauss_markov(decay, added)
+    def age_base(self, rows: Array, processes: ErrorProcesses) -> None:
+        """The time update of the states that bridge a lost base."""
         drift_m2ps = processes.float_walk_m2ps + processes.drift_share * _HELD_DRIFT_M2PS
         # A new epoch of a base that was lost steps the geometry-free phase, which is no cycle slip.
         for key in self.base_ageing.predict(rows, drift_m2ps * processes.step_s):
             self.table["partner"][key] = -1
-        slots, changes = sight_changes(rows, self.table, processes.drift_share)
-        if len(slots):
-            kalman.add_linear(slots, PHASE_MULTIPATH, changes)
-        self.satellite_sigma_m = max(processes.satellite_sigma_m, 1e-6)
-
-    def add_drift(self, rows: Array, step_s: float, nlos_m2: float) -> None:
-        """The process noise of `ambiguity_drift`, once the rows have their odds of NLOS."""
-        self._kalman.inflate(*ambiguity_drift(rows, self.table, self._live, step_s, nlos_m2))
-
-    def find_slips(self, rows: Array, variance: Array, step_s: float) -> int:
-        return _find_slips(rows, self.table, variance, step_s)
-
-    def start_ambiguities(self, rows: Array, variance: float) -> None:
-        """Give a new ambiguity to each phase whose age is zero."""
-        slots, values = _start_ambiguities(rows, self.table, self._kalman.state)
-        if len(slots):
-            self._kalman.initialise(slots, values, variance)
 
     def delays(self, rows: Array) -> tuple[Array, Array]:
         """The estimated atmosphere and IFB in each phase, in metres, and their variance."""

@@ -1,6 +1,7 @@
 """What a filter keeps of each signal and satellite, and how their states enter a range."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,9 +41,17 @@ SATELLITE_STATE = np.dtype(
     ]
 )
 TERMS = 6  # states outside the core that one range depends on
-# SIGNAL_STATE rows by key, SATELLITE_STATE rows by satellite, the zenith troposphere's slot, and
-# whether a base is in use.
-Slots = tuple[Array, Array, int, bool]
+
+
+class Slots(NamedTuple):
+    """Where one filter's states of signals and satellites are."""
+
+    signals: Array  # SIGNAL_STATE rows by key
+    satellites: Array  # SATELLITE_STATE rows by satellite
+    live: Array  # the keys that have states, in order
+    troposphere: int
+    differential: bool  # a base is in use
+    bridging: bool  # it has been lost, and its last epoch serves
 
 
 @shared
@@ -51,14 +60,14 @@ def fill_terms(rows: Array, own: Slots, carrier: bool, slots: Array, weights: Ar
 
     The first is the signal's own state. The ionosphere delays a pseudorange and advances a phase.
     """
-    signals, satellites, troposphere, differential = own
+    signals, satellites, troposphere = own.signals, own.satellites, own.troposphere
     for i in range(len(rows)):
         row = rows[i]
         signal, satellite = signals[row["key"]], satellites[satellite_of(row["key"])]
         dispersion = (row["wavelength_m"] / L1_WAVELENGTH_M) ** 2 * (-1.0 if carrier else 1.0)
         terms = (
             (signal["ambiguity"] if carrier else signal["multipath"], 1.0),
-            (satellite["error"], dispersion if differential else 1.0 - carrier),
+            (satellite["error"], dispersion if own.differential else 1.0 - carrier),
             (satellite["slant"], 1.0),
             (troposphere, troposphere_mapping(math.sin(row["elevation"])) if troposphere else 0.0),
             (satellite["aged"][0], dispersion),
