@@ -14,7 +14,7 @@ def main(path: str) -> None:
     figure, panels = plt.subplots(1, len(CLOUDS), figsize=(18, 6.5), layout="constrained")
     for panel, (name, load) in zip(panels, CLOUDS.items(), strict=True):
         points, range_m = (image := load())[:2]
-        planes, owner = extract_planes(image, np.zeros(3), 0)
+        planes, owner = extract_planes(image, np.zeros(3), 0, np.eye(3))
         labels = np.repeat(owner.reshape(len(range_m), -1), CELL_COLUMNS, axis=1)
         x, y, _ = points[:, :, : labels.shape[1]]
         panel.scatter(x[labels <= 0], y[labels <= 0], 1, "0.8")

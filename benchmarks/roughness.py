@@ -13,7 +13,7 @@ from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.measurements import Broadcast, Epoch
 from planefix.fusion.sensors.gnss.orbits import Orbits
 from planefix.fusion.sensors.gnss.receiver import Receiver
-from planefix.fusion.sensors.gnss.residuals import Model, corrected, residuals
+from planefix.fusion.sensors.gnss.residuals import Model, residuals, without_base
 from planefix.simulator.drive import Drive
 from planefix.simulator.scenario import Scenario
 
@@ -28,7 +28,7 @@ def _statistics(items: Iterable[object], truth: Callable[[int], Array | None]) -
             continue
         table = orbits.at(item.time_ns)
         tracked = receiver.track(item.time_ns, item.signals, table)
-        rows = corrected(
+        rows = without_base(
             residuals(tracked, item.time_ns, Model(table, mask_rad=np.radians(10)), place)
         )[0]
         for group in np.unique(rows["code_group"]):  # its strongest signal stands for the clock

@@ -53,7 +53,7 @@ def _compare(before: Array, planes: Array, viewpoint: landmarks.Viewpoint, moved
     known = landmarks.as_landmarks(before, 0)
     match = landmarks.associate(planes, known, _REACH_M)
     planes = planes.compress(match >= 0)
-    rows = landmarks.landmark_model(planes, match[match >= 0], known, viewpoint)
+    rows = landmarks.landmark_model(planes, match[match >= 0], known, viewpoint, 0)
     design, offsets = rows.core[::3, np.r_[POSITION, ATTITUDE]], rows.innovation[::3]
     residual = np.zeros(len(planes))
     for _ in range(4):

@@ -14,11 +14,6 @@ def new_record(fields: np.dtype[Any]) -> Record:
     return np.zeros(1, fields)[0]
 
 
-def selected(rows: Array, mask: Array) -> Array:
-    """As `rows[mask]`, which is slow for records. It is `rows` itself if the mask leaves none out."""
-    return rows if np.count_nonzero(mask) == len(rows) else rows.compress(mask)
-
-
 def joined(one: Array, other: Array) -> Array:
     """As `np.concatenate`, which is slow for records."""
     return np.frombuffer(bytearray(one.tobytes() + other.tobytes()), one.dtype)

@@ -11,7 +11,6 @@ from planefix.fusion.filter.clipping import LEAST_RANGE, Clipping
 from planefix.fusion.filter.strapdown import Samples
 from planefix.fusion.measurements import ImuBatch
 
-_RATE_SPAN_NS = 35_000_000  # a mean over this removes an engine's vibration, and hardly lags a turn
 _CAPACITY = 8192  # samples; half are always kept, which is ten seconds at 400 Hz
 _MAX_FORCE_MPS2 = 160.0  # 16 g is past any sensor's range, so a larger value is damaged
 _MAX_RATE_RPS = 20.0  # likewise for a gyro
@@ -55,19 +54,6 @@ def _append(
     return count, fault, large
 
 
-@kernel
-def _remove_rate_noise(times: Array, motions: Array, time_ns: int, motion: Array) -> None:
-    last = len(times) - 1
-    while last > 0 and times[last - 1] >= time_ns:
-        last -= 1
-    first = last
-    while first > 0 and times[last] - times[first - 1] < _RATE_SPAN_NS:
-        first -= 1
-    for k in range(first, last):
-        for axis in range(3, 6):
-            motion[axis] -= (motions[last, axis] - motions[k, axis]) / (last + 1 - first)
-
-
 class ImuBuffer:
     """One buffer serves all sub-filters. `backwards` is for a run in reversed time."""
 
@@ -107,14 +93,6 @@ class ImuBuffer:
         steps = min(count - 1, _PERIOD_STEPS)
         span_ns = self.newest_ns - int(self.times[-1 - steps]) if steps > 0 else 0
         self.period_s = span_ns / SECOND / steps if steps > 0 else 0.01
-
-    def remove_rate_noise(self, motion: Array, time_ns: int) -> None:
-        """Take from `motion` (6,) the angular rate at this time less its recent mean.
-
-        That is noise and vibration. Left in the antenna's velocity, it would bias the estimate of
-        the lever arm towards zero.
-        """
-        _remove_rate_noise(self.times, self.motions, time_ns, motion)
 
     def clipped(self, start_ns: int, end_ns: int) -> Array | None:
         """`Clipping.covariance` for the samples that end in (start, end]."""

@@ -28,11 +28,10 @@ from planefix.fusion.filter.states import (
     POSITION,
     VELOCITY,
 )
-from planefix.fusion.filter.strapdown import mechanise, propagate
+from planefix.fusion.filter.strapdown import MAX_IMU_GAP_NS, mechanise, propagate
 from planefix.fusion.filter.sway import AntennaSway
 from planefix.fusion.settings import Settings
 
-MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
 _STEP_NS = SECOND // 2  # gravity and the process noise are taken as steady for this long
 _LEAST_SAMPLES = 5  # fewer cannot show how the vehicle is moving
 _HORIZONTAL_M2PS3 = 3.0  # PSD of a car's acceleration, in the constant-velocity model
@@ -206,14 +205,12 @@ class Navigator:
     def _integrate(self, ecef_from_body: Array, time_ns: int) -> None:
         """One step of mechanisation and error propagation, (11) and (15)."""
         imu, step_s = self.imu, (time_ns - self.time_ns) / SECOND
-        steps = self.trajectory(ecef_from_body, time_ns)
-        if not 0 <= steps["span_s"].item(-1) * SECOND <= MAX_IMU_GAP_NS or time_ns < imu.times[0]:
+        span_ns, noise = (self.time_ns, time_ns), (self._densities, imu.period_s)
+        moved = propagate(self.kalman.arrays, ecef_from_body, imu.samples, span_ns, noise)
+        if moved is None:
             self._lose_attitude()
             return
-        self.ecef_from_body, self.motion = propagate(
-            *self.kalman.arrays, steps, self._densities, imu.period_s
-        )
-        imu.remove_rate_noise(self.motion, time_ns)
+        self.ecef_from_body, self.motion = moved
         self.sway.predict(self.kalman, step_s)
         if (clipped := self.imu.clipped(self.time_ns, time_ns)) is not None:
             for states, block in zip((VELOCITY, ATTITUDE), clipped, strict=True):

@@ -6,6 +6,7 @@ import numpy as np
 
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.frames import EARTH_RATE_RPS, gravity_ecef, set_rotation
+from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel, shared
 from planefix.fusion.filter.kalman_equations import slots_from, transform
 from planefix.fusion.filter.states import (
@@ -35,6 +36,8 @@ _V, _A = VELOCITY.start, ATTITUDE.start
 _BA, _BG, _SA, _SG = ACCEL_BIAS.start, GYRO_BIAS.start, ACCEL_SCALE.start, GYRO_SCALE.start
 _MOVING, _DRIVING = ATTITUDE.stop, GYRO_SCALE.stop  # states that change, and that change them
 _NOISY = GYRO_BIAS.stop  # states that gain noise
+MAX_IMU_GAP_NS = SECOND  # a longer gap loses the attitude
+_RATE_SPAN_NS = 35_000_000  # a mean over this removes an engine's vibration, and hardly lags a turn
 GAP_PERIODS = 1.7  # a longer interval between samples means that one was lost
 _GAP_FORCE_MPS2 = 0.3  # change of specific force that even a short gap can hide
 _GAP_JERK_MPS3 = 1.5  # its growth with the length of the gap
@@ -50,19 +53,29 @@ class Samples(NamedTuple):
     earth_rps: float = EARTH_RATE_RPS  # negative where time runs backwards
 
 
+@shared
+def _count_until(times_ns: Array, time_ns: int) -> int:
+    """How many of these rising times are not later than this one, by bisection."""
+    low, high = 0, len(times_ns)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if times_ns[middle] <= time_ns else (low, middle)
+    return low
+
+
 @kernel
-def _mechanise(
-    state: Array, ecef_from_body: Array, samples: Samples, span: tuple[int, int, int], out: Array
-) -> int:
-    """Integrate the samples into STEP rows in `out`, and count the rows.
+def mechanise(
+    state: Array, ecef_from_body: Array, samples: Samples, start_ns: int, end_ns: int
+) -> Array:
+    """STEP rows from start to end, in either direction. The nearest sample serves past the ends.
 
         C' = C [w]x - [W]x C        v' = C f + g - 2 W x v        p' = v
 
-    f and w are corrected for bias and scale, and W is the Earth's rate. `span` is the start, the
-    end, and the index of the first sample.
+    f and w are corrected for bias and scale, and W is the Earth's rate.
     """
-    (times, motions, earth_rps), (start_ns, end_ns, index) = samples, span
-    forward = end_ns >= start_ns
+    (times, motions, earth_rps), forward = samples, end_ns >= start_ns
+    index = _count_until(times, start_ns if forward else start_ns - 1)
+    out = np.empty(abs(_count_until(times, end_ns) - index) + 4, STEP)
     gravity = gravity_ecef(state)
     turn = np.empty((3, 3))
     first = out[0]
@@ -105,17 +118,7 @@ def _mechanise(
             new["position_ecef"][i] = old["position_ecef"][i] + (velocity[i] + change / 2) * dt
         now_ns, count = next_ns, count + 1
         index += 1 if forward else -1
-    return count
-
-
-def mechanise(
-    state: Array, ecef_from_body: Array, samples: Samples, start_ns: int, end_ns: int
-) -> Array:
-    """STEP rows from start to end, in either direction. The nearest sample serves past the ends."""
-    side = "right" if end_ns >= start_ns else "left"
-    index, last = samples.time_ns.searchsorted((start_ns, end_ns), side).tolist()  # type: ignore[call-overload]
-    out = np.empty(abs(last - index) + 3, STEP)
-    return out[: _mechanise(state, ecef_from_body, samples, (start_ns, end_ns, index), out)]
+    return out[:count]
 
 
 @kernel
@@ -200,14 +203,43 @@ def process_noise(steps: Array, densities: Array, period_s: float) -> Array:
     return covariance
 
 
+@shared
+def _remove_rate_noise(samples: Samples, time_ns: int, motion: Array) -> None:
+    """Take from `motion` (6,) the angular rate at this time less its recent mean.
+
+    That is noise and vibration. Left in the antenna's velocity, it would bias the estimate of the
+    lever arm towards zero.
+    """
+    times, motions, _ = samples
+    first = last = min(_count_until(times, time_ns - 1), len(times) - 1)
+    while first > 0 and times[last] - times[first - 1] < _RATE_SPAN_NS:
+        first -= 1
+    for k in range(first, last):
+        for axis in range(3, 6):
+            motion[axis] -= (motions[last, axis] - motions[k, axis]) / (last + 1 - first)
+
+
 @kernel
 def propagate(
-    state: Array, covariance: Array, steps: Array, densities: Array, period_s: float
-) -> tuple[Array, Array]:
-    """The filter's time update over these steps. Gives the last one's `ecef_from_body` and motion."""
-    values, ecef_from_body, motion, _ = last_step(steps)
+    estimate: tuple[Array, Array],
+    ecef_from_body: Array,
+    samples: Samples,
+    span_ns: tuple[int, int],
+    noise: tuple[Array, float],
+) -> tuple[Array, Array] | None:
+    """The time update of a filter's state and covariance. `noise` is as for `process_noise`.
+
+    Gives the new `ecef_from_body` and motion. At a gap in the samples it changes nothing, and gives
+    None.
+    """
+    (state, covariance), (start_ns, end_ns) = estimate, span_ns
+    steps = mechanise(state, ecef_from_body, samples, start_ns, end_ns)
+    values, attitude, motion, span_s = last_step(steps)
+    if not 0 <= span_s * SECOND <= MAX_IMU_GAP_NS or end_ns < samples.time_ns[0]:
+        return None
     for i in range(len(values)):
         state[i] = values[i]
-    slots, noise = slots_from(0, _DRIVING), process_noise(steps, densities, period_s)
-    transform(covariance, slots, slots, transition(steps), noise)
-    return ecef_from_body, motion
+    slots, added = slots_from(0, _DRIVING), process_noise(steps, noise[0], noise[1])
+    transform(covariance, slots, slots, transition(steps), added)
+    _remove_rate_noise(samples, end_ns, motion)
+    return attitude, motion

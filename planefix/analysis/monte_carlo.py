@@ -35,7 +35,7 @@ def _plane_rows(normals: Array, errors_m: Array, sigma_m: float, state: Array) -
     landmarks = as_landmarks(planes, 0)
     planes["centroid"] += state[POSITION] + errors_m[:, None] * normals
     viewpoint = Viewpoint(state, np.eye(3), np.zeros(3), state[POSITION].copy())
-    rows = landmark_model(planes, np.arange(len(planes)), landmarks, viewpoint)
+    rows = landmark_model(planes, np.arange(len(planes)), landmarks, viewpoint, 0)
     rows.weights[:], rows.variance[:] = 0.0, sigma_m**2
     return rows
 

@@ -76,7 +76,7 @@ def _height(evidence: Evidence) -> Verdict:
         points = np.einsum("ij,jrc->irc", settings.vehicle_from_lidar, image.points_lidar).astype(
             np.float32, order="C"
         )
-        planes = extract_planes(image._replace(points_lidar=points), np.zeros(3), 0)[0]
+        planes = extract_planes(image._replace(points_lidar=points), np.zeros(3), 0, np.eye(3))[0]
         tiles.append(planes[planes["kind"] != 0])
     road = np.concatenate(tiles)
     if len(road) < 3:

@@ -41,7 +41,7 @@ def test_each_sample_is_read_whole_and_shows_planes(name):
     assert {scan.arrival_stamped for scan in scans} == {name != VLP16}
     image = max((scan.image() for scan in scans), key=lambda image: image.duration_s)
     assert 0.099 < image.duration_s < 0.111
-    assert len(extract_planes(image, np.zeros(3), 0)[0]) > (name not in (HELIOS, XT32))
+    assert len(extract_planes(image, np.zeros(3), 0, np.eye(3))[0]) > (name not in (HELIOS, XT32))
 
 
 def fragmented(packets, random):

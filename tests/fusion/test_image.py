@@ -59,7 +59,7 @@ def scattered():
 def test_the_walls_are_found_in_any_layout(make, rows):
     image = organise(make())
     assert rows in (None, len(image.range_m))
-    planes = extract_planes(image, np.zeros(3), 0)[0]
+    planes = extract_planes(image, np.zeros(3), 0, np.eye(3))[0]
     for facing, distance_m in WALLS_M.items():
         own = planes[planes["axes"][:, 2, :2] @ facing < -0.999]
         largest = own[own["points"].argmax()]
@@ -78,7 +78,8 @@ def test_a_real_scan_without_its_grid_keeps_its_planes(name, named):
     xyz = np.ascontiguousarray(grid.points_lidar[:, ring, column])
     loose = organise(PointCloud(xyz, np.zeros(len(ring), np.float32), ring if named else None))
     theirs, ours = (
-        extract_planes(image, np.zeros(3), 0)[0]["points"].sum() for image in (grid, loose)
+        extract_planes(image, np.zeros(3), 0, np.eye(3))[0]["points"].sum()
+        for image in (grid, loose)
     )
     assert ours > 0.8 * theirs
 
@@ -86,7 +87,7 @@ def test_a_real_scan_without_its_grid_keeps_its_planes(name, named):
 @pytest.mark.parametrize("count", [0, 1, 150])
 def test_a_cloud_with_next_to_nothing_has_no_planes(count):
     cloud = PointCloud(np.ones((3, count), np.float32), np.zeros(count, np.float32))
-    assert not len(extract_planes(organise(cloud), np.zeros(3), 0)[0])
+    assert not len(extract_planes(organise(cloud), np.zeros(3), 0, np.eye(3))[0])
 
 
 def test_angles_are_numpys_in_every_octant_and_on_the_axes():

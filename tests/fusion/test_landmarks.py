@@ -113,7 +113,7 @@ def test_the_pole_jacobian_by_perturbation():
         vertical, changed = thing(9, POLE, 1.1), landmarks.copy()
         arm = frames.rotation(error[3:6]) @ (vertical["centroid"][0] - PLACE)
         vertical["centroid"], changed["value"] = PLACE + error[:3] + arm, error[6:]
-        return landmark_model(vertical, np.zeros(1, np.int64), changed, viewpoint)
+        return landmark_model(vertical, np.zeros(1, np.int64), changed, viewpoint, 0)
 
     nominal = rows(np.zeros(9))
     numerical = [(rows(-s).innovation - rows(s).innovation) / 2e-4 for s in np.eye(9) * 1e-4]

@@ -117,7 +117,7 @@ def test_the_plane_jacobian_by_perturbation():
         moved["time_s"] = -0.05
         moved["axes"], changed["value"] = planes["axes"] @ (body @ mount).T, error[CORE:]
         return landmark_model(
-            moved, np.zeros(1, np.int64), changed, Viewpoint(state, attitude, rate, sensor)
+            moved, np.zeros(1, np.int64), changed, Viewpoint(state, attitude, rate, sensor), 0
         )
 
     steps, nominal = np.eye(CORE + 3) * 1e-4, rows(np.zeros(CORE + 3))
@@ -159,7 +159,7 @@ def test_the_map_keeps_the_better_estimate_and_stays_within_its_limit(monkeypatc
 @pytest.mark.parametrize("name", CLOUDS)
 def test_real_clouds_give_ground_and_facades(name):
     data("lidar")
-    planes = extract_planes(CLOUDS[name](), np.zeros(3), 0)[0]
+    planes = extract_planes(CLOUDS[name](), np.zeros(3), 0, np.eye(3))[0]
     road, walls = planes[planes["kind"] != 0], planes[np.abs(planes["axes"][:, 2, 2]) < 0.2]
     assert len(road) >= 4
     assert 0.8 < -np.median(np.sum(road["centroid"] * road["axes"][:, 2], axis=1)) < 2.8

@@ -8,15 +8,15 @@ import statistics
 import numpy as np
 
 from planefix.fusion.aiding.lidar.choice import choose_landmarks
+from planefix.fusion.aiding.lidar.matches import Lasers, Matches, match_features, model_with_lasers
 from planefix.fusion.common.arrays import Array, joined
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
 from planefix.fusion.common.matrices import eigen
-from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import CORE, POSITION, VELOCITY
 from planefix.fusion.memory.store import Memory
-from planefix.fusion.sensors.lidar.landmarks import LANDMARK, Viewpoint, landmark_model
+from planefix.fusion.sensors.lidar.landmarks import LANDMARK, Viewpoint, as_landmarks
 from planefix.fusion.sensors.lidar.planes import is_plane, is_road, is_structure, is_vertical
 from planefix.fusion.sensors.lidar.verticals import POLE
 
@@ -109,15 +109,12 @@ class LandmarkStates:
         self.lasers = memory.calibration.add_lasers(navigator.kalman)
         self._pose_and_lasers = np.r_[:CORE, self.lasers]
 
-    def model(
-        self, planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint
-    ) -> MeasurementModel:
-        """`landmark_model`, with the lasers' errors of range, elevation and azimuth."""
-        rows = landmark_model(planes, match, landmarks, viewpoint, 3 + len(self.lasers))
-        by_laser = planes["lasers"].reshape(-1, len(self.lasers))
-        rows.innovation[:] += by_laser.dot(self._navigator.kalman.state[self.lasers])
-        rows.slots[:, 3:], rows.weights[:, 3:] = self.lasers, -by_laser
-        return rows
+    def match(self, planes: Array, viewpoint: Viewpoint, reach_m: float) -> Matches:
+        return match_features(planes, self.landmarks, viewpoint, self._laser_states, reach_m)
+
+    @property
+    def _laser_states(self) -> Lasers:
+        return self.lasers, self._navigator.kalman.state
 
     def choose(self, planes: Array, barred: Array, sensor_ecef: Array) -> Array:
         """A mask of the new features that are to be landmarks."""
@@ -125,13 +122,14 @@ class LandmarkStates:
         relief_m = _RELIEF_M * self._scatter / _NOMINAL_SCATTER
         return choose_landmarks(planes, barred, self.landmarks, motion, relief_m)
 
-    def add(
-        self, planes: Array, landmarks: Array, rows: MeasurementModel, sensor_ecef: Array
-    ) -> None:
-        """Augment the state with these landmarks, correlated with the pose that placed them: (39)
-        and (40). One that the map already holds takes the map's estimate.
+    def add(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
+        """Augment the state with landmarks in these features, correlated with the pose that placed
+        them: (39) and (40). One that the map already holds takes the map's estimate.
         """
         kalman, now_ns = self._navigator.kalman, self._navigator.time_ns
+        landmarks, each = as_landmarks(planes, now_ns), np.arange(len(planes))
+        landmarks["movable"] = movable
+        rows = model_with_lasers(planes, each, landmarks, viewpoint, self._laser_states)
         slots = np.array(kalman.add(3 * len(planes)))
         jacobian = -np.concatenate([rows.core, rows.weights[:, 3:]], axis=1)
         kalman.augment(
@@ -142,7 +140,7 @@ class LandmarkStates:
         landmarks["creep_m2ps"] = landmarks["movable"] * np.maximum(
             _CREEP_M2PS, _CREEP_S * velocity_m2ps2
         )
-        stored, match = self._memory.map.find(planes, sensor_ecef)
+        stored, match = self._memory.map.find(planes, viewpoint.sensor_ecef)
         use_map = self._navigator.settings.use_map and self._navigator.variance_m2 < _MAP_SIGMA_M**2
         taken = set(self.landmarks["name"].tolist())
         for k, own in enumerate(slots.reshape(-1, 3)):

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from planefix.fusion.aiding.lidar.landmark_states import LandmarkStates
+from planefix.fusion.aiding.lidar.matches import Fused, Matches, fuse_matches
 from planefix.fusion.aiding.lidar.static_objects import StaticObjectCheck
-from planefix.fusion.aiding.source import Innovations, Report, Unused, innovations_of
+from planefix.fusion.aiding.source import Report, Unused
 from planefix.fusion.common.arrays import Array
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.jit import kernel
-from planefix.fusion.filter.innovations import MeasurementModel
 from planefix.fusion.filter.navigator import ARRIVAL_SIGMA_S, ARRIVAL_WALK_S2PS, Navigator
 from planefix.fusion.filter.states import (
     ATTITUDE,
@@ -21,16 +21,9 @@ from planefix.fusion.filter.states import (
 )
 from planefix.fusion.memory.store import Memory
 from planefix.fusion.sensors.lidar.features import ScanFeatures
-from planefix.fusion.sensors.lidar.landmarks import (
-    ASSOCIATION_M,
-    Viewpoint,
-    as_landmarks,
-    associate,
-    note_observations,
-    to_ecef,
-)
+from planefix.fusion.sensors.lidar.landmarks import ASSOCIATION_M, Viewpoint, to_ecef
 from planefix.fusion.sensors.lidar.patches import VEHICLE_HEIGHT_M
-from planefix.fusion.sensors.lidar.planes import PLANE, is_plane, is_structure, is_vertical
+from planefix.fusion.sensors.lidar.planes import PLANE, is_structure, is_vertical
 
 _WORST_ATTITUDE_RAD = math.radians(3.0)  # 3D sigma; beyond this, the linear model of a plane fails
 _OWN_LANE_M = 2.5  # either side; a low object within this is traffic, however still it stands
@@ -113,24 +106,18 @@ class LidarUpdate:
         )
         (planes, movable), self._seen_ns = self._candidates(features), now_ns
         states.landmarks["value"] = kalman.state[states.landmarks["slots"]]
-        match, model = self._associate(planes, viewpoint)
-        known, renewing = match >= 0, now_ns - self._renewed_ns >= _RENEW_NS
-        permanent = (is_structure(states.landmarks)) & ~states.landmarks["movable"]
+        matches = self._associate(planes, viewpoint)
+        renewing = now_ns - self._renewed_ns >= _RENEW_NS
+        permanent = is_structure(states.landmarks) & ~states.landmarks["movable"]
         expected = min(
-            np.count_nonzero((is_structure(planes)) & ~movable), np.count_nonzero(permanent)
+            np.count_nonzero(is_structure(planes) & ~movable), np.count_nonzero(permanent)
         )
-        seen = planes.compress(known)
         # Before the update: the planes were placed with the pose as it is now.
         if renewing:
-            self._add_landmarks(planes.compress(~known), movable[~known], viewpoint)
-        normalised_residual, innovations = self._measure(seen, model, int(expected))
-        note_observations(
-            seen,
-            match[known],
-            normalised_residual,
-            states.landmarks,
-            (now_ns, viewpoint.sensor_ecef),
-        )
+            self._add_landmarks(planes.compress(~matches.known), movable[~matches.known], viewpoint)
+        at = now_ns, viewpoint.sensor_ecef
+        fused = fuse_matches(navigator.for_kernel(), matches, states.landmarks, at)
+        self._review(fused, int(expected))
         if renewing:
             seconds = min(now_ns - self._renewed_ns, SECOND) / SECOND
             if self._delay_walks:
@@ -140,7 +127,9 @@ class LidarUpdate:
                 self._static_check.note_moved(moved, now_ns)
             self._renewed_ns = now_ns
         return Report(
-            {"landmarks": innovations}, failed=self._failing >= _FAILING_SHARE, landmarks=self._used
+            {"landmarks": fused.innovations},
+            failed=self._failing >= _FAILING_SHARE,
+            landmarks=self._used,
         )
 
     @property
@@ -148,36 +137,26 @@ class LidarUpdate:
         """Whether more planes have lately failed than traffic usually explains."""
         return self._failing > _DOUBTFUL_SHARE
 
-    def _associate(self, planes: Array, viewpoint: Viewpoint) -> tuple[Array, MeasurementModel]:
-        """Each feature's landmark or -1, and the rows of those that have one.
+    def _associate(self, planes: Array, viewpoint: Viewpoint) -> Matches:
+        """The features that have a landmark, and their rows.
 
         A knock moves far walls out of the association's reach, where no gate would see them. So
         when landmarks go astray, a turn of the mounting is tested on the matches within its reach.
         """
         kalman, gate = self._navigator.kalman, PRECISE_RANGE_GATE
-        match, model = self._matches(
-            planes, viewpoint, _KNOCKED_M if self._knocked else ASSOCIATION_M
-        )
-        before, self._matched = self._matched, len(model.variance) // 3
-        far_off = np.count_nonzero(model.innovation[::3] ** 2 > gate**2 * model.variance[::3])
-        if before - self._matched + far_off < _LEAST_ASTRAY and not self.in_doubt:
-            return match, model
-        wide, wide_model = self._matches(planes, viewpoint, _KNOCKED_M)
-        allowed = kalman.gate(wide_model, gate).cost - _KNOCK_CHI_SQUARE
+        near = self.states.match(planes, viewpoint, _KNOCKED_M if self._knocked else ASSOCIATION_M)
+        before, self._matched = self._matched, len(near.planes)
+        if before - self._matched + near.far_off < _LEAST_ASTRAY and not self.in_doubt:
+            return near
+        wide = self.states.match(planes, viewpoint, _KNOCKED_M)
+        allowed = kalman.gate(wide.model, gate).cost - _KNOCK_CHI_SQUARE
         if (
             allowed < 0
-            or kalman.gate_after_jump(wide_model, gate, LIDAR_ANGLES, _KNOCK_RAD).cost > allowed
+            or kalman.gate_after_jump(wide.model, gate, LIDAR_ANGLES, _KNOCK_RAD).cost > allowed
         ):
-            return match, model
+            return near
         kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
-        return wide, wide_model
-
-    def _matches(
-        self, planes: Array, viewpoint: Viewpoint, reach_m: float
-    ) -> tuple[Array, MeasurementModel]:
-        landmarks = self.states.landmarks
-        known = (match := associate(planes, landmarks, reach_m)) >= 0
-        return match, self.states.model(planes.compress(known), match[known], landmarks, viewpoint)
+        return wide
 
     def _add_landmarks(self, planes: Array, movable: Array, viewpoint: Viewpoint) -> None:
         """Make landmarks of the best unmatched features. A `movable` one must have stood still."""
@@ -187,11 +166,7 @@ class LidarUpdate:
             planes.compress(movable), navigator.time_ns, navigator.speed_mps, sigma_mps
         )
         if np.count_nonzero(chosen := states.choose(planes, barred, viewpoint.sensor_ecef)):
-            new = planes.compress(chosen)
-            landmarks = as_landmarks(new, navigator.time_ns)
-            landmarks["movable"] = movable[chosen]
-            placed = states.model(new, np.arange(len(new)), landmarks, viewpoint)
-            states.add(new, landmarks, placed, viewpoint.sensor_ecef)
+            states.add(planes.compress(chosen), movable[chosen], viewpoint)
 
     def _candidates(self, features: ScanFeatures) -> tuple[Array, Array]:
         """The features that can be landmarks, in ECEF, and a mask of those that may be traffic."""
@@ -201,38 +176,15 @@ class LidarUpdate:
         movable = _place(both, features.level_from_ecef, features.viewpoint, low_m, planes)
         return planes[: len(movable)], movable
 
-    def _measure(
-        self, planes: Array, model: MeasurementModel, expected: int
-    ) -> tuple[Array, Innovations]:
-        """Fuse the features whose three rows all pass the gate.
-
-        Gives each feature's residual in sigmas, NaN if it failed, and the innovations. `expected`
-        structures could have been matched at best.
-        """
-        navigator = self._navigator
-        gated = navigator.kalman.gate(model, PRECISE_RANGE_GATE)
-        innovations = innovations_of(model, gated, PRECISE_RANGE_GATE)
-        passed = gated.accepted[::3] & gated.accepted[1::3] & gated.accepted[2::3]
-        self._used = int(np.count_nonzero(passed))
-        if 3 * self._used < len(gated.accepted) - gated.rejected:
-            gated = navigator.kalman.gate(model, math.inf, np.repeat(passed, 3))
-        structures = np.count_nonzero(passed & (is_structure(planes)))
-        unmatched = expected >= _LEAST_EXPECTED and structures / expected < _UNMATCHED_SHARE
-        flat = is_plane(planes)
-        failed = (
-            1.0
-            if unmatched
-            else np.count_nonzero(flat & ~passed) / max(int(np.count_nonzero(flat)), 4)
-        )
-        navigator.apply(gated)
+    def _review(self, fused: Fused, expected: int) -> None:
+        """Update the running share of failed planes. At best, `expected` structures could match."""
+        unmatched = expected >= _LEAST_EXPECTED and fused.structures / expected < _UNMATCHED_SHARE
         # If all walls are lost at once, the mounting may have turned far. The next scan measures it.
-        self._knocked = bool(unmatched and self._failing < _FAILING_GAIN)
+        self._knocked, self._used = unmatched and self._failing < _FAILING_GAIN, fused.features
         if self._knocked:
-            navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
-        self._failing += _FAILING_GAIN * (failed - self._failing)
-        sigmas = gated.residual[::3] / np.sqrt(model.variance[::3])
-        sigmas[~passed] = np.nan
-        return sigmas, innovations._replace(accepted=gated.accepted)
+            self._navigator.kalman.inflate(LIDAR_ANGLES, np.eye(3) * _KNOCK_RAD**2)
+        failed_share = 1.0 if unmatched else fused.failed_share
+        self._failing += _FAILING_GAIN * (failed_share - self._failing)
 
     def clear(self) -> None:
         """Drop all landmarks, since they were placed from a position that has proved wrong."""

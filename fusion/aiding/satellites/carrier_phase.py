@@ -15,11 +15,12 @@ from planefix.fusion.aiding.satellites.errors.noise import (
 )
 from planefix.fusion.aiding.satellites.errors.signal_table import Slots
 from planefix.fusion.aiding.satellites.jumps import Jump, gate_with_jump_test
-from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, range_model, rows_where
+from planefix.fusion.aiding.satellites.weighted_epoch import WeightedEpoch, range_model
 from planefix.fusion.aiding.source import Innovations, innovations_of
 from planefix.fusion.common.arrays import Array, Record
 from planefix.fusion.common.gates import PRECISE_RANGE_GATE
 from planefix.fusion.common.jit import kernel, shared
+from planefix.fusion.common.masks import rows_where
 from planefix.fusion.filter.innovations import MeasurementModel, gate_all
 from planefix.fusion.filter.navigation_state import (
     NavigationState,

@@ -9,12 +9,12 @@ from planefix.fusion.aiding.satellites.jumps import Jump, gate_with_jump_test
 from planefix.fusion.aiding.satellites.weighted_epoch import (
     WeightedEpoch,
     project_on_sights,
-    rows_where,
 )
 from planefix.fusion.aiding.source import Innovations, innovations_of
 from planefix.fusion.common.arrays import Array, Record
 from planefix.fusion.common.gates import VELOCITY_GATE
 from planefix.fusion.common.jit import shared
+from planefix.fusion.common.masks import rows_where
 from planefix.fusion.filter.innovations import empty_model
 from planefix.fusion.filter.navigation_state import (
     NavigationState,

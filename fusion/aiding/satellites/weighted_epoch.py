@@ -23,16 +23,6 @@ class WeightedEpoch(NamedTuple):
 
 
 @shared
-def rows_where(rows: Array, mask: Array) -> Array:
-    """As `rows[mask]`, which is slow to compile."""
-    chosen, count = np.empty(len(rows), rows.dtype), 0
-    for i in range(len(rows)):
-        chosen[count] = rows[i]
-        count += mask[i]
-    return chosen[:count]
-
-
-@shared
 def project_on_sights(
     rows: Array, vector_ecef: Array, jacobian: Array, innovation: Array, core: Array
 ) -> None:

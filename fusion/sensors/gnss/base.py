@@ -25,7 +25,13 @@ from planefix.fusion.sensors.gnss.base_motion import BASE_MASK_RAD, BaseMotion
 from planefix.fusion.sensors.gnss.base_survey import BaseSurvey
 from planefix.fusion.sensors.gnss.orbits import Orbits
 from planefix.fusion.sensors.gnss.receiver import Receiver
-from planefix.fusion.sensors.gnss.residuals import RESIDUAL, SURFACE_M, Model, corrected, residuals
+from planefix.fusion.sensors.gnss.residuals import (
+    RESIDUAL,
+    SURFACE_M,
+    Model,
+    residuals,
+    without_base,
+)
 from planefix.fusion.settings import Settings
 
 _SAME_EPOCH_NS = 30 * MILLISECOND  # some receivers stamp a few ms off the second
@@ -231,7 +237,7 @@ class Base:
         epoch_ns, _ = self._recent[-1]
         parts = [tracked for time_ns, tracked in self._recent if time_ns == epoch_ns]
         tracked = functools.reduce(joined, parts)
-        return corrected(residuals(tracked, epoch_ns, model, position_ecef))[0]
+        return without_base(residuals(tracked, epoch_ns, model, position_ecef))[0]
 
     def compare(self, time_ns: int, rover: Array) -> None:
         """Detect a base that is the rover itself. No two receivers measure the same pseudoranges."""

@@ -25,7 +25,13 @@ from planefix.fusion.sensors.gnss.base import Base
 from planefix.fusion.sensors.gnss.glonass_channels import Channels, ifb_prior
 from planefix.fusion.sensors.gnss.orbits import Orbits
 from planefix.fusion.sensors.gnss.receiver import Receiver
-from planefix.fusion.sensors.gnss.residuals import SURFACE_M, Model, corrected, residuals
+from planefix.fusion.sensors.gnss.residuals import (
+    SURFACE_M,
+    Model,
+    corrected,
+    residuals,
+    without_base,
+)
 from planefix.fusion.sensors.gnss.single_point import PointFix, single_point
 from planefix.fusion.settings import Settings
 
@@ -130,11 +136,11 @@ class ObservationModel:
             ):
                 self._channels.retune(rows, base.changes)
                 return Differenced(rows, satellites, True)
-        return Differenced(*corrected(rover), False)
+        return Differenced(*without_base(rover), False)
 
     def locate(self, worst_dilution: float = math.inf) -> PointFix | None:
         """The single-point position, if there is one with a smaller dilution of precision."""
-        fix = single_point(lambda position: corrected(self.residuals(position))[0], np.zeros(3))
+        fix = single_point(lambda position: without_base(self.residuals(position))[0], np.zeros(3))
         return fix if fix and fix.dilution < worst_dilution else None
 
     def why_standalone(self) -> Reason:

@@ -82,8 +82,8 @@ class Model(NamedTuple):
 
 
 @kernel
-def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array, out: Array) -> int:
-    """Fill `out` with the observations less the computed range, and count the rows.
+def residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array) -> Array:
+    """RESIDUAL rows for the signals that have an orbit and stand above the mask.
 
         computed = distance + Sagnac - c dt_satellite + troposphere + antenna
 
@@ -94,7 +94,7 @@ def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array,
     latitude, longitude, height = geodetic(position_ecef)
     axes = ecef_from_enu(position_ecef)
     zenith = zenith_troposphere_m(latitude, height)
-    count, previous = 0, -1
+    out, count, previous = np.empty(len(tracked), RESIDUAL), 0, -1
     x = y = z = computed = rate = elevation = azimuth = ionosphere = 0.0
     for i in range(len(tracked)):
         signal = tracked[i]
@@ -158,20 +158,17 @@ def _residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array,
         row["cn0_dbhz"], row["half_cycle"] = signal["cn0_dbhz"], signal["half_cycle"]
         row["time_ns"], row["age_s"] = given_ns, 0.0
         count += 1
-    return count
-
-
-def residuals(tracked: Array, time_ns: int, model: Model, position_ecef: Array) -> Array:
-    """RESIDUAL rows for the signals that have an orbit and stand above the mask."""
-    out = np.empty(len(tracked), RESIDUAL)
-    return out[: _residuals(tracked, time_ns, model, position_ecef, out)]
+    return out[:count]
 
 
 @kernel
-def _correct(rover: Array, base: Array, max_age_s: float, out: Array) -> tuple[int, int]:
-    """Fill `out` as `corrected` describes. Gives the counts of rows and satellites."""
+def corrected(rover: Array, base: Array, max_age_s: float) -> tuple[Array, int]:
+    """Single differences against `base` (indexed by key), or model corrections if it is empty.
+
+    Also gives the number of satellites.
+    """
+    out, previous = np.empty(len(rover), RESIDUAL), -1
     count = bands = satellites = 0
-    previous = -1
     for i in range(len(rover)):
         out[count] = rover[i]
         row = out[count]
@@ -196,17 +193,12 @@ def _correct(rover: Array, base: Array, max_age_s: float, out: Array) -> tuple[i
             satellites += 1
         bands += 1
         count += bands <= MAX_BANDS
-    return count, satellites
+    return out[:count], satellites
 
 
 NO_ROWS = np.empty(0, RESIDUAL)
 
 
-def corrected(rover: Array, base: Array = NO_ROWS, max_age_s: float = 0.0) -> tuple[Array, int]:
-    """Single differences against `base` (indexed by key), or model corrections without one.
-
-    Also gives the number of satellites.
-    """
-    out = np.empty(len(rover), RESIDUAL)
-    count, satellites = _correct(rover, base, max_age_s, out)
-    return out[:count], satellites
+def without_base(rover: Array) -> tuple[Array, int]:
+    """`corrected` with no base."""
+    return corrected(rover, NO_ROWS, 0.0)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from planefix.fusion.common.arrays import Array
-from planefix.fusion.common.jit import kernel, shared, vector_kernel
+from planefix.fusion.common.jit import shared, vector_kernel
 from planefix.fusion.common.matrices import diagonalise
 
 CELL_COLUMNS = 5  # points in a cell: about one degree of azimuth
@@ -59,7 +59,7 @@ def make_cells(points: Array, range_m: Array, ticks: Array) -> Array:
     return cells
 
 
-@kernel
+@shared
 def find_steep(cells: Array, width: int) -> Array:
     """Cells that stand above or below their neighbour in the next ring, as on a wall."""
     steep = np.zeros(len(cells), np.bool_)

@@ -173,7 +173,7 @@ def associate(planes: Array, landmarks: Array, reach_m: float) -> Array:
                 distances[i] = np.inf
 
 
-@kernel
+@shared
 def note_observations(
     planes: Array, match: Array, normalised_residual: Array, landmarks: Array, at: tuple[int, Array]
 ) -> None:
@@ -244,11 +244,17 @@ def offset_variance(plane: Array, sensor_ecef: Array) -> float:
 
 
 @kernel
-def _fill(
-    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, out: MeasurementModel
-) -> None:
-    """Write the rows of `landmark_model` into `out`."""
-    innovation, variance, core, slots, weights, _ = out
+def landmark_model(
+    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, extra: int
+) -> MeasurementModel:
+    """Three rows for each feature, against the landmark that `match` names. Each has room for `extra`
+    states after the landmark's three.
+
+    For a plane they are its centroid's distance from the landmark and its two slopes, all observed
+    as zero. For a pole or an edge they are its two horizontal offsets and an empty row.
+    """
+    model = empty_model(3 * len(planes), 3 + extra)
+    innovation, variance, core, slots, weights, _ = model
     seen = np.empty((6, 3))
     for k in range(len(planes)):
         plane, landmark, first = planes[k], landmarks[match[k]], 3 * k
@@ -282,19 +288,7 @@ def _fill(
             else:
                 variance[row] = noise_m2 / plane["spread_m2"][part - 1] + _ANGLE_FLOOR_RAD**2
                 variance[row] += _ROAD_TILT_FLOOR_RAD**2 if plane["kind"] else 0.0
-
-
-def landmark_model(
-    planes: Array, match: Array, landmarks: Array, viewpoint: Viewpoint, slots: int = 3
-) -> MeasurementModel:
-    """Three rows for each feature, against the landmark that `match` names.
-
-    For a plane they are its centroid's distance from the landmark and its two slopes, all observed
-    as zero. For a pole or an edge they are its two horizontal offsets and an empty row.
-    """
-    rows = empty_model(3 * len(planes), slots)
-    _fill(planes, match, landmarks, viewpoint, rows)
-    return rows
+    return model
 
 
 @shared
@@ -310,12 +304,9 @@ def place_landmark(plane: Array, time_ns: int, landmark: Array) -> None:
 
 
 @kernel
-def _place_all(planes: Array, time_ns: int, out: Array) -> None:
-    for k in range(len(planes)):
-        place_landmark(planes[k], time_ns, out[k])
-
-
 def as_landmarks(planes: Array, time_ns: int) -> Array:
     """Landmarks that lie exactly in these planes, which are in ECEF."""
-    _place_all(planes, time_ns, out := np.zeros(len(planes), LANDMARK))
+    out = np.zeros(len(planes), LANDMARK)
+    for k in range(len(planes)):
+        place_landmark(planes[k], time_ns, out[k])
     return out

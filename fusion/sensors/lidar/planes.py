@@ -69,7 +69,6 @@ _WALL_RINGS = 3  # any two straight lines that meet or run parallel make a plane
 _ROAD_RINGS = 2  # on the road they are arcs
 _TILE_SHARE = 0.7  # of inliers; a tile with fewer holds a kerb or a car
 
-_UPRIGHT = np.eye(3)
 
 Equation = tuple[float, float, float, float]  # the normal and the offset
 
@@ -277,7 +276,7 @@ def _sensitivities(
         plane["rough_m2"] += share * ((a * x + b * y + c * z) ** 2 - within / (cell[COUNT] - 1))
 
 
-@kernel
+@shared
 def _structures(field: _Field, out: Array) -> int:
     """Seed a plane by RANSAC around each free steep or overhead cell, and grow it. Gives the count
     in `out`.
@@ -311,7 +310,7 @@ def _structures(field: _Field, out: Array) -> int:
     return found
 
 
-@kernel
+@shared
 def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
     """Fit a plane to each tile of road, and give the new count in `out`. Tiles are fixed to the
     ground, so that a later scan measures the same piece of an uneven road.
@@ -345,8 +344,9 @@ def _road(field: _Field, place_m: Array, found: int, out: Array) -> int:
     return found
 
 
+@kernel
 def extract_planes(
-    image: RangeImage, place_m: Array, seed: int, level_from_lidar: Array = _UPRIGHT
+    image: RangeImage, place_m: Array, seed: int, level_from_lidar: Array
 ) -> tuple[Array, Array]:
     """PLANE rows, and for each cell the number of its plane counted from 1.
 
@@ -354,12 +354,16 @@ def extract_planes(
     """
     cells = make_cells(image.points_lidar, image.range_m, image.ticks)
     width = image.range_m.shape[1] // CELL_COLUMNS
-    out, owner = np.zeros(MAX_PLANES, PLANE), (cells[:, COUNT] > 0) - 1
+    out, owner = np.zeros(MAX_PLANES, PLANE), np.zeros(len(cells), np.int64)
+    for k in range(len(cells)):
+        owner[k] = 0 if cells[k, COUNT] > 0 else -1
     if width < 3:
         return out[:0], owner
-    random = np.array([seed], np.int64)
+    random = np.zeros(1, np.int64)
+    random[0] = seed
     field = _Field(cells, width, find_steep(cells, width), owner, random, np.empty((6, 3)))
-    found = _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)
-    _sensitivities(cells, width, owner, level_from_lidar, out := out[:found])
-    out["time_s"] = image.tick_s[out["tick"].astype(np.int64)]
-    return out, owner
+    planes = out[: _road(field, place_m, _structures(field, out[:-_ROOM_FOR_TILES]), out)]
+    _sensitivities(cells, width, owner, level_from_lidar, planes)
+    for plane in planes:
+        plane["time_s"] = image.tick_s[int(plane["tick"])]
+    return planes, owner
