@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from planefix.fusion.aiding.satellites.ambiguity.particles import ParticleFilter
+from planefix.fusion.aiding.satellites.update import GnssUpdate
 from planefix.fusion.common.frames import ecef_from_enu
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.common.signals import SLIP
@@ -45,6 +46,26 @@ def test_no_fix_is_claimed_under_a_repeater_even_while_the_vehicle_stands_below_
     assert {s.status for s in outcome.between(33, 49)} == {Status.COASTING}
     assert outcome.score(54).right_fix_pct == 100
     assert ["repeater" in fault for fault in outcome.faults] == [True]
+
+
+def test_the_phases_are_computed_again_where_the_pseudoranges_have_moved_the_position(monkeypatch):
+    """With no IMU, an outage while the vehicle brakes leaves the prediction far out."""
+    update, origins = GnssUpdate.update, []
+
+    def noting(self, navigator):
+        update(self, navigator)
+        if carriers := self.newest.carriers:
+            origins.append((carriers.time_ns, carriers.position_ecef))
+
+    monkeypatch.setattr(GnssUpdate, "update", noting)
+    hazards = [{"kind": "outage", "start_s": 30, "seconds": 4}]
+    drive = manoeuvre(45, speed=[(30, 10), (34, 2)], hazards=hazards)
+    outcome = fuse(drive, drive.timeline(False), Mode.R)
+    times_ns, origins_ecef = map(np.array, zip(*origins, strict=True))
+    times_s = (times_ns - drive.start_ns) / SECOND
+    errors_m = np.linalg.norm(origins_ecef - drive.antenna_ecef(times_s), axis=1)
+    assert errors_m[times_s > 33].max() < 5
+    assert outcome.score(40).right_fix_pct == 100
 
 
 def test_a_swaying_antenna_is_not_blamed_on_the_imu():

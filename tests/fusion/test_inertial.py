@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from pyins import sim, transform
@@ -6,14 +8,16 @@ from scipy.spatial.transform import Rotation
 from planefix.drivers.messages import words
 from planefix.fusion.aiding.non_holonomic import non_holonomic_model
 from planefix.fusion.common import frames
+from planefix.fusion.common.arrays import new_record
 from planefix.fusion.common.gpstime import SECOND
 from planefix.fusion.filter.alignment import Aligner
 from planefix.fusion.filter.antenna import point_on_body
 from planefix.fusion.filter.imu_buffer import ImuBuffer
 from planefix.fusion.filter.kalman import Kalman
+from planefix.fusion.filter.navigation_state import JUMPS, count_jump
 from planefix.fusion.filter.navigator import Navigator
 from planefix.fusion.filter.states import ATTITUDE, CORE, VELOCITY
-from planefix.fusion.filter.strapdown import Samples, mechanise, transition
+from planefix.fusion.filter.strapdown import Samples, mechanise, propagate, transition
 from planefix.fusion.measurements import ImuBatch
 from planefix.fusion.settings import Settings
 
@@ -79,6 +83,39 @@ def test_running_backwards_undoes_running_forwards():
     back = steps_from(state, there["ecef_from_body"].copy(), 127_000_000, 3_000_000)[-1]
     np.testing.assert_allclose(back["position_ecef"], PLACE, atol=1e-6, rtol=0)
     np.testing.assert_allclose(back["ecef_from_body"], ATTITUDE_0, atol=1e-12)
+
+
+def test_the_steps_end_at_each_sample_between_any_two_times():
+    """The times are on samples, a nanosecond beside them, and past both ends of the buffer."""
+    samples_ns = np.arange(21) * SECOND // 100
+    near_ns = (np.arange(-2, 23)[:, None] * SECOND // 100 + [-1, 0, 1]).ravel().tolist()
+    for start_ns, end_ns in itertools.product(near_ns, repeat=2):
+        between = samples_ns[
+            (samples_ns > min(start_ns, end_ns)) & (samples_ns < max(start_ns, end_ns))
+        ]
+        expected = [start_ns, *sorted(between.tolist(), reverse=end_ns < start_ns), end_ns]
+        steps = steps_from(STATE, ATTITUDE_0, start_ns, end_ns)
+        assert (start_ns + np.rint(steps["time_s"] * SECOND)).tolist() == expected
+
+
+@pytest.mark.parametrize(("gap_s", "bridged"), [(0.9, True), (1.1, False)])
+def test_a_long_gap_in_the_samples_leaves_the_filter_as_it_was(gap_s, bridged):
+    samples = Samples(np.array([0, round(gap_s * SECOND)]), np.tile(MOTION, (2, 1)))
+    state, covariance = STATE.copy(), np.eye(CORE)
+    noise = Navigator(Settings(), ImuBuffer(np.eye(3)), 0, PLACE)._densities, 0.01
+    moved = propagate((state, covariance), ATTITUDE_0, samples, (0, SECOND // 10), noise)
+    assert (moved is not None) == bridged
+    assert np.array_equal(state, STATE) == np.array_equal(covariance, np.eye(CORE)) != bridged
+
+
+def test_the_last_serious_jumps_are_kept_and_those_of_one_instant_count_once():
+    jumps = new_record(JUMPS)
+    for time_ns in range(1, 7):
+        for size in (0.1, 1.0, 2.0):
+            count_jump(jumps, time_ns, size)
+    count_jump(jumps, 7, 0.1)
+    assert jumps["serious"] == 6
+    assert sorted(jumps["serious_ns"]) == [3, 4, 5, 6]
 
 
 def test_the_transition_matrix_by_perturbation():
