@@ -1,8 +1,9 @@
 """numba's compiler without the work that these kernels do not need.
 
 The passes for closures and for array expressions are left out, since kernels are plain loops. numba
-compiles `np.zeros` and `np.empty` anew for each dtype and rank, so here they are written in line. This
-relies on numba's internals, and serves only for the releases named in kernel_cache.py.
+compiles `np.zeros` and `np.empty` anew for each dtype and rank, so here they are written in line. Type
+inference remembers the results of operators. This relies on numba's internals, and serves only for
+the releases named in kernel_cache.py.
 """
 
 import functools
