@@ -19,8 +19,12 @@ cp -r fusion drivers daemon planefix "$work/site"
 inputs=(solve --rover "$data/SEPT265G.21O" --base "$data/3034265G.21O" --nav "$data/SEPT2650.21P"
     --base-ecef -3959400.631 3385704.533 3667523.111)
 .venv/bin/planefix "${inputs[@]}" --pos "$work/here.pos"
-PYTHONPATH=$work/site LD_LIBRARY_PATH=$work/root/usr/lib/aarch64-linux-gnu qemu-aarch64 -cpu cortex-a72 -L "$work/root" \
-    "$work/root/usr/bin/python3.11" -P -m planefix "${inputs[@]}" --pos "$work/there.pos"
+# The second run loads the machine code that the first has compiled.
+for track in there cached; do
+    PYTHONPATH=$work/site LD_LIBRARY_PATH=$work/root/usr/lib/aarch64-linux-gnu qemu-aarch64 -cpu cortex-a72 -L "$work/root" \
+        "$work/root/usr/bin/python3.11" -P -m planefix "${inputs[@]}" --pos "$work/$track.pos"
+done
+cmp "$work/there.pos" "$work/cached.pos"
 .venv/bin/python - "$work/here.pos" "$work/there.pos" <<'COMPARE'
 import sys
 import numpy as np
