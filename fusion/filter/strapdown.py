@@ -55,7 +55,7 @@ class Samples(NamedTuple):
 
 @shared
 def _count_until(times_ns: Array, time_ns: int) -> int:
-    """How many of these rising times are not later than this one, by bisection."""
+    """How many of these rising times are not later than this one. `searchsorted` is slow to compile."""
     low, high = 0, len(times_ns)
     while low < high:
         middle = (low + high) // 2

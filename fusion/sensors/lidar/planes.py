@@ -69,7 +69,6 @@ _WALL_RINGS = 3  # any two straight lines that meet or run parallel make a plane
 _ROAD_RINGS = 2  # on the road they are arcs
 _TILE_SHARE = 0.7  # of inliers; a tile with fewer holds a kerb or a car
 
-
 Equation = tuple[float, float, float, float]  # the normal and the offset
 
 
